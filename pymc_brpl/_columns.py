@@ -1,0 +1,259 @@
+"""Turn what users hold into aligned columns of numbers. Every entry point reads through here."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Mask
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
+# Hyphens, dashes and minus signs of typeset tables; invisible marks that copying brings along.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2212\ufe63\uff0d", "-")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """One value a study, with the name that messages use for it."""
+
+    title: str
+    values: pd.Series
+    indexed: bool  # whether the index is the user's own
+
+
+def tidy(text: str) -> str:
+    """Remove padding and replace typographic minus signs."""
+    return text.translate(_TYPOGRAPHY).strip()
+
+
+def table(data: Any) -> pd.DataFrame:
+    """Require a pandas table, or a mapping of columns, within the size limit."""
+    if isinstance(data, Mapping):
+        columns = {name: column(f'column "{name}"', values) for name, values in data.items()}
+        index = shared_index(columns.values())
+        return pd.DataFrame({k: c.values.array for k, c in columns.items()}, index=index)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"data must be a pandas DataFrame, not {type(data).__name__}. "
+            "Read a file with pandas first, or convert another kind of table with to_pandas()."
+        )
+    _checks.size(studies=len(data))
+    return data
+
+
+def lookup(data: pd.DataFrame, name: Any) -> pd.Series:
+    """Get one column of a table by name."""
+    if name not in data.columns:
+        raise ValueError(f'The table has no column "{name}". {no_column(data, name)}')
+    found = data[name]
+    if isinstance(found, pd.DataFrame):
+        raise ValueError(f'The table has {found.shape[1]} columns named "{name}". Rename them.')
+    return found
+
+
+def no_column(data: pd.DataFrame, name: Any) -> str:
+    """Say how to mend a name that the table lacks."""
+    if data.shape[1] == 0:
+        return "The table is empty."
+    if data.shape[1] == 1 and re.search(r"[;\t|,]", str(data.columns[0])):
+        return (
+            f"Its only column is {data.columns[0]!r}: check the separator (sep=) and any title "
+            "rows (skiprows=) where the file is read."
+        )
+    return _checks.suggestion(name, data.columns)
+
+
+def as_array(title: str, values: Any) -> np.ndarray:
+    """Make an array that keeps text as text, and masked entries as missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float if values.dtype.kind in "fiu" else object), np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{title} has rows of unequal lengths. Give each the same.") from None
+    if array.dtype.kind == "U" and not isinstance(values, np.ndarray):
+        return np.asarray(values, dtype=object)
+    return array
+
+
+def column(role: str, values: Any, data: pd.DataFrame | None = None) -> Column:
+    """Read an argument that is a column's name, or the values themselves."""
+    if isinstance(values, str):
+        if data is None:
+            raise TypeError(
+                f'{role} is the text "{values}", but there is no table to look it up in. '
+                "Pass the values themselves, or the table as data= where that is offered."
+            )
+        values = lookup(data, values)
+    if hasattr(values, "dims") and getattr(values, "ndim", 0) == 1 and values.indexes:
+        values = values.to_series()  # a labelled xarray.DataArray
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0:
+        _checks.size(studies=len(values))
+    if isinstance(values, pd.Series):
+        named = values.name is not None and f'"{values.name}"' not in role and values.name != role
+        return Column(f'{role} (column "{values.name}")' if named else role, values, True)
+    if isinstance(values, pd.Index):
+        values = values.to_flat_index().array
+    if not isinstance(values, pd.api.extensions.ExtensionArray):
+        array = as_array(role, values)
+        if array.ndim == 2 and array.shape[1] == 1:
+            array = array[:, 0]
+        if array.ndim != 1:
+            got = f"has shape {array.shape}" if array.ndim else f"is {values!r:.60}"
+            raise ValueError(f"{role} must be one column, with a value for each study, but {got}.")
+        values = array.astype(array.dtype.newbyteorder("="), copy=False)
+    return Column(role, pd.Series(values), False)
+
+
+def shared_index(columns: Iterable[Column]) -> pd.Index:
+    """Require equal lengths and equal indexes, and return the index."""
+    columns = list(columns)
+    if not columns:
+        return pd.RangeIndex(0)
+    first = next((c for c in columns if c.indexed), columns[0])
+    for other in columns:
+        if len(other.values) != len(first.values):
+            raise ValueError(
+                f"The lengths differ: {first.title} has {len(first.values)} values and "
+                f"{other.title} has {len(other.values)}. Give each one value for every study."
+            )
+        if other.indexed:
+            same_index(first.title, first.values.index, other.title, other.values.index)
+    return first.values.index
+
+
+def same_index(title: str, index: pd.Index, other_title: str, other: pd.Index) -> None:
+    """Refuse to pair by position what carries different labels."""
+    if index.equals(other):
+        return
+    for position, (ours, theirs) in enumerate(zip(index, other, strict=True)):
+        if not pd.Index([ours], dtype=object).equals(pd.Index([theirs], dtype=object)):
+            raise ValueError(
+                f"The indexes of {title} and {other_title} disagree: at position {position}, one "
+                f"has {ours!r} and the other {theirs!r}. Take both from one table, align them "
+                "with reindex, or pass to_numpy() to pair them by position."
+            )
+
+
+def study_labels(index: pd.Index, given: Column | None = None) -> pd.Index:
+    """Label the studies, by the index where no label is given."""
+    if given is not None:
+        absent = blank(given.values)
+        values = given.values.to_numpy(dtype=object, copy=True)
+        values[absent] = [f"row {label}" for label in index[absent]]
+        index = pd.Index(values.tolist())
+    if isinstance(index, pd.MultiIndex):
+        return pd.Index([", ".join(map(str, parts)) for parts in index], name="study")
+    if not (isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM"):
+        index = pd.Index(index.tolist())
+        if index.dtype.kind not in "iu":
+            index = pd.Index([str(label) for label in index])
+    return index.copy(name="study", deep=True)
+
+
+def blank(values: pd.Series) -> Mask:
+    """Find the cells that hold nothing, or only padding."""
+    absent = values.isna().to_numpy(dtype=bool, copy=True)
+    if values.dtype.kind in "OU":
+        cells = values.to_numpy(dtype=object)
+        absent |= np.array([isinstance(cell, str) and not tidy(cell) for cell in cells], dtype=bool)
+    return absent
+
+
+def empty_rows(columns: Iterable[pd.Series], rows: int) -> Mask:
+    """Find the rows that are blank in every column, as spreadsheets leave them."""
+    empty = np.ones(rows, dtype=bool)
+    for values in columns:
+        empty &= blank(values)
+        if not empty.any():
+            break
+    return empty
+
+
+def _parse(cell: Any) -> float | None:
+    if isinstance(cell, str):
+        text = tidy(cell) or "nan"
+        return float(text) if _NUMBER.fullmatch(text) else None
+    if isinstance(cell, numbers.Real | decimal.Decimal) and not isinstance(cell, bool):
+        return float(decimal.Decimal(cell)) if isinstance(cell, int) else float(cell)
+    return np.nan if cell is None or cell is pd.NA or cell is pd.NaT else None
+
+
+def to_numbers(source: Column, labels: pd.Index) -> Array:
+    """Copy a column as floats, NaN where it is blank. Text must be plainly a number."""
+    values = source.values
+    if values.dtype.kind in "fiu":
+        return np.array(values.to_numpy(dtype=float, na_value=np.nan))
+    cells = values.to_numpy(dtype=object)
+    parsed = [_parse(cell) for cell in cells]
+    bad = np.array([value is None for value in parsed], dtype=bool)
+    if bad.any():
+        raise ValueError(
+            f"{source.title} must hold numbers, but has {_examples(cells[bad])} for "
+            f"{_checks.some_studies(labels[bad])}. {_mend_text(cells[bad])}"
+        )
+    return np.array(parsed, dtype=float)
+
+
+def _examples(cells: Iterable[Any]) -> str:
+    return _checks.quoted(dict.fromkeys(str(cell)[:40] for cell in cells), most=3)
+
+
+def _mend_text(cells: Iterable[Any]) -> str:
+    if any(re.search(r"\d,\d", str(cell)) for cell in cells):
+        return (
+            "A comma may mark decimals or thousands: read the table with decimal=',' or "
+            "thousands=',', or write the numbers with a point."
+        )
+    return 'Replace each with its number, or with NaN and pass missing="drop".'
+
+
+def refuse(bad: Mask, title: str, rule: str, values: Array, labels: pd.Index, mend: str) -> None:
+    """Raise if any study breaks a rule, naming the column, the studies and the mend."""
+    if bad.any():
+        shown = ", ".join(dict.fromkeys(f"{value:g}" for value in values[bad][:3]))
+        studies = _checks.some_studies(labels[bad])
+        raise ValueError(f"{title} must be {rule}, but is {shown} for {studies}. {mend}")
+
+
+def incomplete_rows(gaps: Mapping[str, Mask], labels: pd.Index, missing: str | None) -> Mask:
+    """Find the rows to drop, or raise. `missing` is None where dropping is not offered."""
+    found = np.zeros(len(labels), dtype=bool)
+    for title, gap in gaps.items():
+        if gap.any() and missing != "drop":
+            drop = (
+                'pass missing="drop" to leave those studies out' if missing else "remove the rows"
+            )
+            raise ValueError(
+                f"{title} is missing or infinite for {_checks.some_studies(labels[gap])}. "
+                f"Supply the values, or {drop}."
+            )
+        found |= gap
+    return found
+
+
+def report_dropped(labels: Sequence[Any]) -> None:
+    """Say which studies missing="drop" left out."""
+    if len(labels):
+        _checks.warn(f"Dropped for missing or infinite values: {_checks.some_studies(labels, 20)}.")
+
+
+def vector(title: str, values: Any, *, infinite: bool = False) -> Array:
+    """Read a number or a short list of numbers that are not tied to studies."""
+    cells = np.atleast_1d(as_array(title, values))
+    if cells.ndim != 1 or cells.size == 0:
+        raise ValueError(f"{title} must be a number or a list of numbers, not shape {cells.shape}.")
+    return np.array([_checks.number(title, cell, infinite=infinite) for cell in cells.tolist()])

@@ -1,0 +1,45 @@
+"""Published studies to try the package on."""
+
+from __future__ import annotations
+
+from importlib import resources
+
+import pandas as pd
+
+__all__ = ["bcg", "meat"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files("pymc_brpl") / "data" / name).open(encoding="utf-8") as file:
+        return pd.read_csv(file)
+
+
+def bcg() -> pd.DataFrame:
+    """Give 13 trials of the BCG vaccine against tuberculosis.
+
+    From Colditz et al. 1994, JAMA 271:698, as tabulated in the R package metadat 1.2.
+
+    Returns
+    -------
+    DataFrame
+        ``trial``; the moderators ``year``, ``latitude`` (absolute, in degrees) and ``allocation``;
+        the counts ``cases_vaccinated``, ``n_vaccinated``, ``cases_control`` and ``n_control``; and
+        the log risk ratio ``log_rr`` with its ``variance``.
+    """
+    return _read("bcg.csv")
+
+
+def meat() -> pd.DataFrame:
+    """Give 16 estimates of all-cause mortality at high and low consumption of red meat.
+
+    From Larsson and Orsini 2014, Am J Epidemiol 179:282. The numbers were recalled by a model, not
+    transcribed from that source, so the rows have no study names. They give 32 of the 33 figures in
+    the table of Kyriakou, Kosmidis and Sartori. Consult the source before drawing any conclusion
+    about meat.
+
+    Returns
+    -------
+    DataFrame
+        The log risk ratio ``log_rr``, its ``variance``, and ``processed`` (1 for processed meat).
+    """
+    return _read("meat.csv")
