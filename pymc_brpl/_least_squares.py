@@ -1,0 +1,138 @@
+"""Weighted least squares at many values of tau2, in coordinates that keep it accurate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_brpl._checks import Array
+from pymc_brpl._studies import Studies
+
+_WORKING_SET = 2_000_000  # floats in the largest temporary array
+
+
+def in_chunks(function: Callable[..., Array], cost: int, *arrays: Array) -> Array:
+    """Apply a batched function to a few rows at a time, where each takes `cost` floats."""
+    step = max(1, _WORKING_SET // cost)
+    starts = range(0, len(arrays[0]), step)
+    return np.concatenate([function(*(a[i : i + step] for a in arrays)) for i in starts])
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """The studies in standard form: effect ~ Normal(design @ gamma, variance + tau2 / unit).
+
+    The effects are centred and scaled and the design is orthonormal, so that units, offsets and
+    near-collinear moderators cost no precision. beta = origin + transform @ gamma.
+    """
+
+    effect: Array
+    variance: Array
+    loading: Array | float
+    design: Array
+    unit: float
+    origin: Array
+    transform: Array
+
+    @classmethod
+    def of(cls, studies: Studies) -> LeastSquares:
+        """Standardise validated studies."""
+        length = np.linalg.norm(studies.design, axis=0)
+        q, r = np.linalg.qr(studies.design / length)
+        known = bool(studies.variance.any())
+        root = 1 / np.sqrt(studies.variance if known else studies.variance + studies.loading)
+        # Rotated so that X'WX is diagonal at tau2 = 0 as well as at infinity: it then stays well
+        # conditioned in between, however unequal the variances.
+        rotation = np.linalg.svd(np.linalg.qr(q * root[:, None], mode="r"))[2].T
+        design = q @ rotation
+        transform = np.linalg.solve(r, rotation) / length[:, None]
+        projection = (design * root[:, None] ** 2).T
+        projection /= np.einsum("jk,kj->j", projection, design)[:, None]
+        # The offset is removed in the user's own coordinates, where that is exact.
+        origin = transform @ (design.T @ studies.effect)
+        residual = studies.effect - studies.design @ origin
+        for _ in range(2):
+            shift = projection @ residual
+            origin, residual = origin + transform @ shift, residual - design @ shift
+        if known:
+            unit = float(studies.variance.min() / np.max(studies.loading))
+        else:
+            if np.abs(residual).max() <= 1e-14 * np.abs(studies.effect).max():
+                raise ValueError(
+                    "The mean fits the observations exactly and they have no known variance, so "
+                    "the likelihood has no maximum. Check for a moderator that repeats the outcome."
+                )
+            unit = float(np.mean((residual * root) ** 2))
+        size = np.sqrt(unit)
+        variance = studies.variance / unit
+        return cls(
+            residual / size, variance, studies.loading, design, unit, origin, transform * size
+        )
+
+    def solve(self, tau2: Array) -> tuple[Array, Array]:
+        """Give gamma at each tau2, and a square root R of its covariance RR'."""
+        both = in_chunks(self._solve, self.design.size, tau2)
+        return both[..., 0], both[..., 1:]
+
+    def _solve(self, tau2: Array) -> Array:
+        weights = 1 / (self.variance + self.loading * (tau2[:, None] / self.unit))
+        weighted = self.design.T * weights[:, None, :]
+        information = weighted @ self.design
+        scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))[:, :, None]
+        factor = np.linalg.cholesky(information / scale / scale.mT)
+        root = np.linalg.inv(factor).mT / scale
+        gamma = root @ (root.mT @ (weighted @ self.effect[:, None]))
+        return np.concatenate([gamma, root], axis=2)
+
+    def beta(self, gamma: Array) -> Array:
+        """Convert to the user's coefficients."""
+        return self.origin + gamma @ self.transform.T
+
+    def at(self, tau2: float) -> Solution:
+        """Give everything about the fit at one tau2, in the user's units."""
+        (gamma,), (root,) = self.solve(np.array([tau2]))
+        size = np.sqrt(self.unit)
+        residual = size * (self.effect - self.design @ gamma)
+        weights = 1 / (self.unit * self.variance + self.loading * tau2)
+        fitted_root = size * self.design @ root
+        return Solution(self.beta(gamma), self.transform @ root, weights, residual, fitted_root)
+
+    def moment_estimate(self, q: Array | None = None) -> Array:
+        """Give the DerSimonian–Laird estimate of tau2, for these effects or for given Qs."""
+        fixed = self.at(0.0)
+        excess = np.asarray(fixed.q if q is None else q) - np.subtract(*self.design.shape)
+        return np.maximum(excess, 0) / np.sum(fixed.weights * fixed.slack())
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A weighted least-squares fit. RR' is the covariance of beta, or of the fitted values."""
+
+    beta: Array
+    root: Array
+    weights: Array
+    residual: Array
+    fitted_root: Array
+
+    @property
+    def se(self) -> Array:
+        """Standard errors of beta."""
+        return np.linalg.norm(self.root, axis=1)
+
+    @property
+    def q(self) -> float:
+        """The weighted sum of squared residuals."""
+        return float(self.weights @ self.residual**2)
+
+    def slack(self) -> Array:
+        """Give 1 - leverage for each study, accurately even where one study dominates."""
+        whitened = self.fitted_root * np.sqrt(self.weights)[:, None]
+        leverage = np.sum(whitened**2, axis=1)
+        slack = 1 - leverage
+        for study in np.flatnonzero(slack < 1e-4):
+            # The hat matrix is idempotent: h(1 - h) is the sum of squares of the rest of the row.
+            row = np.delete(whitened @ whitened[study], study)
+            slack[study] = row @ row / leverage[study]
+        return slack

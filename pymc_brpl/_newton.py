@@ -1,0 +1,125 @@
+"""Maximise the logp over the coefficients when priors or Potentials make it other than quadratic.
+
+Many problems climb together by Newton's method. A prior may have a bound, and a kink at its centre
+as the Laplace does. Steps stop at those breaks, and a coefficient leaves one only if the slope
+beyond it is uphill.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_brpl._checks import Array
+
+# Takes points (n, d) and the numbers of the problems that they belong to.
+Function = Callable[[Array, np.ndarray], Array]
+
+_LENGTHS = 0.25 ** np.arange(12)
+
+
+def climb(
+    value: Function,
+    prior_gradient: Function,
+    information: Array,
+    least_squares: Array,
+    start: Array,
+    breaks: Array,
+) -> tuple[Array, Array]:
+    """Give the local maximum above each start, and its value.
+
+    The likelihood is quadratic, with the given information matrices and maxima; `breaks` holds
+    each coordinate's lower bound, centre and upper bound.
+    """
+    x, rows = start.copy(), np.arange(len(start))
+    height = value(x, rows)
+    rows = rows[np.isfinite(height)]
+    for _ in range(200):
+        if not (len(rows) and x.shape[1]):
+            return x, height
+        slopes = functools.partial(_stacked, prior_gradient, rows)
+        step, gain, low, high = _step(
+            slopes, information[rows], least_squares[rows], x[rows], breaks
+        )
+        with np.errstate(all="ignore"):
+            room = np.where(step > 0, high - x[rows], low - x[rows]) / step
+        to_break = np.where(step != 0, room, np.inf).min(axis=1, initial=1.0) * (1 + 1e-12)
+        lengths = np.column_stack([np.tile(_LENGTHS, (len(rows), 1)), to_break])
+        size = 1 + np.abs(height[rows])
+        # So near the top, the step is surer than the values that would judge it.
+        near = gain < 1e-11 * size
+        x[rows[near]] = np.clip(x[rows] + step, low, high)[near]
+        rows, step, gain, low, high, lengths, size = (
+            array[~near] for array in (rows, step, gain, low, high, lengths, size)
+        )
+        if not len(rows):
+            return x, height
+        trials = x[rows, None] + lengths[..., None] * step[:, None]
+        trials = np.clip(trials, low[:, None], high[:, None])
+        values = value(trials.reshape(-1, x.shape[1]), rows.repeat(lengths.shape[1]))
+        values = values.reshape(lengths.shape)
+        best = np.arange(len(rows)), values.argmax(axis=1)
+        better = values[best] > height[rows]
+        if np.any(~better & ~(gain < 1e-7 * size)):
+            break
+        rows = rows[better]
+        x[rows], height[rows] = trials[best][better], values[best][better]
+    raise ValueError(
+        "The search over the coefficients did not converge. Their priors and Potentials must be "
+        "smooth, apart from a prior's own bounds and a kink at its centre."
+    )
+
+
+def _stacked(function: Function, rows: np.ndarray, points: Array) -> Array:
+    """Evaluate several points of each problem in one call."""
+    flat = points.reshape(-1, points.shape[2])
+    return function(flat, np.tile(rows, len(points))).reshape(points.shape)
+
+
+def _step(
+    prior_gradient: Callable[[Array], Array],
+    information: Array,
+    least_squares: Array,
+    x: Array,
+    breaks: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Give the Newton step, its promised gain, and the smooth stretch that it must stay in."""
+    lower, centre, upper = breaks
+    sd = np.diagonal(information, axis1=1, axis2=2) ** -0.5
+    on_break = (x == lower) | (x == centre) | (x == upper)
+    nudge = on_break * np.maximum(1e-12 * sd, 4 * np.spacing(np.abs(x)))
+    pull = np.vecdot(information, (least_squares - x)[:, None])
+    above, below = (
+        np.where(x < upper, x + nudge, x - nudge),
+        np.where(x > lower, x - nudge, x + nudge),
+    )
+    sides = pull + prior_gradient(np.stack([above, below])) if on_break.any() else (pull, pull)
+    up = on_break & (x < upper) & (sides[0] > 0)
+    down = on_break & (x > lower) & (sides[1] < 0) & ~up
+    free = ~on_break | up | down
+    here = np.where(down, below, above)
+    low, high = np.where(here > centre, centre, lower), np.where(here > centre, upper, centre)
+
+    gaps = high - here, here - low
+    delta = np.minimum(1e-6 * sd, 1e-3 * np.where(on_break, np.maximum(*gaps), np.minimum(*gaps)))
+    delta = np.maximum(delta, 1e-9 * sd + 64 * np.spacing(np.abs(x)))
+    delta = (here + np.where(gaps[0] > gaps[1], delta, -delta)) - here
+    slope, *moved = prior_gradient(here + np.eye(x.shape[1] + 1, x.shape[1], -1)[:, None] * delta)
+    curvature = (np.stack(moved, axis=1) - slope[:, None]) / delta[..., None]
+    curvature = information - np.nan_to_num(curvature + curvature.mT) / 2
+    gradient = pull + slope
+    scale = np.maximum(np.abs(np.diagonal(curvature, axis1=1, axis2=2)), sd**-2) ** -0.5
+    while True:
+        weight = scale * free
+        matrix = curvature * weight[:, None] * weight[..., None]
+        matrix += np.eye(x.shape[1]) * ~free[:, None]
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        along = np.vecdot(vectors.mT, (gradient * weight)[:, None])
+        along /= np.maximum(np.abs(eigenvalues), 1e-15)  # uphill also where it is not concave
+        step = weight * np.vecdot(vectors, along[:, None])
+        backwards = (up & (step < 0)) | (down & (step > 0))
+        if not backwards.any():
+            return step, np.vecdot(step, gradient), low, high
+        free &= ~backwards

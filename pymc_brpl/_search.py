@@ -1,0 +1,120 @@
+"""Maxima and roots of many functions of one variable, found in few batched calls.
+
+A bracket is sampled at Chebyshev nodes. Where the values lie on a polynomial, as a likelihood's
+do, the answer is read from that polynomial in one round. At a kink or an edge of a prior's
+support the bracket is narrowed instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+from numpy.typing import NDArray
+
+from pymc_brpl._checks import Array, Mask
+
+# Takes n points, and returns an (m, n) array of the values of m functions.
+Functions = Callable[[Array], Array]
+Rows = NDArray[np.intp]
+
+_DEGREE = 12
+_NODES = chebyshev.chebpts2(_DEGREE + 1)
+_TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, _DEGREE)).T
+_TO_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T[:, -2:]
+_POWERS = np.arange(_DEGREE + 1)
+_DERIVATIVE = np.diag(_POWERS[1:].astype(float), -1)
+_ROUNDS = 24
+_MOST_PEAKS = 8  # a function has more only where it is flat to within rounding
+
+
+def _between(low: Array, high: Array, t: Array) -> Array:
+    return low * (1 - t) / 2 + high * (1 + t) / 2
+
+
+def _sample(f: Functions, rows: Rows, low: Array, high: Array) -> tuple[Array, Array, Array, Mask]:
+    """Give the nodes, the values, their polynomial less its largest value, and whether it fits."""
+    x = _between(low[:, None], high[:, None], _NODES)
+    points, where = np.unique(x, return_inverse=True)
+    y = f(points)[rows[:, None], where.reshape(x.shape)]
+    finite = np.isfinite(y).all(axis=1)
+    z = np.where(finite[:, None], y, 0)
+    top = z.max(axis=1)
+    z -= top[:, None]
+    tail = np.abs(z @ _TO_TAIL).sum(axis=1)
+    return x, y, z @ _TO_POWERS, finite & (tail <= 1e-14 * np.abs(top) - 1e-6 * z.min(axis=1))
+
+
+def _evaluate(powers: Array, t: Array) -> Array:
+    return np.vecdot(powers, t[:, None] ** _POWERS)
+
+
+def _solve(powers: Array, low: Array, high: Array) -> Array:
+    """Find where each polynomial falls through zero, or else the end that it is nearer to."""
+    slopes = powers @ _DERIVATIVE
+    t = np.where(_evaluate(powers, high) >= 0, high, (low + high) / 2)
+    t = np.where(_evaluate(powers, low) <= 0, low, t)
+    for _ in range(60):
+        basis = t[:, None] ** _POWERS
+        value, slope = np.vecdot(powers, basis), np.vecdot(slopes, basis)
+        low, high = np.where(value >= 0, t, low), np.where(value <= 0, t, high)
+        newton = t - value / np.minimum(slope, -1e-200)
+        t, last = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), t
+        if np.all(np.abs(t - last) < 1e-11):
+            break
+    return t
+
+
+def peaks(f: Functions, grid: Array, values: Array) -> tuple[Rows, Array, Array]:
+    """Polish every local maximum that the grid shows. Give their rows, places and heights."""
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+    is_peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
+    if is_peak.sum(axis=1).max() > _MOST_PEAKS:
+        heights = np.where(is_peak, values, -np.inf)
+        is_peak &= heights >= np.sort(heights, axis=1)[:, [-_MOST_PEAKS]]
+    rows, at = np.nonzero(is_peak)
+    place, height = grid[at], values[rows, at]
+    low, high = grid[np.maximum(at - 1, 0)], grid[np.minimum(at + 1, len(grid) - 1)]
+    todo = np.arange(len(rows))
+    for _ in range(_ROUNDS):
+        if not len(todo):
+            break
+        x, y, powers, smooth = _sample(f, rows[todo], low, high)
+        each, best = np.arange(len(todo)), y.argmax(axis=1)
+        left, right = np.maximum(best - 1, 0), np.minimum(best + 1, _DEGREE)
+        t = _solve(powers @ _DERIVATIVE, _NODES[left], _NODES[right])
+        found = np.isfinite(y[each, best])  # else the support is narrower than the nodes' spacing
+        place[todo[found]] = np.where(smooth, _between(low, high, t), x[each, best])[found]
+        height[todo[found]] = (y[each, best] + np.where(smooth, _evaluate(powers, t), 0))[found]
+        again = found & ~smooth
+        todo, low, high = todo[again], x[each, left][again], x[each, right][again]
+    return rows, place, height
+
+
+def maxima(f: Functions, grid: Array, values: Array) -> tuple[Array, Array]:
+    """Give the place and the height of each function's global maximum."""
+    rows, places, heights = peaks(f, grid, values)
+    place, height = np.full(len(values), grid[0]), np.full(len(values), -np.inf)
+    np.maximum.at(height, rows, heights)
+    best = heights == height[rows]
+    place[rows[best]] = places[best]
+    return place, height
+
+
+def crossings(f: Functions, inside: Array, outside: Array) -> Array:
+    """Find where one function falls below zero, between pairs of points."""
+    place, todo = inside.copy(), np.arange(len(inside))
+    for _ in range(_ROUNDS):
+        if not len(todo):
+            break
+        x, y, powers, smooth = _sample(f, np.zeros_like(todo), inside, outside)
+        each = np.arange(len(todo))
+        below = y < 0
+        below[:, 0], below[:, -1] = False, True  # as was found before, whatever the rounding
+        first = below.argmax(axis=1)
+        powers[:, 0] += np.where(smooth, y.max(axis=1), 0)
+        t = _solve(powers, _NODES[first - 1], _NODES[first])
+        place[todo] = np.where(smooth, _between(inside, outside, t), x[each, first - 1])
+        todo, inside, outside = todo[~smooth], x[each, first - 1][~smooth], x[each, first][~smooth]
+    return place

@@ -1,0 +1,192 @@
+"""The result of an analysis."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_brpl import _checks, _display, _storage, inference
+from pymc_brpl._checks import Alternative, Penalty
+from pymc_brpl._objective import OwnLogp
+from pymc_brpl._scale import Scale
+from pymc_brpl._studies import Studies
+from pymc_brpl.inference import Analysis, HypothesisTest
+from pymc_brpl.models import build_model
+
+__all__ = ["Fit"]
+
+
+class Fit:
+    """Estimates of a random-effects model, with intervals and tests. Made by `fit` or `find_map`.
+
+    A Fit keeps its own copy of the data, so it never changes, and it can be pickled.
+    """
+
+    def __init__(
+        self,
+        studies: Studies,
+        penalty: Penalty,
+        scale: Scale,
+        priors: tuple[str, ...] = (),
+        logp: OwnLogp | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        self._studies, self._penalty, self._scale, self._priors = studies, penalty, scale, priors
+        # Graphs stay as bytes after unpickling until they are needed, so that the numbers open
+        # under another version of PyMC.
+        self._logp: OwnLogp | bytes | None = logp
+        self._model: pm.Model | bytes | None = model
+        self._params, self._se = self._analysis.params, self._analysis.se
+        self._tau2 = self._analysis.profile.tau2
+
+    @functools.cached_property
+    def _analysis(self) -> Analysis:
+        logp = _storage.load_graph(self._logp)
+        return Analysis(self._studies, self._penalty, self._scale, logp)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates: the coefficients, then the variance parameter."""
+        return self._series(self._params, "estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors from the expected information, indexed as `params`."""
+        return self._series(self._se, "se")
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values.copy(), [*self._studies.coefficients, self._scale.name], name=name)
+
+    @property
+    def tau2(self) -> float:
+        """The between-study variance, whatever scale the model holds it on."""
+        return self._tau2
+
+    @property
+    def penalty(self) -> Penalty:
+        """The penalty: "median", "mean" or "none"."""
+        return self._penalty
+
+    @functools.cached_property
+    def model(self) -> pm.Model:
+        """The PyMC model. Setting its data again does not change this Fit."""
+        if self._model is None:
+            return build_model(self._studies, self._penalty)
+        return _storage.load_graph(self._model)
+
+    @_checks.keywords
+    def summary(self, level: float = 0.95, *, ratio: bool = False) -> pd.DataFrame:
+        """Tabulate estimates, standard errors, profile intervals and p-values.
+
+        Each coefficient is tested against 0, and the variance parameter against tau2 = 0.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, as a proportion.
+        ratio : bool
+            For log effects: exponentiate the coefficients' estimates and limits. Standard errors
+            and the variance parameter stay on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        _checks.flag("ratio", ratio)
+        table, split = self._summary(_checks.level(level))
+        inference.warn_of_pieces(split)
+        if ratio:
+            with np.errstate(over="ignore"):
+                table.iloc[:-1, [0, 2, 3]] = np.exp(table.iloc[:-1, [0, 2, 3]].to_numpy())
+        return table
+
+    def _summary(self, level: float) -> tuple[pd.DataFrame, list[str]]:
+        lower, upper, split = inference.limits(self._analysis, inference.critical_value(level))
+        values = [self._params, self._se, lower, upper, inference.pvalues(self._analysis)]
+        columns = ["estimate", "se", "lower", "upper", "pvalue"]
+        return pd.DataFrame(np.transpose(values), self._analysis.names, columns), split
+
+    @_checks.keywords
+    def confint(
+        self,
+        level: float = 0.95,
+        *,
+        alternative: Alternative = "two-sided",
+        method: Literal["profile", "wald"] = "profile",
+    ) -> pd.DataFrame:
+        """Give confidence intervals, as a table with columns ``lower`` and ``upper``.
+
+        Where a confidence set is in pieces, its hull is given with a warning.
+
+        Parameters
+        ----------
+        level : float
+        alternative : {"two-sided", "less", "greater"}
+            As in SciPy, "less" gives an upper limit and "greater" a lower one.
+        method : {"profile", "wald"}
+            Invert the penalised likelihood ratio, or take estimate ± z * se (a variance's lower
+            limit stops at 0).
+        """
+        return inference.confint(self._analysis, level, alternative, method)
+
+    @_checks.keywords
+    def test(
+        self,
+        null: Mapping[str, float],
+        *,
+        alternative: Alternative = "two-sided",
+        method: Literal["profile", "wald"] = "profile",
+    ) -> HypothesisTest:
+        """Test that one or several parameters have given values.
+
+        A null with tau2 = 0 lies on the boundary, and is referred to an equal mixture of χ²
+        distributions with df - 1 and df degrees of freedom.
+
+        Parameters
+        ----------
+        null : mapping
+            From names in `params` to values, such as ``{"latitude": 0}``.
+        alternative : {"two-sided", "less", "greater"}
+            One-sided tests are for a single parameter.
+        method : {"profile", "wald"}
+        """
+        _checks.choice("method", method, ("profile", "wald"))
+        hypothesis = self._analysis.null(null, alternative)
+        return inference.test(self._analysis, hypothesis, alternative, method)
+
+    @_checks.keywords
+    def profile(self, name: str, values: Any = None) -> pd.Series:
+        """Give the penalised likelihood-ratio statistic, indexed by a parameter's values.
+
+        By default the values span the 99% interval and include the estimate.
+        """
+        return inference.profile(self._analysis, name, values)
+
+    def _report(self) -> _display.Report:
+        table, split = self._summary(0.95)
+        return _display.report(self._studies, self._penalty, self._tau2, self._priors, table, split)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: getattr(self, f"_{name}") for name in _storage.PLAIN}
+        for name in ("logp", "model"):
+            graph = getattr(self, f"_{name}")
+            state[name] = graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
+        return state | _storage.dump(self._studies, self._scale)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._studies, self._scale = _storage.load(state)
+        for name in (*_storage.PLAIN, "logp", "model"):
+            setattr(self, f"_{name}", state[name])

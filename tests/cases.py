@@ -1,0 +1,67 @@
+"""Pinned results, and the studies that they belong to. See data/README.md for their sources."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pymc_brpl as brpl
+
+DATA = Path(__file__).parent / "data"
+PENALTIES = ["none", "mean", "median"]
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+HARD = json.loads((DATA / "hard_cases.json").read_text())
+METAFOR = json.loads((DATA / "metafor.json").read_text())
+
+
+def five_studies():
+    """The synthetic stand-in for the paper's five cocoa trials."""
+    return pd.read_csv(DATA / "five_studies.csv")
+
+
+def fit_reference(name, penalty="median"):
+    source, formula = name.split(": ")
+    table = five_studies() if source == "five_studies" else getattr(brpl.datasets, source)()
+    return brpl.fit(formula, table, variance="variance", penalty=penalty)
+
+
+def hard_arguments(name):
+    return {key: HARD[name][key] for key in ("effect", "variance", "moderators")}
+
+
+def fit_metafor(name, penalty):
+    case = METAFOR["models"][name]
+    return brpl.fit(
+        case["effect"],
+        variance=case["variance"],
+        moderators=case["design"],
+        intercept=False,
+        penalty=penalty,
+    )
+
+
+def fit_bcg(formula="log_rr ~ latitude", **arguments):
+    table = brpl.datasets.bcg()
+    return brpl.fit(formula, table, variance="variance", labels="trial", **arguments)
+
+
+def bcg_arrays():
+    table = brpl.datasets.bcg()
+    design = np.column_stack([np.ones(13), table["latitude"]])
+    return table["log_rr"].to_numpy(copy=True), table["variance"].to_numpy(copy=True), design
+
+
+@contextmanager
+def pieces_allowed():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The confidence set of")
+        yield
+
+
+def assert_within(actual, expected, room):
+    """Assert |actual - expected| <= room, which may differ between elements."""
+    error = np.abs(np.asarray(actual, float) - np.asarray(expected, float))
+    assert np.all(error <= room), f"{actual} differs from {expected} by {error}, over {room}"

@@ -1,0 +1,142 @@
+"""Priors and Potentials beyond the paper's, against a general optimiser on SciPy's densities."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import pymc_brpl as brpl
+from tests import cases, oracle
+
+EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
+CUT = stats.chi2.ppf(0.95, 1)
+
+
+def fit_with(slope=lambda: pm.Flat("b"), tau=lambda: pm.HalfFlat("tau"), potential=None):
+    with pm.Model():
+        a, b, sd = pm.Flat("a"), slope(), tau()
+        pm.Normal("y", a + b * DESIGN[:, 1], pm.math.sqrt(VARIANCE + sd**2), observed=EFFECT)
+        if potential:
+            pm.Potential("mine", potential(a, b, sd))
+        with pytest.warns(UserWarning, match="no longer the paper's"):
+            brpl.add_penalty()
+        with pytest.warns(UserWarning, match="no longer the paper's"):
+            return brpl.find_map()
+
+
+def best(f, grid):
+    """Maximise a vectorised function on a grid, then between the best point's neighbours."""
+    values = f(grid)
+    i = values.argmax()
+    bounds = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
+    found = optimize.minimize_scalar(
+        lambda x: min(-f(np.array([x]))[0], 1e9), bounds=bounds, options={"xatol": 1e-11}
+    )
+    return (found.x, -found.fun) if -found.fun > values[i] else (grid[i], values[i])
+
+
+def held_slope(b):
+    return oracle.maximum(EFFECT, VARIANCE, DESIGN, "median", {1: b}, step=0.5)[1]
+
+
+SLOPES = {
+    "normal": (lambda: pm.Normal("b", 0, 0.01), stats.norm(0, 0.01)),
+    "two modes": (lambda: pm.Cauchy("b", 0.004, 0.0002), stats.cauchy(0.004, 0.0002)),
+    "at a kink": (lambda: pm.Laplace("b", 0, 0.002), stats.laplace(0, 0.002)),
+    "past a kink": (lambda: pm.Laplace("b", 0, 0.02), stats.laplace(0, 0.02)),
+    "at a bound": (lambda: pm.HalfNormal("b", 1), stats.halfnorm(0, 1)),
+    "between bounds": (lambda: pm.Uniform("b", -0.04, 1), stats.uniform(-0.04, 1.04)),
+}
+
+
+@pytest.mark.parametrize("name", SLOPES)
+def test_priors_on_a_coefficient(name):
+    prior, density = SLOPES[name]
+    fit = fit_with(slope=prior)
+    profile = np.vectorize(lambda b: held_slope(b) + density.logpdf(b))
+    estimate, top = best(profile, np.arange(-20, 5) * 0.002)
+    assert fit.params["b"] == pytest.approx(estimate, abs=1e-5 * fit.se["b"])
+    with cases.pieces_allowed():
+        limits = fit.confint().loc["b"]
+    for limit in limits:
+        ratio = 2 * (top - profile(limit))
+        assert ratio < CUT if limit in density.support() else ratio == pytest.approx(CUT, abs=1e-5)
+    assert fit.test({"b": 0.01}).statistic == pytest.approx(2 * (top - profile(0.01)), abs=1e-6)
+
+
+TAUS = {
+    "half-normal": (lambda: pm.HalfNormal("tau", 0.2), stats.halfnorm(0, 0.2)),
+    "exponential": (lambda: pm.Exponential("tau", 60), stats.expon(0, 1 / 60)),
+    "log-normal": (lambda: pm.LogNormal("tau", 5, 0.1), stats.lognorm(0.1, 0, np.exp(5))),
+    "bounded": (lambda: pm.Uniform("tau", 0.15, 0.25), stats.uniform(0.15, 0.1)),
+}
+
+
+@pytest.mark.parametrize("name", TAUS)
+def test_priors_on_tau(name):
+    prior, density = TAUS[name]
+    fit = fit_with(tau=prior)
+
+    def profile(tau, held=None):
+        return oracle.objective(EFFECT, VARIANCE, DESIGN, tau**2, "median", held) + density.logpdf(
+            tau
+        )
+
+    grid = np.sort(np.append(np.geomspace(1e-4, 1e3, 2000), [0, 0.15, 0.25]))
+    estimate, top = best(profile, grid)
+    assert fit.params["tau"] == pytest.approx(estimate, rel=1e-6, abs=0)
+    limit = fit.confint().loc["b", "upper"]
+    assert 2 * (top - best(lambda t: profile(t, {1: limit}), grid)[1]) == pytest.approx(
+        CUT, abs=1e-5
+    )
+
+
+def test_a_potential_that_acts_as_one_more_study():
+    fit = fit_with(potential=lambda a, b, sd: -((a + 30 * b + 0.2) ** 2) / (2 * (0.05 + sd**2)))
+
+    def negative(x):
+        a, b, tau2 = x[0], x[1] / 30, x[2] ** 2
+        value = oracle.objective(EFFECT, VARIANCE, DESIGN, tau2, "median", {0: a, 1: b})[0]
+        return (a + 30 * b + 0.2) ** 2 / (2 * (0.05 + tau2)) - value
+
+    found = optimize.minimize(negative, [0, 0, 0.5], method="Nelder-Mead", tol=1e-10)
+    assert_allclose(fit.params * [1, 30, 1], found.x, atol=1e-6)
+    assert '"mine"' in repr(fit)
+    assert pickle.loads(pickle.dumps(fit)).confint().equals(fit.confint())
+
+
+def test_a_penalty_for_another_design_is_honoured_with_a_warning():
+    with pm.Model():
+        tau = pm.HalfFlat("tau")
+        pm.Normal("y", pm.Flat("mu"), pm.math.sqrt(VARIANCE + tau**2), observed=EFFECT)
+        pm.Potential("mine", brpl.log_penalty(tau**2, VARIANCE, DESIGN))
+        with pytest.warns(UserWarning, match='"mine"'):
+            assert brpl.find_map().tau2 > 1.05 * cases.fit_bcg("log_rr ~ 1").tau2
+
+
+def test_a_fit_with_priors_ignores_later_data(bcg):
+    with brpl.meta_regression("log_rr ~ 1", bcg, variance="variance") as model:
+        pm.Potential("prior", -model["tau2"] * pm.Data("rate", 2.0))
+        with pytest.warns(UserWarning, match='"prior"'):
+            fit = brpl.find_map()
+        before = fit.summary()
+        pm.set_data({"rate": 50.0, "effect": np.zeros(13)})
+    assert fit.confint(0.9).loc["tau2", "upper"] > fit.tau2
+    assert fit.summary().equals(before)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"potential": lambda a, b, sd: pm.math.switch(b > 0.01, 0, -np.inf)}, "bounded prior"),
+        ({"potential": lambda a, b, sd: -1e3 * abs(a + 30 * b)}, "did not converge"),
+        ({"potential": lambda a, b, sd: sd}, "no finite maximum"),
+        ({"tau": lambda: pm.Gamma("tau", 0.5, 1)}, "no finite maximum"),
+    ],
+)
+def test_what_the_search_cannot_follow_is_an_error(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        fit_with(**arguments)
