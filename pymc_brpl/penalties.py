@@ -18,13 +18,18 @@ __all__ = ["log_penalty"]
 MARKS = {f"pymc_brpl {penalty} penalty": penalty for penalty in PENALTIES}
 
 
+def adjustment(log_det: Any, weights: Any, penalty: Penalty) -> TensorVariable:
+    """Give the paper's penalty from log|X'WX| and the diagonal of W."""
+    if penalty == "median":
+        return -log_det / 2 - pt.log(pt.sum(pt.sqr(weights))) / 6
+    if penalty == "mean":
+        return -log_det / 2
+    return pt.zeros((), dtype="float64")
+
+
 def penalty_of(weights: Any, design: Any, penalty: Penalty, loading: Any = 1.0) -> TensorVariable:
     """Build the penalty for variances v + loading * tau2, whose inverses are `weights`."""
-    value = pt.zeros((), dtype="float64")
-    if penalty in ("mean", "median"):
-        value = -log_det_information(design, weights) / 2
-    if penalty == "median":
-        value = value - pt.log(pt.sum(pt.sqr(weights * loading))) / 6
+    value = adjustment(log_det_information(design, weights), weights * loading, penalty)
     # Copied twice, because pm.Potential renames the outer variable.
     return value.copy(name=f"pymc_brpl {penalty} penalty").copy(name="log_penalty")
 
