@@ -27,6 +27,7 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 MAX_STUDIES = 1_000_000
 MAX_COEFFICIENTS = 200
+MAX_OUTCOMES = 1_000_000_000  # in memory; Dask-backed input has no limit
 MAX_REPLICATES = 100_000_000
 MAX_SIMULATED_EFFECTS = 10_000_000_000
 # Past these, squares overflow or rounding error outweighs the least precise study.

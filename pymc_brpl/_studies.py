@@ -15,6 +15,8 @@ from pymc_brpl._formula import Encoding
 
 # With columns of unit length, a smaller singular value leaves fewer than five correct digits.
 COLLINEAR = 1e-11
+# In place of the effects, for studies that are yet to be simulated or have many outcomes.
+NO_EFFECT: Any = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,12 +153,16 @@ class _Request:
     expression: Any = None  # the left of a formula, where that is more than a column's name
 
     def effect(self, numbers: dict[str, Array], keep: Mask) -> Array:
+        if not self.effects and self.expression is None:
+            return np.zeros(keep.sum())
         if self.expression is None:
             return numbers[self.name][keep]
         return _formula.effect(self.expression, _moderators.frame(numbers, keep))
 
 
 def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept: bool) -> _Request:
+    if effect is NO_EFFECT:
+        return _Request("effect", {}, _moderators.split(moderators), set())
     if not (isinstance(effect, str) and "~" in effect):
         column = _columns.column("effect", effect, table)
         name = "effect" if column.values.name is None else str(column.values.name)

@@ -1,0 +1,145 @@
+"""The penalised profile log-likelihood on one panel: the only copy of the objective beside PyMC's.
+
+With e = exp(-u), the weights are e * w / (smallest variance), where w = 1 / (1 + excess * e) lies
+in (0, 1]. Constants that do not depend on tau2 are left out.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_brpl._kernel.lanes import called, exponent, get, inlined, last, log, mantissa, put, spread
+from pymc_brpl._kernel.layout import COEFFICIENTS, JOINT, NODES, PANELS, PROFILE, Request, Work
+
+_U = 2.0 * np.arange(PANELS)[:, None] + 1 + NODES
+_DECAY, _GROWTH = np.exp(-_U), np.exp(_U)
+
+
+@called
+def fill(work: Work, k: int, panel: int, request: Request, careful: bool, unit: float) -> bool:
+    """Tabulate a panel. Say whether the profile is sure to fall from its end onwards."""
+    p = len(work.origin)
+    u, e = get(_U, panel), get(_DECAY, panel)
+    # Determinants are kept as product * 2**power, so that one logarithm serves for all.
+    product, power = spread(1.0), spread(0.0)
+    weights, squares = spread(0.0), spread(0.0)
+    for i in range(k):
+        variance = 1.0 + e * work.excess[i]
+        w = 1.0 / variance
+        put(work.weights, i, w)
+        weights += w
+        squares += w * w
+        product *= variance
+        if i % 8 == 7:
+            product, power = mantissa(product), power + exponent(product)
+    rss = _factorise(work, k)
+    if careful:
+        rss = _residual_squares(work, k)
+    for a in range(p if request.mean else 0):
+        product, power = mantissa(product), power + exponent(product)
+        product *= get(work.factor, a * (p + 2))
+    product, power = mantissa(product), power + exponent(product)
+    product *= product * product
+    if request.median:
+        product *= squares
+    lost = request.mean * p + request.median * 2 / 3
+    profile = (u * (lost - k) - e * rss - power * math.log(2)) * 0.5 - log(product) * (1 / 6)
+
+    row = panel * (COEFFICIENTS + 2 * p)
+    put(work.table, row + PROFILE, profile)
+    _coefficients(work, row, get(_GROWTH, panel))
+    put(work.table, row + JOINT, profile - _joint_square(work, row, request.joint, unit) * e * 0.5)
+    # The score is at most (e * rss + lost - sum of w) / 2, which only falls as u grows.
+    return last(e * rss) + lost < last(weights)
+
+
+@inlined
+def _factorise(work: Work, k: int) -> Any:
+    """Write [X y]'W[X y] as LDL'. The last element of D, which is returned, is the RSS.
+
+    `factor` holds L below its diagonal, D on it, LD above it, and 1/D in a last row.
+    """
+    n, columns, factor = len(work.origin) + 1, work.columns, work.factor
+    for a in range(n):
+        # Two sums at a time, since one alone waits on its own additions.
+        for b in range(0, a + 1, 2):
+            c, first, second = min(b + 1, a), spread(0.0), spread(0.0)
+            for i in range(k):
+                weighted = get(work.weights, i) * columns[a, i]
+                first += weighted * columns[b, i]
+                second += weighted * columns[c, i]
+            put(factor, b * n + a, first)
+            put(factor, c * n + a, second)
+    for a in range(n):
+        for b in range(a + 1):
+            value = get(factor, b * n + a)
+            for c in range(b):
+                value -= get(factor, c * n + a) * get(factor, b * n + c)
+            put(factor, b * n + a, value)
+            if b < a:
+                put(factor, a * n + b, value * get(factor, n * n + b))
+            elif a < n - 1:
+                put(factor, n * n + a, 1.0 / value)
+    return get(factor, n * n - 1)
+
+
+@inlined
+def _residual_squares(work: Work, k: int) -> Any:
+    """Sum the squares of the residuals themselves, where y'Wy less the fit would cancel."""
+    p, gamma = len(work.origin), work.whitened
+    for a in range(p - 1, -1, -1):
+        value = get(work.factor, p * (p + 1) + a)
+        for b in range(a + 1, p):
+            value -= get(work.factor, b * (p + 1) + a) * get(gamma, b)
+        put(gamma, a, value)
+    rss = spread(0.0)
+    for i in range(k):
+        residual = spread(work.columns[p, i])
+        for a in range(p):
+            residual -= get(gamma, a) * work.columns[a, i]
+        rss += get(work.weights, i) * residual * residual
+    return rss
+
+
+@inlined
+def _coefficients(work: Work, row: int, growth: Any) -> None:
+    """Tabulate each coefficient and its variance, from x = L⁻¹t for its row t of the transform."""
+    p, factor = len(work.origin), work.factor
+    n = p + 1
+    for j in range(p):
+        estimate, variance = spread(0.0), spread(0.0)
+        for a in range(p):
+            x = spread(work.transform[j, a])
+            for b in range(a):
+                x -= get(factor, a * n + b) * get(work.whitened, j * (p + 2) + b)
+            put(work.whitened, j * (p + 2) + a, x)
+            estimate += x * get(factor, p * n + a)
+            variance += x * x * get(factor, n * n + a)
+        put(work.table, row + COEFFICIENTS + 2 * j, estimate)
+        put(work.table, row + COEFFICIENTS + 2 * j + 1, variance * growth)
+
+
+@inlined
+def _joint_square(work: Work, row: int, held: int, unit: float) -> Any:
+    """Give b'V⁻¹b for the last `held` coefficients, by making each independent of those before."""
+    p, x = len(work.origin), work.whitened
+    width, square = p + 2, spread(0.0)  # a row of x ends with the estimate and its variance
+    for j in range(p - held, p):
+        estimate = get(work.table, row + COEFFICIENTS + 2 * j) + work.origin[j] / math.sqrt(unit)
+        put(x, j * width + p, estimate)
+        for i in range(p - held, j + 1):
+            covariance = spread(0.0)
+            for a in range(p):
+                inverse = get(work.factor, (p + 1) ** 2 + a)
+                covariance += get(x, i * width + a) * get(x, j * width + a) * inverse
+            if i == j:
+                put(x, j * width + p + 1, covariance)
+                square += get(x, j * width + p) * get(x, j * width + p) / covariance
+            else:
+                share = covariance / get(x, i * width + p + 1)
+                for a in range(p + 1):
+                    put(x, j * width + a, get(x, j * width + a) - share * get(x, i * width + a))
+    return square

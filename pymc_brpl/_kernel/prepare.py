@@ -1,0 +1,157 @@
+"""Check one outcome, and put it in standard form, as LeastSquares does for a single fit."""
+
+from __future__ import annotations
+
+import math
+
+from pymc_brpl import _checks, _studies
+from pymc_brpl._checks import Array
+from pymc_brpl._kernel import layout
+from pymc_brpl._kernel.lanes import called, inlined
+from pymc_brpl._kernel.layout import Design, Work
+
+# Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
+_EASY_RATIO = 1e4
+_LARGEST, _COLLINEAR = _checks.MAX_MAGNITUDE, _studies.COLLINEAR
+_RATIO, _STANDARDISED = _checks.MAX_VARIANCE_RATIO, _checks.MAX_STANDARDISED
+
+
+@called
+def prepare(
+    effect: Array, variance: Array, design: Design, work: Work, shared: bool
+) -> tuple[int, int, float, bool]:
+    """Give the status, the number of studies, the smallest variance, and whether the basis is own.
+
+    `shared` says that `work` holds the shared basis already.
+    """
+    p, columns = len(work.origin), work.columns
+    k, least, most, size = 0, math.inf, 0.0, 0.0
+    for i in range(len(effect)):
+        y, v = effect[i], variance[i]
+        if y == y and v == v:  # neither is NaN
+            columns[p, k], work.excess[k], work.present[k] = y, v, i
+            least, most, size = min(least, v), max(most, v), max(size, abs(y))
+            k += 1
+    status = layout.OK
+    if size == math.inf or most == math.inf:
+        status = layout.INFINITE
+    elif least <= 0:
+        status = layout.NOT_POSITIVE
+    elif k <= p:
+        status = layout.TOO_FEW
+    elif (
+        most > min(_LARGEST**2, least * _RATIO)
+        or least < _LARGEST**-2
+        or size > min(_LARGEST, _STANDARDISED * math.sqrt(least))
+    ):
+        status = layout.OUT_OF_RANGE
+    if status != layout.OK:
+        return status, k, least, not shared
+
+    # Taking one effect from all is exact, however large the offset.
+    offset = columns[p, 0] if design.intercept >= 0 else 0.0
+    per_variance = 1 / least
+    per_effect = math.sqrt(per_variance)
+    for i in range(k):
+        columns[p, i] = (columns[p, i] - offset) * per_effect
+        work.excess[i] = (work.excess[i] - least) * per_variance
+    for j in range(p):
+        work.origin[j] = 0.0
+    own = k < len(effect) or most > _EASY_RATIO * least
+    if own:
+        status = _own_basis(design, work, k)
+    else:
+        _shared_basis(design, work, shared)
+    for j in range(p):
+        work.origin[j] = work.origin[j] / per_effect + offset * (j == design.intercept)
+    return status, k, least, own
+
+
+@inlined
+def _shared_basis(design: Design, work: Work, loaded: bool) -> None:
+    (p, k), columns = design.columns.shape, work.columns
+    for a in range(p):
+        if not loaded:
+            for i in range(k):
+                columns[a, i] = design.orthonormal[a, i]
+            for j in range(p):
+                work.transform[j, a] = design.transform[j, a]
+        share = 0.0
+        for i in range(k):
+            share += columns[a, i] * columns[p, i]
+        _subtract(work, k, p, a, share)
+
+
+@inlined
+def _subtract(work: Work, k: int, b: int, a: int, share: float) -> None:
+    """Take a share of column a from column b, which may be the effects, and keep the books."""
+    p = len(work.origin)
+    for i in range(k):
+        work.columns[b, i] -= share * work.columns[a, i]
+    for j in range(p):
+        if b == p:
+            work.origin[j] += share * work.transform[j, a]
+        else:
+            work.transform[j, b] -= share * work.transform[j, a]
+
+
+@called
+def _product(work: Work, k: int, a: int, b: int) -> float:
+    result = 0.0
+    for i in range(k):
+        result += work.root[i] * work.columns[a, i] * work.columns[b, i]
+    return result
+
+
+@called
+def _own_basis(design: Design, work: Work, k: int) -> int:
+    """Orthonormalise the studies present, then orthogonalise them under the weights at tau2 = 0."""
+    p = len(work.origin)
+    for a in range(p):
+        for i in range(k):
+            work.columns[a, i], work.root[i] = design.columns[a, work.present[i]], 1.0
+        for j in range(p):
+            work.transform[j, a] = j == a
+    if _normalise(work, k) == 0:
+        return layout.COLLINEAR
+    _orthogonalise(work, k)
+    if not _normalise(work, k) > _COLLINEAR:
+        return layout.COLLINEAR
+    for i in range(k):
+        work.root[i] = 1 / (1 + work.excess[i])
+    _orthogonalise(work, k)
+    return layout.OK
+
+
+@called
+def _normalise(work: Work, k: int) -> float:
+    """Scale the columns to length 1, and give the shortest length."""
+    p, shortest = len(work.origin), math.inf
+    for a in range(p):
+        length = math.sqrt(_product(work, k, a, a))
+        if not length > 0:
+            return 0.0
+        shortest = min(shortest, length)
+        for i in range(k):
+            work.columns[a, i] /= length
+        for j in range(p):
+            work.transform[j, a] /= length
+    return shortest
+
+
+@called
+def _orthogonalise(work: Work, k: int) -> None:
+    """Run modified Gram–Schmidt, longest column first, which is stable under any weights."""
+    p, columns, transform = len(work.origin), work.columns, work.transform
+    for a in range(p):
+        pivot, longest = a, 0.0
+        for b in range(a, p):
+            square = _product(work, k, b, b)
+            if square > longest:
+                pivot, longest = b, square
+        for i in range(k):
+            columns[a, i], columns[pivot, i] = columns[pivot, i], columns[a, i]
+        for j in range(p):
+            transform[j, a], transform[j, pivot] = transform[j, pivot], transform[j, a]
+        for b in range(a + 1, p + 1):
+            _subtract(work, k, b, a, _product(work, k, a, b) / longest)

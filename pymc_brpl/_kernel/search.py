@@ -1,0 +1,128 @@
+"""Maximise a function of the tabulated series, without another pass over the studies."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from pymc_brpl._kernel import lanes
+from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, put, spread
+from pymc_brpl._kernel.layout import COEFFICIENTS, NODES, PROFILE, Work
+
+# What to maximise: a series itself; the profile with a coefficient held at a value; or how far a
+# coefficient can go in one direction while the profile stays above a floor.
+SERIES, HELD, LIMIT = range(3)
+
+_STRIDE = WIDTH - 1  # neighbouring panels share a node
+_LANE = np.arange(float(WIDTH))
+_TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(NODES, WIDTH - 1)).T)
+_BARYCENTRIC = (-1) ** _LANE * np.where(np.abs(NODES) == 1, 0.5, 1)
+# A polynomial holds a little past its panel, as far as the next panel's first node.
+_AROUND = np.array([-2 - NODES[1], *NODES, 2 + NODES[1]])
+
+
+@inlined
+def _target(kind: int, profile: Any, estimate: Any, variance: Any, a: float, b: float) -> Any:
+    if kind == HELD:
+        return profile - (estimate - a) * (estimate - a) * 0.5 / variance
+    # Below the floor, the huge negative values still rise towards where the profile is highest.
+    room = (profile - b) * 2.0
+    return lanes.unless_negative(room * 1e150, estimate * a + lanes.sqrt(variance * room))
+
+
+@inlined
+def _expand(work: Work, row: int, slot: int) -> None:
+    """Put the Chebyshev coefficients of a series in a slot."""
+    even, odd = spread(0.0), spread(0.0)
+    for node in range(0, WIDTH, 2):
+        even += get(_TO_CHEBYSHEV, node) * work.table[row * WIDTH + node]
+        odd += get(_TO_CHEBYSHEV, node + 1) * work.table[row * WIDTH + node + 1]
+    put(work.series, slot, even + odd)
+
+
+@inlined
+def _clenshaw(work: Work, slot: int, x: Any) -> Any:
+    twice, near, far = x * 2.0, spread(0.0), spread(0.0)
+    for degree in range(WIDTH - 1, 0, -1):
+        near, far = twice * near + (work.series[slot * WIDTH + degree] - far), near
+    return x * near + (work.series[slot * WIDTH] - far)
+
+
+@called
+def maximise(
+    work: Work, panels: int, kind: int, which: int, a: float, b: float, scale: float
+) -> tuple[float, float]:
+    """Give the place u and the height of the global maximum.
+
+    `which` is a series for SERIES, and otherwise a coefficient. `a` is the held value or the
+    direction, `b` is the floor, and `scale` is the size of a difference that matters.
+    """
+    rows, scan = COEFFICIENTS + 2 * len(work.origin), work.scan
+    first, second = which if kind == SERIES else PROFILE, COEFFICIENTS + 2 * which
+    for panel in range(panels):
+        values = get(work.table, panel * rows + first)
+        if kind != SERIES:
+            row = panel * rows + second
+            values = _target(kind, values, get(work.table, row), get(work.table, row + 1), a, b)
+        lanes.store(scan, 1 + panel * _STRIDE, values)
+    count = panels * _STRIDE + 1
+    scan[0] = scan[count + 1] = -math.inf
+    place, height = 0.0, -math.inf
+    for node in range(count):
+        if (scan[node + 1] > scan[node]) & (scan[node + 1] >= scan[node + 2]):
+            panel = min(node // _STRIDE, panels - 1)
+            lane = node - panel * _STRIDE
+            low = _AROUND[lane] if node else -1.0
+            high = _AROUND[lane + 2] if node < count - 1 else 1.0
+            _expand(work, panel * rows + first, 0)
+            if kind != SERIES:
+                _expand(work, panel * rows + second, 1)
+                _expand(work, panel * rows + second + 1, 2)
+            x, value = _polish(work, kind, low, high, a, b, scale)
+            if value > height:
+                place, height = 2 * panel + (x + 1), value
+    return place, height
+
+
+@inlined
+def _polish(
+    work: Work, kind: int, low: float, high: float, a: float, b: float, scale: float
+) -> tuple[float, float]:
+    """Narrow a bracket sevenfold at a time, until a cubic through four points gives the rest."""
+    y, at = work.series, 3 * WIDTH
+    for _ in range(10):
+        start, step = low, (high - low) * (1 / _STRIDE)
+        x = get(_LANE, 0) * step + start
+        values = _clenshaw(work, 0, x)
+        if kind != SERIES:
+            values = _target(kind, values, _clenshaw(work, 1, x), _clenshaw(work, 2, x), a, b)
+        put(y, 3, values)
+        best = lanes.argmax(values)
+        left, right = max(best - 1, 0), min(best + 1, _STRIDE)
+        low, high = start + left * step, start + right * step
+        if step > 0.004:
+            continue
+        i = min(max(best, 1), _STRIDE - 2)
+        cubic = (y[at + i + 2] - y[at + i - 1] + 3 * (y[at + i] - y[at + i + 1])) * (1 / 6)
+        if abs(cubic) < 2e-6 * scale:
+            square = (y[at + i + 1] + y[at + i - 1]) / 2 - y[at + i]
+            slope = (y[at + i + 1] - y[at + i - 1]) / 2 - cubic
+            t = float(best - i)
+            for _ in range(2):
+                bend = 2 * square + 6 * cubic * t
+                if bend < 0:
+                    t -= (slope + t * (2 * square + 3 * cubic * t)) / bend
+                    t = min(max(t, left - i), right - i)
+            return start + (i + t) * step, y[at + i] + t * (slope + t * (square + t * cubic))
+    return start + best * step, y[at + best]
+
+
+@inlined
+def interpolator(work: Work, panels: int, u: float) -> tuple[int, Any]:
+    """Give a panel's first row and weights w such that a series at u is total(w * its row)."""
+    panel = min(int(u / 2), panels - 1)
+    weights = get(_BARYCENTRIC, 0) / (u - (2 * panel + 1) - get(NODES, 0) + 1e-150)
+    return panel * (COEFFICIENTS + 2 * len(work.origin)), weights * (1 / lanes.total(weights))

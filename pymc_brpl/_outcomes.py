@@ -1,0 +1,115 @@
+"""Read the effects and variances of many outcomes as labelled arrays, with the studies last."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_brpl import _checks, _columns
+
+_RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue")
+
+
+def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """Give the effects, and the variances or standard errors, whose dims are among the effects'.
+
+    Numeric arrays are neither copied nor, if Dask backs them, computed.
+    """
+    effect = _as_labelled("effect", effect)
+    if not isinstance(effect, xr.DataArray):
+        others = [f"outcome_{axis}" for axis in range(effect.ndim - 1)]
+        effect = xr.DataArray(
+            effect, dims=[*(["outcome"] if effect.ndim == 2 else others), "study"]
+        )
+    study = "study" if "study" in effect.dims else effect.dims[-1]
+    _checks.size(studies=effect.sizes[study])
+    if effect.chunks is None and effect.size > _checks.MAX_OUTCOMES * effect.sizes[study]:
+        raise ValueError(
+            f"effect has shape {effect.shape}, past the limit of {_checks.MAX_OUTCOMES:,} outcomes "
+            "in memory. Use a Dask-backed array."
+        )
+    for name in _RESERVED:
+        if name in effect.dims or (name in effect.coords and study not in effect[name].dims):
+            raise ValueError(
+                f'effect has a dim or coordinate "{name}", as the result does. Rename it.'
+            )
+
+    named = isinstance(spread, xr.DataArray)
+    spread = _as_labelled(kind, spread)
+    if not named:  # paired by position
+        if spread.shape[-1] == 1 and spread.ndim == 2 and spread.shape != effect.shape:
+            spread = spread[:, 0]
+        elif spread.ndim > 1 and spread.shape != effect.shape and spread.size == spread.shape[-1]:
+            spread = spread[(0,) * (spread.ndim - 1)]
+        if spread.shape not in (effect.shape, (effect.sizes[study],)):
+            raise ValueError(
+                f"The lengths differ: {kind} has shape {spread.shape} and effect {effect.shape}, "
+                f"with {effect.sizes[study]} studies. Give one value for each study, or for each "
+                "effect."
+            )
+        dims = effect.dims if spread.ndim > 1 else (study,)
+        labels = (
+            [spread.indexes[dim] for dim in spread.dims] if isinstance(spread, xr.DataArray) else []
+        )
+        values = spread.data if labels else spread
+        coords = {dim: index.to_numpy() for dim, index in zip(dims, labels, strict=False)}
+        spread = xr.DataArray(values, coords, dims)
+    if study not in spread.dims or not set(spread.dims) <= set(effect.dims):
+        raise ValueError(
+            f'{kind} has the dims {spread.dims}. It must have "{study}", and only dims that effect '
+            f"has: {effect.dims}."
+        )
+    for dim in spread.dims:
+        if spread.sizes[dim] != effect.sizes[dim]:
+            raise ValueError(
+                f'The lengths differ along "{dim}": {effect.sizes[dim]} for effect and '
+                f"{spread.sizes[dim]} for {kind}."
+            )
+        if dim in spread.indexes and dim in effect.indexes:
+            _columns.same_index("effect", effect.indexes[dim], kind, spread.indexes[dim])
+        elif dim in spread.indexes:
+            effect = effect.assign_coords({dim: spread[dim]})
+    effect = effect.transpose(..., study)
+    spread = spread.transpose(*(dim for dim in effect.dims if dim in spread.dims))
+    return _numeric("effect", effect), _numeric(kind, spread)
+
+
+def _as_labelled(title: str, values: Any) -> Any:
+    """Give a DataArray for labelled input, and otherwise an array."""
+    if isinstance(values, pd.Series):
+        values = xr.DataArray(_cells(values), {"study": values.index.to_flat_index()}, "study")
+    elif isinstance(values, pd.DataFrame):
+        rows, columns = values.index.to_flat_index(), values.columns.to_flat_index()
+        dim = rows.name if isinstance(rows.name, str) and rows.name != "study" else "outcome"
+        values = xr.DataArray(_cells(values), {dim: rows, "study": columns}, (dim, "study"))
+    elif not isinstance(values, xr.DataArray) and not hasattr(values, "dask"):
+        values = _columns.as_array(title, values)
+    if getattr(values, "ndim", 0) == 0:
+        raise ValueError(
+            f"{title} must be an array with a value for each study, not {values!r:.60}."
+        )
+    return values
+
+
+def _cells(values: pd.Series | pd.DataFrame) -> np.ndarray:
+    dtypes = values.dtypes if isinstance(values, pd.DataFrame) else [values.dtype]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in dtypes):
+        return values.to_numpy()
+    if all(dtype.kind in "fiu" for dtype in dtypes):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return values.to_numpy(dtype=object)
+
+
+def _numeric(title: str, array: xr.DataArray) -> xr.DataArray:
+    if isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiu":
+        return array
+    if array.chunks is not None:
+        raise TypeError(f"A Dask-backed {title} must hold numbers, but has dtype {array.dtype}.")
+    cells = pd.Series(array.to_numpy().ravel(), dtype=object)
+    studies = _columns.study_labels(array.get_index(array.dims[-1]))
+    labels = studies[np.arange(array.size) % max(len(studies), 1)]
+    values = _columns.to_numbers(_columns.Column(title, cells, False), labels)
+    return array.copy(data=values.reshape(array.shape))

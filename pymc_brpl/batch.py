@@ -1,0 +1,193 @@
+"""One meta-analysis for each of many outcomes, such as genes or voxels."""
+
+from __future__ import annotations
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_brpl import _checks, _columns, _kernel, _studies
+from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._outcomes import read_outcomes
+from pymc_brpl.inference import critical_value
+
+__all__ = ["fit_many"]
+
+_STATUS = np.array(_kernel.STATUS, dtype=object)
+_BLOCK = 100_000  # effects that a thread takes at a time
+
+
+@_checks.keywords
+def fit_many(
+    effect: Any,
+    *,
+    variance: Any = None,
+    se: Any = None,
+    moderators: Any = None,
+    intercept: bool = True,
+    penalty: Penalty = "median",
+    inference: bool = True,
+    level: float = 0.95,
+) -> xr.Dataset:
+    """Fit many outcomes of the same studies, on all cores, with the answers that `fit` gives.
+
+    The first call after installation compiles the kernel, which is then cached on disk.
+
+    Parameters
+    ----------
+    effect : array, DataFrame or DataArray
+        The studies lie on the dim ``study`` if there is one, and otherwise on the last axis.
+        A NaN effect or variance leaves that study out of that outcome. Dask-backed input gives a
+        lazy result.
+    variance, se : array-like
+        Exactly one: a value for each study, or for each effect.
+    moderators : array-like or DataFrame, optional
+        A row for each study, shared by the outcomes.
+    intercept : bool
+    penalty : {"median", "mean", "none"}
+    inference : bool
+        Whether to add profile intervals (hulls, where a set is in pieces) and p-values against 0.
+    level : float
+
+    Returns
+    -------
+    xarray.Dataset
+        ``beta`` and ``se`` (with the dim ``coef``), ``tau2`` and ``status``; with `inference`,
+        also ``lower``, ``upper`` and ``pvalue``. ``status`` is "ok", or the reason why an outcome
+        is NaN. One warning counts such outcomes, unless the result is lazy.
+    """
+    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.flag("inference", inference)
+    cut = critical_value(_checks.level(level)) ** 2
+    kind, spread = _studies.uncertainty(variance, se)
+    effect, spread = read_outcomes(effect, kind, spread)
+    *dims, study = effect.dims
+    studies = _shared_studies(effect, kind, spread, moderators, intercept)
+    p = len(studies.coefficients)
+    names = ["beta", "se"] + ["lower", "upper", "pvalue"] * bool(inference)
+
+    lazy = effect.chunks is not None or spread.chunks is not None
+    fit = functools.partial(
+        _fit_arrays,
+        design=_kernel.share(studies.design),
+        is_se=kind == "se",
+        penalty=penalty,
+        cut=cut if inference else None,
+        threads=1 if lazy else _kernel.threads(),  # Dask runs its own
+    )
+    spread_values = spread.data[
+        tuple(slice(None) if d in spread.dims else None for d in effect.dims)
+    ]
+    if lazy:
+        codes, tau2, *tables = _lazily(fit, effect.data, spread_values, p, len(names))
+        status = codes.map_blocks(_describe, dtype=object, meta=np.empty((0,) * len(dims), object))
+    else:
+        codes, tau2, *tables = fit(effect.data, spread_values)
+        status = _describe(codes)
+        _warn_of_failures(codes)
+    variables = {name: ((*dims, "coef"), table) for name, table in zip(names, tables, strict=True)}
+    # By the fast path, since xarray would otherwise copy every string.
+    described = xr.Variable(dims, status, fastpath=True)
+    coords = effect.coords.to_dataset().drop_dims(study, errors="ignore").coords
+    result = xr.Dataset({**variables, "tau2": (dims, tau2), "status": described}, coords)
+    attrs = {"penalty": penalty} | ({"level": float(level)} if inference else {})
+    return result.assign_coords(coef=list(studies.coefficients)).assign_attrs(attrs)
+
+
+def _shared_studies(
+    effect: xr.DataArray, kind: str, spread: xr.DataArray, moderators: Any, intercept: bool
+) -> _studies.Studies:
+    """Validate what the outcomes share, where a fault would spoil them all."""
+    study = effect.dims[-1]
+    if isinstance(moderators, xr.DataArray) and study in moderators.dims:
+        moderators = moderators.transpose(study, ...)
+    index = effect.get_index(study)
+    _checks.enough_studies(len(index), 0)
+    if spread.ndim == 1 and spread.chunks is None:
+        values, labels = spread.to_numpy().astype(float), _columns.study_labels(index)
+        _columns.incomplete_rows({kind: np.isinf(values)}, labels, None)
+        _studies.to_variance(kind, kind, values, labels)
+    ones = (
+        pd.Series(1.0, index, name="variance") if study in effect.indexes else np.ones(len(index))
+    )
+    return _studies.read_studies(
+        _studies.NO_EFFECT, variance=ones, moderators=moderators, intercept=intercept, missing=None
+    )
+
+
+def _fit_arrays(
+    effect: Array,
+    spread: Array,
+    *,
+    design: _kernel.Design,
+    is_se: bool,
+    penalty: Penalty,
+    cut: float | None,
+    threads: int,
+) -> tuple[np.ndarray, ...]:
+    """Give the status codes, tau2 and the coefficients' tables, converting a block at a time."""
+    shape, (p, k) = effect.shape[:-1], design.columns.shape
+    shared = spread.size == k
+    spread = (spread if shared else np.broadcast_to(spread, effect.shape)).reshape(-1, k)
+    effect = effect.reshape(-1, k)
+    n, step = len(effect), max(1, _BLOCK // k)
+    codes, tau2 = np.empty(n, np.int8), np.empty(n)
+    tables = [np.empty((n, p)) for _ in range(2 if cut is None else 5)]
+    arrays: list[np.ndarray] = [codes, tau2, *tables]
+
+    def fit_block(start: int) -> None:
+        rows = slice(start, start + step)
+        variance = np.asarray(spread if shared else spread[rows], dtype=float)
+        if is_se:
+            with np.errstate(over="ignore"):
+                variance = variance * np.abs(variance)  # a negative one must stay an error
+        nulls = None if cut is None else np.zeros((1, p))
+        fits = _kernel.fit_block(effect[rows], variance, design, penalty, cut=cut, nulls=nulls)
+        results = [fits.status, fits.tau2, fits.beta, fits.se]
+        if cut is not None:
+            pvalue = 2 * special.ndtr(-np.abs(fits.roots[:, 0]))
+            results += [fits.limits[:, 0], fits.limits[:, 1], pvalue]
+        for array, result in zip(arrays, results, strict=True):
+            array[rows] = result
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fit_block, range(0, n, step)))
+    return codes.reshape(shape), tau2.reshape(shape), *(t.reshape(*shape, p) for t in tables)
+
+
+def _lazily(fit: Any, effect: Any, spread: Any, p: int, tables: int) -> Any:
+    import dask.array as da
+
+    effect, spread = (da.asarray(array).rechunk({-1: -1}) for array in (effect, spread))
+    if spread.size > spread.shape[-1]:
+        spread = da.broadcast_to(spread, effect.shape)
+        if effect.npartitions == 1:
+            effect = effect.rechunk(spread.chunks)
+        spread = spread.rechunk(effect.chunks)
+    return da.apply_gufunc(
+        fit,
+        "(k),(k)->(),()" + ",(p)" * tables,
+        effect,
+        spread,
+        output_dtypes=[np.int8] + [float] * (1 + tables),
+        output_sizes={"p": p},
+    )
+
+
+def _describe(codes: np.ndarray) -> np.ndarray:
+    return _STATUS[codes.ravel()].reshape(codes.shape)
+
+
+def _warn_of_failures(codes: np.ndarray) -> None:
+    counts = np.bincount(codes[codes != 0])
+    if counts.any():
+        reasons = "; ".join(f"{_STATUS[code]}: {n:,}" for code, n in enumerate(counts) if n)
+        _checks.warn(
+            f"{counts.sum():,} of {codes.size:,} outcomes could not be fitted and are NaN "
+            f'({reasons}). See "status".'
+        )

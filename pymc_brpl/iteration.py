@@ -1,0 +1,96 @@
+"""The paper's two-step iteration, for comparison with the global search."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import PENALTIES, Array, Missing, Penalty
+from pymc_brpl._least_squares import LeastSquares
+from pymc_brpl._studies import read_studies
+
+__all__ = ["TwoStep", "two_step"]
+
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStep:
+    """The result of `two_step`: the estimates `params`, and the number of `iterations`."""
+
+    params: pd.Series
+    iterations: int
+
+
+@_checks.keywords
+def two_step(
+    effect: Any,
+    data: pd.DataFrame | None = None,
+    *,
+    variance: Any = None,
+    se: Any = None,
+    moderators: Any = None,
+    intercept: bool = True,
+    labels: Any = None,
+    penalty: Penalty = "median",
+    missing: Missing = "raise",
+) -> TwoStep:
+    """Estimate by the paper's iteration. The arguments are those of `fit`.
+
+    From the DerSimonian–Laird estimate, it alternates weighted least squares for beta with a root
+    of the adjusted score for tau2, until every component of the score is below 1e-6. It finds a
+    **local** maximum, which with few and unequal studies is sometimes not the highest: publish
+    the results of `fit`.
+    """
+    _checks.choice("penalty", penalty, PENALTIES)
+    studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
+    squares = LeastSquares.of(studies)
+    tau2 = float(squares.moment_estimate())
+    for iteration in range(1, 10_001):
+        fit, previous = squares.at(tau2), tau2
+        score = functools.partial(adjusted_score, squares, penalty, fit.residual)
+        tau2 = _root(score, tau2, squares.unit)
+        # On the boundary, a negative score for tau2 is as good as 0.
+        for_tau2 = score(tau2) if tau2 > 0 else 0.0
+        for_beta = studies.design.T @ (studies.weights(tau2) * fit.residual)
+        small = np.abs([*for_beta, for_tau2]).max() < TOLERANCE
+        # The paper's rule depends on the units. In large ones it would stop too soon, and in small
+        # ones never, so the score is also measured in standard errors.
+        relative = np.linalg.norm(fit.fitted_root.T @ (studies.weights(tau2) * fit.residual))
+        if (small and relative < 10 * TOLERANCE) or abs(tau2 - previous) <= 1e-12 * (
+            tau2 + squares.unit
+        ):
+            params = pd.Series([*fit.beta, tau2], [*studies.coefficients, "tau2"], name="estimate")
+            return TwoStep(params, iteration)
+    raise ValueError("The iteration has not converged in 10,000 steps. Use fit.")
+
+
+def adjusted_score(squares: LeastSquares, penalty: Penalty, residual: Array, tau2: float) -> float:
+    """Give the derivative of the penalised log-likelihood in tau2, with beta held."""
+    fit = squares.at(tau2)
+    w = fit.weights
+    score = (np.sum((w * residual) ** 2) - np.sum(w)) / 2
+    if penalty != "none":
+        score += np.sum(w * (1 - fit.slack())) / 2  # tr(WH) / 2
+    if penalty == "median":
+        score += w.max() * np.sum((w / w.max()) ** 3) / np.sum((w / w.max()) ** 2) / 3
+    return float(score)
+
+
+def _root(score: Callable[[float], float], start: float, unit: float) -> float:
+    """Walk uphill from the current tau2 to a root, or to 0. No fixed bracket suits all data."""
+    uphill = score(start) > 0
+    while True:
+        end = 2 * start + unit if uphill else max((start - unit) / 2, 0.0)
+        if (score(end) > 0) != uphill:
+            return float(brentq(score, start, end, xtol=1e-14 * unit, rtol=1e-14))
+        if end == 0:
+            return 0.0
+        start = end
