@@ -1,0 +1,78 @@
+"""Simulate effects in blocks, and run the blocks on threads or on a Dask cluster.
+
+A block's size depends only on the number of studies, and its random stream only on the seed and its
+number. Blocks are handed back in order. So results do not depend on where or when they ran.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from pymc_brpl import _kernel
+from pymc_brpl._checks import Array
+
+
+class Block(NamedTuple):
+    """Some replicates of a simulation."""
+
+    seed: np.random.SeedSequence
+    size: int
+
+    def effects(self, variance: Array) -> Array:
+        """Draw effects with mean 0. Every statistic moves with beta, so that loses nothing."""
+        normal = np.random.default_rng(self.seed).standard_normal((self.size, len(variance)))
+        return normal * np.sqrt(variance)
+
+
+def blocks(seed: np.random.SeedSequence, n: int, studies: int) -> Iterator[Block]:
+    """Cut n replicates into blocks."""
+    size = max(1, min(2_500, 250_000 // studies))
+    for number, start in enumerate(range(0, n, size)):
+        stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
+        yield Block(stream, min(size, n - start))
+
+
+def run(
+    function: Callable[[Any, Block], Any],
+    jobs: Iterable[tuple[Any, Block]],
+    total: int,
+    client: Any = None,
+    progressbar: bool = True,
+) -> Generator[Any, None, None]:
+    """Yield function(*job) for each job in order, with few results in memory at a time."""
+    with ExitStack() as stack:
+        submit: Callable[..., Any]
+        if client is None:
+            workers = _kernel.threads()
+            submit = stack.enter_context(ThreadPoolExecutor(workers)).submit
+        elif hasattr(client, "nthreads"):
+            workers = max(sum(client.nthreads().values()), 1)
+            submit = functools.partial(client.submit, pure=False)
+        else:
+            raise TypeError(
+                f"client must be a dask.distributed.Client, not {type(client).__name__}."
+            )
+        bar = tqdm(
+            total=total, unit=" replicates", unit_scale=True, delay=2, disable=not progressbar
+        )
+        stack.enter_context(bar)
+        pending: deque[tuple[Any, int]] = deque()
+        stack.callback(lambda: [future.cancel() for future, _ in pending])
+        jobs = iter(jobs)
+        while True:
+            while len(pending) < 4 * workers and (job := next(jobs, None)):
+                pending.append((submit(function, *job), job[1].size))
+            if not pending:
+                return
+            future, size = pending.popleft()
+            result = future.result()
+            bar.update(size)
+            yield result

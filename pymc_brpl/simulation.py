@@ -1,0 +1,341 @@
+"""Learn by simulation how the three penalties do on a given set of studies."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+from collections.abc import Hashable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks, _columns, _kernel, _replicates, _studies
+from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
+from pymc_brpl._least_squares import LeastSquares
+from pymc_brpl._studies import Studies
+from pymc_brpl._tally import NOMINAL, Tally
+
+__all__ = ["Simulation", "simulate", "simulate_grid"]
+
+MAX_SHIFTS = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """The result of `simulate`. Proportions lie in [0, 1], and `mcse` is their Monte Carlo error.
+
+    Attributes
+    ----------
+    n : int
+        The number of replicates.
+    level : float
+        The level of the intervals; tests are at 1 - level.
+    """
+
+    n: int
+    level: float
+    _names: tuple[str, ...]
+    _truth: Array
+    _shifts: Array
+    _means: dict[str, Array]
+    _critical: Array
+    _errors: Array
+
+    @property
+    def truth(self) -> pd.Series:
+        """The values from which the effects were drawn."""
+        return pd.Series(self._truth.copy(), list(self._names), name="truth")
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The first replicates' estimates (about 100,000 at most), by penalty and parameter."""
+        values = (self._errors + self._truth).reshape(len(self._errors), -1)
+        return pd.DataFrame(values, columns=self._index()).rename_axis(index="replicate")
+
+    def _index(self) -> pd.MultiIndex:
+        return _product(penalty=PENALTIES, parameter=self._names)
+
+    def _mcse(self, proportion: Array) -> Array:
+        return np.sqrt(proportion * (1 - proportion) / self.n)
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate each method's bias and coverage, by penalty and parameter.
+
+        Returns
+        -------
+        DataFrame
+            ``bias``; ``underestimation``, the probability that the estimate is at most the truth;
+            ``coverage`` of the two-sided profile confidence set, and ``coverage_less`` and
+            ``coverage_greater`` of the one-sided ones; each followed by its ``_mcse``.
+        """
+        bias = self._means["error"]
+        spread = np.maximum(self._means["square"] - bias**2, 0)
+        columns = {"bias": bias, "bias_mcse": np.sqrt(spread / (self.n - 1))}
+        for name in ("underestimation", "coverage", "coverage_less", "coverage_greater"):
+            columns |= {name: self._means[name], f"{name}_mcse": self._mcse(self._means[name])}
+        return _table(columns, self._index())
+
+    @_checks.keywords
+    def pvalues(self, alternative: Alternative = "two-sided") -> pd.DataFrame:
+        """Tabulate the distribution of the p-value in tests of the true values.
+
+        Returns
+        -------
+        DataFrame
+            By penalty, parameter and ``alpha``: the ``proportion`` of p-values at most alpha, and
+            its ``mcse``.
+        """
+        _checks.choice("alternative", alternative, ALTERNATIVES)
+        values = self._means[alternative]
+        index = _product(penalty=PENALTIES, parameter=self._names, alpha=NOMINAL.round(3))
+        return _table({"proportion": values, "mcse": self._mcse(values)}, index)
+
+    def power(self) -> pd.DataFrame:
+        """Tabulate the power of each coefficient's two-sided test.
+
+        Returns
+        -------
+        DataFrame
+            By penalty, coefficient and ``shift``, the true value less the null value: the power at
+            the ``asymptotic`` χ² critical value and at the ``simulated`` one, their ``_mcse``, and
+            that simulated ``critical_value``.
+        """
+        simulated, liberal, strict = np.moveaxis(self._means["simulated"], -1, 0)
+        asymptotic = self._means["asymptotic"]
+        columns = {
+            "asymptotic": asymptotic,
+            "asymptotic_mcse": self._mcse(asymptotic),
+            "simulated": simulated,
+            "simulated_mcse": np.hypot(self._mcse(simulated), (liberal - strict) / 2),
+            "critical_value": np.broadcast_to(self._critical[..., :1] ** 2, simulated.shape),
+        }
+        keys = [
+            (penalty, name, shift)
+            for penalty in PENALTIES
+            for name, shifts in zip(self._names[:-1], self._shifts.T, strict=True)
+            for shift in shifts
+        ]
+        return _table(columns, _in_order(keys, ["penalty", "parameter", "shift"]))
+
+    def __repr__(self) -> str:
+        table = self.summary()[["bias", "underestimation", "coverage"]]
+        return (
+            f"Simulation of {self.n:,} replicates, with {100 * self.level:g}% intervals\n\n"
+            f"{table.to_string(float_format='{:.3g}'.format)}"
+        )
+
+
+def _in_order(keys: list[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+    """Index rows in the given order, with levels to match, so that pandas finds them sorted."""
+    codes, levels = zip(
+        *(pd.Index(list(part)).factorize() for part in zip(*keys, strict=True)), strict=True
+    )
+    return pd.MultiIndex(levels, codes, names=names)
+
+
+def _product(**levels: Any) -> pd.MultiIndex:
+    return _in_order(list(itertools.product(*levels.values())), list(levels))
+
+
+def _table(columns: dict[str, Array], index: pd.MultiIndex) -> pd.DataFrame:
+    return pd.DataFrame({name: values.flatten() for name, values in columns.items()}, index)
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Validated studies and true values."""
+
+    names: tuple[str, ...]
+    truth: Array
+    variance: Array
+    design: _kernel.Design
+    shifts: Array
+
+    @classmethod
+    def of(cls, studies: Studies, beta: Array, tau2: float, shifts: Any = None) -> Setting:
+        """Set up a simulation, by default with shifts of 0 to 4 standard errors."""
+        if tau2 > _checks.MAX_VARIANCE_RATIO * studies.variance.max():
+            raise ValueError(
+                f"tau2={tau2:g} dwarfs the variances past the limits. Check the units."
+            )
+        if shifts is None:
+            shifts = np.arange(9)[:, None] / 2 * LeastSquares.of(studies).at(tau2).se
+        else:
+            values = pd.unique(np.append(0.0, _columns.vector("shifts", shifts)))
+            if len(values) > MAX_SHIFTS:
+                raise ValueError(
+                    f"There are {len(values):,} shifts, past the limit of {MAX_SHIFTS}."
+                )
+            shifts = np.tile(values[:, None], len(beta))
+        names = (*studies.coefficients, "tau2")
+        return cls(
+            names, np.append(beta, tau2), studies.variance, _kernel.share(studies.design), shifts
+        )
+
+
+def _setting(
+    *,
+    beta: Any = None,
+    tau2: Any = None,
+    variance: Any = None,
+    se: Any = None,
+    moderators: Any = None,
+    intercept: bool = True,
+    shifts: Any = None,
+) -> Setting:
+    studies = _studies.read_studies(
+        _studies.NO_EFFECT, None, variance, se, moderators, intercept, missing=None
+    )
+    names = studies.coefficients
+    if isinstance(beta, Mapping | pd.Series) and all(
+        isinstance(key, str) for key, _ in beta.items()
+    ):
+        for key, _ in beta.items():
+            _checks.choice("A name in beta", key, names)
+        beta = [beta[name] for name in names if name in beta]
+    beta = _columns.vector("beta", beta)
+    if len(beta) != len(names):
+        raise ValueError(
+            f"beta has length {len(beta)}, but needs a value for each of {_checks.quoted(names)}."
+        )
+    return Setting.of(studies, beta, _checks.tau2(tau2), shifts)
+
+
+def _simulate_block(setting: Setting, block: _replicates.Block) -> tuple[Array, Array, Array]:
+    """Give what Tally.update takes. To test -shift at beta = 0 is to test 0 at beta = shift."""
+    tau2 = setting.truth[-1]
+    effect = block.effects(setting.variance + tau2)
+    errors, roots, shifted = [], [], []
+    for penalty in PENALTIES:
+        fits = _kernel.fit_block(
+            effect, setting.variance, setting.design, penalty, nulls=-setting.shifts, tau2=tau2
+        )
+        _kernel.require_all(fits)
+        errors.append(np.column_stack([fits.beta, fits.tau2 - tau2]))
+        tau2_root = np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
+        roots.append(np.column_stack([fits.roots[:, 0], tau2_root]))
+        shifted.append(fits.roots.mT)
+    return np.stack(errors, axis=1), np.stack(roots, axis=1), np.stack(shifted, axis=1)
+
+
+def run(
+    settings: list[Setting],
+    n: int,
+    random_seed: Seed,
+    level: float,
+    client: Any = None,
+    progressbar: bool = True,
+) -> list[Simulation]:
+    """Simulate each setting from the same seed."""
+    n = _checks.replicates(n, sum(len(setting.variance) for setting in settings))
+    seed, level = _checks.seed(random_seed), _checks.level(level)
+    _checks.flag("progressbar", progressbar)
+    jobs = ((s, block) for s in settings for block in _replicates.blocks(seed, n, len(s.variance)))
+    simulations = []
+    with closing(
+        _replicates.run(_simulate_block, jobs, n * len(settings), client, progressbar)
+    ) as results:
+        for setting in settings:
+            tally = Tally(n, level, setting.truth[-1] == 0)
+            while tally.seen < n:
+                tally.update(*next(results))
+            assert tally.critical is not None
+            means = {name: total / n for name, total in tally.totals.items()}
+            counted = means, tally.critical, np.concatenate(tally.errors)
+            simulations.append(
+                Simulation(n, level, setting.names, setting.truth, setting.shifts, *counted)
+            )
+    return simulations
+
+
+@_checks.keywords
+def simulate(
+    *,
+    beta: Any,
+    tau2: float,
+    variance: Any = None,
+    se: Any = None,
+    moderators: Any = None,
+    intercept: bool = True,
+    shifts: Any = None,
+    n: int = 10_000,
+    random_seed: Seed = None,
+    level: float = 0.95,
+    progressbar: bool = True,
+) -> Simulation:
+    """Draw effects for given studies many times, and analyse each set under the three penalties.
+
+    Parameters
+    ----------
+    beta : float, array-like or mapping
+        The true coefficients, the intercept first.
+    tau2 : float
+        The true between-study variance.
+    variance, se, moderators, intercept
+        The studies, as arrays for `fit`.
+    shifts : array-like, optional
+        Distances of a coefficient from its null value at which to find the power. By default, 0 to
+        4 of its standard errors.
+    n : int
+        The number of replicates.
+    random_seed : int or Generator, optional
+        With the same seed, results are the same for any number of threads.
+    level : float
+    progressbar : bool
+        Whether a run of more than two seconds shows its progress.
+    """
+    setting = _setting(
+        beta=beta,
+        tau2=tau2,
+        variance=variance,
+        se=se,
+        moderators=moderators,
+        intercept=intercept,
+        shifts=shifts,
+    )
+    return run([setting], n, random_seed, level, None, progressbar)[0]
+
+
+@_checks.keywords
+def simulate_grid(
+    settings: Mapping[Hashable, Mapping[str, Any]],
+    *,
+    n: int = 10_000,
+    random_seed: Seed = None,
+    level: float = 0.95,
+    client: Any = None,
+    progressbar: bool = True,
+) -> dict[Hashable, Simulation]:
+    """Run `simulate` for many settings, on this machine's threads or on a Dask cluster.
+
+    Every setting starts from the same seed, as in the paper, so its result is that of `simulate`.
+
+    Parameters
+    ----------
+    settings : mapping
+        From keys of your choice to dicts of `simulate`'s arguments, from ``beta`` to ``shifts``.
+    client : dask.distributed.Client, optional
+        Its workers need this package. The work of a lost worker is done again.
+    n, random_seed, level, progressbar
+        As for `simulate`.
+    """
+    if not isinstance(settings, Mapping) or not all(
+        isinstance(s, Mapping) for s in settings.values()
+    ):
+        raise TypeError(
+            'settings must map keys to dicts, as in {"a": {"beta": 0, "tau2": 1, ...}}.'
+        )
+    known, validated = list(inspect.signature(_setting).parameters), []
+    for key, arguments in settings.items():
+        try:
+            for name in arguments:
+                _checks.choice("An argument", name, known)
+            validated.append(_setting(**arguments))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In the setting {key!r}: {error}") from None
+    return dict(
+        zip(settings, run(validated, n, random_seed, level, client, progressbar), strict=True)
+    )
