@@ -1,18 +1,75 @@
 """Bias-reduced random-effects meta-analysis and meta-regression for PyMC."""
 
-from pymc_brpl import datasets, inference
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pymc_brpl import datasets, effect_sizes, inference
 from pymc_brpl.estimation import find_map, fit
 from pymc_brpl.models import add_penalty, meta_regression
 from pymc_brpl.penalties import log_penalty
 from pymc_brpl.results import Fit
 
+if TYPE_CHECKING:
+    from pymc_brpl.batch import fit_many
+    from pymc_brpl.iteration import two_step
+    from pymc_brpl.plots.curves import plot_posterior, plot_profile
+    from pymc_brpl.plots.forest import plot_forest
+    from pymc_brpl.plots.scatter import plot_bubble, plot_funnel
+    from pymc_brpl.plots.simulated import plot_simulation
+    from pymc_brpl.posterior import compare_posterior, sample
+    from pymc_brpl.rivals import compare_methods
+    from pymc_brpl.simulation import simulate, simulate_grid
+
+# These load on first use, with the libraries that they need.
+_LEAVES = {
+    "compare_methods": "rivals",
+    "compare_posterior": "posterior",
+    "fit_many": "batch",
+    "plot_bubble": "plots.scatter",
+    "plot_forest": "plots.forest",
+    "plot_funnel": "plots.scatter",
+    "plot_posterior": "plots.curves",
+    "plot_profile": "plots.curves",
+    "plot_simulation": "plots.simulated",
+    "sample": "posterior",
+    "simulate": "simulation",
+    "simulate_grid": "simulation",
+    "two_step": "iteration",
+}
+
 __all__ = [
     "Fit",
     "add_penalty",
+    "compare_methods",
+    "compare_posterior",
     "datasets",
+    "effect_sizes",
     "find_map",
     "fit",
+    "fit_many",
     "inference",
     "log_penalty",
     "meta_regression",
+    "plot_bubble",
+    "plot_forest",
+    "plot_funnel",
+    "plot_posterior",
+    "plot_profile",
+    "plot_simulation",
+    "sample",
+    "simulate",
+    "simulate_grid",
+    "two_step",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # so that a type checker still sees a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LEAVES:
+            raise AttributeError(f"module 'pymc_brpl' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"pymc_brpl.{_LEAVES[name]}"), name)

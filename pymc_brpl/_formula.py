@@ -141,6 +141,11 @@ class Encoding:
         factors += [Factor(name, eval_method="lookup") for name in self.moderators.columns]
         return SimpleFormula([Term([factor]) for factor in factors])
 
+    def categories(self) -> set[str]:
+        """Name the moderators that are categories, by their type or through C()."""
+        typed = self.moderators.select_dtypes("category").columns
+        return variables(self._terms(), self.moderators.columns)[1].union(typed)
+
     def _is_plain(self) -> bool:
         return self.formula is None and all(d.kind == "f" for d in self.moderators.dtypes)
 

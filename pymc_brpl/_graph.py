@@ -158,7 +158,7 @@ def read_model(model: Any) -> Reading:
         loading=1.0 if np.all(loading == 1) else loading,
         has_offset=bool(offset.any()),
     )
-    studies = _recall_table(model, coefficients, studies)
+    studies = _with_encoding(model, coefficients, studies)
     if len({*studies.coefficients, scale.name}) <= len(centre):
         raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
     _studies.check(studies)
@@ -328,15 +328,14 @@ def _labels(model: Any, studies: int) -> pd.Index:
     return _columns.study_labels(pd.Index(_coordinate(model, first, 0, studies)))
 
 
-def _recall_table(model: Any, coefficients: list[Any], studies: Studies) -> Studies:
-    """Restore what `meta_regression` knew of the table, as far as the data still match it."""
+def _with_encoding(model: Any, coefficients: list[Any], studies: Studies) -> Studies:
+    """Restore what `meta_regression` knew of the table; or else treat the design as the table."""
     source = getattr(coefficients[0].tag, "brpl_studies", None)
-    if source is None or len(coefficients) > 1:
-        return studies
-    names = tuple(map(str, _coordinate(model, coefficients[0], 0, len(studies.coefficients))))
-    studies = replace(studies, coefficients=names, effect_name=source.effect_name)
-    if names == source.coefficients and np.array_equal(studies.design, source.design):
-        return replace(studies, encoding=source.encoding, dropped=source.dropped)
-    intercept = names[0] == "Intercept" and bool(np.all(studies.design[:, 0] == 1))
-    moderators = pd.DataFrame(studies.design, columns=list(names)).iloc[:, int(intercept) :]
-    return replace(studies, encoding=Encoding(moderators, None, intercept))
+    if source is not None and len(coefficients) == 1:
+        names = tuple(map(str, _coordinate(model, coefficients[0], 0, len(studies.coefficients))))
+        studies = replace(studies, coefficients=names, effect_name=source.effect_name)
+        if names == source.coefficients and np.array_equal(studies.design, source.design):
+            return replace(studies, encoding=source.encoding, dropped=source.dropped)
+    intercept = bool(np.all(studies.design[:, 0] == 1))
+    columns = pd.DataFrame(studies.design, columns=list(studies.coefficients))
+    return replace(studies, encoding=Encoding(columns.iloc[:, int(intercept) :], None, intercept))

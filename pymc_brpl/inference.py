@@ -22,6 +22,8 @@ from pymc_brpl._studies import Studies
 
 __all__ = ["HypothesisTest"]
 
+SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
+
 
 @dataclass(frozen=True)
 class HypothesisTest:
@@ -68,8 +70,9 @@ class Analysis:
         penalty: Penalty,
         scale: Scale = Scale(),  # noqa: B008 (it is frozen)
         logp: OwnLogp | None = None,
+        priors: tuple[str, ...] = (),
     ) -> None:
-        self.studies, self.scale = studies, scale
+        self.studies, self.penalty, self.scale, self.priors = studies, penalty, scale, priors
         self.names = [*studies.coefficients, scale.name]
         self.profile = _maximise(LeastSquares.of(studies), penalty, scale, logp)
         self.params = np.append(self.profile.beta, scale.from_tau2(self.profile.tau2))
@@ -80,10 +83,32 @@ class Analysis:
         return self.profile.squares.at(self.profile.tau2)
 
     @property
+    def se_tau2(self) -> float:
+        """The standard error of tau2, from the expected information."""
+        return float(np.sqrt(2) / np.linalg.norm(self.solution.weights * self.studies.loading))
+
+    @property
     def se(self) -> Array:
-        """Standard errors from the expected information."""
-        se = np.sqrt(2) / np.linalg.norm(self.solution.weights * self.studies.loading)
-        return np.append(self.solution.se, self.scale.se(self.profile.tau2, float(se)))
+        """The standard errors of the parameters, on their own scales."""
+        return np.append(self.solution.se, self.scale.se(self.profile.tau2, self.se_tau2))
+
+    def with_penalty(self, penalty: Penalty) -> Analysis:
+        """Analyse the same studies under flat priors and another penalty."""
+        return self if penalty == self.penalty else Analysis(self.studies, penalty, self.scale)
+
+    def require_meta_analysis(self, purpose: str, *, flat: bool = False) -> None:
+        """Refuse a user's model for which `purpose` would give numbers of another model."""
+        studies = self.studies
+        if studies.has_offset or not studies.variance.any() or np.any(studies.loading != 1):
+            raise ValueError(
+                f"{purpose} needs a meta-analytic model: a known positive variance plus tau2 for "
+                "each study, and no fixed offset in the mean."
+            )
+        if flat and self.priors:
+            raise ValueError(
+                f"{purpose} refits the studies under flat priors, and would ignore "
+                f"{_checks.quoted(self.priors)}. Use a fit without them."
+            )
 
     def position(self, name: Any) -> int:
         """Find a parameter by name."""
@@ -195,12 +220,14 @@ def confint(
     return pd.DataFrame({"lower": lower, "upper": upper}, index=analysis.names)
 
 
-def ratio(analysis: Analysis, null: Null) -> float:
-    """Give the penalised likelihood-ratio statistic."""
+def restricted(analysis: Analysis, null: Null) -> tuple[float, float]:
+    """Give the penalised likelihood-ratio statistic, and tau2 under the null."""
     if not null.positions:
-        return float(analysis.profile.tau2_ratio(np.array([null.tau2]))[0])
+        assert null.tau2 is not None
+        return float(analysis.profile.tau2_ratio(np.array([null.tau2]))[0]), null.tau2
     contrasts = np.eye(len(analysis.names) - 1)[None, null.positions]
-    return float(analysis.profile.hold(contrasts, null.values[None], null.tau2).ratio[0])
+    (ratio,), (tau2,) = analysis.profile.hold(contrasts, null.values[None], null.tau2)
+    return float(ratio), float(tau2)
 
 
 def _wald(analysis: Analysis, null: Null) -> float:
@@ -222,7 +249,7 @@ def boundary_pvalue(statistic: Any, df: int = 1) -> Array:
 
 def test(analysis: Analysis, null: Null, alternative: Alternative, method: str) -> HypothesisTest:
     """Test a null hypothesis against the statistic's limiting distribution."""
-    statistic = ratio(analysis, null) if method == "profile" else _wald(analysis, null)
+    statistic = restricted(analysis, null)[0] if method == "profile" else _wald(analysis, null)
     if null.tau2 == 0:
         impossible = alternative == ("less" if analysis.scale.increasing else "greater")
         if null.df == 1 and analysis.profile.tau2 == 0:
@@ -240,10 +267,13 @@ def pvalues(analysis: Analysis) -> Array:
     """Test each coefficient against 0, and lastly tau2."""
     p = len(analysis.names) - 1
     ratios = analysis.profile.hold(np.eye(p)[:, None], np.zeros((p, 1))).ratio
-    homogeneous = Null([], np.empty(0), float(analysis.scale.from_tau2(0.0)), 0.0)
-    return np.append(
-        special.chdtrc(1, ratios), test(analysis, homogeneous, "two-sided", "profile").pvalue
-    )
+    return np.append(special.chdtrc(1, ratios), homogeneity_pvalue(analysis))
+
+
+def homogeneity_pvalue(analysis: Analysis) -> float:
+    """Test tau2 = 0."""
+    null = Null([], np.empty(0), float(analysis.scale.from_tau2(0.0)), 0.0)
+    return test(analysis, null, "two-sided", "profile").pvalue
 
 
 def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _display, _storage, inference
-from pymc_brpl._checks import Alternative, Penalty
+from pymc_brpl import _checks, _display, _storage, _tables, inference
+from pymc_brpl._checks import Alternative, Penalty, Seed
 from pymc_brpl._objective import OwnLogp
 from pymc_brpl._scale import Scale
 from pymc_brpl._studies import Studies
 from pymc_brpl.inference import Analysis, HypothesisTest
 from pymc_brpl.models import build_model
+
+if TYPE_CHECKING:
+    from pymc_brpl.simulation import Simulation
 
 __all__ = ["Fit"]
 
@@ -48,7 +51,7 @@ class Fit:
     @functools.cached_property
     def _analysis(self) -> Analysis:
         logp = _storage.load_graph(self._logp)
-        return Analysis(self._studies, self._penalty, self._scale, logp)
+        return Analysis(self._studies, self._penalty, self._scale, logp, self._priors)
 
     @property
     def params(self) -> pd.Series:
@@ -110,8 +113,8 @@ class Fit:
     def _summary(self, level: float) -> tuple[pd.DataFrame, list[str]]:
         lower, upper, split = inference.limits(self._analysis, inference.critical_value(level))
         values = [self._params, self._se, lower, upper, inference.pvalues(self._analysis)]
-        columns = ["estimate", "se", "lower", "upper", "pvalue"]
-        return pd.DataFrame(np.transpose(values), self._analysis.names, columns), split
+        table = pd.DataFrame(np.transpose(values), self._analysis.names, inference.SUMMARY_COLUMNS)
+        return table, split
 
     @_checks.keywords
     def confint(
@@ -142,7 +145,9 @@ class Fit:
         null: Mapping[str, float],
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald"] = "profile",
+        method: Literal["profile", "wald", "bootstrap"] = "profile",
+        n: int = 9_999,
+        random_seed: Seed = None,
     ) -> HypothesisTest:
         """Test that one or several parameters have given values.
 
@@ -155,10 +160,18 @@ class Fit:
             From names in `params` to values, such as ``{"latitude": 0}``.
         alternative : {"two-sided", "less", "greater"}
             One-sided tests are for a single parameter.
-        method : {"profile", "wald"}
+        method : {"profile", "wald", "bootstrap"}
+            "bootstrap" refers the profile statistic to its distribution in effects simulated from
+            the fit under the null, and reports the p-value's Monte Carlo error as ``mcse``.
+        n, random_seed
+            The bootstrap's number of replicates, and its seed.
         """
-        _checks.choice("method", method, ("profile", "wald"))
+        _checks.choice("method", method, ("profile", "wald", "bootstrap"))
         hypothesis = self._analysis.null(null, alternative)
+        if method == "bootstrap":
+            from pymc_brpl import _bootstrap
+
+            return _bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
         return inference.test(self._analysis, hypothesis, alternative, method)
 
     @_checks.keywords
@@ -168,6 +181,83 @@ class Fit:
         By default the values span the 99% interval and include the estimate.
         """
         return inference.profile(self._analysis, name, values)
+
+    @_checks.keywords
+    def predict(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Give the mean effect at given moderators, and the range of a new study's true effect.
+
+        Parameters
+        ----------
+        data : DataFrame, mapping or array, optional
+            Rows of moderators, which are encoded as the studies' were. By default the studies' own
+            rows, or a single row if there are no moderators.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            The mean's ``estimate``, ``se`` and profile limits ``lower`` and ``upper``; and
+            ``prediction_lower`` and ``prediction_upper``, which are estimate ± t * sqrt(tau2 + se²)
+            with t on K - p degrees of freedom, widened if need be to hold the profile interval.
+        """
+        return _tables.predict(self._analysis, data, _checks.level(level))
+
+    @_checks.keywords
+    def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
+        """Measure the heterogeneity that the moderators leave.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``Q``, ``tau2``, ``tau``, ``I2`` (in percent) and ``H2``; columns ``estimate``,
+            ``lower``, ``upper``, ``df`` (K - p) and ``pvalue``. Q has its χ² test and no interval.
+            The other rows carry over tau2's profile interval and its test of tau2 = 0.
+        """
+        return _tables.heterogeneity(self._analysis, _checks.level(level))
+
+    def study_effects(self) -> pd.DataFrame:
+        """Describe each study in the light of the others.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by study: its ``effect``, its ``fitted`` mean, the best linear prediction of its
+            true effect (``shrunken``, ``shrunken_se``), its ``weight`` in percent, and its
+            ``standardised_residual``. All treat tau2 as known.
+        """
+        return _tables.study_effects(self._analysis)
+
+    @_checks.keywords
+    def leave_one_out(self, level: float = 0.95) -> pd.DataFrame:
+        """Refit without each study in turn.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the study left out. Under each parameter's name are the columns of
+            `summary`. ``status`` is "ok", or names the coefficients that the other studies cannot
+            identify, and that row is then NaN.
+        """
+        return _tables.leave_one_out(self._analysis, _checks.level(level))
+
+    @_checks.keywords
+    def simulate(
+        self,
+        n: int = 10_000,
+        random_seed: Seed = None,
+        *,
+        level: float = 0.95,
+        progressbar: bool = True,
+    ) -> Simulation:
+        """Run `simulate` on these studies, taking the estimates as the truth.
+
+        The variance parameter is reported as tau2, whatever its scale in the model.
+        """
+        from pymc_brpl import simulation
+
+        self._analysis.require_meta_analysis("simulate", flat=True)
+        setting = simulation.Setting.of(self._studies, self._params[:-1], self._tau2)
+        return simulation.run([setting], n, random_seed, level, None, progressbar)[0]
 
     def _report(self) -> _display.Report:
         table, split = self._summary(0.95)
@@ -190,3 +280,10 @@ class Fit:
         self._studies, self._scale = _storage.load(state)
         for name in (*_storage.PLAIN, "logp", "model"):
             setattr(self, f"_{name}", state[name])
+
+
+def analysis_of(fit: Any) -> Analysis:
+    """Give the functions that take a Fit their way into it."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of fit or find_map, not {type(fit).__name__}.")
+    return fit._analysis

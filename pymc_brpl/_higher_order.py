@@ -1,0 +1,174 @@
+"""Bartlett's and Skovgaard's corrections to the likelihood ratio for one coefficient.
+
+Both are written as signed roots, which fall as the null value rises and are referred to the
+standard normal. The formulas are in docs/method.md.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg import null_space
+from scipy.optimize import brentq
+
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._least_squares import in_chunks
+from pymc_brpl.inference import Analysis
+
+_NEAR = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding
+
+
+class _Fits(NamedTuple):
+    """Fits at several values of tau2, in standard units."""
+
+    weights: Array
+    residual: Array
+    q: Array  # with the QR factors of √W[X₀ x],
+    diagonal: Array  # of which this is R's diagonal
+    observed: Array  # the information for tau2, less what the free coefficients take
+    expected: Array
+
+
+class HigherOrder:
+    """The corrections for coefficient j, at a maximum-likelihood fit."""
+
+    def __init__(self, ml: Analysis, j: int) -> None:
+        self.profile, self.squares = ml.profile, ml.profile.squares
+        self.estimate, self.se = ml.params[j], ml.se[j]
+        self._contrast = np.eye(len(ml.profile.beta))[j]
+        direction = self.squares.transform[j]
+        self._unit = np.linalg.norm(direction)
+        along = direction / self._unit
+        self._design = self.squares.design @ np.column_stack([null_space(along[None]), along])
+        self._origin = self.squares.origin[j]
+        self._top = self._fits(np.array([ml.profile.tau2]), None)
+        # On the boundary the observed information is no curvature at a stationary point, and may be
+        # negative. It gives way to the expected one as the score falls from 0 to -0.2 of its
+        # standard deviation, so that nothing jumps as tau2's estimate reaches 0.
+        (w,), (residual,), *_, (expected,) = self._top
+        score = np.sum((w * residual) ** 2 - w) / 2 / np.sqrt(expected)
+        self._trust = 1.0 if ml.profile.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
+        widest = self.squares.at(ml.profile.tau2 + ml.studies.variance.max()).se[j]
+        reach = np.arcsinh(1e6 * widest / self.se)
+        self.grid = self.estimate + self.se * np.sinh(
+            np.linspace(-reach, reach, 2 * int(8 * reach) + 1)
+        )
+
+    def _fits(self, tau2: Array, null: Array | None) -> _Fits:
+        w = 1 / (self.squares.variance + tau2[:, None] / self.squares.unit)
+        q, r = np.linalg.qr(np.sqrt(w)[..., None] * self._design)
+        effect, free = self.squares.effect, q
+        if null is not None:
+            held = (null - self._origin) / self._unit
+            effect, free = effect - held[:, None] * self._design[:, -1], q[..., :-1]
+        residual = _remainder(free, np.sqrt(w) * effect) / np.sqrt(w)
+        expected = np.sum(w**2, axis=1) / 2
+        observed = np.sum(_remainder(free, w**1.5 * residual) ** 2, axis=1) - expected
+        observed = np.maximum(observed, np.where(tau2 == 0, 0.1, 1e-8) * expected)
+        return _Fits(w, residual, q, np.diagonal(r, axis1=1, axis2=2), observed, expected)
+
+    def _restricted(self, null: Array) -> tuple[Array, Array]:
+        ratio, tau2 = self.profile.hold(np.tile(self._contrast, (len(null), 1, 1)), null[:, None])
+        return np.sign(self.estimate - null) * np.sqrt(ratio), tau2
+
+    def bartlett(self, null: Array) -> Array:
+        """Give the signed root of the ratio over its expectation (Huizenga, Visser and Dolan)."""
+        return self._restricted(null)[0] / np.sqrt(self._bartlett_factors(null)[0])
+
+    def bartlett_drift(self) -> float:
+        """Give the Bartlett factor at these units, over what it would be if free of units."""
+        published, invariant = self._bartlett_factors(np.array([self.estimate]))
+        return float(published[0] / invariant[0])
+
+    def _bartlett_factors(self, null: Array) -> tuple[Array, Array]:
+        (w,), _, (q,), (diagonal,), _, (expected,) = self._top
+        z = q[:, -1] * diagonal[-1] / np.sqrt(w)
+        a, d = np.sum(w * z**2), np.sum(w**2 * z**2)
+        umu = np.sum((q[:, :-1].T @ (w**1.5 * z)) ** 2)
+        e = np.sum(w**3 * z**2) - umu
+        i = expected + ((self.estimate - null) / self._unit) ** 2 * umu
+        # The formula's p - 1 stands among weights, so it carries the user's units. tr(MW²) in its
+        # place would carry none.
+        terms = (len(diagonal) - 1) * self.squares.unit, w @ np.sum(q[:, :-1] ** 2, axis=1)
+        published, invariant = (1 + (2 * e - d**2 / (2 * a) + t * d) / (2 * a * i) for t in terms)
+        return published, invariant
+
+    def _correction(self, null: Array, r: Array, tau2: Array) -> Array:
+        """Give log(u / r) / r, with the determinants reduced to their Schur complements."""
+        top, held = self._top, self._fits(tau2, null)
+        w, pivot = held.weights, held.diagonal[:, -1]
+        gap = held.residual - top.residual  # Xδ
+        turn = np.sum(w - top.weights, axis=1) / 2 / held.expected
+        component = np.vecdot(held.q[..., -1], np.sqrt(w) * gap * (1 - w * turn[:, None])) / pivot
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_u = np.log(np.abs(component * pivot) * held.expected / top.expected)
+            log_u += self._trust * np.log(top.observed / held.observed) / 2
+            log_u += (1 - self._trust) * np.log(top.expected / held.expected) / 2
+            log_u += np.log(np.abs(held.diagonal / top.diagonal)).sum(axis=1)
+            return np.nan_to_num((log_u - np.log(np.abs(r))) / r, posinf=0, neginf=0)
+
+    def _regular(self, null: Array) -> Mask:
+        r, tau2 = self._restricted(null)
+        return (np.abs(r) > _NEAR) & (tau2 > 0)
+
+    @functools.cached_property
+    def _bridges(self) -> list[tuple[Array, Array]]:
+        """Find the stretches of null values where the formula fails, and its values at their ends.
+
+        It fails near the estimate, and where the fit under the null has tau2 = 0.
+        """
+        regular = self._regular(self.grid)
+        regular[[0, -1]] = True
+        ends = []
+        for step in np.flatnonzero(regular[1:] != regular[:-1]):
+            good, bad = self.grid[[step, step + 1] if regular[step] else [step + 1, step]]
+            for _ in range(4):
+                points = np.linspace(good, bad, 25)
+                first = np.append(self._regular(points[1:-1]), False).argmin()
+                good, bad = points[first], points[first + 1]
+            ends.append(good)
+        pairs = np.reshape(ends, (-1, 2))
+        return [(pair, self._correction(pair, *self._restricted(pair))) for pair in pairs]
+
+    def skovgaard(self, null: Array) -> Array:
+        """Give r*, kept within 1 of the range from 0 to r: beyond, the expansion has failed."""
+        return self._skovgaard(null)[1]
+
+    def skovgaard_fails(self, z: float) -> bool:
+        """Say whether r* had to be kept in range at 0, or anywhere in the interval."""
+        raw, kept = self._skovgaard(np.append(0.0, self.grid))
+        return bool(raw[0] != kept[0] or np.any((raw != kept) & (np.abs(kept) <= z)))
+
+    def _skovgaard(self, null: Array) -> tuple[Array, Array]:
+        """Draw the correction straight across the stretches where it has no value."""
+        r, tau2 = self._restricted(null)
+        correction = in_chunks(self._correction, self._design.size, null, r, tau2)
+        for ends, values in self._bridges:
+            inside = (null > ends[0]) & (null < ends[1])
+            correction[inside] = np.interp(null[inside], ends, values)
+        raw = r + correction
+        return raw, np.clip(raw, np.minimum(r, 0) - 1, np.maximum(r, 0) + 1)
+
+    def invert(self, root: Callable[[Array], Array], z: float) -> list[float]:
+        """Give the estimate, the hull of the values that a test accepts, and its p-value at 0."""
+        values = root(self.grid)
+
+        def limit(grid: Array, beyond: Mask, cut: float, open_end: float) -> float:
+            first = int(beyond.argmin())
+            if first == 0:
+                return open_end
+            ends = grid[first - 1], grid[first]
+            return float(brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=1e-9 * self.se))
+
+        lower = limit(self.grid, values > z, z, -np.inf)
+        upper = limit(self.grid[::-1], values[::-1] < -z, -z, np.inf)
+        return [self.estimate, lower, upper, 2 * special.ndtr(-abs(root(np.zeros(1))[0]))]
+
+
+def _remainder(q: Array, vectors: Array) -> Array:
+    """Take from each vector its projection on the orthonormal columns of a matrix."""
+    return vectors - (q @ (q.mT @ vectors[..., None]))[..., 0]

@@ -1,0 +1,251 @@
+"""Effects and their variances, from the numbers that studies publish.
+
+Each function takes columns (or their names, with ``data=``), and returns a DataFrame with the same
+index and the columns ``effect`` and ``variance``. Contrasts are treated less control. A missing
+value is an error, unless ``missing="drop"`` leaves that row out. A wholly empty row stays, as NaN.
+
+Zero cells: where any of the four cells of a 2×2 table is 0, all four gain ½, as in metafor. Other
+tables are unchanged. A table with no events in either arm is kept under the same rule; it says
+little about a ratio, and you may prefer to remove it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl import _checks, _columns
+from pymc_brpl._checks import Array, Mask, Missing
+from pymc_brpl.inference import critical_value
+
+__all__ = [
+    "fisher_z",
+    "from_interval",
+    "hedges_g",
+    "log_odds_ratio",
+    "log_risk_ratio",
+    "mean_difference",
+    "risk_difference",
+]
+
+
+class _Rows:
+    """Aligned columns of numbers, of which `values` holds the complete rows."""
+
+    def __init__(
+        self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
+    ) -> None:
+        _checks.choice("missing", missing, ("raise", "drop"))
+        table = None if data is None else _columns.table(data)
+        single = [np.isscalar(value) and not isinstance(value, str) for value in given]
+        columns = [
+            _columns.column(role, [value] if one else value, table)
+            for role, value, one in zip(roles, given, single, strict=True)
+        ]
+        varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
+        self.index = _columns.shared_index(varying)
+        if self.index.empty:
+            _checks.enough_studies(0, 0)
+        labels = _columns.study_labels(self.index)
+        numbers = [
+            np.broadcast_to(_columns.to_numbers(c, labels[: len(c.values)]), len(labels))
+            for c in columns
+        ]
+        empty = _columns.empty_rows((c.values for c in varying), len(labels))
+        gaps = {c.title: ~np.isfinite(x) & ~empty for c, x in zip(columns, numbers, strict=True)}
+        self.dropped = _columns.incomplete_rows(gaps, labels, missing)
+        _columns.report_dropped(labels[self.dropped].tolist())
+        self.complete = ~empty & ~self.dropped
+        self.labels, self.titles = labels[self.complete], [c.title for c in columns]
+        self.values = [x[self.complete] for x in numbers]
+        for position, values in enumerate(self.values):
+            rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
+            self.require(
+                position, np.abs(values) <= _checks.MAX_MAGNITUDE, rule, "Change the units."
+            )
+
+    def require(self, position: int, good: Mask, rule: str, mend: str) -> None:
+        _columns.refuse(
+            ~good, self.titles[position], rule, self.values[position], self.labels, mend
+        )
+
+    def require_count(self, position: int, least: int) -> None:
+        values = self.values[position]
+        rule = f"a whole number, {least} or more"
+        good = (values >= least) & (np.abs(values - np.round(values)) < 1e-6)
+        self.require(
+            position, good, rule, "Give counts, not proportions, in the order of the arguments."
+        )
+
+    def result(self, effect: Array, variance: Array) -> pd.DataFrame:
+        values = np.full((len(self.index), 2), np.nan)
+        values[self.complete] = np.column_stack([effect, variance])
+        return pd.DataFrame(values, self.index.copy(), ["effect", "variance"])[~self.dropped]
+
+
+def _cells(given: tuple[Any, ...], data: Any, missing: str) -> tuple[_Rows, Array]:
+    """Give the 2×2 tables as events and non-events, treated and then control."""
+    rows = _Rows(
+        ("events_treated", "n_treated", "events_control", "n_control"), given, data, missing
+    )
+    for events in (0, 2):
+        rows.require_count(events, 0)
+        rows.require_count(events + 1, 1)
+        possible = rows.values[events] <= rows.values[events + 1]
+        mend = "Give the arm's size, not its number of non-events."
+        rows.require(events, possible, f"at most {rows.titles[events + 1]}", mend)
+    a, n1, c, n2 = rows.values
+    cells = np.round([a, n1 - a, c, n2 - c])
+    return rows, cells + 0.5 * (cells == 0).any(axis=0)
+
+
+@_checks.keywords
+def log_odds_ratio(
+    events_treated: Any,
+    n_treated: Any,
+    events_control: Any,
+    n_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give log odds ratios. A table with a zero cell gains ½ in all four cells."""
+    rows, (a, b, c, d) = _cells(
+        (events_treated, n_treated, events_control, n_control), data, missing
+    )
+    return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d)
+
+
+@_checks.keywords
+def log_risk_ratio(
+    events_treated: Any,
+    n_treated: Any,
+    events_control: Any,
+    n_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give log risk ratios. A table with a zero cell gains ½ in all four cells."""
+    rows, (a, b, c, d) = _cells(
+        (events_treated, n_treated, events_control, n_control), data, missing
+    )
+    return rows.result(np.log(a / (a + b) * (c + d) / c), b / a / (a + b) + d / c / (c + d))
+
+
+@_checks.keywords
+def risk_difference(
+    events_treated: Any,
+    n_treated: Any,
+    events_control: Any,
+    n_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give risk differences. A table with a zero cell gains ½ in all four cells."""
+    rows, (a, b, c, d) = _cells(
+        (events_treated, n_treated, events_control, n_control), data, missing
+    )
+    return rows.result(a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3)
+
+
+def _arms(given: tuple[Any, ...], data: Any, missing: str) -> _Rows:
+    roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
+    rows = _Rows(roles, given, data, missing)
+    for sd in (1, 4):
+        positive = rows.values[sd] > 1 / _checks.MAX_MAGNITUDE
+        rows.require(sd, positive, "positive", "Give the arm's standard deviation.")
+        rows.require_count(sd + 1, 2)
+    return rows
+
+
+@_checks.keywords
+def mean_difference(
+    mean_treated: Any,
+    sd_treated: Any,
+    n_treated: Any,
+    mean_control: Any,
+    sd_control: Any,
+    n_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give differences of means, without assuming that the arms' variances are equal."""
+    given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
+    rows = _arms(given, data, missing)
+    m1, s1, n1, m2, s2, n2 = rows.values
+    return rows.result(m1 - m2, s1**2 / n1 + s2**2 / n2)
+
+
+@_checks.keywords
+def hedges_g(
+    mean_treated: Any,
+    sd_treated: Any,
+    n_treated: Any,
+    mean_control: Any,
+    sd_control: Any,
+    n_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give standardised mean differences, with Hedges' exact correction for bias."""
+    given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
+    rows = _arms(given, data, missing)
+    m1, s1, n1, m2, s2, n2 = rows.values
+    df = n1 + n2 - 2
+    pooled = np.sqrt(((n1 - 1) * s1**2 + (n2 - 1) * s2**2) / df)
+    g = special.poch((df - 1) / 2, 0.5) / np.sqrt(df / 2) * (m1 - m2) / pooled
+    return rows.result(g, 1 / n1 + 1 / n2 + g**2 / (2 * (n1 + n2)))
+
+
+@_checks.keywords
+def fisher_z(
+    correlation: Any, n: Any, *, data: pd.DataFrame | None = None, missing: Missing = "raise"
+) -> pd.DataFrame:
+    """Give Fisher's z of correlations. np.tanh turns a pooled z back into a correlation."""
+    rows = _Rows(("correlation", "n"), (correlation, n), data, missing)
+    r, size = rows.values
+    rows.require(0, np.abs(r) < 1, "strictly between -1 and 1", "Check it against its source.")
+    rows.require_count(1, 4)
+    return rows.result(np.arctanh(r), 1 / (size - 3))
+
+
+@_checks.keywords
+def from_interval(
+    estimate: Any,
+    lower: Any,
+    upper: Any,
+    *,
+    ratio: bool,
+    level: float = 0.95,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give effects from estimates and their normal-theory confidence intervals.
+
+    `ratio` must be stated: True for odds, risk or hazard ratios, whose logarithms are returned, and
+    False for a plain scale. A lopsided interval draws a warning.
+    """
+    _checks.flag("ratio", ratio)
+    z = critical_value(_checks.level(level))
+    rows = _Rows(("estimate", "lower", "upper"), (estimate, lower, upper), data, missing)
+    for position in range(3 if ratio else 0):
+        mend = "If it is a logarithm or a difference, pass ratio=False."
+        rows.require(position, rows.values[position] > 0, "positive, as a ratio", mend)
+    middle, low, high = np.log(rows.values) if ratio else rows.values
+    mend = "Check the order of the arguments, and that rounding has not closed the interval."
+    rows.require(1, low < high, f"below {rows.titles[2]}", mend)
+    rows.require(0, (low <= middle) & (middle <= high), "within its interval", mend)
+    lopsided = np.abs(middle - (low + high) / 2) > (high - low) / 6
+    if lopsided.any():
+        _checks.warn(
+            f"One side of the interval is over twice the other{' on the log scale' * ratio} for "
+            f"{_checks.some_studies(rows.labels[lopsided])}. Check the numbers, and ratio={ratio}."
+        )
+    return rows.result(middle, ((high - low) / (2 * z)) ** 2)

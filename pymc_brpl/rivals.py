@@ -1,0 +1,143 @@
+"""The nine methods of the paper's forest plot, side by side."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.optimize import brentq
+
+from pymc_brpl import _checks, inference
+from pymc_brpl._checks import Array, Seed
+from pymc_brpl._higher_order import HigherOrder
+from pymc_brpl._least_squares import LeastSquares, in_chunks
+from pymc_brpl.inference import Analysis
+from pymc_brpl.results import Fit, analysis_of
+
+__all__ = ["compare_methods"]
+
+
+@_checks.keywords
+def compare_methods(
+    fit: Fit, name: str, *, level: float = 0.95, random_seed: Seed = None
+) -> pd.DataFrame:
+    """Test a coefficient against 0 by nine methods, each with the interval that inverts its test.
+
+    Parameters
+    ----------
+    fit : Fit
+        Supplies the studies; its own penalty makes no difference.
+    name : str
+        The coefficient.
+    level : float
+    random_seed : int or Generator, optional
+        For double resampling, which is left out when there are moderators.
+
+    Returns
+    -------
+    DataFrame
+        ``estimate``, ``lower``, ``upper`` and the two-sided ``pvalue``, for ``wald``,
+        ``dersimonian-laird``, ``double-resampling``, ``lr``, ``knapp-hartung``, ``mean-brpl``,
+        ``bartlett``, ``skovgaard`` and ``median-brpl``. A method that is only a test shows the
+        estimate that it starts from. With moderators, Bartlett's row depends on the units of the
+        effects, as it does in the R package metatest; a warning says when that matters.
+    """
+    analysis = analysis_of(fit)
+    analysis.require_meta_analysis("compare_methods", flat=True)
+    j, studies = analysis.position(name), analysis.studies
+    if j == len(studies.coefficients):
+        raise ValueError(
+            f'compare_methods is for a coefficient. For "{name}", see Fit.heterogeneity.'
+        )
+    level, seed = _checks.level(level), _checks.seed(random_seed)
+    z = inference.critical_value(level)
+    ml, squares = analysis.with_penalty("none"), analysis.profile.squares
+    tau2 = float(squares.moment_estimate())
+    moment = squares.at(tau2)
+    estimate, se = moment.beta[j], moment.se[j]
+    corrected = HigherOrder(ml, j)
+    drift = corrected.bartlett_drift()
+    if not 1 / 1.3 < drift < 1.3:
+        _checks.warn(
+            "With moderators, the formula for Bartlett's factor depends on the units of the "
+            f"effects. In these units it is {drift:.3g} times its unit-free value: do not rely on "
+            "that row."
+        )
+    if corrected.skovgaard_fails(z):
+        _checks.warn(
+            "Skovgaard's correction breaks down on these studies, as it does where the likelihood "
+            "is nearly flat in tau2. It has been kept in range, but do not rely on that row."
+        )
+
+    rows = {
+        "wald": _normal(ml.params[j], ml.se[j : j + 1], level),
+        "dersimonian-laird": _normal(estimate, np.array([se]), level),
+    }
+    if len(studies.coefficients) == 1 and np.ptp(studies.design) == 0:
+        errors = _resampled_errors(squares, tau2, seed) / abs(studies.design[0, 0])
+        rows["double-resampling"] = _normal(estimate, errors, level)
+    rows |= {
+        "lr": _profile(ml, j, z),
+        "knapp-hartung": _knapp_hartung(estimate, se, moment.q, studies.residual_df, level),
+        "mean-brpl": _profile(analysis.with_penalty("mean"), j, z),
+        "bartlett": corrected.invert(corrected.bartlett, z),
+        "skovgaard": corrected.invert(corrected.skovgaard, z),
+        "median-brpl": _profile(analysis.with_penalty("median"), j, z),
+    }
+    columns = ["estimate", "lower", "upper", "pvalue"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("method")
+    table.attrs = {"name": name, "level": level}
+    return table
+
+
+def _normal(estimate: float, errors: Array, level: float) -> list[float]:
+    """Refer an estimate to an equal mixture of normal distributions, which may be just one."""
+
+    def pvalue(distance: float) -> float:
+        return float(2 * special.ndtr(-distance / errors).mean())
+
+    z = inference.critical_value(level)
+    bracket = 0.99 * z * errors.min(), 1.01 * z * errors.max()
+    half = brentq(lambda d: pvalue(d) - (1 - level), *bracket, xtol=1e-13 * errors.min())
+    return [estimate, estimate - half, estimate + half, pvalue(abs(estimate))]
+
+
+def _resampled_errors(squares: LeastSquares, tau2: float, seed: np.random.SeedSequence) -> Array:
+    """Re-estimate tau2 on effects drawn at the moment fit, and give each one's standard error.
+
+    This is Zeng and Lin's first resampling. Their second is exactly normal, so it needs no draws.
+    """
+    random, variance = np.random.default_rng(seed), squares.variance
+    draws = int(np.clip(20_000_000 // len(variance), 200, 200_000))
+
+    def q(rows: Array) -> Array:
+        effect = random.normal(
+            0, np.sqrt(variance + tau2 / squares.unit), (len(rows), len(variance))
+        )
+        mean = np.average(effect, axis=1, weights=1 / variance)
+        return (effect - mean[:, None]) ** 2 @ (1 / variance)
+
+    def error(tau2: Array) -> Array:
+        return np.sum(1 / (squares.unit * variance + tau2[:, None]), axis=1) ** -0.5
+
+    estimates = squares.moment_estimate(in_chunks(q, len(variance), np.empty(draws)))
+    return in_chunks(error, len(variance), estimates)
+
+
+def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) -> list[float]:
+    if q < 1e-20:
+        _checks.warn(
+            "The effects fit the model exactly, so the Knapp–Hartung standard error is 0 and its "
+            "interval and p-value mean nothing."
+        )
+        return [estimate, estimate, estimate, float(abs(estimate) < 1e-10 * se)]
+    se *= np.sqrt(q / df)
+    half = -special.stdtrit(df, (1 - level) / 2) * se
+    return [estimate, estimate - half, estimate + half, 2 * special.stdtr(df, -abs(estimate) / se)]
+
+
+def _profile(analysis: Analysis, j: int, z: float) -> list[float]:
+    name = analysis.names[j]
+    lower, upper, split = inference.limits(analysis, z)
+    inference.warn_of_pieces([name] if name in split else [])
+    return [analysis.params[j], lower[j], upper[j], inference.pvalues(analysis)[j]]
