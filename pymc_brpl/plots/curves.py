@@ -1,0 +1,86 @@
+"""Plots along one parameter: the ratio statistics, and the posterior."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_brpl import _checks, inference
+from pymc_brpl._checks import PENALTIES
+from pymc_brpl._display import METHOD_NAMES
+from pymc_brpl.plots import _style
+from pymc_brpl.plots._style import ACCENT, GUIDE, INK
+from pymc_brpl.posterior import draws_of
+from pymc_brpl.results import Fit, analysis_of
+
+
+@_checks.keywords
+def plot_profile(
+    fit: Fit, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw the ratio statistic under each penalty, with the cut-off that gives the intervals.
+
+    `name` is by default the last coefficient. A model with priors gets its own curve alone.
+    """
+    analysis = analysis_of(fit)
+    name = analysis.names[-2] if name is None else name
+    j, z = analysis.position(name), inference.critical_value(_checks.level(level))
+    alone = analysis.priors or np.any(analysis.studies.loading != 1)
+    analyses = [analysis] if alone else [analysis.with_penalty(p) for p in PENALTIES]
+    top = 1.5 * z**2
+    ranges = [inference.profile_range(each, j, np.sqrt(top), 151) for each in analyses]
+    ranges = [values[np.isfinite(values)] for values in ranges]
+    ax = _style.axes(ax, _style.room_for(name, 6.4))
+    for each, values in zip(analyses, ranges, strict=True):
+        curve = inference.profile(each, name, values)
+        label = METHOD_NAMES[each.penalty] + " with priors" * bool(each.priors)
+        ax.plot(values, curve.to_numpy(), label=label, **_style.PENALTY_STYLES[each.penalty])
+    ax.axhline(
+        z**2, color=GUIDE, linewidth=0.9, linestyle="-.", label=f"{_style.percent(level)} cut-off"
+    )
+    _style.compress_tails(ax, ranges[0][[0, -1]], np.sort(np.concatenate(ranges))[[0, -1]], name)
+    ax.set(ylim=(0, top), ylabel="Likelihood-ratio statistic")
+    _style.legend(ax)
+    return ax
+
+
+@_checks.keywords
+def plot_posterior(
+    fit: Fit, idata: Any, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw a histogram of posterior draws, over the credible and the profile intervals.
+
+    `idata` is a result of `sample`, and `name` is by default the last coefficient. The most
+    extreme draws are left off the axis, but count in the interval.
+    """
+    analysis = analysis_of(fit)
+    name = analysis.names[-2] if name is None else name
+    j, tail = analysis.position(name), (1 - _checks.level(level)) / 2
+    draws = draws_of(analysis, idata)[name]
+    credible = np.quantile(draws, [0.5, tail, 1 - tail])
+    profile = np.array([analysis.params[j], *fit.confint(level).loc[name]])
+    shown = np.append(np.quantile(draws, [tail / 3, 1 - tail / 3]), profile[np.isfinite(profile)])
+    whole = np.array([shown.min(), shown.max()])
+
+    ax = _style.axes(ax, _style.room_for(name, 6.4))
+    _style.compress_tails(ax, np.clip(profile[1:], *whole), whole, name)
+    scale = ax.xaxis.get_transform()
+    start, stop = scale.transform(whole)
+    edges = scale.inverted().transform(np.linspace(start, stop, 51))
+    share = np.histogram(draws, edges)[0] / len(draws)
+    ax.stairs(share, edges, fill=True, color="#CCCCCC", label="Posterior draws")
+    percent = _style.percent(level)
+    bars = [
+        (credible, "o--", INK, f"Posterior median, {percent} credible interval"),
+        (profile, "D-", ACCENT, f"{METHOD_NAMES[analysis.penalty]}, {percent} profile interval"),
+    ]
+    for row, (values, style, colour, label) in enumerate(bars, start=1):
+        x, y = np.clip(values[[1, 0, 2]], *whole), np.full(3, -0.08 * row * share.max())
+        ax.plot(x, y, style, color=colour, markevery=[1], label=label)
+        ax.plot(x[::2], y[::2], "|", color=colour, markersize=8)
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= 1.05 * share.max()])
+    ax.set(ylim=(-0.24 * share.max(), 1.05 * share.max()), ylabel="Share of draws")
+    _style.legend(ax, columns=1)
+    return ax

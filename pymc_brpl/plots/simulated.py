@@ -1,0 +1,93 @@
+"""Plots of a simulation."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import PENALTIES
+from pymc_brpl._display import METHOD_NAMES
+from pymc_brpl.plots import _style
+from pymc_brpl.plots._style import GUIDE, INK, LITERAL, PENALTY_STYLES
+from pymc_brpl.simulation import Simulation
+
+
+@_checks.keywords
+def plot_simulation(
+    simulation: Simulation,
+    name: str | None = None,
+    *,
+    kind: Literal["estimates", "pvalues", "power"] = "estimates",
+    ax: Axes | None = None,
+) -> Axes:
+    """Compare the three penalties on one parameter.
+
+    Parameters
+    ----------
+    simulation : Simulation
+    name : str, optional
+        By default tau2 for "estimates", and otherwise the last coefficient.
+    kind : {"estimates", "pvalues", "power"}
+        Box plots with whiskers at the 2.5% and 97.5% points; the two-sided test's actual size
+        against its nominal one; or its power at the χ² critical value.
+    ax : Axes, optional
+    """
+    if not isinstance(simulation, Simulation):
+        raise TypeError(
+            f"simulation must be the result of simulate, not {type(simulation).__name__}."
+        )
+    _checks.choice("kind", kind, ("estimates", "pvalues", "power"))
+    names = list(simulation.truth.index)
+    name = names[-1 if kind == "estimates" else -2] if name is None else name
+    _checks.choice("name", name, names[:-1] if kind == "power" else names)
+    if kind == "estimates":
+        return _boxes(simulation, name, ax)
+    label = (
+        f"True {name} less its null value" if kind == "power" else f"Nominal size, testing {name}"
+    )
+    ax = _style.axes(ax, _style.room_for(label, 6.4))
+    values = (
+        simulation.power()["asymptotic"] if kind == "power" else simulation.pvalues()["proportion"]
+    )
+    for penalty in PENALTIES:
+        curve = values.loc[penalty].loc[name].sort_index()
+        ax.plot(
+            curve.index, curve.to_numpy(), label=METHOD_NAMES[penalty], **PENALTY_STYLES[penalty]
+        )
+    guide: dict[str, Any] = {
+        "color": GUIDE,
+        "linewidth": 0.9,
+        "linestyle": "-.",
+        "label": "Nominal size",
+    }
+    if kind == "power":
+        ax.axhline(1 - simulation.level, **guide)
+        ax.set(ylim=(0, 1.02), ylabel="Power")
+    else:
+        ax.plot([0.01, 1], [0.01, 1], **guide)
+        ax.set(xscale="log", yscale="log", ylabel="Actual size")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter("{x:g}")
+    ax.set_xlabel(label, **LITERAL)
+    _style.legend(ax)
+    return ax
+
+
+def _boxes(simulation: Simulation, name: str, ax: Axes | None) -> Axes:
+    label = f"Estimate of {name}"
+    ax = _style.axes(ax, 5.0, _style.room_for(label, 4.2))
+    estimates = simulation.estimates.xs(name, axis="columns", level="parameter").to_numpy()
+    ax.boxplot(
+        estimates, whis=(2.5, 97.5), showfliers=False, widths=0.5, medianprops={"color": INK}
+    )
+    truth, positions = simulation.truth[name], np.arange(1, 4)
+    means = truth + simulation.summary()["bias"].xs(name, level="parameter").to_numpy()
+    ax.plot(positions, means, "s", color=_style.ACCENT, markersize=5, label="Mean")
+    ax.axhline(truth, color=GUIDE, linestyle="--", linewidth=1, label="True value")
+    ax.set_xticks(positions, [METHOD_NAMES[penalty].replace(" ", "\n") for penalty in PENALTIES])
+    ax.set_ylabel(label, **LITERAL)
+    _style.legend(ax)
+    return ax
