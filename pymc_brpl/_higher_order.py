@@ -134,24 +134,21 @@ class HigherOrder:
         pairs = np.reshape(ends, (-1, 2))
         return [(pair, self._correction(pair, *self._restricted(pair))) for pair in pairs]
 
-    def skovgaard(self, null: Array) -> Array:
-        """Give r*, kept within 1 of the range from 0 to r: beyond, the expansion has failed."""
-        return self._skovgaard(null)[1]
-
     def skovgaard_fails(self, z: float) -> bool:
-        """Say whether r* had to be kept in range at 0, or anywhere in the interval."""
-        raw, kept = self._skovgaard(np.append(0.0, self.grid))
-        return bool(raw[0] != kept[0] or np.any((raw != kept) & (np.abs(kept) <= z)))
+        """Say whether r* at 0 is over 1 outside the range from 0 to r, or accepts a split set."""
+        zero = np.zeros(1)
+        (r,), (root,) = self._restricted(zero)[0], self.skovgaard(zero)
+        accepted = np.flatnonzero(np.abs(self.skovgaard(self.grid)) <= z)
+        return bool(not min(r, 0) - 1 <= root <= max(r, 0) + 1 or np.any(np.diff(accepted) > 1))
 
-    def _skovgaard(self, null: Array) -> tuple[Array, Array]:
-        """Draw the correction straight across the stretches where it has no value."""
+    def skovgaard(self, null: Array) -> Array:
+        """Give r*, with the correction drawn straight across the stretches where it has none."""
         r, tau2 = self._restricted(null)
         correction = in_chunks(self._correction, self._design.size, null, r, tau2)
         for ends, values in self._bridges:
             inside = (null > ends[0]) & (null < ends[1])
             correction[inside] = np.interp(null[inside], ends, values)
-        raw = r + correction
-        return raw, np.clip(raw, np.minimum(r, 0) - 1, np.maximum(r, 0) + 1)
+        return r + correction
 
     def invert(self, root: Callable[[Array], Array], z: float) -> list[float]:
         """Give the estimate, the hull of the values that a test accepts, and its p-value at 0."""

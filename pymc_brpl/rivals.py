@@ -66,7 +66,7 @@ def compare_methods(
     if corrected.skovgaard_fails(z):
         _checks.warn(
             "Skovgaard's correction breaks down on these studies, as it does where the likelihood "
-            "is nearly flat in tau2. It has been kept in range, but do not rely on that row."
+            "is nearly flat in tau2. Do not rely on that row."
         )
 
     rows = {

@@ -26,14 +26,21 @@ def fill(work: Work, k: int, panel: int, request: Request, careful: bool, unit: 
     # Determinants are kept as product * 2**power, so that one logarithm serves for all.
     product, power = spread(1.0), spread(0.0)
     weights, squares = spread(0.0), spread(0.0)
-    for i in range(k):
-        variance = 1.0 + e * work.excess[i]
-        w = 1.0 / variance
-        put(work.weights, i, w)
-        weights += w
-        squares += w * w
-        product *= variance
-        if i % 8 == 7:
+    if k % 2:
+        product = 1.0 + e * work.excess[k - 1]
+        weights = 1.0 / product
+        squares = weights * weights
+        put(work.weights, k - 1, weights)
+    for i in range(0, k - 1, 2):  # in pairs, which share the slow division
+        first, second = 1.0 + e * work.excess[i], 1.0 + e * work.excess[i + 1]
+        product *= first * second
+        inverse = 1.0 / (first * second)
+        first, second = inverse * second, inverse * first
+        put(work.weights, i, first)
+        put(work.weights, i + 1, second)
+        weights += first + second
+        squares += first * first + second * second
+        if i % 8 == 6:
             product, power = mantissa(product), power + exponent(product)
     rss = _factorise(work, k)
     if careful:

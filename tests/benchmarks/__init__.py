@@ -1,0 +1,1 @@
+"""Benchmarks and long checks, outside the test run: `python -m tests.benchmarks.NAME`."""

@@ -1,0 +1,57 @@
+"""One analysis: the first summary, later ones beside metafor, and growth with the studies."""
+
+import os
+import tempfile
+
+import pymc_brpl as brpl
+from tests.benchmarks import measure
+
+FIRST = """
+import pymc_brpl as brpl
+print(brpl.fit("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance").summary())
+"""
+GROWTH = """
+import resource, time, numpy as np, pymc_brpl as brpl
+brpl.fit([1, 2, 4], variance=[1, 1, 1]).summary()
+random, k = np.random.default_rng(0), {}
+x, v = random.normal(size=(k, 4)), random.uniform(0.01, 0.5, k)
+y = 0.3 + 0.1 * x.sum(axis=1) + random.normal(size=k) * np.sqrt(v + 0.1)
+start = time.perf_counter()
+brpl.fit(y, variance=v, moderators=x).summary()
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+"""
+
+
+def with_empty_caches(script):
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
+        measure.python(script, os.environ | caches)
+
+
+def main():
+    measure.describe()
+    alone = measure.seconds(lambda: with_empty_caches("import pymc"), 7)
+    first = measure.seconds(lambda: with_empty_caches(FIRST), 7)
+    print(f"import pymc {alone:.2f} s, first summary {first:.2f} s: {first / alone:.1f} times")
+
+    bcg = brpl.datasets.bcg()
+    ours = measure.seconds(
+        lambda: brpl.fit("log_rr ~ latitude", bcg, variance="variance").summary(), 200
+    )
+    theirs = measure.r_seconds(
+        'bcg <- read.csv("pymc_brpl/data/bcg.csv")',
+        'confint(rma(log_rr, variance, mods = ~latitude, data = bcg), type = "PL")',
+        100,
+    )
+    print(
+        f"fit + summary {1e3 * ours:.1f} ms, metafor {1e3 * theirs:.1f} ms: {theirs / ours:.1f} "
+        "times"
+    )
+
+    for k in (1_000, 10_000, 100_000, 1_000_000):
+        time, memory = map(float, measure.python(GROWTH.format(k)))
+        print(f"{k:>9,} studies, 5 coefficients: {time:.2f} s, peak of the process {memory:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
