@@ -7,6 +7,7 @@ import builtins
 import functools
 import itertools
 import math
+import re
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
@@ -38,6 +39,12 @@ def _explained(what: str) -> Iterator[None]:
             # formulaic only warns of an unknown category, and codes it as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
             yield
+    except DataMismatchWarning as warning:
+        unseen = re.sub(r"^[^{]*\{|\}[^}]*$|np\.\w+\(|\)", "", str(warning))
+        raise ValueError(
+            f"Cannot {what}: a term has the unseen category {unseen}. Use only the levels that "
+            "the fitted studies have, or that C() lists."
+        ) from None
     except Exception as error:
         raise ValueError(f"Cannot {what}: {error}") from None
 

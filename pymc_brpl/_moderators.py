@@ -138,10 +138,11 @@ def warn_of_twins(columns: pd.DataFrame) -> None:
         spellings = defaultdict(list)
         for category in values.cat.categories:
             text = unicodedata.normalize("NFKC", _columns.tidy(str(category)))
-            spellings[" ".join(text.casefold().split())].append(category)
+            spellings[" ".join(text.casefold().split()).strip(" .,;*")].append(category)
         twins = [category for group in spellings.values() if group[1:] for category in group]
         if twins:
             _checks.warn(
-                f"{title(name)} has categories that differ only in case or padding, and are fitted "
-                f"separately: {_checks.quoted(twins)}. To merge them, use .str.strip().str.lower()."
+                f"{title(name)} has categories that differ only in case, padding or a stray mark, "
+                f"and are fitted separately: {_checks.quoted(twins)}. To merge them, use "
+                ".str.strip().str.lower()."
             )

@@ -1,7 +1,8 @@
 """What a pickled Fit holds: built-in types and NumPy arrays, which outlive library versions.
 
 Pickles made by any release must open in every later one. Give a new key a default in `load`;
-never rename or remove a key, and keep the class at pymc_brpl.results.Fit.
+never rename or remove a key, and keep the class at pymc_brpl.results.Fit. A stored model or logp
+also refers to Studies, Encoding and OwnLogp by their paths.
 """
 
 from __future__ import annotations

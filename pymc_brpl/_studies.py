@@ -131,6 +131,7 @@ def read_studies(
 
     dropped = tuple(names[present & ~keep])
     _columns.report_dropped(dropped)
+    _columns.warn_of_totals(names[keep])
     _moderators.warn_of_twins(frame)
     variances = to_variance(kind, spread.title, spreads[keep], names[keep])
     studies = Studies(

@@ -125,7 +125,22 @@ class Analysis:
                 f"{self.scale.name} cannot be negative, but {values.min():g} was given for it. "
                 "Use a value of 0 or more."
             )
-        return self.scale.to_tau2(values)
+        tau2 = self.scale.to_tau2(values)
+        if np.any(tau2 > _checks.MAX_STANDARDISED**2 * (self.profile.tau2 + self.se_tau2)):
+            raise ValueError(
+                f"A value given for {self.scale.name} makes the variance infinite, or too large "
+                "to compute with. Check its units."
+            )
+        return tau2
+
+    def within_reach(self, j: int, values: Array) -> Array:
+        """Refuse values of a coefficient so distant that their statistic would overflow."""
+        if np.any(np.abs(values - self.params[j]) > _checks.MAX_STANDARDISED * self.se[j]):
+            raise ValueError(
+                f'A value given for "{self.names[j]}" is over {_checks.MAX_STANDARDISED:g} '
+                "standard errors from the estimate. Check its units."
+            )
+        return values
 
     def null(self, null: Any, alternative: Alternative) -> Null:
         """Validate a null hypothesis."""
@@ -148,8 +163,8 @@ class Analysis:
             )
         theta = fixed.pop(p, None)
         tau2 = None if theta is None else float(self.to_tau2(np.array(theta)))
-        if tau2 == np.inf:
-            raise ValueError(f'The null value of "{self.scale.name}" makes the variance infinite.')
+        for j, value in fixed.items():
+            self.within_reach(j, np.array(value))
         return Null(list(fixed), np.array(list(fixed.values())), theta, tau2)
 
     def direction(self, null: Null) -> float:
@@ -287,7 +302,7 @@ def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
         ratios = analysis.profile.tau2_ratio(analysis.to_tau2(values))
     else:
         contrasts = np.tile(np.eye(p)[j], (len(values), 1, 1))
-        ratios = analysis.profile.hold(contrasts, values[:, None]).ratio
+        ratios = analysis.profile.hold(contrasts, analysis.within_reach(j, values)[:, None]).ratio
     return pd.Series(ratios, index=pd.Index(values, name=name), name="statistic")
 
 

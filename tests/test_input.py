@@ -169,6 +169,11 @@ def test_a_row_with_only_a_name_is_missing_and_not_empty(bcg):
         fit(table, labels=None)
 
 
+def test_a_row_of_totals_draws_a_warning(bcg):
+    with pytest.warns(UserWarning, match=r'"Total \(95% CI\)" looks like a summary'):
+        fit(with_cell(bcg, "trial", "Total (95% CI)"))
+
+
 def test_masked_values_are_missing():
     with pytest.raises(ValueError, match="effect is missing or infinite for study 1"):
         brpl.fit(np.ma.masked_equal([1, -999, 2], -999), variance=[1, 1, 1])
@@ -209,9 +214,9 @@ def test_numbers_as_text_never_become_categories_unasked(bcg, write):
     assert_allclose(*(each.params for each in declared))
 
 
-@pytest.mark.parametrize("twin", ["Random", "random "])
+@pytest.mark.parametrize("twin", ["Random", "random ", "random."])
 def test_twin_categories_draw_a_warning(bcg, twin):
-    with pytest.warns(UserWarning, match=f'"allocation".*case or padding.*"{twin}"'):
+    with pytest.warns(UserWarning, match=f'"allocation".*case, padding.*"{twin}"'):
         fit(with_cell(bcg, "allocation", twin))
 
 
@@ -238,6 +243,7 @@ def test_twin_categories_draw_a_warning(bcg, twin):
         (lambda t: t.assign(tau2=t["year"]), "log_rr ~ tau2", '"tau2" has the name of another'),
         (lambda t: t.assign(year=pd.Timestamp(0)), "log_rr ~ year", "Convert it"),
         (lambda t: t.rename(columns={"year": "latitude"}), FORMULA, '2 columns named "latitude"'),
+        (lambda t: pd.read_csv(io.StringIO("Title,,\n1,2,3")), FORMULA, "title rows"),
         (lambda t: t.iloc[:1], "log_rr ~ 1", "only one study"),
         (lambda t: t.iloc[:0], FORMULA, "table is empty"),
         (lambda t: pd.read_csv(io.StringIO(t.to_csv(sep=";"))), FORMULA, "check the separator"),

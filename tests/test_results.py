@@ -95,3 +95,12 @@ print(sorted({"scipy.stats", "numba", "arviz", "matplotlib", "dask"} & set(sys.m
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert result.stdout.strip() == "[]"
+
+
+def test_a_fit_stored_by_the_first_release_opens_whole(bcg):
+    stored = pickle.loads((cases.DATA / "fit-0.1.0.pickle").read_bytes())
+    fresh = cases.fit_bcg("log_rr ~ allocation + center(year)", penalty="mean")
+    assert repr(stored) == repr(fresh)
+    assert_frame_equal(stored.predict(bcg[:2]), fresh.predict(bcg[:2]))
+    assert_frame_equal(stored.study_effects(), fresh.study_effects())
+    assert stored.model.coords == fresh.model.coords

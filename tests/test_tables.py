@@ -89,7 +89,7 @@ def test_prediction_from_a_model_with_a_potential(bcg):
     [
         ("allocation", {"allocation": ["Random"]}, 'no fitted study has. Did you mean "random"'),
         ("C(n_control > 1000, levels=[False, True])", {"year": [1]}, 'no column "n_control"'),
-        ("C(latitude // 30)", {"latitude": [90]}, "categories outside"),
+        ("C(latitude // 30)", {"latitude": [90]}, r"unseen category 3\.0\. Use"),
         ("latitude", {"latitude": [30, np.nan]}, "missing or infinite for study 1"),
         ("latitude", {"latitude": ["north"]}, "must hold numbers"),
         ("latitude", {"latitude": []}, "data is empty"),
