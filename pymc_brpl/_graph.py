@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_brpl import _checks, _columns, _scale, _studies
 from pymc_brpl._checks import Array
-from pymc_brpl._formula import Encoding
+from pymc_brpl._encoding import Encoding
 from pymc_brpl._logp import Compiled, substitute
 from pymc_brpl._scale import Scale
 from pymc_brpl._studies import Studies
@@ -27,6 +27,7 @@ _MARGINAL = (
     "Integrate the study-level random effects out and write the marginal form: "
     'pm.Normal("y", mu, pm.math.sqrt(variance + tau**2), observed=effect).'
 )
+_ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
 # A step so large that any known part of the mean vanishes beside it.
 _STEP = np.float64(2.0**300)
 
@@ -207,6 +208,8 @@ def _likelihood(model: Any) -> tuple[Any, ...]:
 
 
 def _family(rv: Any) -> str:
+    if not isinstance(rv.type, pt.TensorType):
+        return "from pymc.dims"
     return type(rv.owner.op).__name__.removesuffix("RV")
 
 
@@ -246,6 +249,17 @@ def _roles(model: Any, mean: Any, sigma: Any) -> tuple[list[Any], Any]:
             )
         if rv not in in_mean + in_sigma:
             raise ValueError(f'The free variable "{rv.name}" is not in the likelihood. Remove it.')
+        transform = model.rvs_to_transforms[rv]
+        if transform is not None and transform.name not in _ELEMENTWISE:
+            raise ValueError(
+                f'"{rv.name}" has the transform "{transform.name}", which ties its elements '
+                "together. Use unconstrained coefficients, with contrasts in the design if need be."
+            )
+        if rv in in_sigma and isinstance(rv.owner.op, pm.Mixture):
+            raise ValueError(
+                f'"{rv.name}" has a mixture prior, whose narrow modes the search along tau2 could '
+                "miss. Give it a prior with one mode."
+            )
         if rv.dtype != "float64":
             raise ValueError(
                 f'"{rv.name}" has dtype {rv.dtype}. Free variables must be continuous, and '

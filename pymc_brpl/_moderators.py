@@ -74,9 +74,10 @@ def title(name: str) -> str:
 def clean(source: Column, labels: pd.Index, declared: bool = False) -> Any:
     """Give floats or a Categorical. `declared` says that the formula wraps the column in C()."""
     values = source.values
-    if values.dtype.kind in "mMc":
+    kind = pd.api.types.infer_dtype(values)
+    if kind.startswith(("date", "time", "period", "complex")) and not declared:
         raise TypeError(
-            f"{source.title} has dtype {values.dtype}. Convert it to real numbers, such as "
+            f"{source.title} holds values of the kind {kind}. Convert it to real numbers, such as "
             "the year (column.dt.year)."
         )
     if values.dtype.kind in "fiub":
@@ -100,7 +101,11 @@ def _refuse_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) -> N
     distinct = len(set(map(str, cells[like]))), len(set(map(str, cells[~like])))
     if like.mean() < 0.5 and distinct[0] <= distinct[1]:
         return
-    odd = ~like if not like.all() else np.array([isinstance(cell, str) for cell in cells])
+    odd = (
+        ~like
+        if not like.all()
+        else np.array([not isinstance(cell, numbers.Real) for cell in cells])
+    )
     raise ValueError(
         f"{name} is mostly numbers but holds text, such as {cells[odd][0]!r} for "
         f"{_checks.some_studies(labels[odd][:1])}, so it would be read as categories. Mend the "

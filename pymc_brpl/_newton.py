@@ -58,8 +58,13 @@ def climb(
             return x, height
         trials = x[rows, None] + lengths[..., None] * step[:, None]
         trials = np.clip(trials, low[:, None], high[:, None])
-        values = value(trials.reshape(-1, x.shape[1]), rows.repeat(lengths.shape[1]))
-        values = values.reshape(lengths.shape)
+        values = np.full(lengths.shape, -np.inf)
+        values[:, 0] = value(trials[:, 0], rows)
+        if (poor := ~(values[:, 0] - height[rows] > gain / 4)).any():  # half of what was promised
+            shorter = trials[poor, 1:].reshape(-1, x.shape[1])
+            values[poor, 1:] = value(shorter, rows[poor].repeat(len(_LENGTHS))).reshape(
+                poor.sum(), -1
+            )
         best = np.arange(len(rows)), values.argmax(axis=1)
         better = values[best] > height[rows]
         if np.any(~better & ~(gain < 1e-7 * size)):

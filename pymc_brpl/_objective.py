@@ -65,6 +65,7 @@ class OwnLogp:
     on_beta: Any  # the priors and Potentials that involve the coefficients, or None
     theta_bounds: tuple[float, float]
     breaks: Array  # (3, p): each coefficient's lower bound, prior centre and upper bound
+    centres: Array  # (m, p): where the priors have modes, to start searches from
 
     @classmethod
     def of(cls, reading: Reading, extra: list[Any]) -> OwnLogp:
@@ -83,6 +84,7 @@ class OwnLogp:
             on_beta if involved else None,
             (low if reading.scale.logarithm else max(low, 0.0), high),
             np.array([lower, reading.centre, upper]),
+            _terms.component_centres(reading),
         )
 
     def compile(self, expression: Any, scale: Scale, cost: int) -> Objective:

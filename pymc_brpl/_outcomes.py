@@ -38,7 +38,13 @@ def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr
             )
 
     named = isinstance(spread, xr.DataArray)
+    by_study = isinstance(spread, pd.DataFrame) and "study" in (
+        spread.index.name,
+        spread.columns.name,
+    )
     spread = _as_labelled(kind, spread)
+    if by_study and effect.ndim == 2 and spread.dims.index("study") != effect.dims.index(study):
+        spread = spread.T
     if not named:  # paired by position
         if spread.shape[-1] == 1 and spread.ndim == 2 and spread.shape != effect.shape:
             spread = spread[:, 0]
@@ -80,11 +86,20 @@ def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr
 def _as_labelled(title: str, values: Any) -> Any:
     """Give a DataArray for labelled input, and otherwise an array."""
     if isinstance(values, pd.Series):
-        values = xr.DataArray(_cells(values), {"study": values.index.to_flat_index()}, "study")
+        if values.index.nlevels > 1:
+            raise ValueError(
+                f"{title} is a Series with several index levels. For many outcomes in long form, "
+                'name one level "study" and pass its to_xarray().'
+            )
+        values = xr.DataArray(_cells(values), {"study": values.index.rename("study")}, "study")
     elif isinstance(values, pd.DataFrame):
         rows, columns = values.index.to_flat_index(), values.columns.to_flat_index()
-        dim = rows.name if isinstance(rows.name, str) and rows.name != "study" else "outcome"
-        values = xr.DataArray(_cells(values), {dim: rows, "study": columns}, (dim, "study"))
+        down = rows.name == "study" and columns.name != "study"
+        name = columns.name if down else rows.name
+        dims = [name if isinstance(name, str) and name != "study" else "outcome", "study"]
+        dims = dims[::-1] if down else dims
+        coords = {dim: axis.rename(dim) for dim, axis in zip(dims, (rows, columns), strict=True)}
+        values = xr.DataArray(_cells(values), coords, dims)
     elif not isinstance(values, xr.DataArray) and not hasattr(values, "dask"):
         values = _columns.as_array(title, values)
     if getattr(values, "ndim", 0) == 0:

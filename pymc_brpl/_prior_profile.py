@@ -32,8 +32,10 @@ class PriorProfile(Profile):
                 ) from None
         self._prior = logp.compile(logp.on_beta, scale, p)
         self._gradient = logp.compile(gradient, scale, p)
-        self._breaks = logp.breaks
-        self._one_mode = self._is_normal(squares, float(np.clip(squares.unit, *bounds)))
+        self._breaks, self._centres = logp.breaks, logp.centres
+        self._one_mode = len(logp.centres) == 1 and self._is_normal(
+            squares, float(np.clip(squares.unit, *bounds))
+        )
         objective = logp.compile(logp.total, scale, squares.design.size)
         super().__init__(squares, objective, bounds, has_priors=True)
 
@@ -47,6 +49,14 @@ class PriorProfile(Profile):
 
     def _beta(self, gamma: Array) -> Array:
         return gamma
+
+    def _ratio(self, values: Array) -> Array:
+        if np.any(values > self.maximum + 1e-6 * (1 + abs(self.maximum))):
+            raise ValueError(
+                "The logp has a higher maximum than the one that was found, so this fit's results "
+                "are wrong. Use priors and Potentials with one mode each."
+            )
+        return super()._ratio(values)
 
     def _slice(self, tau2: Array) -> Slice:
         p = len(self.squares.origin)
@@ -88,8 +98,10 @@ class PriorProfile(Profile):
         masks = np.zeros((1, len(free)), dtype=bool)
         if not self._one_mode and len(free):
             masks = np.unique(np.vstack([masks, ~masks, np.eye(len(free), dtype=bool)]), axis=0)
-        start = np.where(masks[:, None], centre, from_data).reshape(len(masks) * len(tau2), -1)
-        which = np.tile(np.arange(len(tau2)), len(masks))
+        starts = len(self._centres) * len(masks)
+        start = np.where(masks[:, None], self._centres[:, None, None, free], from_data)
+        start = start.reshape(starts * len(tau2), -1)
+        which = np.tile(np.arange(len(tau2)), starts)
 
         def value(x: Array, rows: np.ndarray) -> Array:
             result = self._objective(base + x @ basis.T, tau2[which[rows]])
@@ -102,8 +114,8 @@ class PriorProfile(Profile):
         x, height = _newton.climb(
             value, gradient, (r.mT @ r)[which], least_squares[which], start, breaks
         )
-        beta = (base + x @ basis.T).reshape(len(masks), len(tau2), -1)
-        return beta, height.reshape(len(masks), -1)
+        beta = (base + x @ basis.T).reshape(starts, len(tau2), -1)
+        return beta, height.reshape(starts, -1)
 
     def _refuse_walls(self, beta: Array, tau2: Array, basis: Array) -> None:
         """Refuse a start that is impossible although points beside it may not be."""

@@ -140,9 +140,11 @@ class Profile:
         _, self._peaks, self._heights = _search.peaks(self._along(_profile_values), grid, values)
         height = self._heights.max(initial=-np.inf)
         u = self._peaks[self._heights.argmax()] if len(self._peaks) else np.nan
-        # A density that is infinite at 0 draws the search up to 0, where it cannot be evaluated.
-        spike = self._axis.has_zero and u < 1e-10 and values[0, 0] == -np.inf
-        if not np.isfinite(height) or self._is_open(u) or spike:
+        if (
+            not np.isfinite(height)
+            or self._is_open(u)
+            or (values[0, 0] == -np.inf and self._spike())
+        ):
             raise ValueError(
                 "The model's logp has no finite maximum in the variance parameter. Check its "
                 "prior, and that more studies than coefficients carry the between-study variance."
@@ -154,6 +156,11 @@ class Profile:
         self.beta = self._beta(best.gamma)[0]
         self._heights = np.append(self._heights, self.maximum)
         self._peaks = np.append(self._peaks, u)
+
+    def _spike(self) -> bool:
+        """Say whether a prior's density grows without bound as tau2 falls to 0."""
+        near, nearer = self._slice(self.squares.unit * np.array([1e-40, 1e-80])).value
+        return self._axis.has_zero and self._axis.bounds[0] == 0 and nearer > near + 1e-6
 
     def _ratio(self, values: Array) -> Array:
         return np.maximum(2 * (self.maximum - values), 0.0)

@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 import pandas as pd
 
-from pymc_brpl._formula import Encoding
+from pymc_brpl._encoding import Encoding
 from pymc_brpl._scale import Scale
 from pymc_brpl._studies import Studies
 

@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_brpl import _checks, _columns, _formula, _moderators
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._columns import Column
-from pymc_brpl._formula import Encoding
+from pymc_brpl._encoding import Encoding
 
 # With columns of unit length, a smaller singular value leaves fewer than five correct digits.
 COLLINEAR = 1e-11
@@ -151,14 +151,17 @@ class _Request:
     moderators: dict[str, Column]
     declared: set[str]
     formula: str | None = None
-    expression: Any = None  # the left of a formula, where that is more than a column's name
+    expression: _formula.Side | None = None  # the left of a formula, unless it is just a name
 
     def effect(self, numbers: dict[str, Array], keep: Mask) -> Array:
-        if not self.effects and self.expression is None:
+        if not self.effects:
             return np.zeros(keep.sum())
         if self.expression is None:
             return numbers[self.name][keep]
-        return _formula.effect(self.expression, _moderators.frame(numbers, keep))
+        values, _ = self.expression.evaluate(_moderators.frame(numbers, keep))
+        if values.shape[1] != 1:
+            raise ValueError(f'The effect "{self.name}" must be one column of numbers.')
+        return values[:, 0]
 
 
 def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept: bool) -> _Request:
@@ -178,9 +181,11 @@ def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept
     if not all(isinstance(name, str) for name in table.columns):
         table = table.set_axis([str(name) for name in table.columns], axis="columns")
     left, right = _formula.parse(effect, tuple(table.columns))
-    outcomes, _ = _formula.variables(left, table.columns)
-    read, declared = _formula.variables(right, table.columns)
-    name = ":".join(factor.expr for factor in left[0].factors)
+    outcomes, _ = left.variables(table.columns)
+    read, declared = right.variables(table.columns)
+    if not outcomes:
+        raise ValueError(f'The left of the formula "{effect}" must name the column of effects.')
+    name = left.as_typed(left.factors()[0].expr)
     return _Request(
         name,
         {key: _columns.column("effect", key, table) for key in outcomes},

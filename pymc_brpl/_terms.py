@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import tensor_copy
@@ -44,9 +45,6 @@ def sort_terms(reading: Reading) -> tuple[Penalty, list[Any]]:
         if not (isinstance(rv.owner.op, pm.Flat) and model.rvs_to_transforms[rv] is None)
         and not (rv is reading.dispersion and _is_flat_in_tau2(reading))
     ]
-    for rv in reading.coefficients:
-        if rv in extra:
-            bounds(reading, rv)  # refuses a constraint that the search cannot follow
     penalty: Penalty = MARKS[found[0][1].name] if found else "none"
     ours = [p for p, mark in found if _is_copy(p, mark) and _matches(reading, mark, penalty)]
     return penalty, extra + [potential for potential in model.potentials if potential not in ours]
@@ -107,14 +105,25 @@ def bounds(reading: Reading, rv: Any) -> tuple[Array, Array]:
     coordinates, transform = reading.coordinates, reading.model.rvs_to_transforms[rv]
     ends = [pt.full_like(coordinates.pieces[rv], end) for end in (-np.inf, np.inf)]
     if transform is not None:
-        if transform.name not in ("log", "interval", "logodds", "log_exp_m1"):
-            raise ValueError(
-                f'"{rv.name}" has the transform "{transform.name}", which ties its elements '
-                "together. Use unconstrained coefficients, with contrasts in the design if need be."
-            )
         ends = [transform.backward(end, *rv.owner.inputs) for end in ends]
     function = Compiled([coordinates.beta, coordinates.theta], coordinates.freeze(ends))
     low, high = (np.ravel(end) for end in function(reading.centre, 1.0))
     if isinstance(rv.owner.op, pm.HalfFlat):
         low = np.maximum(low, 0.0)
     return np.minimum(low, high), np.maximum(low, high)
+
+
+def component_centres(reading: Reading) -> Array:
+    """List the priors' centres, then again with each mixture at each of its components in turn."""
+    rows, start = [reading.centre], 0
+    for rv in reading.coefficients:
+        parts = rv.owner.inputs[2:] if isinstance(rv.owner.op, pm.Mixture) else []
+        points = reading.coordinates.freeze([support_point(each) for each in (rv, *parts)])
+        whole, *centres = Compiled([], points)()
+        if len(centres) == 1:  # one distribution, with the components along an axis
+            centres = list(np.moveaxis(centres[0], -1 - rv.owner.op.ndim_supp, 0))
+        for centre in centres:
+            rows.append(reading.centre.copy())
+            rows[-1][start : start + whole.size] = np.broadcast_to(centre, whole.shape).ravel()
+        start += whole.size
+    return np.array(rows)

@@ -41,7 +41,7 @@ def fit_many(
     Parameters
     ----------
     effect : array, DataFrame or DataArray
-        The studies lie on the dim ``study`` if there is one, and otherwise on the last axis.
+        The studies lie on the dim or axis named ``study``, and otherwise on the last axis.
         A NaN effect or variance leaves that study out of that outcome. Dask-backed input gives a
         lazy result.
     variance, se : array-like

@@ -124,6 +124,7 @@ FORMS = {
     "text": lambda x: x.to_pandas().map(lambda value: f" {value}".replace("-", "−")),
     "lists": lambda x: x.to_numpy().tolist(),
     "fortran": lambda x: np.asfortranarray(x),
+    "studies in rows": lambda x: x.to_pandas().T,
     "other dim": lambda x: x.rename(study="trial"),
 }
 
@@ -135,6 +136,12 @@ def test_forms_of_input(genes, form):
     assert set(expected) == {"beta", "se", "tau2", "status"}
     result = brpl.fit_many(FORMS[form](effect), variance=FORMS[form](variance))
     assert np.array_equal(result["beta"], expected["beta"])
+
+
+def test_a_frames_axis_names_decide_where_the_studies_lie(genes):
+    effect, variance = (x[:6].drop_vars(["gene", "study"]) for x in genes)
+    result = brpl.fit_many(effect.T, variance=variance.to_pandas())
+    assert np.array_equal(result["beta"], brpl.fit_many(effect, variance=variance)["beta"])
 
 
 def test_shared_variances_threads_and_no_outcomes():
@@ -160,6 +167,7 @@ def test_shared_variances_threads_and_no_outcomes():
         (lambda e, v: {"variance": v.rename(study="trial")}, 'must have "study"'),
         (lambda e, v: {"variance": v.to_numpy().T}, "lengths differ"),
         (lambda e, v: {"variance": [1, 1, 0, 1, 1, 1]}, 'positive, but is 0 for "s2"'),
+        (lambda e, v: {"variance": v.to_series()}, "several index levels"),
         (lambda e, v: {"variance": v, "se": v}, "exactly one"),
         (lambda e, v: {"variance": v.astype(object).where(v > 0.1, "NR")}, 'has "NR" for "s'),
         (lambda e, v: {"variance": v, "moderators": [1, 2, 3]}, "lengths differ"),

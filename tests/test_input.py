@@ -98,7 +98,9 @@ def test_integers_do_not_overflow(bcg):
     assert fit(bcg.astype({"year": "int16"}), formula).params.equals(fit(bcg, formula).params)
 
 
-@pytest.mark.parametrize("name", ["Latitude (°N)", "année", "beta", "center", "scale", "a.b", "C"])
+@pytest.mark.parametrize(
+    "name", ["Latitude (°N)", "année", "beta", "center", "scale", "a.b", "C", "µg m²"]
+)
 @pytest.mark.parametrize("term", ["`{}`", "I(`{}` + 0)"])
 def test_awkward_column_names(bcg, name, term):
     table = bcg.rename(columns={"latitude": name, "log_rr": "Log RR"})
@@ -113,6 +115,32 @@ def test_boolean_moderators(bcg, dtype):
         fit(bcg.assign(north=x), "log_rr ~ north") for x in (north.astype(dtype), north * 1)
     )
     assert actual.summary().equals(expected.summary())
+
+
+def test_names_that_differ_only_in_symbols_stay_apart(bcg):
+    table = bcg.rename(columns={"latitude": "% a", "year": "# a", "n_control": "__a"})
+    actual = fit(table, "log_rr ~ center(`% a`) + center(`# a`) + `% a`:I(`# a` * __a)")
+    expected = fit(bcg, "log_rr ~ center(latitude) + center(year) + latitude:I(year * n_control)")
+    assert list(actual.params.index[1:4]) == [
+        "center(`% a`)",
+        "center(`# a`)",
+        "% a:I(`# a` * __a)",
+    ]
+    assert_allclose(actual.params, expected.params)
+    assert_allclose(actual.predict(table[:2]), expected.predict(bcg[:2]))
+
+
+@pytest.mark.parametrize("terms", ["(year + latitude)**2 - year:latitude", ". - variance - trial"])
+def test_formula_operators_that_are_not_arithmetic(bcg, terms):
+    table = bcg[["trial", "log_rr", "variance", "year", "latitude"]]
+    assert fit(table, f"log_rr ~ {terms}").params.equals(
+        fit(bcg, "log_rr ~ year + latitude").params
+    )
+
+
+@pytest.mark.parametrize("terms", ["-1 + allocation", "allocation - 1"])
+def test_ways_to_drop_the_intercept(bcg, terms):
+    assert fit(bcg, f"log_rr ~ {terms}").params.equals(fit(bcg, "log_rr ~ 0 + allocation").params)
 
 
 def test_formulas_against_designs_built_by_hand(bcg):
@@ -231,6 +259,15 @@ def test_twin_categories_draw_a_warning(bcg, twin):
         (None, "log_rr + year ~ 1", "one effect on the left"),
         (None, "log_rr ~ 1 | trial", "outside the method"),
         (None, "log_rr ~ year + year**2", r"I\(year\*\*2\)"),
+        (None, "log_rr ~ year + (year - 1)^2", "do no arithmetic"),
+        (None, "log_rr ~ year - 1970", "do no arithmetic"),
+        (None, "log_rr ~ year - latitude", "do no arithmetic"),
+        (None, "log_rr - latitude ~ 1", "do no arithmetic"),
+        (None, "log_rr ~ latitude / 10", "do no arithmetic"),
+        (None, "1 ~ year", "must name the column"),
+        (None, "log_rr ~ C(allocation.map({'random': 1, 'alternate': 0}))", "missing.*Rosenthal"),
+        (lambda t: t.assign(year=pd.Period("2000")), "log_rr ~ year", "Convert it"),
+        (lambda t: t.assign(year=pd.Timestamp(0).date()), "log_rr ~ year", "Convert it"),
         (None, "log_rr ~ 0", "no coefficients"),
         (None, "log_rr ~ trial", "13 studies for 13 coefficients"),
         (

@@ -239,6 +239,10 @@ OUTSIDE = [
     (ordered_coefficients, "ties its elements together"),
     (lambda mu, tau: None, "no observed variable"),
     (unused_variable, '"other" is not in the likelihood'),
+    (
+        lambda mu, tau: normal(mu + tau * LATITUDE, pm.NormalMixture("s", [0.5, 0.5], 1, [1, 2])),
+        "mixture",
+    ),
     (twice, "already has a penalty"),
 ]
 

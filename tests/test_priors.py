@@ -67,6 +67,24 @@ def test_priors_on_a_coefficient(name):
     assert fit.test({"b": 0.01}).statistic == pytest.approx(2 * (top - profile(0.01)), abs=1e-6)
 
 
+@pytest.mark.parametrize(("means", "sds"), [([0, -0.5], [0.01, 0.5]), ([-0.4, 3], [0.005, 1])])
+def test_a_mixture_prior_against_a_grid(means, sds):
+    with pm.Model():
+        mu = pm.NormalMixture("mu", [0.5, 0.5], means, sds)
+        pm.Normal("y", mu, pm.math.sqrt(VARIANCE + pm.HalfFlat("tau2")), observed=EFFECT)
+        with pytest.warns(UserWarning, match="no longer the paper's"):
+            fit = brpl.find_map()
+    with cases.pieces_allowed():
+        limits = fit.confint()
+    mu, tau2 = np.arange(-1.5, 0.5, 0.0005), np.arange(0.01, 2.5, 0.002)
+    weights = 1 / (VARIANCE + tau2[:, None])
+    grid = (np.log(weights).sum(axis=1) - (EFFECT - mu[:, None]) ** 2 @ weights.T) / 2
+    grid += np.log(stats.norm.pdf(mu[:, None], means, sds).sum(axis=1))[:, None]
+    rows, columns = np.nonzero(2 * (grid.max() - grid) <= CUT)
+    assert_allclose(limits.loc["mu"], mu[[rows.min(), rows.max()]], atol=0.001)
+    assert_allclose(limits.loc["tau2"], tau2[[columns.min(), columns.max()]], atol=0.004)
+
+
 TAUS = {
     "half-normal": (lambda: pm.HalfNormal("tau", 0.2), stats.halfnorm(0, 0.2)),
     "exponential": (lambda: pm.Exponential("tau", 60), stats.expon(0, 1 / 60)),
@@ -134,7 +152,7 @@ def test_a_fit_with_priors_ignores_later_data(bcg):
         ({"potential": lambda a, b, sd: pm.math.switch(b > 0.01, 0, -np.inf)}, "bounded prior"),
         ({"potential": lambda a, b, sd: -1e3 * abs(a + 30 * b)}, "did not converge"),
         ({"potential": lambda a, b, sd: sd}, "no finite maximum"),
-        ({"tau": lambda: pm.Gamma("tau", 0.5, 1)}, "no finite maximum"),
+        ({"tau": lambda: pm.Gamma("tau", 0.99, 1)}, "no finite maximum"),
     ],
 )
 def test_what_the_search_cannot_follow_is_an_error(arguments, message):

@@ -7,7 +7,7 @@ import pymc_brpl
 
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
-    "datasets _checks _columns _moderators _formula _studies _outcomes",  # validated studies
+    "datasets _checks _columns _moderators _formula _encoding _studies _outcomes",  # studies
     "penalties _scale _logp _graph _terms models",  # a model with its Potential
     "_least_squares _objective",  # the compiled logp
     "_search _newton _profile _prior_profile inference",  # the maximum and the profiles

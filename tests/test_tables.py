@@ -65,8 +65,22 @@ def test_forms_of_new_data():
     effect, variance, design = cases.bcg_arrays()
     by_array = brpl.fit(effect, variance=variance, moderators=design[:, 1])
     expected = cases.fit_bcg().predict({"latitude": 30})
-    for data in (30, [30], [[30]], pd.Series([30]), pd.DataFrame([30]), {"x1": ["30"]}):
+    for data in (
+        30,
+        [30],
+        [[30]],
+        pd.Series([30]),
+        pd.DataFrame([30]),
+        {"x1": ["30"]},
+        pd.Series({"x1": 30, "y": 1}),
+    ):
         assert_allclose(by_array.predict(data), expected)
+
+
+def test_one_row_and_single_values(bcg):
+    fit = cases.fit_bcg("log_rr ~ allocation + latitude")
+    assert_allclose(fit.predict(bcg.iloc[1]), fit.predict().iloc[[1]])
+    assert_allclose(fit.predict({"allocation": "random", "latitude": [44, 55]}), fit.predict()[:2])
 
 
 def test_prediction_from_a_model_with_a_potential(bcg):
@@ -92,6 +106,7 @@ def test_prediction_from_a_model_with_a_potential(bcg):
         ("C(latitude // 30)", {"latitude": [90]}, r"unseen category 3\.0\. Use"),
         ("latitude", {"latitude": [30, np.nan]}, "missing or infinite for study 1"),
         ("latitude", {"latitude": ["north"]}, "must hold numbers"),
+        ("I(latitude > latitude.median())", {"latitude": [34, 35, 36]}, "all rows at once"),
         ("latitude", {"latitude": []}, "data is empty"),
         ("np.log(latitude)", {"latitude": [0]}, "missing or infinite"),
         ("I(latitude - latitude.mean())", {"latitude": [10]}, r"Use center\(x\)"),

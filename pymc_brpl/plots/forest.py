@@ -96,6 +96,8 @@ def plot_forest(
     if methods is not None:
         title = "By method" if pooled else f"{methods.attrs.get('name', 'Coefficient')}, by method"
         rows.append(_Row(rows[-1].y + 1.6, title, bold=True))
+        limits = rivals[["lower", "lower", "upper"]].to_numpy()
+        write = write if pooled else _writer(limits, limits[0], ratio)
         for name, values in rivals.iterrows():
             rows.append(_Row(rows[-1].y + 1, _RIVALS.get(str(name), str(name)), write(values)))
     ax, size = _lay_out(

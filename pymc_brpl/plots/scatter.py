@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks, _tables, inference
 from pymc_brpl._display import METHOD_NAMES
-from pymc_brpl._formula import Encoding
+from pymc_brpl._encoding import Encoding
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
 from pymc_brpl.results import Fit, analysis_of

@@ -1,0 +1,152 @@
+"""Encode the studies' moderators as a design matrix, and new data in the same way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks, _columns, _formula, _moderators
+from pymc_brpl._checks import Array
+from pymc_brpl._formula import Side
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The way from moderators to a design matrix.
+
+    It holds the formula's text and the studies' moderators, not formulaic's objects, so that a
+    pickle does not depend on their layout.
+    """
+
+    moderators: pd.DataFrame
+    formula: str | None = None  # without one, each column is a term
+    intercept: bool = True
+
+    def _side(self) -> Side:
+        if self.formula is None:
+            return Side.of_columns(list(self.moderators.columns), self.intercept)
+        return _formula.parse(self.formula, tuple(self.moderators.columns))[1]
+
+    def categories(self) -> set[str]:
+        """Name the moderators that are categories, by their type or through C()."""
+        typed = self.moderators.select_dtypes("category").columns
+        return self._side().variables(self.moderators.columns)[1].union(typed)
+
+    def _is_plain(self) -> bool:
+        return self.formula is None and all(d.kind == "f" for d in self.moderators.dtypes)
+
+    def _stack(self, frame: pd.DataFrame) -> Array:
+        return np.column_stack([np.ones((len(frame), int(self.intercept))), frame.to_numpy(float)])
+
+    def design(self) -> tuple[Array, tuple[str, ...]]:
+        """Give the studies' design matrix and the names of its columns."""
+        if self._is_plain():
+            names = (INTERCEPT,) * self.intercept + tuple(self.moderators.columns)
+            _checks.size(coefficients=len(names))
+            return self._stack(self.moderators), names
+        side = self._side()
+        self._check_categories(side)
+        matrix, spec = side.evaluate(self.moderators)
+        _checks.size(coefficients=matrix.shape[1])
+        return matrix, tuple(side.as_typed(str(name)) for name in spec.column_names)
+
+    def _check_categories(self, side: Side) -> None:
+        """Refuse a lone category, which would vanish, and a matrix too wide to build."""
+        levels = {}
+        for factor in side.factors():
+            read, declared = side.reads(factor, self.moderators.columns)
+            if len(read) != 1:
+                continue
+            values = self.moderators[read[0]]
+            typed = isinstance(values.dtype, pd.CategoricalDtype)
+            if declared or (typed and factor.eval_method.value == "lookup"):
+                levels[factor] = values.nunique()
+            if levels.get(factor) == 1:
+                raise ValueError(
+                    f'{_moderators.title(read[0])} is "{values.iloc[0]}" for every study, so it '
+                    "has no effect to estimate. Remove it."
+                )
+        widths = (math.prod(levels.get(f, 2) - 1 for f in term.factors) for term in side.terms)
+        _checks.size(coefficients=sum(widths))
+
+    def encode(self, data: Any) -> tuple[Array, pd.Index]:
+        """Give the design matrix of new rows, and their index."""
+        table = self._new_table(data)
+        labels = _columns.study_labels(table.index)
+        cleaned = {name: self._new_column(name, table, labels) for name in self.moderators}
+        _columns.incomplete_rows(_moderators.gaps(cleaned), labels, None)
+        new = pd.DataFrame(cleaned, index=pd.RangeIndex(len(table)))
+        matrix = self._stack(new) if self._is_plain() else self._through_formula(new)
+        gaps = {"A term of the formula": ~np.isfinite(matrix).all(axis=1)}
+        _columns.incomplete_rows(gaps, labels, None)
+        return matrix, table.index
+
+    def _through_formula(self, new: pd.DataFrame) -> Array:
+        side = self._side()
+        design, spec = side.evaluate(self.moderators)
+        # A study must come out the same by itself. Otherwise the formula has something like
+        # x - x.mean(), which would be worked out afresh on the new rows.
+        extremes = np.unique([design.argmin(axis=0), design.argmax(axis=0)])
+        for row in extremes if self.formula else ():
+            (alone,), _ = side.evaluate(self.moderators.iloc[[row]].reset_index(drop=True), spec)
+            if not np.all(np.abs(alone - design[row]) <= 1e-9 * np.abs(design).max(axis=0)):
+                raise ValueError(
+                    "The formula computes with all rows at once, as in x - x.mean(), so it cannot "
+                    "be applied to new data. Use center(x) or scale(x), which remember their "
+                    "constants, or write the number itself."
+                )
+        return side.evaluate(new, spec)[0]
+
+    def _new_table(self, data: Any) -> pd.DataFrame:
+        names = self.moderators.columns
+        if isinstance(data, pd.Series):
+            one_row = len(names) != 1 or names[0] in data.index
+            data = data.to_dict() if one_row else data.to_frame(names[0])
+        if isinstance(data, Mapping):
+            rows = max((np.size(values) for values in data.values()), default=0)
+            data = {key: [v] * rows if np.isscalar(v) else v for key, v in data.items()}
+        elif not isinstance(data, pd.DataFrame) and self.formula is None:
+            cells = np.atleast_1d(_columns.as_array("data", data))
+            if cells.ndim == 1:
+                cells = cells[:, None] if len(names) == 1 else cells[None, :]
+            if cells.shape[1:] != (len(names),):
+                raise ValueError(
+                    f"data must have one column for each of the {len(names)} moderators "
+                    f"({_checks.quoted(names)}), but has shape {cells.shape}."
+                )
+            data = pd.DataFrame(cells, columns=names)
+        table = _columns.table(data)
+        if len(table) == 0:
+            raise ValueError("data is empty. Give a row of moderators for each prediction.")
+        return table.rename(columns=_moderators.name_of if self.formula is None else str)
+
+    def _new_column(self, name: str, table: pd.DataFrame, labels: pd.Index) -> Any:
+        old = self.moderators[name]
+        if name not in table.columns:
+            if old.dtype.kind == "f" and (old == 1).all():  # an intercept under another name
+                return np.ones(len(table))
+            raise ValueError(
+                f'data has no column "{name}", which the model needs. It has '
+                f"{_checks.quoted(table.columns)}."
+            )
+        source = _columns.column(_moderators.title(name), name, table)
+        if not isinstance(old.dtype, pd.CategoricalDtype):
+            if pd.api.types.infer_dtype(source.values) == "boolean":
+                return _moderators.clean(source, labels)
+            return _columns.to_numbers(source, labels)
+        cells = source.values.astype(object).mask(_columns.blank(source.values))
+        unseen = (cells.notna() & ~cells.isin(list(old.cat.categories))).to_numpy()
+        if unseen.any():
+            first = cells[unseen].iloc[0]
+            raise ValueError(
+                f'{source.title} has the category "{first}", which no fitted study has. '
+                f"{_checks.suggestion(first, old.cat.categories)}"
+            )
+        return pd.Categorical(cells, dtype=old.dtype)
