@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -216,11 +217,10 @@ def check_names(coefficients: tuple[str, ...]) -> None:
     """Require coefficients, each with a name that no other parameter has."""
     if not coefficients:
         raise ValueError("The model has no coefficients. Keep the intercept, or add a moderator.")
-    names = pd.Index([*coefficients, "tau2"])
-    if names.has_duplicates:
+    ((name, count),) = Counter([*coefficients, "tau2"]).most_common(1)
+    if count > 1:
         raise ValueError(
-            f'The moderator "{names[names.duplicated()][0]}" has the name of another parameter '
-            "in the results. Rename it."
+            f'The moderator "{name}" has the name of another parameter in the results. Rename it.'
         )
 
 

@@ -90,13 +90,15 @@ def fit_many(
         codes, tau2, *tables = fit(effect.data, spread_values)
         status = _describe(codes)
         _warn_of_failures(codes)
-    variables = {name: ((*dims, "coef"), table) for name, table in zip(names, tables, strict=True)}
+    variables: dict[str, Any] = {
+        name: ((*dims, "coef"), table) for name, table in zip(names, tables, strict=True)
+    }
     # By the fast path, since xarray would otherwise copy every string.
     described = xr.Variable(dims, status, fastpath=True)
     coords = effect.coords.to_dataset().drop_dims(study, errors="ignore").coords
-    result = xr.Dataset({**variables, "tau2": (dims, tau2), "status": described}, coords)
     attrs = {"penalty": penalty} | ({"level": float(level)} if inference else {})
-    return result.assign_coords(coef=list(studies.coefficients)).assign_attrs(attrs)
+    variables |= {"tau2": (dims, tau2), "status": described, "coef": list(studies.coefficients)}
+    return xr.Dataset(variables, coords, attrs)
 
 
 def _shared_studies(

@@ -10,9 +10,8 @@ import pymc_brpl as brpl
 from tests.benchmarks import measure
 
 MEMORY = """
-import resource, numpy as np, pymc_brpl as brpl
+import numpy as np, pymc_brpl as brpl
 brpl.fit_many([1, 2, 4], variance=[1, 1, 1])
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 before, random = peak(), np.random.default_rng(0)
 effect, variance = random.normal(size=(10**6, 20)), random.uniform(0.5, 1, (10**6, 20))
 result = brpl.fit_many(effect, variance=variance)
@@ -50,6 +49,7 @@ def compare(k, p):
 
 def main():
     measure.describe("numba", "pymare")
+    brpl.fit_many([1, 2, 4], variance=[1, 1, 1])  # so that the next process compiles nothing
     data, growth, peak = map(float, measure.python(MEMORY))
     print(
         f"A million outcomes: input and output {data:.0f} MB, growth {growth:.0f} MB, peak "

@@ -7,6 +7,11 @@ import sys
 import time
 from importlib.metadata import version
 
+PEAK = """
+def peak():  # of this process alone, in MB; ru_maxrss would inherit its parent's
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+"""
+
 
 def describe(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("pymc", *packages))
@@ -26,7 +31,9 @@ def seconds(call, repeats):
 
 def python(script, env=None):
     """Run a script in a new process, and give the numbers that it prints last."""
-    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", PEAK + script], env=env, capture_output=True, check=True
+    )
     return done.stdout.decode().rstrip().rpartition("\n")[2].split()
 
 

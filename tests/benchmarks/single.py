@@ -11,14 +11,14 @@ import pymc_brpl as brpl
 print(brpl.fit("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance").summary())
 """
 GROWTH = """
-import resource, time, numpy as np, pymc_brpl as brpl
+import time, numpy as np, pymc_brpl as brpl
 brpl.fit([1, 2, 4], variance=[1, 1, 1]).summary()
 random, k = np.random.default_rng(0), {}
 x, v = random.normal(size=(k, 4)), random.uniform(0.01, 0.5, k)
 y = 0.3 + 0.1 * x.sum(axis=1) + random.normal(size=k) * np.sqrt(v + 0.1)
 start = time.perf_counter()
 brpl.fit(y, variance=v, moderators=x).summary()
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+print(time.perf_counter() - start, peak())
 """
 
 
