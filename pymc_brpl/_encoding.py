@@ -84,7 +84,7 @@ class Encoding:
         _columns.incomplete_rows(_moderators.gaps(cleaned), labels, None)
         new = pd.DataFrame(cleaned, index=pd.RangeIndex(len(table)))
         matrix = self._stack(new) if self._is_plain() else self._through_formula(new)
-        gaps = {"A term of the formula": ~np.isfinite(matrix).all(axis=1)}
+        gaps = {"A term of the formula": ~np.isfinite(matrix.sum(axis=1))}
         _columns.incomplete_rows(gaps, labels, None)
         return matrix, table.index
 

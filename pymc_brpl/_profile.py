@@ -252,7 +252,7 @@ class Profile:
                 if gap.shape[2] == 1:
                     whitened = gap / np.linalg.norm(spread, axis=3)
                 else:
-                    triangle = np.linalg.qr(spread.mT, mode="r")
+                    triangle = np.linalg.qr(spread.mT).R
                     whitened = np.linalg.solve(triangle.mT, gap[..., None])[..., 0]
                 return part.value - np.sum(whitened**2, axis=2) / 2
 

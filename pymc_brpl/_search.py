@@ -38,7 +38,7 @@ def _sample(f: Functions, rows: Rows, low: Array, high: Array) -> tuple[Array, A
     x = _between(low[:, None], high[:, None], _NODES)
     points, where = np.unique(x, return_inverse=True)
     y = f(points)[rows[:, None], where.reshape(x.shape)]
-    finite = np.isfinite(y).all(axis=1)
+    finite = np.asarray(np.isfinite(y).all(axis=1))
     z = np.where(finite[:, None], y, 0)
     top = z.max(axis=1)
     z -= top[:, None]

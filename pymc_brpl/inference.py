@@ -248,7 +248,7 @@ def restricted(analysis: Analysis, null: Null) -> tuple[float, float]:
 def _wald(analysis: Analysis, null: Null) -> float:
     statistic = 0.0
     if null.positions:
-        triangle = np.linalg.qr(analysis.solution.root[null.positions].T, mode="r")
+        triangle = np.linalg.qr(analysis.solution.root[null.positions].T).R
         gap = analysis.params[null.positions] - null.values
         statistic += np.sum(np.linalg.solve(triangle.T, gap) ** 2)
     if null.theta is not None and np.isfinite(analysis.se[-1]):

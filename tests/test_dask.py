@@ -65,6 +65,7 @@ def test_any_chunks_give_the_serial_result(variance):
     xr.testing.assert_identical(lazy.compute(), brpl.fit_many(EFFECT, variance=variance.compute()))
 
 
+@pytest.mark.slow
 def test_fit_many_survives_the_loss_of_a_worker(client):
     effect = EFFECT.where(EFFECT["gene"] != 5)
     with pytest.warns(UserWarning, match="1 of 3,000"):

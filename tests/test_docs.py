@@ -58,6 +58,7 @@ def test_the_readmes_example(capsys):
     assert capsys.readouterr().out in text(ROOT / "README.md")
 
 
+@pytest.mark.slow
 def test_the_paper_script(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["reproduce_paper.py", str(tmp_path), "--replicates", "20"])
     runpy.run_path(str(ROOT / "examples" / "reproduce_paper.py"), run_name="__main__")

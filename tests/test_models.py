@@ -183,6 +183,7 @@ def test_a_copied_model_keeps_its_penalty(bcg):
     assert_frame_equal(brpl.find_map(model).summary(), cases.fit_bcg().summary())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # PyMC 6 announces new defaults for find_MAP
 def test_pymcs_own_optimiser_and_sampler_run():
     with pm.Model():

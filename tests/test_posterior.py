@@ -42,6 +42,7 @@ def check_against_quadrature(idata, effect, variance, design, penalty):
     cases.assert_within(found, PROBABILITIES, room / np.sqrt(float(ess["beta"][-1])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "absent"),
     [("none", "sd of beta, mean of tau2"), ("mean", "mean of beta"), ("median", "mean of beta")],
@@ -55,6 +56,7 @@ def test_five_studies_at_default_settings(penalty, absent):
     check_against_quadrature(idata, effect, variance, np.ones((5, 1)), penalty)
 
 
+@pytest.mark.slow
 def test_a_meta_regression_with_arviz(bcg, tmp_path):
     fit = cases.fit_bcg()
     idata = brpl.sample(fit, random_seed=0, progressbar=False)
@@ -88,6 +90,7 @@ def test_a_meta_regression_with_arviz(bcg, tmp_path):
             brpl.compare_posterior(other, idata)
 
 
+@pytest.mark.slow
 def test_arguments_pass_through_and_own_scales_are_kept():
     effect, variance, _ = cases.bcg_arrays()
     with pm.Model():

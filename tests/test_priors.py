@@ -52,7 +52,9 @@ SLOPES = {
 }
 
 
-@pytest.mark.parametrize("name", SLOPES)
+@pytest.mark.parametrize(
+    "name", ["normal", *(pytest.param(n, marks=pytest.mark.slow) for n in list(SLOPES)[1:])]
+)
 def test_priors_on_a_coefficient(name):
     prior, density = SLOPES[name]
     fit = fit_with(slope=prior)
@@ -112,6 +114,7 @@ def test_priors_on_tau(name):
     )
 
 
+@pytest.mark.slow
 def test_a_potential_that_acts_as_one_more_study():
     fit = fit_with(potential=lambda a, b, sd: -((a + 30 * b + 0.2) ** 2) / (2 * (0.05 + sd**2)))
 

@@ -83,6 +83,7 @@ def test_one_row_and_single_values(bcg):
     assert_allclose(fit.predict({"allocation": "random", "latitude": [44, 55]}), fit.predict()[:2])
 
 
+@pytest.mark.slow
 def test_prediction_from_a_model_with_a_potential(bcg):
     def with_prior(formula):
         with brpl.meta_regression(formula, bcg, variance="variance") as model:

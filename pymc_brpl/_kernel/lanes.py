@@ -9,9 +9,10 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -25,6 +26,10 @@ _INT = ir.IntType(32)
 # For functions that allocate nothing: without reference counts, passing arrays costs nothing.
 inlined = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True)
 called = numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)
+# For a large function with one caller: compiled as part of it, and so optimised only once.
+merged = numba.njit(inline="always")
+# Numba compiles a function again for each literal integer passed to it; this makes one no literal.
+variable: Callable[[int], int] = cast(Any, np.intp)
 
 
 class Lanes(types.Type):

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_brpl._checks import Array
-from pymc_brpl._kernel.lanes import WIDTH
+from pymc_brpl._kernel.lanes import WIDTH, variable
 
 PANELS = 160
 NODES = chebyshev.chebpts2(WIDTH)
 
 # The series in a panel: the profile, the profile under a joint null, then each coefficient's
 # estimate and variance.
-PROFILE, JOINT, COEFFICIENTS = 0, 1, 2
+PROFILE, JOINT, COEFFICIENTS = map(variable, range(3))
 
 STATUS = (
     "ok",

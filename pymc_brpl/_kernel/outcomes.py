@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, total
+from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, merged, total, variable
 from pymc_brpl._kernel.layout import (
     COEFFICIENTS,
     JOINT,
@@ -43,7 +43,7 @@ def fit_rows(
     A row of `out` gets tau2, the joint null's ratio, and then p values each of beta, se, the lower
     and upper limits if asked for, and the signed root for each row of nulls.
     """
-    own = True
+    own = np.bool_(True)
     for row in range(len(effect)):
         variances = variance[row if len(variance) > 1 else 0]
         status[row], k, unit, own = prepare(effect[row], variances, design, work, not own)
@@ -60,10 +60,10 @@ def _top(work: Work, panels: int) -> float:
     return work.table[((panels - 1) * (COEFFICIENTS + 2 * len(work.origin)) + 1) * WIDTH - 1]
 
 
-@inlined
+@merged
 def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Array) -> None:
     p, size = len(work.origin), math.sqrt(unit)
-    panels = 1
+    panels = variable(1)
     while not fill(work, k, panels - 1, request, own, unit) and panels < PANELS:
         panels += 1
     u, maximum = maximise(work, panels, SERIES, PROFILE, 0.0, 0.0, 1.0)

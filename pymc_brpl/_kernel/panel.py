@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl._kernel.lanes import called, exponent, get, inlined, last, log, mantissa, put, spread
+from pymc_brpl._kernel.lanes import called, exponent, get, last, log, mantissa, merged, put, spread
 from pymc_brpl._kernel.layout import COEFFICIENTS, JOINT, NODES, PANELS, PROFILE, Request, Work
 
 _U = 2.0 * np.arange(PANELS)[:, None] + 1 + NODES
@@ -63,7 +63,7 @@ def fill(work: Work, k: int, panel: int, request: Request, careful: bool, unit: 
     return last(e * rss) + lost < last(weights)
 
 
-@inlined
+@merged
 def _factorise(work: Work, k: int) -> Any:
     """Write [X y]'W[X y] as LDL'. The last element of D, which is returned, is the RSS.
 
@@ -93,7 +93,7 @@ def _factorise(work: Work, k: int) -> Any:
     return get(factor, n * n - 1)
 
 
-@inlined
+@merged
 def _residual_squares(work: Work, k: int) -> Any:
     """Sum the squares of the residuals themselves, where y'Wy less the fit would cancel."""
     p, gamma = len(work.origin), work.whitened
@@ -111,7 +111,7 @@ def _residual_squares(work: Work, k: int) -> Any:
     return rss
 
 
-@inlined
+@merged
 def _coefficients(work: Work, row: int, growth: Any) -> None:
     """Tabulate each coefficient and its variance, from x = L⁻¹t for its row t of the transform."""
     p, factor = len(work.origin), work.factor
@@ -129,7 +129,7 @@ def _coefficients(work: Work, row: int, growth: Any) -> None:
         put(work.table, row + COEFFICIENTS + 2 * j + 1, variance * growth)
 
 
-@inlined
+@merged
 def _joint_square(work: Work, row: int, held: int, unit: float) -> Any:
     """Give b'V⁻¹b for the last `held` coefficients, by making each independent of those before."""
     p, x = len(work.origin), work.whitened

@@ -7,7 +7,7 @@ import math
 from pymc_brpl import _checks, _studies
 from pymc_brpl._checks import Array
 from pymc_brpl._kernel import layout
-from pymc_brpl._kernel.lanes import called, inlined
+from pymc_brpl._kernel.lanes import called, inlined, merged, variable
 from pymc_brpl._kernel.layout import Design, Work
 
 # Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
@@ -25,7 +25,7 @@ def prepare(
     `shared` says that `work` holds the shared basis already.
     """
     p, columns = len(work.origin), work.columns
-    k, least, most, size = 0, math.inf, 0.0, 0.0
+    k, least, most, size = variable(0), math.inf, 0.0, 0.0
     for i in range(len(effect)):
         y, v = effect[i], variance[i]
         if y == y and v == v:  # neither is NaN
@@ -67,7 +67,7 @@ def prepare(
     return status, k, least, own
 
 
-@inlined
+@merged
 def _shared_basis(design: Design, work: Work, loaded: bool) -> None:
     (p, k), columns = design.columns.shape, work.columns
     for a in range(p):
@@ -103,7 +103,7 @@ def _product(work: Work, k: int, a: int, b: int) -> float:
     return result
 
 
-@called
+@merged
 def _own_basis(design: Design, work: Work, k: int) -> int:
     """Orthonormalise the studies present, then orthogonalise them under the weights at tau2 = 0."""
     p = len(work.origin)

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_brpl._kernel import lanes
-from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, put, spread
+from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, merged, put, spread
 from pymc_brpl._kernel.layout import COEFFICIENTS, NODES, PROFILE, Work
 
 # What to maximise: a series itself; the profile with a coefficient held at a value; or how far a
 # coefficient can go in one direction while the profile stays above a floor.
-SERIES, HELD, LIMIT = range(3)
+SERIES, HELD, LIMIT = map(lanes.variable, range(3))
 
 _STRIDE = WIDTH - 1  # neighbouring panels share a node
 _LANE = np.arange(float(WIDTH))
@@ -87,7 +87,7 @@ def maximise(
     return place, height
 
 
-@inlined
+@merged
 def _polish(
     work: Work, kind: int, low: float, high: float, a: float, b: float, scale: float
 ) -> tuple[float, float]:
