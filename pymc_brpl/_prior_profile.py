@@ -33,9 +33,8 @@ class PriorProfile(Profile):
         self._prior = logp.compile(logp.on_beta, scale, p)
         self._gradient = logp.compile(gradient, scale, p)
         self._breaks, self._centres = logp.breaks, logp.centres
-        self._one_mode = len(logp.centres) == 1 and self._is_normal(
-            squares, float(np.clip(squares.unit, *bounds))
-        )
+        typical = float(np.clip(squares.unit, *bounds))
+        self._one_mode = len(logp.centres) == 1 and self._is_normal(squares, typical)
         objective = logp.compile(logp.total, scale, squares.design.size)
         super().__init__(squares, objective, bounds, has_priors=True)
 

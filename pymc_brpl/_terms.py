@@ -35,10 +35,8 @@ def sort_terms(reading: Reading) -> tuple[Penalty, list[Any]]:
     model = reading.model
     found = penalties_in(model)
     if len(found) > 1:
-        raise ValueError(
-            f"The model has a penalty twice, in {_checks.quoted(p.name for p, _ in found)}. Keep "
-            "one."
-        )
+        names = _checks.quoted(potential.name for potential, _ in found)
+        raise ValueError(f"The model has a penalty twice, in {names}. Keep one.")
     extra = [
         rv
         for rv in model.free_RVs
@@ -54,7 +52,7 @@ def warn_of_priors(extra: list[Any]) -> None:
     """Say that the objective is not the paper's."""
     if extra:
         _checks.warn(
-            f"The model has priors that are not flat, or Potentials other than the penalty for its "
+            "The model has priors that are not flat, or Potentials other than the penalty for its "
             f"likelihood: {_checks.quoted(term.name for term in extra)}. They are honoured, so the "
             "estimates, intervals and p-values are no longer the paper's. For those, use pm.Flat "
             "and pm.HalfFlat with add_penalty."

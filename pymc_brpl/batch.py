@@ -19,7 +19,7 @@ from pymc_brpl.inference import critical_value
 __all__ = ["fit_many"]
 
 _STATUS = np.array(_kernel.STATUS, dtype=object)
-_BLOCK = 100_000  # effects that a thread takes at a time
+_BLOCK = 250_000  # the most effects that a thread takes at a time
 
 
 @_checks.keywords
@@ -137,7 +137,8 @@ def _fit_arrays(
     shared = spread.size == k
     spread = (spread if shared else np.broadcast_to(spread, effect.shape)).reshape(-1, k)
     effect = effect.reshape(-1, k)
-    n, step = len(effect), max(1, _BLOCK // k)
+    n = len(effect)
+    step = min(_BLOCK // k, n // threads) + 1
     codes, tau2 = np.empty(n, np.int8), np.empty(n)
     tables = [np.empty((n, p)) for _ in range(2 if cut is None else 5)]
     arrays: list[np.ndarray] = [codes, tau2, *tables]
