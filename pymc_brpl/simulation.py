@@ -37,6 +37,7 @@ class Simulation:
 
     n: int
     level: float
+    # Users' pickles hold these fields by name, and this class by its path.
     _names: tuple[str, ...]
     _truth: Array
     _shifts: Array
