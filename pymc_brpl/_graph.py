@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -331,8 +332,13 @@ def _coordinate(model: Any, rv: Any, axis: int, length: int) -> list[Any]:
 
 def _names(model: Any, rv: Any, shape: tuple[int, ...]) -> list[str]:
     axes = [_coordinate(model, rv, axis, length) for axis, length in enumerate(shape)]
-    cells = ([str(axes[a][i]) for a, i in enumerate(index)] for index in np.ndindex(shape))
-    return [f"{rv.name}[{', '.join(cell)}]" if cell else rv.name for cell in cells]
+    return element_names(rv.name, axes)
+
+
+def element_names(name: str, axes: Sequence[Any]) -> list[str]:
+    """Name each element of a variable from its coordinates, as in "mu[random]"."""
+    cells = itertools.product(*axes)
+    return [f"{name}[{', '.join(map(str, cell))}]" if cell else name for cell in cells]
 
 
 def _labels(model: Any, studies: int) -> pd.Index:

@@ -72,7 +72,7 @@ class HigherOrder:
         return _Fits(w, residual, q, np.diagonal(r, axis1=1, axis2=2), observed, expected)
 
     def _restricted(self, null: Array) -> tuple[Array, Array]:
-        ratio, tau2 = self.profile.hold(np.tile(self._contrast, (len(null), 1, 1)), null[:, None])
+        ratio, tau2 = self.profile.hold_each(self._contrast, null)
         return np.sign(self.estimate - null) * np.sqrt(ratio), tau2
 
     def bartlett(self, null: Array) -> Array:

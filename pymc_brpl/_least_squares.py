@@ -103,7 +103,7 @@ class LeastSquares:
         """Give the DerSimonian–Laird estimate of tau2, for these effects or for given Qs."""
         fixed = self.at(0.0)
         excess = np.asarray(fixed.q if q is None else q) - np.subtract(*self.design.shape)
-        return np.maximum(excess, 0) / np.sum(fixed.weights * fixed.slack())
+        return np.maximum(excess, 0) / fixed.residual_weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +125,11 @@ class Solution:
     def q(self) -> float:
         """The weighted sum of squared residuals."""
         return float(self.weights @ self.residual**2)
+
+    @property
+    def residual_weight(self) -> float:
+        """tr(W - WH), the weight that the coefficients leave to the residuals."""
+        return float(np.sum(self.weights * self.slack()))
 
     def slack(self) -> Array:
         """Give 1 - leverage for each study, accurately even where one study dominates."""

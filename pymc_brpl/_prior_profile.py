@@ -142,8 +142,8 @@ class PriorProfile(Profile):
                 continue
             lower = self._limit(contrast, known.min(), -se, cut)
             upper = self._limit(contrast, known.max(), se, cut)
-            between = np.linspace(known.min(), known.max(), 9)[1:-1, None]
-            ratio = self.hold(np.tile(contrast, (len(between), 1, 1)), between).ratio
+            between = np.linspace(known.min(), known.max(), 9)[1:-1]
+            ratio = self.hold_each(contrast, between).ratio
             rows.append([lower, upper, bool(np.any(ratio > cut + 1e-8))])
         return np.array(rows, dtype=float)
 
@@ -152,7 +152,7 @@ class PriorProfile(Profile):
         from scipy.optimize import brentq
 
         def excess(value: float) -> float:
-            (ratio,) = self.hold(contrast[None, None], np.array([[value]])).ratio
+            (ratio,) = self.hold_each(contrast, np.array([value])).ratio
             return float(np.sqrt(min(ratio, 1e12)) - np.sqrt(cut))
 
         used = contrast != 0

@@ -241,6 +241,10 @@ class Profile:
 
         return Restricted(*in_chunks(search, _CONTRAST_COST, contrasts, values).T)
 
+    def hold_each(self, contrast: Array, values: Array) -> Restricted:
+        """Fit under contrast @ beta = value, for each of several values."""
+        return self.hold(np.tile(contrast, (len(values), 1, 1)), values[:, None])
+
     def _held(self, contrasts: Array, values: Array) -> Callable[[Slice], Array]:
         directions = contrasts @ self.squares.transform
         targets = values - contrasts @ self.squares.origin

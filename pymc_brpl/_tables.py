@@ -48,8 +48,8 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     inference.warn_of_pieces(["tau2"] if split else [])
     tau2 = np.array([profile.tau2, lower, upper])
     fixed = profile.squares.at(0.0)
-    # Higgins and Thompson's typical sampling variance is (K - p) / tr(W - WH).
-    h2 = 1 + tau2 * np.sum(fixed.weights * fixed.slack()) / df
+    # Higgins and Thompson's typical sampling variance is df / residual_weight.
+    h2 = 1 + tau2 * fixed.residual_weight / df
     pvalue = inference.homogeneity_pvalue(analysis)
     scales = {"tau2": tau2, "tau": np.sqrt(tau2), "I2": 100 * (1 - 1 / h2), "H2": h2}
     rows = {"Q": [fixed.q, np.nan, np.nan, df, special.chdtrc(df, fixed.q)]}
@@ -90,7 +90,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
 def leave_one_out(analysis: Analysis, level: float) -> pd.DataFrame:
     """Refit without each study in turn."""
     analysis.require_meta_analysis("leave_one_out", flat=True)
-    studies, z = analysis.studies, inference.critical_value(level)
+    studies = analysis.studies
     k, p = studies.design.shape
     if studies.residual_df < 2 or k > MAX_REFITS:
         raise ValueError(
@@ -104,10 +104,8 @@ def leave_one_out(analysis: Analysis, level: float) -> pd.DataFrame:
         if lost.any():
             status[study] = f"unidentified: {', '.join(np.array(studies.coefficients)[lost])}"
             continue
-        refit = Analysis(rest, analysis.penalty, analysis.scale)
-        lower, upper, pieces = inference.limits(refit, z)
-        values[study] = np.transpose(
-            [refit.params, refit.se, lower, upper, inference.pvalues(refit)]
+        values[study], pieces = inference.summary(
+            Analysis(rest, analysis.penalty, analysis.scale), level
         )
         split += [studies.labels[study]] * bool(pieces)
     inference.warn_of_pieces(split, "a parameter without ")

@@ -61,10 +61,10 @@ def warn_of_priors(extra: list[Any]) -> None:
 
 def _is_flat_in_tau2(reading: Reading) -> bool:
     # On a logarithm, HalfFlat is a real constraint: it keeps tau2 above 1.
-    op = reading.dispersion.owner.op
-    whole = isinstance(op, (pm.Flat, pm.HalfFlat))
+    if not isinstance(reading.dispersion.owner.op, (pm.Flat, pm.HalfFlat)):
+        return False
     low, high = bounds(reading, reading.dispersion)
-    return whole and high[0] == np.inf and low[0] <= (-np.inf if reading.scale.logarithm else 0)
+    return high[0] == np.inf and low[0] <= (-np.inf if reading.scale.logarithm else 0)
 
 
 def _is_copy(variable: Any, original: Any) -> bool:

@@ -68,7 +68,7 @@ class Analysis:
         self,
         studies: Studies,
         penalty: Penalty,
-        scale: Scale = Scale(),  # noqa: B008 (it is frozen)
+        scale: Scale,
         logp: OwnLogp | None = None,
         priors: tuple[str, ...] = (),
     ) -> None:
@@ -278,11 +278,14 @@ def test(analysis: Analysis, null: Null, alternative: Alternative, method: str) 
     return HypothesisTest(statistic, null.df, float(pvalue))
 
 
-def pvalues(analysis: Analysis) -> Array:
-    """Test each coefficient against 0, and lastly tau2."""
+def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
+    """Tabulate every parameter with its test against 0, and name any split confidence sets."""
     p = len(analysis.names) - 1
+    lower, upper, split = limits(analysis, critical_value(level))
     ratios = analysis.profile.hold(np.eye(p)[:, None], np.zeros((p, 1))).ratio
-    return np.append(special.chdtrc(1, ratios), homogeneity_pvalue(analysis))
+    pvalues = np.append(special.chdtrc(1, ratios), homogeneity_pvalue(analysis))
+    values = np.transpose([analysis.params, analysis.se, lower, upper, pvalues])
+    return pd.DataFrame(values, analysis.names, SUMMARY_COLUMNS), split
 
 
 def homogeneity_pvalue(analysis: Analysis) -> float:
@@ -301,8 +304,7 @@ def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
     if j == p:
         ratios = analysis.profile.tau2_ratio(analysis.to_tau2(values))
     else:
-        contrasts = np.tile(np.eye(p)[j], (len(values), 1, 1))
-        ratios = analysis.profile.hold(contrasts, analysis.within_reach(j, values)[:, None]).ratio
+        ratios = analysis.profile.hold_each(np.eye(p)[j], analysis.within_reach(j, values)).ratio
     return pd.Series(ratios, index=pd.Index(values, name=name), name="statistic")
 
 

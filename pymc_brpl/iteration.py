@@ -59,14 +59,13 @@ def two_step(
         tau2 = _root(score, tau2, squares.unit)
         # On the boundary, a negative score for tau2 is as good as 0.
         for_tau2 = score(tau2) if tau2 > 0 else 0.0
-        for_beta = studies.design.T @ (studies.weights(tau2) * fit.residual)
-        small = np.abs([*for_beta, for_tau2]).max() < TOLERANCE
+        weighted = studies.weights(tau2) * fit.residual
+        small = np.abs([*studies.design.T @ weighted, for_tau2]).max() < TOLERANCE
         # The paper's rule depends on the units. In large ones it would stop too soon, and in small
         # ones never, so the score is also measured in standard errors.
-        relative = np.linalg.norm(fit.fitted_root.T @ (studies.weights(tau2) * fit.residual))
-        if (small and relative < 10 * TOLERANCE) or abs(tau2 - previous) <= 1e-12 * (
-            tau2 + squares.unit
-        ):
+        relative = np.linalg.norm(fit.fitted_root.T @ weighted)
+        unchanged = abs(tau2 - previous) <= 1e-12 * (tau2 + squares.unit)
+        if (small and relative < 10 * TOLERANCE) or unchanged:
             params = pd.Series([*fit.beta, tau2], [*studies.coefficients, "tau2"], name="estimate")
             return TwoStep(params, iteration)
     raise ValueError("The iteration has not converged in 10,000 steps. Use fit.")

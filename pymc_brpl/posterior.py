@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import inspect
-import itertools
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import pytensor.tensor as pt
 
 from pymc_brpl import _checks, _compat
 from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._graph import element_names
 from pymc_brpl._logp import building
 from pymc_brpl._studies import Studies
 from pymc_brpl.inference import Analysis
@@ -174,12 +174,11 @@ def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
     posterior = _compat.group(idata, "posterior")
     if posterior is None:
         raise TypeError(f"idata must be the result of sample, not {type(idata).__name__}.")
-    found = {}
+    found: dict[str, Array] = {}
     for name, variable in posterior.items():
         axes = [variable[dim].to_numpy() for dim in variable.dims[2:]]
         columns = variable.to_numpy().reshape(variable.shape[0] * variable.shape[1], -1).T
-        for cell, column in zip(itertools.product(*axes), columns, strict=True):
-            found[f"{name}[{', '.join(map(str, cell))}]" if cell else str(name)] = column
+        found.update(zip(element_names(str(name), axes), columns, strict=True))
     *coefficients, dispersion = analysis.names
     if "tau2" in found and all(f"beta[{name}]" in found for name in coefficients):
         if posterior["beta"].shape[2:] == (len(coefficients),) and _same_effects(analysis, idata):

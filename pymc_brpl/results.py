@@ -103,18 +103,12 @@ class Fit:
             With columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
         """
         _checks.flag("ratio", ratio)
-        table, split = self._summary(_checks.level(level))
+        table, split = inference.summary(self._analysis, _checks.level(level))
         inference.warn_of_pieces(split)
         if ratio:
             with np.errstate(over="ignore"):
                 table.iloc[:-1, [0, 2, 3]] = np.exp(table.iloc[:-1, [0, 2, 3]].to_numpy())
         return table
-
-    def _summary(self, level: float) -> tuple[pd.DataFrame, list[str]]:
-        lower, upper, split = inference.limits(self._analysis, inference.critical_value(level))
-        values = [self._params, self._se, lower, upper, inference.pvalues(self._analysis)]
-        table = pd.DataFrame(np.transpose(values), self._analysis.names, inference.SUMMARY_COLUMNS)
-        return table, split
 
     @_checks.keywords
     def confint(
@@ -260,7 +254,7 @@ class Fit:
         return simulation.run([setting], n, random_seed, level, None, progressbar)[0]
 
     def _report(self) -> _display.Report:
-        table, split = self._summary(0.95)
+        table, split = inference.summary(self._analysis, 0.95)
         return _display.report(self._studies, self._penalty, self._tau2, self._priors, table, split)
 
     def __repr__(self) -> str:

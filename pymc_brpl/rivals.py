@@ -137,7 +137,8 @@ def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) 
 
 
 def _profile(analysis: Analysis, j: int, z: float) -> list[float]:
-    name = analysis.names[j]
-    lower, upper, split = inference.limits(analysis, z)
-    inference.warn_of_pieces([name] if name in split else [])
-    return [analysis.params[j], lower[j], upper[j], inference.pvalues(analysis)[j]]
+    contrast = np.eye(len(analysis.profile.beta))[j]
+    lower, upper, split = analysis.profile.limits(contrast[None], z**2)
+    inference.warn_of_pieces([analysis.names[j]] if split[0] else [])
+    (ratio,) = analysis.profile.hold_each(contrast, np.zeros(1)).ratio
+    return [analysis.params[j], lower[0], upper[0], special.chdtrc(1, ratio)]

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 
 # The line styles are the paper's; the colours are from Okabe and Ito's palette.
@@ -90,6 +91,7 @@ def effect_axis(ax: Axes, which: str, low: float, high: float, ratio: bool) -> N
 
 def check_ratio(effect: Array, ratio: bool) -> None:
     """Refuse to exponentiate what cannot be a log ratio."""
+    _checks.flag("ratio", ratio)
     if ratio and np.abs(effect).max() > 100:
         raise ValueError(
             f"ratio=True is for log effects, but an effect is {effect[np.abs(effect).argmax()]:g}."

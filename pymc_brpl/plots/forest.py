@@ -67,7 +67,6 @@ def plot_forest(
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_forest")
     studies, level = analysis.studies, _checks.level(level)
-    _checks.flag("ratio", ratio)
     _style.check_ratio(studies.effect, ratio)
     if len(studies.effect) > MAX_ROWS:
         raise ValueError(f"plot_forest takes at most {MAX_ROWS:,} studies. Try plot_funnel.")

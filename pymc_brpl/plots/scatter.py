@@ -32,7 +32,6 @@ def plot_bubble(
     analysis.require_meta_analysis("plot_bubble")
     studies, encoding = analysis.studies, analysis.studies.encoding
     assert encoding is not None
-    _checks.flag("ratio", ratio)
     _style.check_ratio(studies.effect, ratio)
     names = list(encoding.moderators.columns)
     if not names:
@@ -108,7 +107,6 @@ def plot_funnel(
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_funnel")
     studies, z = analysis.studies, inference.critical_value(_checks.level(level))
-    _checks.flag("ratio", ratio)
     _style.check_ratio(studies.effect, ratio)
     fitted = studies.design @ analysis.profile.beta
     if np.all(studies.design == 1):
