@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._least_squares import in_chunks
+from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl.inference import Analysis
 
 _NEAR = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding

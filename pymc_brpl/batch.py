@@ -11,10 +11,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_brpl import _checks, _columns, _kernel, _studies
+from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array, Penalty
-from pymc_brpl._outcomes import read_outcomes
-from pymc_brpl.inference import critical_value
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.columns import incomplete_rows, study_labels
+from pymc_brpl._input.outcomes import read_outcomes
+from pymc_brpl._input.studies import NO_EFFECT, Studies, read_studies, to_variance, uncertainty
 
 __all__ = ["fit_many"]
 
@@ -64,7 +66,7 @@ def fit_many(
     _checks.choice("penalty", penalty, PENALTIES)
     _checks.flag("inference", inference)
     cut = critical_value(_checks.level(level)) ** 2
-    kind, spread = _studies.uncertainty(variance, se)
+    kind, spread = uncertainty(variance, se)
     effect, spread = read_outcomes(effect, kind, spread)
     *dims, study = effect.dims
     studies = _shared_studies(effect, kind, spread, moderators, intercept)
@@ -103,7 +105,7 @@ def fit_many(
 
 def _shared_studies(
     effect: xr.DataArray, kind: str, spread: xr.DataArray, moderators: Any, intercept: bool
-) -> _studies.Studies:
+) -> Studies:
     """Validate what the outcomes share, where a fault would spoil them all."""
     study = effect.dims[-1]
     if isinstance(moderators, xr.DataArray) and study in moderators.dims:
@@ -111,14 +113,14 @@ def _shared_studies(
     index = effect.get_index(study)
     _checks.enough_studies(len(index), 0)
     if spread.ndim == 1 and spread.chunks is None:
-        values, labels = spread.to_numpy().astype(float), _columns.study_labels(index)
-        _columns.incomplete_rows({kind: np.isinf(values)}, labels, None)
-        _studies.to_variance(kind, kind, values, labels)
+        values, labels = spread.to_numpy().astype(float), study_labels(index)
+        incomplete_rows({kind: np.isinf(values)}, labels, None)
+        to_variance(kind, kind, values, labels)
     ones = (
         pd.Series(1.0, index, name="variance") if study in effect.indexes else np.ones(len(index))
     )
-    return _studies.read_studies(
-        _studies.NO_EFFECT, variance=ones, moderators=moderators, intercept=intercept, missing=None
+    return read_studies(
+        NO_EFFECT, variance=ones, moderators=moderators, intercept=intercept, missing=None
     )
 
 

@@ -17,9 +17,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, _columns
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask, Missing
-from pymc_brpl.inference import critical_value
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.columns import (
+    empty_rows,
+    incomplete_rows,
+    read_column,
+    read_table,
+    refuse,
+    report_dropped,
+    shared_index,
+    study_labels,
+    to_numbers,
+)
 
 __all__ = [
     "fisher_z",
@@ -39,25 +50,24 @@ class _Rows:
         self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
     ) -> None:
         _checks.choice("missing", missing, ("raise", "drop"))
-        table = None if data is None else _columns.table(data)
+        table = None if data is None else read_table(data)
         single = [np.isscalar(value) and not isinstance(value, str) for value in given]
         columns = [
-            _columns.column(role, [value] if one else value, table)
+            read_column(role, [value] if one else value, table)
             for role, value, one in zip(roles, given, single, strict=True)
         ]
         varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
-        self.index = _columns.shared_index(varying)
+        self.index = shared_index(varying)
         if self.index.empty:
             _checks.enough_studies(0, 0)
-        labels = _columns.study_labels(self.index)
+        labels = study_labels(self.index)
         numbers = [
-            np.broadcast_to(_columns.to_numbers(c, labels[: len(c.values)]), len(labels))
-            for c in columns
+            np.broadcast_to(to_numbers(c, labels[: len(c.values)]), len(labels)) for c in columns
         ]
-        empty = _columns.empty_rows((c.values for c in varying), len(labels))
+        empty = empty_rows((c.values for c in varying), len(labels))
         gaps = {c.title: ~np.isfinite(x) & ~empty for c, x in zip(columns, numbers, strict=True)}
-        self.dropped = _columns.incomplete_rows(gaps, labels, missing)
-        _columns.report_dropped(labels[self.dropped].tolist())
+        self.dropped = incomplete_rows(gaps, labels, missing)
+        report_dropped(labels[self.dropped].tolist())
         self.complete = ~empty & ~self.dropped
         self.labels, self.titles = labels[self.complete], [c.title for c in columns]
         self.values = [x[self.complete] for x in numbers]
@@ -68,9 +78,7 @@ class _Rows:
             )
 
     def require(self, position: int, good: Mask, rule: str, mend: str) -> None:
-        _columns.refuse(
-            ~good, self.titles[position], rule, self.values[position], self.labels, mend
-        )
+        refuse(~good, self.titles[position], rule, self.values[position], self.labels, mend)
 
     def require_count(self, position: int, least: int) -> None:
         values = self.values[position]

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _graph, _terms
+from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
-from pymc_brpl._logp import building
-from pymc_brpl._objective import OwnLogp
-from pymc_brpl._scale import Scale
-from pymc_brpl._studies import read_studies
+from pymc_brpl._input.studies import read_studies
+from pymc_brpl._reading.compiling import building
+from pymc_brpl._reading.graph import current_model, read_model
+from pymc_brpl._reading.scale import Scale
+from pymc_brpl._reading.terms import sort_terms, warn_of_priors
+from pymc_brpl._search.objective import OwnLogp
 from pymc_brpl.results import Fit
 
 __all__ = ["find_map", "fit"]
@@ -77,14 +79,14 @@ def find_map(model: pm.Model | None = None) -> Fit:
         ``with`` block is open. Without a penalty, the result is maximum likelihood. Priors that
         are not flat and further Potentials are honoured, with a warning.
     """
-    model = _graph.current_model(model)
+    model = current_model(model)
     with building():
-        reading = _graph.read_model(model)
-        penalty, extra = _terms.sort_terms(reading)
+        reading = read_model(model)
+        penalty, extra = sort_terms(reading)
         # The paper's model has the same logp as meta_regression's, which is compiled already and
         # is evaluated in better-conditioned coordinates.
         standard = not extra and np.all(reading.studies.loading == 1)
         logp = None if standard else OwnLogp.of(reading, extra)
-    _terms.warn_of_priors(extra)
+    warn_of_priors(extra)
     priors = tuple(term.name for term in extra)
     return Fit(reading.studies, penalty, reading.scale, priors, logp, model)

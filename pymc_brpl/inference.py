@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, _columns
+from pymc_brpl import _checks
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array, Penalty
-from pymc_brpl._least_squares import LeastSquares, Solution
-from pymc_brpl._objective import OwnLogp, standard_objective
-from pymc_brpl._prior_profile import PriorProfile
-from pymc_brpl._profile import Profile
-from pymc_brpl._scale import Scale
-from pymc_brpl._studies import Studies
+from pymc_brpl._distributions import boundary_pvalue, critical_value
+from pymc_brpl._input.columns import read_vector
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._reading.scale import Scale
+from pymc_brpl._search.least_squares import LeastSquares, Solution
+from pymc_brpl._search.objective import OwnLogp, standard_objective
+from pymc_brpl._search.prior_profile import PriorProfile
+from pymc_brpl._search.profile import Profile
 
 __all__ = ["HypothesisTest"]
 
@@ -187,11 +189,6 @@ def _maximise(
     return Profile(squares, lambda gamma, tau2: total(squares.beta(gamma), tau2), (low, high), True)
 
 
-def critical_value(level: float) -> float:
-    """Give the normal quantile of a two-sided interval."""
-    return float(-special.ndtri((1 - level) / 2))
-
-
 def warn_of_pieces(names: list[Any], what: str = "") -> None:
     """Say which confidence sets are not intervals."""
     if names:
@@ -256,12 +253,6 @@ def _wald(analysis: Analysis, null: Null) -> float:
     return float(statistic)
 
 
-def boundary_pvalue(statistic: Any, df: int = 1) -> Array:
-    """Give the p-value when the null puts tau2 at 0, from an equal mixture of two χ²."""
-    fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
-    return np.where(statistic > 0, (fewer + special.chdtrc(df, statistic)) / 2, 1.0)
-
-
 def test(analysis: Analysis, null: Null, alternative: Alternative, method: str) -> HypothesisTest:
     """Test a null hypothesis against the statistic's limiting distribution."""
     statistic = restricted(analysis, null)[0] if method == "profile" else _wald(analysis, null)
@@ -300,7 +291,7 @@ def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
     if values is None:
         values = profile_range(analysis, j, critical_value(0.99), 101)
     else:
-        values = _columns.vector("values", values, infinite=j == p)
+        values = read_vector("values", values, infinite=j == p)
     if j == p:
         ratios = analysis.profile.tau2_ratio(analysis.to_tau2(values))
     else:

@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Array, Missing, Penalty
-from pymc_brpl._least_squares import LeastSquares
-from pymc_brpl._studies import read_studies
+from pymc_brpl._input.studies import read_studies
+from pymc_brpl._search.least_squares import LeastSquares
 
 __all__ = ["TwoStep", "two_step"]
 

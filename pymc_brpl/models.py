@@ -9,10 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_brpl import _checks, _graph, _terms
+from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
-from pymc_brpl._logp import building
-from pymc_brpl._studies import Studies, read_studies
+from pymc_brpl._input.studies import Studies, read_studies
+from pymc_brpl._reading.compiling import building
+from pymc_brpl._reading.graph import current_model, read_model
+from pymc_brpl._reading.terms import penalties_in, sort_terms, warn_of_priors
 from pymc_brpl.penalties import penalty_of
 
 __all__ = ["add_penalty", "meta_regression"]
@@ -87,16 +89,16 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
         If the model is outside the method. It is then left as it was.
     """
     _checks.choice("penalty", penalty, PENALTIES)
-    model = _graph.current_model(model)
-    present = [potential.name for potential, _ in _terms.penalties_in(model)]
+    model = current_model(model)
+    present = [potential.name for potential, _ in penalties_in(model)]
     if present or POTENTIAL in model.named_vars:
         raise ValueError(
             f'The model already has a penalty, "{present[0] if present else POTENTIAL}", and '
             "adding one twice would count it twice. Build the model again to change its penalty."
         )
     with building():
-        reading = _graph.read_model(model)
-        _terms.warn_of_priors(_terms.sort_terms(reading)[1])
+        reading = read_model(model)
+        warn_of_priors(sort_terms(reading)[1])
         value = penalty_of(1 / reading.variance, reading.design(), penalty, reading.loading())
         with model:
             return pm.Potential(POTENTIAL, value)

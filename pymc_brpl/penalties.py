@@ -9,8 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_brpl import _checks, _columns, _moderators, _studies
+from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Penalty
+from pymc_brpl._input.penalty_data import read_penalty_data
 
 __all__ = ["log_penalty"]
 
@@ -70,7 +71,7 @@ def log_penalty(
     _checks.choice("penalty", penalty, PENALTIES)
     if not isinstance(tau2, Variable):
         tau2 = np.float64(_checks.tau2(tau2))
-    variance, design = _validated(variance, design)
+    variance, design = read_penalty_data(variance, design)
     tau2, variance, design = (pt.as_tensor(x).astype("float64") for x in (tau2, variance, design))
     if design.ndim == 1:
         design = design[:, None]
@@ -82,30 +83,3 @@ def log_penalty(
     if variance.ndim == 0:
         variance = pt.full(design.shape[:1], variance)
     return penalty_of(1 / (variance + tau2.squeeze()), design, penalty)
-
-
-def _validated(variance: Any, design: Any) -> tuple[Any, Any]:
-    columns = {} if isinstance(design, Variable) else _moderators.split(design)
-    names = tuple(columns)
-    if not isinstance(variance, Variable):
-        if np.isscalar(variance) and columns:
-            variance = np.full(len(columns[names[0]].values), variance)
-        columns[""] = _columns.column("variance", variance)
-    labels = _columns.study_labels(_columns.shared_index(columns.values()))
-    numbers = {
-        name: _moderators.clean(c, labels)
-        if c.values.dtype.kind == "b"
-        else _columns.to_numbers(c, labels)
-        for name, c in columns.items()
-    }
-    gaps = {c.title: ~np.isfinite(numbers[name]) for name, c in columns.items()}
-    _columns.incomplete_rows(gaps, labels, None)
-    if "" in numbers:
-        variance = numbers[""]
-        if variance.any():
-            _studies.to_variance("variance", columns[""].title, variance, labels)
-    if not isinstance(design, Variable):
-        _studies.check_names(names[:1])
-        design = np.column_stack([numbers[name] for name in names])
-        _studies.check_design(design, names)
-    return variance, design

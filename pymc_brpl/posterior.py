@@ -12,11 +12,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_brpl import _checks, _compat
+from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Array, Penalty
-from pymc_brpl._graph import element_names
-from pymc_brpl._logp import building
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._reading.compiling import building
+from pymc_brpl._reading.graph import element_names
+from pymc_brpl._sampling import groups
 from pymc_brpl.inference import Analysis
 from pymc_brpl.penalties import adjustment
 from pymc_brpl.results import Fit, analysis_of
@@ -70,13 +71,13 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     with building():
         model = _whitened_model(analysis, penalty, tail)
     idata = pm.sample(model=model, **options)
-    posterior = _compat.group(idata, "posterior")
+    posterior = groups.group(idata, "posterior")
     if pointwise and posterior is not None:
-        _compat.set_group(idata, "log_likelihood", _log_likelihood(analysis.studies, posterior))
+        groups.set_group(idata, "log_likelihood", _log_likelihood(analysis.studies, posterior))
     # The sampler's own variables go only now, since PyMC's convergence checks read them.
     for name in ("posterior", "warmup_posterior"):
-        if (draws := _compat.group(idata, name)) is not None:
-            _compat.set_group(idata, name, draws[kept])
+        if (draws := groups.group(idata, name)) is not None:
+            groups.set_group(idata, name, draws[kept])
     return idata
 
 
@@ -171,7 +172,7 @@ def _log_likelihood(studies: Studies, posterior: Any) -> Any:
 
 def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
     """Collect each parameter's draws, from `sample` or from pm.sample on the fit's model."""
-    posterior = _compat.group(idata, "posterior")
+    posterior = groups.group(idata, "posterior")
     if posterior is None:
         raise TypeError(f"idata must be the result of sample, not {type(idata).__name__}.")
     found: dict[str, Array] = {}
@@ -194,7 +195,7 @@ def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
 
 
 def _same_effects(analysis: Analysis, idata: Any) -> bool:
-    observed = _compat.group(idata, "observed_data")
+    observed = groups.group(idata, "observed_data")
     if observed is None or "y" not in observed:
         return True
     return np.array_equal(observed["y"].to_numpy(), analysis.studies.effect)

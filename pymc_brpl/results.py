@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _display, _storage, _tables, inference
+from pymc_brpl import _checks, inference
 from pymc_brpl._checks import Alternative, Penalty, Seed
-from pymc_brpl._objective import OwnLogp
-from pymc_brpl._scale import Scale
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._reading.scale import Scale
+from pymc_brpl._report import display, storage, tables
+from pymc_brpl._search.objective import OwnLogp
 from pymc_brpl.inference import Analysis, HypothesisTest
 from pymc_brpl.models import build_model
 
@@ -50,7 +51,7 @@ class Fit:
 
     @functools.cached_property
     def _analysis(self) -> Analysis:
-        logp = _storage.load_graph(self._logp)
+        logp = storage.load_graph(self._logp)
         return Analysis(self._studies, self._penalty, self._scale, logp, self._priors)
 
     @property
@@ -81,7 +82,7 @@ class Fit:
         """The PyMC model. Setting its data again does not change this Fit."""
         if self._model is None:
             return build_model(self._studies, self._penalty)
-        return _storage.load_graph(self._model)
+        return storage.load_graph(self._model)
 
     @_checks.keywords
     def summary(self, level: float = 0.95, *, ratio: bool = False) -> pd.DataFrame:
@@ -163,9 +164,9 @@ class Fit:
         _checks.choice("method", method, ("profile", "wald", "bootstrap"))
         hypothesis = self._analysis.null(null, alternative)
         if method == "bootstrap":
-            from pymc_brpl import _bootstrap
+            from pymc_brpl._montecarlo import bootstrap
 
-            return _bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
+            return bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
         return inference.test(self._analysis, hypothesis, alternative, method)
 
     @_checks.keywords
@@ -194,7 +195,7 @@ class Fit:
             ``prediction_lower`` and ``prediction_upper``, which are estimate ± t * sqrt(tau2 + se²)
             with t on K - p degrees of freedom, widened if need be to hold the profile interval.
         """
-        return _tables.predict(self._analysis, data, _checks.level(level))
+        return tables.predict(self._analysis, data, _checks.level(level))
 
     @_checks.keywords
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
@@ -207,7 +208,7 @@ class Fit:
             ``lower``, ``upper``, ``df`` (K - p) and ``pvalue``. Q has its χ² test and no interval.
             The other rows carry over tau2's profile interval and its test of tau2 = 0.
         """
-        return _tables.heterogeneity(self._analysis, _checks.level(level))
+        return tables.heterogeneity(self._analysis, _checks.level(level))
 
     def study_effects(self) -> pd.DataFrame:
         """Describe each study in the light of the others.
@@ -219,7 +220,7 @@ class Fit:
             true effect (``shrunken``, ``shrunken_se``), its ``weight`` in percent, and its
             ``standardised_residual``. All treat tau2 as known.
         """
-        return _tables.study_effects(self._analysis)
+        return tables.study_effects(self._analysis)
 
     @_checks.keywords
     def leave_one_out(self, level: float = 0.95) -> pd.DataFrame:
@@ -232,7 +233,7 @@ class Fit:
             `summary`. ``status`` is "ok", or names the coefficients that the other studies cannot
             identify, and that row is then NaN.
         """
-        return _tables.leave_one_out(self._analysis, _checks.level(level))
+        return tables.leave_one_out(self._analysis, _checks.level(level))
 
     @_checks.keywords
     def simulate(
@@ -253,9 +254,9 @@ class Fit:
         setting = simulation.Setting.of(self._studies, self._params[:-1], self._tau2)
         return simulation.run([setting], n, random_seed, level, None, progressbar)[0]
 
-    def _report(self) -> _display.Report:
+    def _report(self) -> display.Report:
         table, split = inference.summary(self._analysis, 0.95)
-        return _display.report(self._studies, self._penalty, self._tau2, self._priors, table, split)
+        return display.report(self._studies, self._penalty, self._tau2, self._priors, table, split)
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -264,15 +265,15 @@ class Fit:
         return self._report().html()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, f"_{name}") for name in _storage.PLAIN}
+        state = {name: getattr(self, f"_{name}") for name in storage.PLAIN}
         for name in ("logp", "model"):
             graph = getattr(self, f"_{name}")
             state[name] = graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
-        return state | _storage.dump(self._studies, self._scale)
+        return state | storage.dump(self._studies, self._scale)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._studies, self._scale = _storage.load(state)
-        for name in (*_storage.PLAIN, "logp", "model"):
+        self._studies, self._scale = storage.load(state)
+        for name in (*storage.PLAIN, "logp", "model"):
             setattr(self, f"_{name}", state[name])
 
 

@@ -9,8 +9,9 @@ from scipy.optimize import brentq
 
 from pymc_brpl import _checks, inference
 from pymc_brpl._checks import Array, Seed
+from pymc_brpl._distributions import critical_value
 from pymc_brpl._higher_order import HigherOrder
-from pymc_brpl._least_squares import LeastSquares, in_chunks
+from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.inference import Analysis
 from pymc_brpl.results import Fit, analysis_of
 
@@ -50,7 +51,7 @@ def compare_methods(
             f'compare_methods is for a coefficient. For "{name}", see Fit.heterogeneity.'
         )
     level, seed = _checks.level(level), _checks.seed(random_seed)
-    z = inference.critical_value(level)
+    z = critical_value(level)
     ml, squares = analysis.with_penalty("none"), analysis.profile.squares
     tau2 = float(squares.moment_estimate())
     moment = squares.at(tau2)
@@ -96,7 +97,7 @@ def _normal(estimate: float, errors: Array, level: float) -> list[float]:
     def pvalue(distance: float) -> float:
         return float(2 * special.ndtr(-distance / errors).mean())
 
-    z = inference.critical_value(level)
+    z = critical_value(level)
     bracket = 0.99 * z * errors.min(), 1.01 * z * errors.max()
     half = brentq(lambda d: pvalue(d) - (1 - level), *bracket, xtol=1e-13 * errors.min())
     return [estimate, estimate - half, estimate + half, pvalue(abs(estimate))]

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _columns, _kernel, _replicates, _studies
+from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
-from pymc_brpl._least_squares import LeastSquares
-from pymc_brpl._studies import Studies
-from pymc_brpl._tally import NOMINAL, Tally
+from pymc_brpl._input.columns import read_vector
+from pymc_brpl._input.studies import NO_EFFECT, Studies, read_studies
+from pymc_brpl._montecarlo import replicates
+from pymc_brpl._montecarlo.tally import NOMINAL, Tally
+from pymc_brpl._search.least_squares import LeastSquares
 
 __all__ = ["Simulation", "simulate", "simulate_grid"]
 
@@ -165,7 +167,7 @@ class Setting:
         if shifts is None:
             shifts = np.arange(9)[:, None] / 2 * LeastSquares.of(studies).at(tau2).se
         else:
-            values = pd.unique(np.append(0.0, _columns.vector("shifts", shifts)))
+            values = pd.unique(np.append(0.0, read_vector("shifts", shifts)))
             if len(values) > MAX_SHIFTS:
                 raise ValueError(
                     f"There are {len(values):,} shifts, past the limit of {MAX_SHIFTS}."
@@ -187,9 +189,7 @@ def _setting(
     intercept: bool = True,
     shifts: Any = None,
 ) -> Setting:
-    studies = _studies.read_studies(
-        _studies.NO_EFFECT, None, variance, se, moderators, intercept, missing=None
-    )
+    studies = read_studies(NO_EFFECT, None, variance, se, moderators, intercept, missing=None)
     names = studies.coefficients
     if isinstance(beta, Mapping | pd.Series) and all(
         isinstance(key, str) for key, _ in beta.items()
@@ -197,7 +197,7 @@ def _setting(
         for key, _ in beta.items():
             _checks.choice("A name in beta", key, names)
         beta = [beta[name] for name in names if name in beta]
-    beta = _columns.vector("beta", beta)
+    beta = read_vector("beta", beta)
     if len(beta) != len(names):
         raise ValueError(
             f"beta has length {len(beta)}, but needs a value for each of {_checks.quoted(names)}."
@@ -205,7 +205,7 @@ def _setting(
     return Setting.of(studies, beta, _checks.tau2(tau2), shifts)
 
 
-def _simulate_block(setting: Setting, block: _replicates.Block) -> tuple[Array, Array, Array]:
+def _simulate_block(setting: Setting, block: replicates.Block) -> tuple[Array, Array, Array]:
     """Give what Tally.update takes. To test -shift at beta = 0 is to test 0 at beta = shift."""
     tau2 = setting.truth[-1]
     effect = block.effects(setting.variance + tau2)
@@ -234,10 +234,10 @@ def run(
     n = _checks.replicates(n, sum(len(setting.variance) for setting in settings))
     seed, level = _checks.seed(random_seed), _checks.level(level)
     _checks.flag("progressbar", progressbar)
-    jobs = ((s, block) for s in settings for block in _replicates.blocks(seed, n, len(s.variance)))
+    jobs = ((s, block) for s in settings for block in replicates.blocks(seed, n, len(s.variance)))
     simulations = []
     with closing(
-        _replicates.run(_simulate_block, jobs, n * len(settings), client, progressbar)
+        replicates.run(_simulate_block, jobs, n * len(settings), client, progressbar)
     ) as results:
         for setting in settings:
             tally = Tally(n, level, setting.truth[-1] == 0)

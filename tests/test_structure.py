@@ -7,14 +7,13 @@ import pymc_brpl
 
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
-    "datasets _checks _columns _moderators _formula _encoding _studies _outcomes",  # studies
-    "penalties _scale _logp _graph _terms models",  # a model with its Potential
-    "_least_squares _objective",  # the compiled logp
-    "_search _newton _profile _prior_profile inference",  # the maximum and the profiles
-    "_tables _display _storage results estimation effect_sizes",  # Fit
+    "datasets _checks _distributions _input effect_sizes",  # studies
+    "penalties _reading models",  # a model with its Potential
+    "_search inference",  # the maximum and the profiles
+    "_report results estimation",  # Fit
     # Leaves, which the stages above may import only inside a function.
-    "_compat posterior iteration _higher_order rivals",
-    "_kernel batch _replicates _bootstrap _tally simulation plots",
+    "_sampling posterior iteration _higher_order rivals",
+    "_kernel batch _montecarlo simulation plots",
 ]
 ORDER = " ".join(STAGES).split()
 
@@ -29,3 +28,7 @@ def test_imports_follow_the_flow():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         position = ORDER.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         assert set(imported(path)) <= set(ORDER[: position + 1]), path.name
+
+
+def test_few_private_modules_lie_loose():
+    assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 3

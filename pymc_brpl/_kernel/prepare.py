@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 
-from pymc_brpl import _checks, _studies
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
+from pymc_brpl._input.studies import COLLINEAR
 from pymc_brpl._kernel import layout
 from pymc_brpl._kernel.lanes import called, inlined, merged, variable
 from pymc_brpl._kernel.layout import Design, Work
 
 # Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
 _EASY_RATIO = 1e4
-_LARGEST, _COLLINEAR = _checks.MAX_MAGNITUDE, _studies.COLLINEAR
+_LARGEST, _COLLINEAR = _checks.MAX_MAGNITUDE, COLLINEAR
 _RATIO, _STANDARDISED = _checks.MAX_VARIANCE_RATIO, _checks.MAX_STANDARDISED
 
 

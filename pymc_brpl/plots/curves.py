@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks, inference
 from pymc_brpl._checks import PENALTIES
-from pymc_brpl._display import METHOD_NAMES
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 from pymc_brpl.posterior import draws_of
@@ -26,7 +27,7 @@ def plot_profile(
     """
     analysis = analysis_of(fit)
     name = analysis.names[-2] if name is None else name
-    j, z = analysis.position(name), inference.critical_value(_checks.level(level))
+    j, z = analysis.position(name), critical_value(_checks.level(level))
     alone = analysis.priors or np.any(analysis.studies.loading != 1)
     analyses = [analysis] if alone else [analysis.with_penalty(p) for p in PENALTIES]
     top = 1.5 * z**2

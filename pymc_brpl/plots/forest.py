@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks, _tables, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._display import METHOD_NAMES
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._report import tables
+from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
 from pymc_brpl.results import Fit, analysis_of
@@ -71,9 +73,9 @@ def plot_forest(
     if len(studies.effect) > MAX_ROWS:
         raise ValueError(f"plot_forest takes at most {MAX_ROWS:,} studies. Try plot_funnel.")
     rivals = _rivals(methods, level)
-    half = inference.critical_value(level) * np.sqrt(studies.variance)
+    half = critical_value(level) * np.sqrt(studies.variance)
     own = studies.effect[:, None] + half[:, None] * [0, -1, 1]
-    fitted = _tables.predict(analysis, None, level)[["estimate", "lower", "upper"]].to_numpy()
+    fitted = tables.predict(analysis, None, level)[["estimate", "lower", "upper"]].to_numpy()
     weights = analysis.solution.weights / analysis.solution.weights.sum()
     pooled = len(fitted) == 1
     write = _writer(own, fitted[0] if pooled else own[0], ratio)

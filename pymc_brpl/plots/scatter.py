@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks, _tables, inference
-from pymc_brpl._display import METHOD_NAMES
-from pymc_brpl._encoding import Encoding
+from pymc_brpl import _checks
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._report import tables
+from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
 from pymc_brpl.results import Fit, analysis_of
@@ -39,7 +41,7 @@ def plot_bubble(
     moderator = names[0] if moderator is None else moderator
     _checks.choice("moderator", moderator, names)
     values, grid = encoding.moderators[moderator], _grid(encoding, moderator)
-    band = _tables.predict(analysis, grid, _checks.level(level))[["estimate", "lower", "upper"]]
+    band = tables.predict(analysis, grid, _checks.level(level))[["estimate", "lower", "upper"]]
 
     # A band that dwarfs the studies is cut at the frame, and the legend says so.
     core = np.append(studies.effect, band["estimate"])
@@ -106,7 +108,7 @@ def plot_funnel(
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_funnel")
-    studies, z = analysis.studies, inference.critical_value(_checks.level(level))
+    studies, z = analysis.studies, critical_value(_checks.level(level))
     _style.check_ratio(studies.effect, ratio)
     fitted = studies.design @ analysis.profile.beta
     if np.all(studies.design == 1):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES
-from pymc_brpl._display import METHOD_NAMES
+from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import GUIDE, INK, LITERAL, PENALTY_STYLES
 from pymc_brpl.simulation import Simulation

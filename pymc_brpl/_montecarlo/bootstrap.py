@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl import _checks, _kernel, _replicates, inference
+from pymc_brpl import _checks, _kernel, inference
 from pymc_brpl._checks import Alternative, Seed
+from pymc_brpl._montecarlo import replicates
 from pymc_brpl.inference import Analysis, HypothesisTest, Null
 
 
@@ -23,7 +24,7 @@ def test(
     order = [j for j in range(p) if j not in null.positions] + null.positions
     design = _kernel.share(studies.design[:, order])
 
-    def count(_: None, block: _replicates.Block) -> int:
+    def count(_: None, block: replicates.Block) -> int:
         effect = block.effects(studies.variance + tau2)
         held = len(null.positions)
         fits = _kernel.fit_block(
@@ -36,6 +37,6 @@ def test(
             roots *= side * np.sign(gap)
         return int(np.sum(roots >= observed - 1e-6))  # statistics of 0 are ties
 
-    jobs = ((None, block) for block in _replicates.blocks(seed, n, k))
-    pvalue = (1 + sum(_replicates.run(count, jobs, n))) / (1 + n)
+    jobs = ((None, block) for block in replicates.blocks(seed, n, k))
+    pvalue = (1 + sum(replicates.run(count, jobs, n))) / (1 + n)
     return HypothesisTest(statistic, null.df, pvalue, float(np.sqrt(pvalue * (1 - pvalue) / n)))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Penalty
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.studies import Studies
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_brpl import _checks, _columns
+from pymc_brpl import _checks
+from pymc_brpl._input.columns import Column, as_array, same_index, study_labels, to_numbers
 
 _RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue")
 
@@ -75,7 +76,7 @@ def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr
                 f"{spread.sizes[dim]} for {kind}."
             )
         if dim in spread.indexes and dim in effect.indexes:
-            _columns.same_index("effect", effect.indexes[dim], kind, spread.indexes[dim])
+            same_index("effect", effect.indexes[dim], kind, spread.indexes[dim])
         elif dim in spread.indexes:
             effect = effect.assign_coords({dim: spread[dim]})
     effect = effect.transpose(..., study)
@@ -101,7 +102,7 @@ def _as_labelled(title: str, values: Any) -> Any:
         coords = {dim: axis.rename(dim) for dim, axis in zip(dims, (rows, columns), strict=True)}
         values = xr.DataArray(_cells(values), coords, dims)
     elif not isinstance(values, xr.DataArray) and not hasattr(values, "dask"):
-        values = _columns.as_array(title, values)
+        values = as_array(title, values)
     if getattr(values, "ndim", 0) == 0:
         raise ValueError(
             f"{title} must be an array with a value for each study, not {values!r:.60}."
@@ -124,7 +125,7 @@ def _numeric(title: str, array: xr.DataArray) -> xr.DataArray:
     if array.chunks is not None:
         raise TypeError(f"A Dask-backed {title} must hold numbers, but has dtype {array.dtype}.")
     cells = pd.Series(array.to_numpy().ravel(), dtype=object)
-    studies = _columns.study_labels(array.get_index(array.dims[-1]))
+    studies = study_labels(array.get_index(array.dims[-1]))
     labels = studies[np.arange(array.size) % max(len(studies), 1)]
-    values = _columns.to_numbers(_columns.Column(title, cells, False), labels)
+    values = to_numbers(Column(title, cells, False), labels)
     return array.copy(data=values.reshape(array.shape))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.studies import Studies
 
 _WORKING_SET = 2_000_000  # floats in the largest temporary array
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import pytensor
 
-from pymc_brpl import _newton
 from pymc_brpl._checks import Array
-from pymc_brpl._least_squares import LeastSquares
-from pymc_brpl._logp import building
-from pymc_brpl._objective import OwnLogp
-from pymc_brpl._profile import Profile, Slice
-from pymc_brpl._scale import Scale
+from pymc_brpl._reading.compiling import building
+from pymc_brpl._reading.scale import Scale
+from pymc_brpl._search import newton
+from pymc_brpl._search.least_squares import LeastSquares
+from pymc_brpl._search.objective import OwnLogp
+from pymc_brpl._search.profile import Profile, Slice
 
 
 class PriorProfile(Profile):
@@ -110,7 +110,7 @@ class PriorProfile(Profile):
             return self._gradient(base + x @ basis.T, tau2[which[rows]]) @ basis
 
         self._refuse_walls(base + start @ basis.T, tau2[which], basis)
-        x, height = _newton.climb(
+        x, height = newton.climb(
             value, gradient, (r.mT @ r)[which], least_squares[which], start, breaks
         )
         beta = (base + x @ basis.T).reshape(starts, len(tau2), -1)

@@ -138,7 +138,7 @@ def _explained(what: str, side: Side) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=32)
-def parse(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
+def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     """Split a formula into its two sides."""
     names: dict[str, str] = {}
 

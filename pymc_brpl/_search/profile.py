@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl import _search
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._least_squares import LeastSquares, in_chunks
-from pymc_brpl._objective import Objective
+from pymc_brpl._search import brackets
+from pymc_brpl._search.least_squares import LeastSquares, in_chunks
+from pymc_brpl._search.objective import Objective
 
 _STEP = 0.25
 _BLOCK = 6.0  # how far the grid grows at a time
@@ -99,7 +99,7 @@ class Profile:
     def _beta(self, gamma: Array) -> Array:
         return self.squares.beta(gamma)
 
-    def _along(self, f: Callable[[Slice], Array]) -> _search.Functions:
+    def _along(self, f: Callable[[Slice], Array]) -> brackets.Functions:
         return lambda u: f(self._slice(self._axis.tau2(u)))
 
     def _block(self, low: float, high: float) -> tuple[Array, Slice]:
@@ -137,7 +137,7 @@ class Profile:
 
     def _find_maximum(self) -> None:
         grid, values = self._scan(_profile_values)
-        _, self._peaks, self._heights = _search.peaks(self._along(_profile_values), grid, values)
+        _, self._peaks, self._heights = brackets.peaks(self._along(_profile_values), grid, values)
         height = self._heights.max(initial=-np.inf)
         u = self._peaks[self._heights.argmax()] if len(self._peaks) else np.nan
         if (
@@ -174,7 +174,7 @@ class Profile:
         (steps,) = np.nonzero(inside[1:] != inside[:-1])
         rising = inside[steps + 1]
         margin = self._along(lambda part: part.value[None] - floor)
-        ends = _search.crossings(margin, grid[steps + rising], grid[steps + ~rising])
+        ends = brackets.crossings(margin, grid[steps + rising], grid[steps + ~rising])
         return np.concatenate([grid[:1][inside[:1]], ends, grid[-1:][inside[-1:]]]).reshape(-1, 2)
 
     def tau2_ratio(self, tau2: Array) -> Array:
@@ -219,7 +219,7 @@ class Profile:
                 return self._along(reach)(low + (high - low) * np.sin(angle) ** 2)
 
             angles = np.linspace(0, np.pi / 2, 17 + int(1.6 * (high - low) / _STEP))
-            extremes.append(_search.maxima(f, angles, f(angles))[1].reshape(2, -1))
+            extremes.append(brackets.maxima(f, angles, f(angles))[1].reshape(2, -1))
         lower, upper = -np.array(extremes)[:, 0], np.array(extremes)[:, 1]
         # Each range of tau2 gives an interval; the set is split if these leave a gap.
         split = (np.sort(lower, axis=0)[1:] > np.sort(upper, axis=0)[:-1]).any(axis=0)
@@ -236,7 +236,7 @@ class Profile:
             if tau2 is not None:
                 ratio = self._at_fixed_tau2(f, np.array([tau2]))[:, 0]
                 return np.column_stack([ratio, np.full_like(ratio, tau2)])
-            u, height = _search.maxima(self._along(f), *self._scan(f))
+            u, height = brackets.maxima(self._along(f), *self._scan(f))
             return np.column_stack([self._ratio(height), self._axis.tau2(u)])
 
         return Restricted(*in_chunks(search, _CONTRAST_COST, contrasts, values).T)

@@ -2,7 +2,7 @@
 
 Pickles made by any release must open in every later one. Give a new key a default in `load`;
 never rename or remove a key, and keep the class at pymc_brpl.results.Fit. A stored model or logp
-also refers to Studies, Encoding and OwnLogp by their paths.
+also refers to Studies, Encoding and OwnLogp by their paths: see moved.py.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ from typing import Any
 import cloudpickle
 import pandas as pd
 
-from pymc_brpl._encoding import Encoding
-from pymc_brpl._scale import Scale
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._reading.scale import Scale
 
 PLAIN = ("penalty", "priors", "params", "se", "tau2")
 

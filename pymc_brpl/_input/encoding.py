@@ -10,9 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _columns, _formula, _moderators
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._formula import Side
+from pymc_brpl._input.columns import (
+    as_array,
+    blank,
+    incomplete_rows,
+    read_column,
+    read_table,
+    study_labels,
+    to_numbers,
+)
+from pymc_brpl._input.formula import Side, parse_formula
+from pymc_brpl._input.moderators import (
+    clean_moderator,
+    moderator_gaps,
+    moderator_name,
+    moderator_title,
+)
 
 INTERCEPT = "Intercept"
 
@@ -32,7 +47,7 @@ class Encoding:
     def _side(self) -> Side:
         if self.formula is None:
             return Side.of_columns(list(self.moderators.columns), self.intercept)
-        return _formula.parse(self.formula, tuple(self.moderators.columns))[1]
+        return parse_formula(self.formula, tuple(self.moderators.columns))[1]
 
     def categories(self) -> set[str]:
         """Name the moderators that are categories, by their type or through C()."""
@@ -70,7 +85,7 @@ class Encoding:
                 levels[factor] = values.nunique()
             if levels.get(factor) == 1:
                 raise ValueError(
-                    f'{_moderators.title(read[0])} is "{values.iloc[0]}" for every study, so it '
+                    f'{moderator_title(read[0])} is "{values.iloc[0]}" for every study, so it '
                     "has no effect to estimate. Remove it."
                 )
         widths = (math.prod(levels.get(f, 2) - 1 for f in term.factors) for term in side.terms)
@@ -79,13 +94,13 @@ class Encoding:
     def encode(self, data: Any) -> tuple[Array, pd.Index]:
         """Give the design matrix of new rows, and their index."""
         table = self._new_table(data)
-        labels = _columns.study_labels(table.index)
+        labels = study_labels(table.index)
         cleaned = {name: self._new_column(name, table, labels) for name in self.moderators}
-        _columns.incomplete_rows(_moderators.gaps(cleaned), labels, None)
+        incomplete_rows(moderator_gaps(cleaned), labels, None)
         new = pd.DataFrame(cleaned, index=pd.RangeIndex(len(table)))
         matrix = self._stack(new) if self._is_plain() else self._through_formula(new)
         gaps = {"A term of the formula": ~np.isfinite(matrix.sum(axis=1))}
-        _columns.incomplete_rows(gaps, labels, None)
+        incomplete_rows(gaps, labels, None)
         return matrix, table.index
 
     def _through_formula(self, new: pd.DataFrame) -> Array:
@@ -113,7 +128,7 @@ class Encoding:
             rows = max((np.size(values) for values in data.values()), default=0)
             data = {key: [v] * rows if np.isscalar(v) else v for key, v in data.items()}
         elif not isinstance(data, pd.DataFrame) and self.formula is None:
-            cells = np.atleast_1d(_columns.as_array("data", data))
+            cells = np.atleast_1d(as_array("data", data))
             if cells.ndim == 1:
                 cells = cells[:, None] if len(names) == 1 else cells[None, :]
             if cells.shape[1:] != (len(names),):
@@ -122,10 +137,10 @@ class Encoding:
                     f"({_checks.quoted(names)}), but has shape {cells.shape}."
                 )
             data = pd.DataFrame(cells, columns=names)
-        table = _columns.table(data)
+        table = read_table(data)
         if len(table) == 0:
             raise ValueError("data is empty. Give a row of moderators for each prediction.")
-        return table.rename(columns=_moderators.name_of if self.formula is None else str)
+        return table.rename(columns=moderator_name if self.formula is None else str)
 
     def _new_column(self, name: str, table: pd.DataFrame, labels: pd.Index) -> Any:
         old = self.moderators[name]
@@ -136,12 +151,12 @@ class Encoding:
                 f'data has no column "{name}", which the model needs. It has '
                 f"{_checks.quoted(table.columns)}."
             )
-        source = _columns.column(_moderators.title(name), name, table)
+        source = read_column(moderator_title(name), name, table)
         if not isinstance(old.dtype, pd.CategoricalDtype):
             if pd.api.types.infer_dtype(source.values) == "boolean":
-                return _moderators.clean(source, labels)
-            return _columns.to_numbers(source, labels)
-        cells = source.values.astype(object).mask(_columns.blank(source.values))
+                return clean_moderator(source, labels)
+            return to_numbers(source, labels)
+        cells = source.values.astype(object).mask(blank(source.values))
         unseen = (cells.notna() & ~cells.isin(list(old.cat.categories))).to_numpy()
         if unseen.any():
             first = cells[unseen].iloc[0]

@@ -17,12 +17,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_brpl import _checks, _columns, _scale, _studies
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._encoding import Encoding
-from pymc_brpl._logp import Compiled, substitute
-from pymc_brpl._scale import Scale
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.columns import incomplete_rows, study_labels
+from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._input.studies import Studies, check_studies, to_variance
+from pymc_brpl._reading.compiling import Compiled, substitute
+from pymc_brpl._reading.scale import HUGE, Scale, identify
 
 _MARGINAL = (
     "Integrate the study-level random effects out and write the marginal form: "
@@ -77,10 +78,10 @@ class Reading:
 
     def loading(self) -> Any:
         """Build the constant by which tau2 enters each study's variance."""
-        theta = replace(self.scale, factor=1.0).from_tau2(_scale.HUGE)
+        theta = replace(self.scale, factor=1.0).from_tau2(HUGE)
         value = pt.as_tensor(np.full((1,) * self.dispersion.ndim, theta))
         (huge,) = substitute([self.variance], {self.dispersion: value})
-        return huge / np.float64(_scale.HUGE * self.scale.factor)
+        return huge / np.float64(HUGE * self.scale.factor)
 
 
 def current_model(model: Any) -> Any:
@@ -144,7 +145,7 @@ def read_model(model: Any) -> Reading:
     _checks.enough_studies(len(effect), len(centre))
 
     labels = _labels(model, len(effect))
-    _columns.incomplete_rows({"The observed value": ~np.isfinite(effect)}, labels, None)
+    incomplete_rows({"The observed value": ~np.isfinite(effect)}, labels, None)
     offset, design = _linear(Compiled([beta], [frozen[1]]), len(centre), labels)
     scale, variance, loading = _variance(Compiled([theta], [frozen[2]]), dispersion.name, labels)
     names = [
@@ -163,7 +164,7 @@ def read_model(model: Any) -> Reading:
     studies = _with_encoding(model, coefficients, studies)
     if len({*studies.coefficients, scale.name}) <= len(centre):
         raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
-    _studies.check(studies)
+    check_studies(studies)
     return Reading(
         model, studies, scale, coefficients, dispersion, coordinates, centre, mean, pt.sqr(sigma)
     )
@@ -282,7 +283,7 @@ def _linear(mean: Compiled, p: int, labels: pd.Index) -> tuple[Array, Array]:
     (offset,) = mean(np.zeros(p))
     design = np.column_stack([mean(step)[0] / _STEP for step in np.eye(p) * _STEP])
     if 0 < np.isnan(offset).sum() < len(offset):
-        _columns.incomplete_rows({"A moderator in the mean": np.isnan(offset)}, labels, None)
+        incomplete_rows({"A moderator in the mean": np.isnan(offset)}, labels, None)
     random = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         for size in 10.0 ** np.arange(-12, 13, 3):
@@ -305,7 +306,7 @@ def _variance(sigma: Compiled, name: str, labels: pd.Index) -> tuple[Scale, Arra
         with np.errstate(over="ignore"):
             return values * np.abs(values)  # keeps the sign of an invalid standard deviation
 
-    found = _scale.identify(name, variance)
+    found = identify(name, variance)
     if found is None:
         invalid = ~np.isfinite(variance(0.0)) | (variance(0.0) < 0)
         if 0 < invalid.sum() < len(labels):
@@ -320,7 +321,7 @@ def _variance(sigma: Compiled, name: str, labels: pd.Index) -> tuple[Scale, Arra
         )
     _, known, loading = found
     if known.any() or not loading.all():
-        _studies.to_variance("variance", "The known variance", known, labels)
+        to_variance("variance", "The known variance", known, labels)
     return found
 
 
@@ -344,8 +345,8 @@ def element_names(name: str, axes: Sequence[Any]) -> list[str]:
 def _labels(model: Any, studies: int) -> pd.Index:
     first = model.observed_RVs[0]
     if len(model.observed_RVs) > 1 or first.ndim != 1:
-        return _columns.study_labels(pd.RangeIndex(studies))
-    return _columns.study_labels(pd.Index(_coordinate(model, first, 0, studies)))
+        return study_labels(pd.RangeIndex(studies))
+    return study_labels(pd.Index(_coordinate(model, first, 0, studies)))
 
 
 def _with_encoding(model: Any, coefficients: list[Any], studies: Studies) -> Studies:

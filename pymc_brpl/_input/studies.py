@@ -9,10 +9,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _columns, _formula, _moderators
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._columns import Column
-from pymc_brpl._encoding import Encoding
+from pymc_brpl._input.columns import (
+    Column,
+    empty_rows,
+    incomplete_rows,
+    read_column,
+    read_table,
+    refuse,
+    report_dropped,
+    shared_index,
+    study_labels,
+    to_numbers,
+    warn_of_totals,
+)
+from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._input.formula import Side, parse_formula
+from pymc_brpl._input.moderators import (
+    clean_moderator,
+    moderator_frame,
+    moderator_gaps,
+    moderator_title,
+    split_moderators,
+    warn_of_twins,
+)
 
 # With columns of unit length, a smaller singular value leaves fewer than five correct digits.
 COLLINEAR = 1e-11
@@ -85,61 +106,61 @@ def read_studies(
             "The second argument is data, a pandas DataFrame. Pass variances or standard errors "
             "by keyword, as variance= or se=."
         )
-    table = None if data is None else _columns.table(data)
+    table = None if data is None else read_table(data)
     if table is not None and len(table) == 0:
         _checks.enough_studies(0, 0)
     request = _request(effect, table, moderators, intercept)
-    spread = _columns.column(kind, spread, table)
-    given = None if labels is None else _columns.column("labels", labels, table)
+    spread = read_column(kind, spread, table)
+    given = None if labels is None else read_column("labels", labels, table)
 
     columns = [*request.effects.values(), spread, *request.moderators.values()]
     columns += [] if given is None else [given]
     whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
-    index = _columns.shared_index(whole + columns)
-    names = _columns.study_labels(index, given)
+    index = shared_index(whole + columns)
+    names = study_labels(index, given)
     others = [] if table is None else (values for _, values in table.items())
-    keep = ~_columns.empty_rows((c.values for c in columns), len(index))
+    keep = ~empty_rows((c.values for c in columns), len(index))
     if not keep.all():
-        keep |= ~_columns.empty_rows(others, len(index))
+        keep |= ~empty_rows(others, len(index))
 
-    effects = {name: _columns.to_numbers(c, names) for name, c in request.effects.items()}
-    spreads = _columns.to_numbers(spread, names)
+    effects = {name: to_numbers(c, names) for name, c in request.effects.items()}
+    spreads = to_numbers(spread, names)
     cleaned = {
-        name: _moderators.clean(c, names, name in request.declared)
+        name: clean_moderator(c, names, name in request.declared)
         for name, c in request.moderators.items()
     }
     gaps = {c.title: ~np.isfinite(effects[name]) for name, c in request.effects.items()}
-    gaps |= {spread.title: ~np.isfinite(spreads)} | _moderators.gaps(cleaned)
+    gaps |= {spread.title: ~np.isfinite(spreads)} | moderator_gaps(cleaned)
     present = keep.copy()
-    keep &= ~_columns.incomplete_rows({k: gap & keep for k, gap in gaps.items()}, names, missing)
+    keep &= ~incomplete_rows({k: gap & keep for k, gap in gaps.items()}, names, missing)
 
     # A transform can make new gaps, as log(0) does. Without those rows it is evaluated again,
     # since center(x) and the categories depend on which rows there are.
     for policy in (missing, None):
         if keep.sum() < 2:
-            _columns.report_dropped(names[present & ~keep].tolist())
+            report_dropped(names[present & ~keep].tolist())
             _checks.enough_studies(int(keep.sum()), 0)
-        frame = _moderators.frame(cleaned, keep, request.declared)
+        frame = moderator_frame(cleaned, keep, request.declared)
         encoding = Encoding(frame, request.formula, intercept)
         design, coefficients = encoding.design()
         values = request.effect(effects, keep)
         gaps = {f'The effect "{request.name}"': ~np.isfinite(values)}
         gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(coefficients)}
-        undefined = _columns.incomplete_rows(gaps, names[keep], policy)
+        undefined = incomplete_rows(gaps, names[keep], policy)
         if not undefined.any():
             break
         keep[keep] = ~undefined
 
     dropped = tuple(names[present & ~keep])
-    _columns.report_dropped(dropped)
-    _columns.warn_of_totals(names[keep])
-    _moderators.warn_of_twins(frame)
+    report_dropped(dropped)
+    warn_of_totals(names[keep])
+    warn_of_twins(frame)
     variances = to_variance(kind, spread.title, spreads[keep], names[keep])
     studies = Studies(
         values, variances, design, coefficients, names[keep], request.name, encoding, dropped
     )
     check_names(coefficients)
-    check(studies)
+    check_studies(studies)
     return studies
 
 
@@ -152,14 +173,14 @@ class _Request:
     moderators: dict[str, Column]
     declared: set[str]
     formula: str | None = None
-    expression: _formula.Side | None = None  # the left of a formula, unless it is just a name
+    expression: Side | None = None  # the left of a formula, unless it is just a name
 
     def effect(self, numbers: dict[str, Array], keep: Mask) -> Array:
         if not self.effects:
             return np.zeros(keep.sum())
         if self.expression is None:
             return numbers[self.name][keep]
-        values, _ = self.expression.evaluate(_moderators.frame(numbers, keep))
+        values, _ = self.expression.evaluate(moderator_frame(numbers, keep))
         if values.shape[1] != 1:
             raise ValueError(f'The effect "{self.name}" must be one column of numbers.')
         return values[:, 0]
@@ -167,11 +188,11 @@ class _Request:
 
 def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept: bool) -> _Request:
     if effect is NO_EFFECT:
-        return _Request("effect", {}, _moderators.split(moderators), set())
+        return _Request("effect", {}, split_moderators(moderators), set())
     if not (isinstance(effect, str) and "~" in effect):
-        column = _columns.column("effect", effect, table)
+        column = read_column("effect", effect, table)
         name = "effect" if column.values.name is None else str(column.values.name)
-        return _Request(name, {name: column}, _moderators.split(moderators, table), set())
+        return _Request(name, {name: column}, split_moderators(moderators, table), set())
     if table is None:
         raise TypeError(f'The formula "{effect}" needs its table: pass data=.')
     if moderators is not None or not intercept:
@@ -181,7 +202,7 @@ def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept
         )
     if not all(isinstance(name, str) for name in table.columns):
         table = table.set_axis([str(name) for name in table.columns], axis="columns")
-    left, right = _formula.parse(effect, tuple(table.columns))
+    left, right = parse_formula(effect, tuple(table.columns))
     outcomes, _ = left.variables(table.columns)
     read, declared = right.variables(table.columns)
     if not outcomes:
@@ -189,8 +210,8 @@ def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept
     name = left.as_typed(left.factors()[0].expr)
     return _Request(
         name,
-        {key: _columns.column("effect", key, table) for key in outcomes},
-        {key: _columns.column(_moderators.title(key), key, table) for key in read},
+        {key: read_column("effect", key, table) for key in outcomes},
+        {key: read_column(moderator_title(key), key, table) for key in read},
         declared,
         effect,
         None if outcomes == [name] else left,
@@ -205,11 +226,11 @@ def to_variance(kind: str, title: str, values: Array, labels: pd.Index) -> Array
     )
     if (values < 0).any():
         mend = "Check that it is the right column, and not a code for missing values."
-    _columns.refuse(values <= 0, title, "positive", values, labels, mend)
+    refuse(values <= 0, title, "positive", values, labels, mend)
     most = _checks.MAX_MAGNITUDE ** (2 if kind == "variance" else 1)
     outside = (values > most) | (values < 1 / most)
     rule = f"between {1 / most:g} and {most:g}"
-    _columns.refuse(outside, title, rule, values, labels, "Change the units.")
+    refuse(outside, title, rule, values, labels, "Change the units.")
     return values if kind == "variance" else values**2
 
 
@@ -224,13 +245,13 @@ def check_names(coefficients: tuple[str, ...]) -> None:
         )
 
 
-def check(studies: Studies) -> None:
+def check_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
     labels, variance = studies.labels, studies.variance
     _checks.enough_studies(*studies.design.shape)
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
     huge = np.abs(studies.effect) > _checks.MAX_MAGNITUDE
-    _columns.refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")
+    refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")
     if variance.min() > 0:
         if variance.max() / _checks.MAX_VARIANCE_RATIO > variance.min():
             raise ValueError(
@@ -241,7 +262,7 @@ def check(studies: Studies) -> None:
             )
         far = np.abs(studies.effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
         rule = f"within {_checks.MAX_STANDARDISED:g} standard errors of 0"
-        _columns.refuse(far, studies.effect_name, rule, studies.effect, labels, "Check the units.")
+        refuse(far, studies.effect_name, rule, studies.effect, labels, "Check the units.")
     check_design(studies.design, studies.coefficients)
 
 

@@ -38,10 +38,10 @@ def tidy(text: str) -> str:
     return text.translate(_TYPOGRAPHY).strip()
 
 
-def table(data: Any) -> pd.DataFrame:
+def read_table(data: Any) -> pd.DataFrame:
     """Require a pandas table, or a mapping of columns, within the size limit."""
     if isinstance(data, Mapping):
-        columns = {name: column(f'column "{name}"', values) for name, values in data.items()}
+        columns = {name: read_column(f'column "{name}"', values) for name, values in data.items()}
         index = shared_index(columns.values())
         return pd.DataFrame({k: c.values.array for k, c in columns.items()}, index=index)
     if not isinstance(data, pd.DataFrame):
@@ -85,7 +85,7 @@ def as_array(title: str, values: Any) -> np.ndarray:
     return array
 
 
-def column(role: str, values: Any, data: pd.DataFrame | None = None) -> Column:
+def read_column(role: str, values: Any, data: pd.DataFrame | None = None) -> Column:
     """Read an argument that is a column's name, or the values themselves."""
     if isinstance(values, str):
         if data is None:
@@ -260,7 +260,7 @@ def report_dropped(labels: Sequence[Any]) -> None:
         _checks.warn(f"Dropped for missing or infinite values: {_checks.some_studies(labels, 20)}.")
 
 
-def vector(title: str, values: Any, *, infinite: bool = False) -> Array:
+def read_vector(title: str, values: Any, *, infinite: bool = False) -> Array:
     """Read a number or a short list of numbers that are not tied to studies."""
     cells = np.atleast_1d(as_array(title, values))
     if cells.ndim != 1 or cells.size == 0:

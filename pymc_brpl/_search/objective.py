@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_brpl import _terms
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._graph import Reading, depends_on
-from pymc_brpl._least_squares import LeastSquares, in_chunks
-from pymc_brpl._logp import Compiled, building, log_densities, substitute
-from pymc_brpl._scale import Scale
-from pymc_brpl._studies import Studies
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._reading.compiling import Compiled, building, log_densities, substitute
+from pymc_brpl._reading.graph import Reading, depends_on
+from pymc_brpl._reading.scale import Scale
+from pymc_brpl._reading.terms import bounds, component_centres
+from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.models import build_model
 
 # Takes coefficients (n, p) and tau2 (n,), and returns n values.
@@ -74,9 +74,9 @@ class OwnLogp:
         involved = [term for term in extra if depends_on(term, reading.coefficients)]
         on_beta = pt.sum(log_densities(model, involved)) if involved else pt.zeros(())
         total, on_beta = coordinates.freeze([_total(model), on_beta])
-        limits = [_terms.bounds(reading, rv) for rv in reading.coefficients]
+        limits = [bounds(reading, rv) for rv in reading.coefficients]
         lower, upper = np.concatenate(limits, axis=1)
-        ((low,), (high,)) = _terms.bounds(reading, reading.dispersion)
+        ((low,), (high,)) = bounds(reading, reading.dispersion)
         return cls(
             coordinates.beta,
             coordinates.theta,
@@ -84,7 +84,7 @@ class OwnLogp:
             on_beta if involved else None,
             (low if reading.scale.logarithm else max(low, 0.0), high),
             np.array([lower, reading.centre, upper]),
-            _terms.component_centres(reading),
+            component_centres(reading),
         )
 
     def compile(self, expression: Any, scale: Scale, cost: int) -> Objective:

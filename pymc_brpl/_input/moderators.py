@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _columns
+from pymc_brpl import _checks
 from pymc_brpl._checks import Mask
-from pymc_brpl._columns import Column
+from pymc_brpl._input.columns import Column, as_array, blank, read_column, tidy
 
 # Looser than a number: "0,31", "<5", "1 200", "12%" and "44*" were all meant as numbers.
 _NUMBER_LIKE = re.compile(
@@ -23,29 +23,29 @@ _NUMBER_LIKE = re.compile(
 )
 
 
-def split(moderators: Any, data: pd.DataFrame | None = None) -> dict[str, Column]:
+def split_moderators(moderators: Any, data: pd.DataFrame | None = None) -> dict[str, Column]:
     """Read `moderators=` as named columns. Unnamed ones are called x1, x2 and so on."""
     if moderators is None:
         return {}
     if isinstance(moderators, str):
-        return {moderators: _columns.column(title(moderators), moderators, data)}
+        return {moderators: read_column(moderator_title(moderators), moderators, data)}
     listed = data is not None and isinstance(moderators, list | tuple)
     if listed and all(isinstance(name, str) for name in moderators):
-        return {name: _columns.column(title(name), name, data) for name in moderators}
+        return {name: read_column(moderator_title(name), name, data) for name in moderators}
     if hasattr(moderators, "dims") and moderators.ndim in (1, 2):  # an xarray.DataArray
         if "study" in moderators.dims:
             moderators = moderators.transpose("study", ...)
         labelled = moderators.dims[0] in moderators.indexes
-        named = moderators.to_pandas().pipe(pd.DataFrame).rename(columns=name_of)
+        named = moderators.to_pandas().pipe(pd.DataFrame).rename(columns=moderator_name)
         moderators = named if labelled else {name: named[name].array for name in named}
     if isinstance(moderators, pd.Series):
         moderators = moderators.to_frame()
     if isinstance(moderators, pd.DataFrame | Mapping):
-        pairs = [(name_of(name), values) for name, values in moderators.items()]
+        pairs = [(moderator_name(name), values) for name, values in moderators.items()]
     elif isinstance(moderators, pd.api.extensions.ExtensionArray):
         pairs = [("x1", moderators)]
     else:
-        matrix = _columns.as_array("moderators", moderators)
+        matrix = as_array("moderators", moderators)
         if matrix.ndim not in (1, 2):
             raise ValueError(
                 "moderators must have a row for each study and a column for each moderator, "
@@ -53,25 +53,25 @@ def split(moderators: Any, data: pd.DataFrame | None = None) -> dict[str, Column
             )
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
         _checks.size(*matrix.shape)
-        pairs = [(name_of(position), values) for position, values in enumerate(matrix.T)]
+        pairs = [(moderator_name(position), values) for position, values in enumerate(matrix.T)]
     _checks.size(coefficients=len(pairs))
     names = pd.Index([name for name, _ in pairs])
     if names.has_duplicates:
         raise ValueError(f'Two moderators are named "{names[names.duplicated()][0]}". Rename one.')
-    return {name: _columns.column(title(name), values) for name, values in pairs}
+    return {name: read_column(moderator_title(name), values) for name, values in pairs}
 
 
-def name_of(key: Any) -> str:
+def moderator_name(key: Any) -> str:
     """Name a moderator from its column label or position."""
     return f"x{key + 1}" if isinstance(key, int | np.integer) else str(key)
 
 
-def title(name: str) -> str:
+def moderator_title(name: str) -> str:
     """Name a moderator in a message."""
     return f'moderator "{name}"'
 
 
-def clean(source: Column, labels: pd.Index, declared: bool = False) -> Any:
+def clean_moderator(source: Column, labels: pd.Index, declared: bool = False) -> Any:
     """Give floats or a Categorical. `declared` says that the formula wraps the column in C()."""
     values = source.values
     kind = pd.api.types.infer_dtype(values)
@@ -82,7 +82,7 @@ def clean(source: Column, labels: pd.Index, declared: bool = False) -> Any:
         )
     if values.dtype.kind in "fiub":
         return np.array(values.to_numpy(dtype=float, na_value=np.nan))
-    absent = _columns.blank(values)
+    absent = blank(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return pd.Categorical(values.mask(absent))
     cells = values.to_numpy(dtype=object, copy=True)
@@ -96,7 +96,7 @@ def clean(source: Column, labels: pd.Index, declared: bool = False) -> Any:
 
 
 def _refuse_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) -> None:
-    like = np.array([bool(_NUMBER_LIKE.fullmatch(_columns.tidy(str(cell)))) for cell in cells])
+    like = np.array([bool(_NUMBER_LIKE.fullmatch(tidy(str(cell)))) for cell in cells])
     # Distinct values count too, so that a column of numbers and many "NR" is caught.
     distinct = len(set(map(str, cells[like]))), len(set(map(str, cells[~like])))
     if like.mean() < 0.5 and distinct[0] <= distinct[1]:
@@ -114,15 +114,19 @@ def _refuse_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) -> N
     )
 
 
-def gaps(cleaned: Mapping[str, Any]) -> dict[str, Mask]:
+def moderator_gaps(cleaned: Mapping[str, Any]) -> dict[str, Mask]:
     """Find the missing or infinite values of cleaned columns."""
     return {
-        title(name): values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values)
+        moderator_title(name): values.isna()
+        if isinstance(values, pd.Categorical)
+        else ~np.isfinite(values)
         for name, values in cleaned.items()
     }
 
 
-def frame(cleaned: Mapping[str, Any], keep: Mask, declared: Collection[str] = ()) -> pd.DataFrame:
+def moderator_frame(
+    cleaned: Mapping[str, Any], keep: Mask, declared: Collection[str] = ()
+) -> pd.DataFrame:
     """Collect the kept rows, with only the categories that occur in them."""
     columns = {}
     for name, values in cleaned.items():
@@ -142,12 +146,12 @@ def warn_of_twins(columns: pd.DataFrame) -> None:
             continue
         spellings = defaultdict(list)
         for category in values.cat.categories:
-            text = unicodedata.normalize("NFKC", _columns.tidy(str(category)))
+            text = unicodedata.normalize("NFKC", tidy(str(category)))
             spellings[" ".join(text.casefold().split()).strip(" .,;*")].append(category)
         twins = [category for group in spellings.values() if group[1:] for category in group]
         if twins:
             _checks.warn(
-                f"{title(name)} has categories that differ only in case, padding or a stray mark, "
-                f"and are fitted separately: {_checks.quoted(twins)}. To merge them, use "
-                ".str.strip().str.lower()."
+                f"{moderator_title(name)} has categories that differ only in case, padding or a "
+                f"stray mark, and are fitted separately: {_checks.quoted(twins)}. To merge them, "
+                "use .str.strip().str.lower()."
             )

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, _studies, inference
+from pymc_brpl import _checks, inference
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.studies import unidentified
 from pymc_brpl.inference import Analysis
 
 MAX_REFITS = 5_000
@@ -26,7 +28,7 @@ def predict(analysis: Analysis, data: Any, level: float) -> pd.DataFrame:
     else:
         design, index = studies.design, studies.labels
     rows, which = np.unique(design, axis=0, return_inverse=True)
-    limits = analysis.profile.limits(rows, inference.critical_value(level) ** 2)
+    limits = analysis.profile.limits(rows, critical_value(level) ** 2)
     lower, upper, split = (values[which.ravel()] for values in limits)
     inference.warn_of_pieces(index[split].tolist(), "the mean at ")
     estimate = design @ analysis.profile.beta
@@ -44,7 +46,7 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     analysis.require_meta_analysis("heterogeneity")
     profile, df = analysis.profile, analysis.studies.residual_df
     none = np.empty((0, len(profile.beta)))
-    (lower,), (upper,), (split,) = profile.limits(none, inference.critical_value(level) ** 2)
+    (lower,), (upper,), (split,) = profile.limits(none, critical_value(level) ** 2)
     inference.warn_of_pieces(["tau2"] if split else [])
     tau2 = np.array([profile.tau2, lower, upper])
     fixed = profile.squares.at(0.0)
@@ -68,7 +70,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
     fitted_variance = np.sum(solution.fitted_root**2, axis=1)
     slack = solution.slack()
     for study in np.flatnonzero(slack < 1e-4):
-        if _studies.unidentified(np.delete(studies.design, study, axis=0)).any():
+        if unidentified(np.delete(studies.design, study, axis=0)).any():
             slack[study] = np.nan
     if np.isnan(slack).any():
         _checks.warn(
@@ -100,7 +102,7 @@ def leave_one_out(analysis: Analysis, level: float) -> pd.DataFrame:
     values, status, split = np.full((k, p + 1, 5), np.nan), ["ok"] * k, []
     for study in range(k):
         rest = studies.without(study)
-        lost = _studies.unidentified(rest.design)
+        lost = unidentified(rest.design)
         if lost.any():
             status[study] = f"unidentified: {', '.join(np.array(studies.coefficients)[lost])}"
             continue

@@ -14,8 +14,8 @@ from pytensor.tensor.basic import tensor_copy
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._graph import Reading, depends_on
-from pymc_brpl._logp import Compiled
+from pymc_brpl._reading.compiling import Compiled
+from pymc_brpl._reading.graph import Reading, depends_on
 from pymc_brpl.penalties import MARKS, penalty_of
 
 

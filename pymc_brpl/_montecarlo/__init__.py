@@ -1,0 +1,1 @@
+"""Simulated replicates, and what is counted from them."""

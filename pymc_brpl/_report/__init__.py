@@ -1,0 +1,1 @@
+"""Derived tables, displays and storage."""

@@ -1,0 +1,1 @@
+"""The compiled logp, its maximum and its profiles."""
