@@ -1,0 +1,166 @@
+"""What users stored with release 0.1.0 still opens, and what they wrote against it still runs.
+
+Pickled graphs belong to the versions of PyMC and PyTensor that made them. Under those, everything
+must open. Under others, a graph may fail for their reasons, but never for ours.
+"""
+
+import functools
+import importlib
+import inspect
+import json
+import pickle
+import re
+import tarfile
+
+import numpy as np
+import pytest
+
+import pymc_brpl as brpl
+from tests import cases
+from tests.data import released
+
+pytestmark = pytest.mark.filterwarnings("ignore:The model has priors that are not flat")
+
+INTERFACE = json.loads((cases.DATA / "released-0.1.0.json").read_text())
+OWN = [build.__name__ for build in released.OWN]
+FITS = [*OWN, "formula", "find_map"]
+# Their intervals come from the studies alone, so they outlive any version of PyMC.
+FLAT = ["flat", "penalty_by_hand", "formula", "find_map"]
+PATH = re.compile(rb"(?:[/\\][\w.-]{3,}){3}|\w\.(?:py|ipynb)(?![A-Za-z_.])")
+
+
+@functools.cache
+def files(major):
+    with tarfile.open(cases.DATA / f"released-0.1.0-pymc{major}.tar.xz") as archive:
+        return {member.name: archive.extractfile(member).read() for member in archive}
+
+
+@pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
+def stored(request):
+    return files(request.param)
+
+
+def answers(stored, name):
+    return json.loads(stored["answers.json"])[name]
+
+
+def made_here(stored):
+    return json.loads(stored["versions.json"]) == released.versions()
+
+
+def assert_same(actual, expected, place="answers"):
+    """Compare all that the release gave. A later one may add columns after its own."""
+    if isinstance(expected, dict):
+        assert list(actual)[: len(expected)] == list(expected), place
+        for key, value in expected.items():
+            assert_same(actual[key], value, f"{place}, {key}")
+    elif np.asarray(expected).dtype.kind == "U":
+        assert actual == expected, place
+    else:
+        assert actual == pytest.approx(expected, rel=1e-6, abs=1e-12, nan_ok=True), place
+
+
+def assert_not_our_fault(error, stored):
+    assert not made_here(stored), repr(error)
+    assert isinstance(error, ImportError | AttributeError | TypeError), repr(error)
+    assert "pymc_brpl" not in str(error)
+
+
+def assert_falls_back(fit, ask, stored, name):
+    with pytest.raises(ValueError, match=r"installed PyMC cannot open.*are intact") as caught:
+        ask()
+    assert_not_our_fault(caught.value.__cause__, stored)
+    intact = released.plain(released.estimates(fit))
+    assert intact == {key: answers(stored, name)["fit"][key] for key in intact}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_gives_its_numbers(stored, name):
+    fit = pickle.loads(stored[f"{name}.pickle"])
+    assert type(fit) is brpl.Fit
+    try:
+        found = released.of_fit(fit, name)
+    except ValueError:
+        if name in FLAT or made_here(stored):
+            raise
+        assert_falls_back(fit, fit.summary, stored, name)
+    else:
+        assert_same(released.plain(found), answers(stored, name)["fit"])
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fits_model_is_fitted_again(stored, name):
+    fit = pickle.loads(stored[f"{name}.pickle"])
+    try:
+        model = fit.model
+    except ValueError:
+        if name == "formula" or made_here(stored):
+            raise
+        assert_falls_back(fit, lambda: fit.model, stored, name)
+    else:
+        assert_same(released.plain(released.of_model(model)), answers(stored, name)["model"])
+
+
+@pytest.mark.parametrize("name", ["prior_on_tau", "find_map"])
+def test_an_old_fit_can_be_stored_again(stored, name):
+    fit = pickle.loads(pickle.dumps(pickle.loads(stored[f"{name}.pickle"])))
+    if name in FLAT or made_here(stored):
+        assert_same(released.plain(released.of_fit(fit, name)), answers(stored, name)["fit"])
+    else:
+        assert fit.params.tolist() == answers(stored, name)["fit"]["params"]["values"]
+
+
+def test_a_model_from_meta_regression_is_fitted(stored):
+    try:
+        model = pickle.loads(stored["model.pickle"])
+    except Exception as error:
+        assert_not_our_fault(error, stored)
+    else:
+        assert_same(released.plain(released.of_model(model)), answers(stored, "model")["model"])
+
+
+@pytest.mark.parametrize("name", ["simulation", "two_step", "test"])
+def test_other_results_give_their_numbers(stored, name):
+    result = pickle.loads(stored[f"{name}.pickle"])
+    assert_same(released.plain(released.of_other(result)), answers(stored, name)["other"])
+    assert type(result).__name__ in repr(result)
+
+
+@pytest.mark.parametrize("build", [released.flat, released.prior_on_tau, released.unequal_loadings])
+def test_the_same_code_gives_the_same_numbers(build):
+    found = released.of_fit(released.own_fit(build), build.__name__)
+    assert_same(released.plain(found), answers(files(5), build.__name__)["fit"])
+
+
+@pytest.mark.parametrize(
+    "path", ["_studies:Studies", "_encoding:Encoding", "_objective:OwnLogp", "results:Fit"]
+)
+def test_the_classes_that_pickles_name_are_found(path):
+    """This holds even where no stored graph opens."""
+    module, name = f"pymc_brpl.{path}".split(":")
+    assert any(module.encode() in content for content in files(6).values())
+    assert inspect.isclass(getattr(importlib.import_module(module), name))
+
+
+def test_fixtures_hold_no_file_paths(stored):
+    """A nested pickle lies in the outer one as it is, so one scan covers both."""
+    assert PATH.search(pickle.dumps({"model": pickle.dumps(released.plain.__code__.co_filename)}))
+    contents = stored | {"first": (cases.DATA / "fit-0.1.0.pickle").read_bytes()}
+    assert {name: found for name, data in contents.items() if (found := PATH.findall(data))} == {}
+
+
+def test_public_paths_and_signatures_are_kept():
+    for path, old in INTERFACE.items():
+        module, name = path.split(":")
+        value = functools.reduce(getattr, name.split("."), importlib.import_module(module))
+        if module == "pymc_brpl":
+            assert name.partition(".")[0] in brpl.__all__
+        if old is None:
+            continue
+        new, names = released.parameters(value), [parameter[0] for parameter in old]
+        assert [parameter for parameter in new if parameter[0] in names] == old, path
+        positional = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
+        assert new[: len(positional)] == positional, path
+        for added, kind, default in (parameter for parameter in new if parameter not in old):
+            assert kind in ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD"), f"{path}: {added}"
+            assert default is not None, f"{path}: {added} needs a default"
