@@ -39,7 +39,7 @@ class HypothesisTest:
         The number of parameters that the null fixes.
     pvalue : float
     mcse : float
-        The Monte Carlo standard error of a bootstrap p-value; otherwise 0.
+        The Monte Carlo standard error of a bootstrap or calibrated p-value; otherwise 0.
     """
 
     statistic: float
@@ -78,6 +78,7 @@ class Analysis:
         self.names = [*studies.coefficients, scale.name]
         self.profile = _maximise(LeastSquares.of(studies), penalty, scale, logp)
         self.params = np.append(self.profile.beta, scale.from_tau2(self.profile.tau2))
+        self.calibration: Any = None  # what method="calibrated" has simulated, once it has run
 
     @functools.cached_property
     def solution(self) -> Solution:

@@ -85,7 +85,13 @@ class Fit:
         return storage.load_graph(self._model)
 
     @_checks.keywords
-    def summary(self, level: float = 0.95, *, ratio: bool = False) -> pd.DataFrame:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        ratio: bool = False,
+        method: Literal["profile", "calibrated"] = "profile",
+    ) -> pd.DataFrame:
         """Tabulate estimates, standard errors, profile intervals and p-values.
 
         Each coefficient is tested against 0, and the variance parameter against tau2 = 0.
@@ -97,6 +103,8 @@ class Fit:
         ratio : bool
             For log effects: exponentiate the coefficients' estimates and limits. Standard errors
             and the variance parameter stay on the log scale.
+        method : {"profile", "calibrated"}
+            Refer the ratio to χ², or to its simulated distribution; see `confint` and `test`.
 
         Returns
         -------
@@ -104,8 +112,14 @@ class Fit:
             With columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
         """
         _checks.flag("ratio", ratio)
-        table, split = inference.summary(self._analysis, _checks.level(level))
-        inference.warn_of_pieces(split)
+        _checks.choice("method", method, ("profile", "calibrated"))
+        if method == "calibrated":
+            from pymc_brpl._montecarlo import calibrated
+
+            table = calibrated.summary(self._analysis, level)
+        else:
+            table, split = inference.summary(self._analysis, _checks.level(level))
+            inference.warn_of_pieces(split)
         if ratio:
             with np.errstate(over="ignore"):
                 table.iloc[:-1, [0, 2, 3]] = np.exp(table.iloc[:-1, [0, 2, 3]].to_numpy())
@@ -117,7 +131,7 @@ class Fit:
         level: float = 0.95,
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald"] = "profile",
+        method: Literal["profile", "wald", "calibrated"] = "profile",
     ) -> pd.DataFrame:
         """Give confidence intervals, as a table with columns ``lower`` and ``upper``.
 
@@ -128,10 +142,17 @@ class Fit:
         level : float
         alternative : {"two-sided", "less", "greater"}
             As in SciPy, "less" gives an upper limit and "greater" a lower one.
-        method : {"profile", "wald"}
+        method : {"profile", "wald", "calibrated"}
             Invert the penalised likelihood ratio, or take estimate ± z * se (a variance's lower
-            limit stops at 0).
+            limit stops at 0). "calibrated" inverts the ratio with simulated cut-offs in place of
+            χ², and is the one to use with fewer than ten studies. Its draws are fixed, so the same
+            data give the same digits. It needs flat priors and one variance parameter.
         """
+        _checks.choice("method", method, ("profile", "wald", "calibrated"))
+        if method == "calibrated":
+            from pymc_brpl._montecarlo import calibrated
+
+            return calibrated.confint(self._analysis, level, alternative)
         return inference.confint(self._analysis, level, alternative, method)
 
     @_checks.keywords
@@ -140,7 +161,7 @@ class Fit:
         null: Mapping[str, float],
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald", "bootstrap"] = "profile",
+        method: Literal["profile", "wald", "bootstrap", "calibrated"] = "profile",
         n: int = 9_999,
         random_seed: Seed = None,
     ) -> HypothesisTest:
@@ -155,18 +176,24 @@ class Fit:
             From names in `params` to values, such as ``{"latitude": 0}``.
         alternative : {"two-sided", "less", "greater"}
             One-sided tests are for a single parameter.
-        method : {"profile", "wald", "bootstrap"}
+        method : {"profile", "wald", "bootstrap", "calibrated"}
             "bootstrap" refers the profile statistic to its distribution in effects simulated from
             the fit under the null, and reports the p-value's Monte Carlo error as ``mcse``.
+            "calibrated" is the test of one parameter that agrees with `confint`'s calibrated
+            interval. It reports ``mcse`` too, takes no seed, and resolves p-values down to 1e-8.
         n, random_seed
             The bootstrap's number of replicates, and its seed.
         """
-        _checks.choice("method", method, ("profile", "wald", "bootstrap"))
+        _checks.choice("method", method, ("profile", "wald", "bootstrap", "calibrated"))
         hypothesis = self._analysis.null(null, alternative)
         if method == "bootstrap":
             from pymc_brpl._montecarlo import bootstrap
 
             return bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
+        if method == "calibrated":
+            from pymc_brpl._montecarlo import calibrated
+
+            return calibrated.test(self._analysis, hypothesis, alternative)
         return inference.test(self._analysis, hypothesis, alternative, method)
 
     @_checks.keywords

@@ -13,6 +13,7 @@ from pymc_brpl._checks import Penalty
 from pymc_brpl._input.studies import Studies
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
+_FEW_DF = 8  # that of nine studies without moderators
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,12 @@ def report(
         notes.append(
             "There is a single residual degree of freedom, so the data say almost nothing about "
             "tau2: penalised intervals are enormous, and unpenalised ones far too narrow."
+        )
+    calibratable = not priors and np.all(studies.variance * studies.loading > 0)
+    if studies.residual_df <= _FEW_DF and calibratable:
+        notes.append(
+            "With so few studies these χ² intervals can be too wide or too narrow. Report "
+            'summary(method="calibrated") instead.'
         )
     if studies.variance.max() > 1e7 * studies.variance.min():
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])

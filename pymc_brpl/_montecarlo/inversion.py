@@ -1,0 +1,182 @@
+"""Hold one fit's ratios against their simulated distributions, for limits and p-values."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_brpl._checks import Array
+from pymc_brpl._montecarlo.reference import SMALLEST, Quantiles, Reference
+from pymc_brpl._search.least_squares import LeastSquares
+
+_STEP = 0.05
+_NEAR_ZERO = 1e-5  # at a smaller u, rounding would order the ratios of the estimates that are 0
+_ZOOM = np.linspace(-1, 1, 17)
+
+
+class Interval(NamedTuple):
+    """The hull of a confidence set, and whether the set is in pieces."""
+
+    lower: float
+    upper: float
+    split: bool
+
+
+class Calibration:
+    """Calibrated inference for one fit. Nothing is simulated until it is needed, or twice."""
+
+    def __init__(
+        self,
+        reference: Reference,
+        squares: LeastSquares,
+        tau2: float,
+        tau2_ratio: Callable[[Array], Array],
+    ) -> None:
+        self._reference, self._squares, self._tau2_ratio = reference, squares, tau2_ratio
+        self._estimate = float(np.log1p(tau2 / reference.unit))
+        self._contrasts: dict[tuple[float, ...], Quantiles] = {}
+        self._tails: dict[tuple[float, int], tuple[float, float]] = {}
+
+    def _tau2(self, u: Array | float) -> Array:
+        return self._reference.unit * np.expm1(u)
+
+    def _ratio(self, u: Array) -> Array:
+        return self._tau2_ratio(self._tau2(u))
+
+    def _line(self, row: Array, u: Array) -> tuple[Array, Array]:
+        """Give the estimate of row @ beta at each u, less its origin, and its standard error."""
+        gamma, root = self._squares.solve(self._tau2(u))
+        direction = row @ self._squares.transform
+        return gamma @ direction, np.linalg.norm(direction @ root, axis=1)
+
+    def _grid(self, cut: float) -> Array:
+        """Cover every u whose ratio can be within `cut`, with the estimate among the points."""
+        # The ratio only rises above this: see "The search" in docs/method.md.
+        squares = self._squares
+        total = np.sum(squares.effect**2 / squares.loading)
+        end = np.log1p(
+            10
+            * (total + np.max(squares.variance / squares.loading))
+            * squares.unit
+            / self._reference.unit
+        )
+        while self._ratio(np.array([end]))[0] <= cut:
+            end += 2
+        return np.union1d(np.arange(0, end + _STEP, _STEP), self._estimate)
+
+    @functools.cached_property
+    def _coefficients(self) -> list[Quantiles]:
+        return self._reference.coefficients()
+
+    def _quantiles(self, row: Array) -> Quantiles:
+        (used,) = np.nonzero(row)
+        if len(used) == 1:
+            return self._coefficients[used[0]]
+        if tuple(row) not in self._contrasts:
+            self._contrasts[tuple(row)] = self._reference.contrast(row)
+        return self._contrasts[tuple(row)]
+
+    def limits(self, row: Array, level: float) -> Interval:
+        """Give two-sided limits for row @ beta: the extremes of estimate ± se * √(cut - ratio)."""
+        if not row.any():
+            return Interval(0.0, 0.0, False)
+        quantiles = self._quantiles(row)
+
+        def room(u: Array) -> Array:
+            return quantiles.cut(u, level) - np.where(u == self._estimate, 0, self._ratio(u))
+
+        def reach(side: int, u: Array) -> Array:
+            (centre, se), left = self._line(row, u), room(u)
+            return np.where(left >= 0, side * centre + se * np.sqrt(np.abs(left)), -np.inf)
+
+        grid = self._grid(quantiles.cut(quantiles.nodes, level).max())
+        grid = np.union1d(grid, _peaks(room, grid)[0])
+        # Each range of u that has room gives an interval. The set is split if these leave a gap.
+        edges = np.flatnonzero(np.diff(room(grid) >= 0, prepend=False, append=False))
+        ranges = [grid[max(start - 1, 0) : stop + 1] for start, stop in edges.reshape(-1, 2)]
+        lower, upper = (
+            np.sort([side * _peaks(functools.partial(reach, side), u)[1].max() for u in ranges])
+            for side in (-1, 1)
+        )
+        origin = row @ self._squares.origin
+        return Interval(origin + lower[0], origin + upper[-1], bool(any(lower[1:] > upper[:-1])))
+
+    def pvalue(self, row: Array, value: float) -> tuple[float, float]:
+        """Test row @ beta = value on both sides: the largest p-value over u, and its error."""
+        quantiles, target = self._quantiles(row), value - row @ self._squares.origin
+
+        def closeness(u: Array) -> Array:
+            centre, se = self._line(row, u)
+            return -quantiles.score(u, np.hypot(np.sqrt(self._ratio(u)), (centre - target) / se))
+
+        places, heights = _peaks(closeness, self._grid(quantiles.roots.max() ** 2))
+        u, score = places[heights.argmax()], -heights.max()
+        return _resolved(2 * special.ndtr(-score), quantiles.error(u, score))
+
+    def tau2_pvalue(self, tau2: float, side: int) -> tuple[float, float]:
+        """Test a value of tau2 against larger ones (side 1), smaller ones (-1) or both (0)."""
+        return self._tau2_pvalue(float(np.log1p(tau2 / self._reference.unit)), side)
+
+    def _tau2_pvalue(self, u: float, side: int) -> tuple[float, float]:
+        # Simulated at u itself. With few studies the roots pile up against a bound that moves
+        # with u, so that interpolating their quantiles would give quite wrong probabilities.
+        if (u == 0 and side < 0) or (u == self._estimate and (u == 0 or side == 0)):
+            return 1.0, 0.0
+        u = u and max(u, _NEAR_ZERO)
+        if (u, side) not in self._tails:
+            root = np.copysign(np.sqrt(self._ratio(np.array([u]))[0]), self._estimate - u)
+            self._tails[u, side] = _resolved(*self._reference.tau2_tail(u, root, side))
+        return self._tails[u, side]
+
+    def tau2_limits(self, level: float, side: int) -> Interval:
+        """Give the values of tau2 that `tau2_pvalue` accepts."""
+
+        def margin(u: float) -> float:
+            pvalue = min(self._tau2_pvalue(u, side)[0], 1 - SMALLEST / 2)
+            return float(special.ndtri(pvalue) + special.ndtri(level))
+
+        def crossing(low: float, high: float) -> float:
+            if low == 0 and margin(0) * margin(_NEAR_ZERO) <= 0:
+                return 0.0
+            root = optimize.brentq(margin, low or _NEAR_ZERO, high, xtol=1e-9, rtol=1e-6)
+            return float(self._tau2(root))
+
+        nodes = self._coefficients[0].nodes  # at which tau2's roots have been simulated too
+        peaks = _peaks(lambda u: -self._ratio(u), self._grid(0.0))[0]
+        others = peaks[np.abs(peaks - self._estimate) > _STEP]
+        points = np.union1d(nodes, [self._estimate, *others])
+        points = points[(points == 0) | (points > _NEAR_ZERO) | (points == self._estimate)]
+        while (margin(points[-1]) >= 0) != (side > 0):
+            points = np.append(points, points[-1] + 4)
+        (inside,) = np.nonzero([margin(u) >= 0 for u in points])
+        first, last = inside[0], inside[-1]
+        return Interval(
+            crossing(*points[first - 1 : first + 1]) if first else 0.0,
+            np.inf if side > 0 else crossing(*points[last : last + 2]),
+            # A gap between 0 and the rest of an upper limit's set is only the convention at 0.
+            bool(np.any(np.diff(inside[int(side < 0) :]) > 1)),
+        )
+
+
+def _resolved(pvalue: float, error: float) -> tuple[float, float]:
+    """Report a p-value that is past the draws' reach as their bound, wholly uncertain."""
+    return (float(pvalue), error) if pvalue > SMALLEST else (SMALLEST, SMALLEST)
+
+
+def _peaks(f: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
+    """Give the place and height of each local maximum of a function with kinks and edges."""
+    values = f(grid)
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    (at,) = np.nonzero((values > padded[:-2]) & (values >= padded[2:]))
+    places, heights, each = grid[at], values[at], np.arange(len(at))
+    for width in _STEP / 8.0 ** np.arange(7):
+        u = np.clip(places[:, None] + width * _ZOOM, grid[0], grid[-1])
+        values = f(u.ravel()).reshape(u.shape)
+        values[:, len(_ZOOM) // 2] = heights  # as before, whatever the rounding
+        best = values.argmax(axis=1)
+        places, heights = u[each, best], values[each, best]
+    return places, heights
