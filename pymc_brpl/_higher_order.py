@@ -77,25 +77,19 @@ class HigherOrder:
 
     def bartlett(self, null: Array) -> Array:
         """Give the signed root of the ratio over its expectation (Huizenga, Visser and Dolan)."""
-        return self._restricted(null)[0] / np.sqrt(self._bartlett_factors(null)[0])
+        return self._restricted(null)[0] / np.sqrt(self.bartlett_factor(null))
 
-    def bartlett_drift(self) -> float:
-        """Give the Bartlett factor at these units, over what it would be if free of units."""
-        published, invariant = self._bartlett_factors(np.array([self.estimate]))
-        return float(published[0] / invariant[0])
-
-    def _bartlett_factors(self, null: Array) -> tuple[Array, Array]:
+    def bartlett_factor(self, null: Array) -> Array:
+        """Give the ratio's expectation, to the order of 1 / K."""
         (w,), _, (q,), (diagonal,), _, (expected,) = self._top
         z = q[:, -1] * diagonal[-1] / np.sqrt(w)
         a, d = np.sum(w * z**2), np.sum(w**2 * z**2)
         umu = np.sum((q[:, :-1].T @ (w**1.5 * z)) ** 2)
         e = np.sum(w**3 * z**2) - umu
         i = expected + ((self.estimate - null) / self._unit) ** 2 * umu
-        # The formula's p - 1 stands among weights, so it carries the user's units. tr(MW²) in its
-        # place would carry none.
-        terms = (len(diagonal) - 1) * self.squares.unit, w @ np.sum(q[:, :-1] ** 2, axis=1)
-        published, invariant = (1 + (2 * e - d**2 / (2 * a) + t * d) / (2 * a * i) for t in terms)
-        return published, invariant
+        # tr(MW²). The R package metatest has p - 1 here, which makes it depend on the units.
+        trace = w @ np.sum(q[:, :-1] ** 2, axis=1)
+        return 1 + (2 * e - d**2 / (2 * a) + trace * d) / (2 * a * i)
 
     def _correction(self, null: Array, r: Array, tau2: Array) -> Array:
         """Give log(u / r) / r, with the determinants reduced to their Schur complements."""

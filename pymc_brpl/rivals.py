@@ -40,8 +40,8 @@ def compare_methods(
         ``estimate``, ``lower``, ``upper`` and the two-sided ``pvalue``, for ``wald``,
         ``dersimonian-laird``, ``double-resampling``, ``lr``, ``knapp-hartung``, ``mean-brpl``,
         ``bartlett``, ``skovgaard`` and ``median-brpl``. A method that is only a test shows the
-        estimate that it starts from. With moderators, Bartlett's row depends on the units of the
-        effects, as it does in the R package metatest; a warning says when that matters.
+        estimate that it starts from. With moderators, Bartlett's row differs from that of the R
+        package metatest, whose factor depends on the units of the effects.
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("compare_methods", flat=True)
@@ -57,13 +57,6 @@ def compare_methods(
     moment = squares.at(tau2)
     estimate, se = moment.beta[j], moment.se[j]
     corrected = HigherOrder(ml, j)
-    drift = corrected.bartlett_drift()
-    if not 1 / 1.3 < drift < 1.3:
-        _checks.warn(
-            "With moderators, the formula for Bartlett's factor depends on the units of the "
-            f"effects. In these units it is {drift:.3g} times its unit-free value: do not rely on "
-            "that row."
-        )
     if corrected.skovgaard_fails(z):
         _checks.warn(
             "Skovgaard's correction breaks down on these studies, as it does where the likelihood "

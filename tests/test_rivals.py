@@ -28,7 +28,6 @@ def test_reference_pvalues(name):
 
 
 @pytest.mark.parametrize("name", METAFOR["models"])
-@pytest.mark.filterwarnings("ignore:With moderators, the formula for Bartlett")
 def test_against_metafor(name):
     table = compare(cases.fit_metafor(name, "median"))
     for method, expected in METAFOR["models"][name]["rivals"].items():
@@ -95,12 +94,40 @@ def test_skovgaard_is_continuous_as_tau2_reaches_zero():
     )
 
 
-def test_only_bartlett_with_moderators_depends_on_the_units():
-    effect, variance, design = cases.bcg_arrays()
-    with pytest.warns(UserWarning, match="Bartlett's factor depends on the units"):
-        scaled = compare(brpl.fit(effect * 100, variance=variance * 1e4, moderators=design[:, 1]))
-    expected = compare(cases.fit_bcg()).drop("bartlett")
-    assert_allclose(scaled.drop("bartlett") / [100, 100, 100, 1], expected, rtol=1e-6)
+@pytest.mark.parametrize(("unit", "step"), [(100, 1), (1e-3, 1), (1, 1e3), (1e6, 1e-2)])
+def test_no_method_depends_on_the_units(bcg, unit, step):
+    def table(unit, step):
+        moderators = bcg[["year", "latitude"]] * [1 / step, step]
+        effect, variance = bcg["log_rr"] * unit, bcg["variance"] * unit**2
+        return compare(brpl.fit(effect, variance=variance, moderators=moderators))
+
+    assert_allclose(table(unit, step) / ([unit / step] * 3 + [1]), table(1, 1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("j", range(3))
+def test_bartletts_factor_is_the_documented_formula(bcg, j):
+    design = np.column_stack([np.ones(13), bcg["year"] - 1960, bcg["latitude"]])
+    ml = brpl.fit(bcg["log_rr"], variance=bcg["variance"], moderators=design[:, 1:], penalty="none")
+    w = 1 / (bcg["variance"].to_numpy() + ml.tau2)
+    x, others = design[:, j], np.delete(design, j, axis=1)
+    m = others @ np.linalg.solve(others.T * w @ others, others.T)
+    z = x - m @ (w * x)
+    a, d, umu = w @ z**2, w**2 @ z**2, (w**2 * z) @ m @ (w**2 * z)
+    gap = np.array([0, 1, -3]) * ml.se.iloc[j]
+    e, i = w**3 @ z**2 - umu, w @ w / 2 + gap**2 * umu
+    expected = 1 + (2 * e - d**2 / (2 * a) + np.trace(m * w**2) * d) / (2 * a * i)
+    factor = HigherOrder(ml._analysis, j).bartlett_factor(ml.params.iloc[j] + gap)
+    assert_allclose(factor, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("p", [1, 2, 4])
+def test_bartletts_factor_with_equal_variances_is_that_of_linear_regression(p):
+    """There the ratio is K log(1 + t²/(K - p)), with expectation 1 + (p + ½)/K + O(1/K²)."""
+    random = np.random.default_rng(0)
+    effect, design = random.normal(0, 7, 20), random.normal(size=(20, p))
+    ml = brpl.fit(effect, se=np.ones(20), moderators=design, intercept=False, penalty="none")
+    factor = HigherOrder(ml._analysis, 0).bartlett_factor(ml.params.to_numpy()[:1])
+    assert_allclose(factor, 1 + (p + 0.5) / 20)
 
 
 def test_identical_effects_and_tau2():
