@@ -4,6 +4,9 @@ Each function takes columns (or their names, with ``data=``), and returns a Data
 index and the columns ``effect`` and ``variance``. Contrasts are treated less control. A missing
 value is an error, unless ``missing="drop"`` leaves that row out. A wholly empty row stays, as NaN.
 
+Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
+it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm.
+
 Zero cells: where any of the four cells of a 2×2 table is 0, all four gain ½, as in metafor. Other
 tables are unchanged. A table with no events in either arm is kept under the same rule; it says
 little about a ratio, and you may prefer to remove it.
@@ -18,19 +21,9 @@ import pandas as pd
 from scipy import special
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask, Missing
+from pymc_brpl._checks import Array, Missing
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.columns import (
-    empty_rows,
-    incomplete_rows,
-    read_column,
-    read_table,
-    refuse,
-    report_dropped,
-    shared_index,
-    study_labels,
-    to_numbers,
-)
+from pymc_brpl._input.rows import Rows, read_counts, read_means
 
 __all__ = [
     "fisher_z",
@@ -43,70 +36,10 @@ __all__ = [
 ]
 
 
-class _Rows:
-    """Aligned columns of numbers, of which `values` holds the complete rows."""
-
-    def __init__(
-        self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
-    ) -> None:
-        _checks.choice("missing", missing, ("raise", "drop"))
-        table = None if data is None else read_table(data)
-        single = [np.isscalar(value) and not isinstance(value, str) for value in given]
-        columns = [
-            read_column(role, [value] if one else value, table)
-            for role, value, one in zip(roles, given, single, strict=True)
-        ]
-        varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
-        self.index = shared_index(varying)
-        if self.index.empty:
-            _checks.enough_studies(0, 0)
-        labels = study_labels(self.index)
-        numbers = [
-            np.broadcast_to(to_numbers(c, labels[: len(c.values)]), len(labels)) for c in columns
-        ]
-        empty = empty_rows((c.values for c in varying), len(labels))
-        gaps = {c.title: ~np.isfinite(x) & ~empty for c, x in zip(columns, numbers, strict=True)}
-        self.dropped = incomplete_rows(gaps, labels, missing)
-        report_dropped(labels[self.dropped].tolist())
-        self.complete = ~empty & ~self.dropped
-        self.labels, self.titles = labels[self.complete], [c.title for c in columns]
-        self.values = [x[self.complete] for x in numbers]
-        for position, values in enumerate(self.values):
-            rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
-            self.require(
-                position, np.abs(values) <= _checks.MAX_MAGNITUDE, rule, "Change the units."
-            )
-
-    def require(self, position: int, good: Mask, rule: str, mend: str) -> None:
-        refuse(~good, self.titles[position], rule, self.values[position], self.labels, mend)
-
-    def require_count(self, position: int, least: int) -> None:
-        values = self.values[position]
-        rule = f"a whole number, {least} or more"
-        good = (values >= least) & (np.abs(values - np.round(values)) < 1e-6)
-        self.require(
-            position, good, rule, "Give counts, not proportions, in the order of the arguments."
-        )
-
-    def result(self, effect: Array, variance: Array) -> pd.DataFrame:
-        values = np.full((len(self.index), 2), np.nan)
-        values[self.complete] = np.column_stack([effect, variance])
-        return pd.DataFrame(values, self.index.copy(), ["effect", "variance"])[~self.dropped]
-
-
-def _cells(given: tuple[Any, ...], data: Any, missing: str) -> tuple[_Rows, Array]:
+def _cells(given: tuple[Any, ...], data: Any, missing: str) -> tuple[Rows, Array]:
     """Give the 2×2 tables as events and non-events, treated and then control."""
-    rows = _Rows(
-        ("events_treated", "n_treated", "events_control", "n_control"), given, data, missing
-    )
-    for events in (0, 2):
-        rows.require_count(events, 0)
-        rows.require_count(events + 1, 1)
-        possible = rows.values[events] <= rows.values[events + 1]
-        mend = "Give the arm's size, not its number of non-events."
-        rows.require(events, possible, f"at most {rows.titles[events + 1]}", mend)
-    a, n1, c, n2 = rows.values
-    cells = np.round([a, n1 - a, c, n2 - c])
+    roles = "events_treated", "n_treated", "events_control", "n_control"
+    rows, cells = read_counts(roles, given, data, missing)
     return rows, cells + 0.5 * (cells == 0).any(axis=0)
 
 
@@ -161,16 +94,6 @@ def risk_difference(
     return rows.result(a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3)
 
 
-def _arms(given: tuple[Any, ...], data: Any, missing: str) -> _Rows:
-    roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
-    rows = _Rows(roles, given, data, missing)
-    for sd in (1, 4):
-        positive = rows.values[sd] > 1 / _checks.MAX_MAGNITUDE
-        rows.require(sd, positive, "positive", "Give the arm's standard deviation.")
-        rows.require_count(sd + 1, 2)
-    return rows
-
-
 @_checks.keywords
 def mean_difference(
     mean_treated: Any,
@@ -185,7 +108,7 @@ def mean_difference(
 ) -> pd.DataFrame:
     """Give differences of means, without assuming that the arms' variances are equal."""
     given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
-    rows = _arms(given, data, missing)
+    rows = read_means(given, data, missing)
     m1, s1, n1, m2, s2, n2 = rows.values
     return rows.result(m1 - m2, s1**2 / n1 + s2**2 / n2)
 
@@ -204,9 +127,11 @@ def hedges_g(
 ) -> pd.DataFrame:
     """Give standardised mean differences, with Hedges' exact correction for bias."""
     given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
-    rows = _arms(given, data, missing)
+    rows = read_means(given, data, missing)
     m1, s1, n1, m2, s2, n2 = rows.values
     df = n1 + n2 - 2
+    mend = "Hedges' correction needs more than one degree of freedom. Remove the study."
+    rows.require(2, df > 1, f"more than 3 together with {rows.titles[5]}", mend)
     pooled = np.sqrt(((n1 - 1) * s1**2 + (n2 - 1) * s2**2) / df)
     g = special.poch((df - 1) / 2, 0.5) / np.sqrt(df / 2) * (m1 - m2) / pooled
     return rows.result(g, 1 / n1 + 1 / n2 + g**2 / (2 * (n1 + n2)))
@@ -217,10 +142,10 @@ def fisher_z(
     correlation: Any, n: Any, *, data: pd.DataFrame | None = None, missing: Missing = "raise"
 ) -> pd.DataFrame:
     """Give Fisher's z of correlations. np.tanh turns a pooled z back into a correlation."""
-    rows = _Rows(("correlation", "n"), (correlation, n), data, missing)
+    rows = Rows(("correlation", "n"), (correlation, n), data, missing)
     r, size = rows.values
     rows.require(0, np.abs(r) < 1, "strictly between -1 and 1", "Check it against its source.")
-    rows.require_count(1, 4)
+    rows.require(1, size >= 4, "4 or more", "Give the number of pairs behind the correlation.")
     return rows.result(np.arctanh(r), 1 / (size - 3))
 
 
@@ -242,7 +167,7 @@ def from_interval(
     """
     _checks.flag("ratio", ratio)
     z = critical_value(_checks.level(level))
-    rows = _Rows(("estimate", "lower", "upper"), (estimate, lower, upper), data, missing)
+    rows = Rows(("estimate", "lower", "upper"), (estimate, lower, upper), data, missing)
     for position in range(3 if ratio else 0):
         mend = "If it is a logarithm or a difference, pass ratio=False."
         rows.require(position, rows.values[position] > 0, "positive, as a ratio", mend)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import gamma, logit
 
 import pymc_brpl as brpl
 from pymc_brpl import effect_sizes
@@ -54,6 +55,87 @@ def test_gaps_and_single_numbers():
     assert list(effect_sizes.fisher_z([0.1, 0.2], 13)["variance"]) == [0.1, 0.1]
 
 
+def test_a_halved_control_arm():
+    table = effect_sizes.log_odds_ratio([12], [40], [3.5], [20.5])
+    assert_allclose(table, [[0.733153, 0.463585]], atol=5e-7)
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        (12, 40, 3.5, 20),
+        (12, 40, 0.5, 20),
+        (1, 40, 0.5, 20.5),
+        (12, 40, 1 / 3, 41 / 3),
+        (12, 40, 0.67, 13.67),
+        (12, 40, 7 / 5, 41 / 5),
+        (12 / 1.37, 40 / 1.37, 1 / 1.37, 41 / 1.37),
+        ([0.5, 4], [20, 30], [3, 6], [40, 30]),
+        ([1, 4], [40, 30], [0.5, 6], [20, 30]),
+    ],
+)
+def test_divided_arms_are_taken_as_they_are(counts):
+    a, n1, c, n2 = (np.atleast_1d(values) for values in counts)
+    p1, p2 = a / n1, c / n2
+    expected = {
+        "log_odds_ratio": (logit(p1) - logit(p2), 1 / (a * (1 - p1)) + 1 / (c * (1 - p2))),
+        "log_risk_ratio": (np.log(p1 / p2), 1 / a - 1 / n1 + 1 / c - 1 / n2),
+        "risk_difference": (p1 - p2, p1 * (1 - p1) / n1 + p2 * (1 - p2) / n2),
+    }
+    for name, values in expected.items():
+        assert_allclose(getattr(effect_sizes, name)(*counts).T, values)
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        (0.3, 40, 0.17, 41),
+        (0.5, 40, 0.25, 40),
+        (0.25, 40, 0, 40),
+        (1, 40, 0.75, 40),
+        (0.003, 4000, 9, 4000),
+        (12, 40, 0.17, 20.5),
+        (0.3, 41.7, 0.2, 38.2),
+        ([0.5, 0.25], 40, [3, 9], 40),
+        ([12, 0.5], 40, [9, 0.25], 40),
+        ([12, 7], 40, [9, 0.2], 40),
+    ],
+)
+def test_proportions_are_not_taken_for_counts(counts):
+    with pytest.raises(ValueError, match=r"must be a number of events.*not proportions"):
+        effect_sizes.log_risk_ratio(*counts)
+
+
+def test_fractions_that_look_like_slips_draw_a_warning():
+    with pytest.warns(UserWarning, match="events_control is not a whole.*study 1.*percentages"):
+        effect_sizes.log_odds_ratio([12, 9], 80, [10, 17.1], 70)
+    with pytest.warns(UserWarning, match="n_control is not a whole.*places with sd_control"):
+        effect_sizes.hedges_g(50, 11.2, 30, 45, 31, 12.4)
+
+
+def test_rounding_error_does_not_hide_a_zero_cell():
+    table = effect_sizes.log_odds_ratio([1e-9, 5], 10, [3, 0.1 * 3 * 35], [10, 10.5])
+    assert_allclose(table, effect_sizes.log_odds_ratio([0, 5], 10, [3, 10.5], [10, 10.5]))
+    assert table["effect"][1] == pytest.approx(np.log(0.5 / 11))
+
+
+def test_fractional_sizes_with_means_and_correlations():
+    assert_allclose(effect_sizes.mean_difference(5, 2, 10, 3, 1.5, 7.5), [[2, 0.4 + 0.3]])
+    assert_allclose(effect_sizes.fisher_z(0, 15.5), [[0, 0.08]])
+    g = 2 / 1.5 * gamma(15.5 / 2) / gamma(14.5 / 2) / np.sqrt(15.5 / 2)
+    expected = [[g, 1 / 10 + 1 / 7.5 + g**2 / 35]]
+    assert_allclose(effect_sizes.hedges_g(5, 1.5, 10, 3, 1.5, 7.5), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "effect", "variance"),
+    [("mean_difference", -2, 0.225), ("hedges_g", -1.805755, 0.281519)],
+)
+def test_one_arm_may_have_no_spread(name, effect, variance):
+    table = getattr(effect_sizes, name)([0, 2], [0, 1.5], 10, [2, 0], [1.5, 0], 10)
+    assert_allclose(table, [[effect, variance], [-effect, variance]], atol=5e-7)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -63,9 +145,13 @@ def test_gaps_and_single_numbers():
         (lambda: effect_sizes.risk_difference([0], [0], [1], [10]), "n_treated must be"),
         (lambda: effect_sizes.risk_difference([1, 2], [9], [1], [10]), "lengths differ"),
         (
-            lambda: effect_sizes.hedges_g([1], [0], [9], [1], [1], [9]),
-            "sd_treated must be positive",
+            lambda: effect_sizes.hedges_g([1], [0], [9], [1], [0], [9]),
+            "sd_treated must be positive where sd_control is 0",
         ),
+        (lambda: effect_sizes.mean_difference(1, 0, 9, 2, 0, 9), "no spread in either arm"),
+        (lambda: effect_sizes.mean_difference(1, 1, 9, 2, -1, 9), "sd_control must be 0 or more"),
+        (lambda: effect_sizes.mean_difference(1, 1, 1, 2, 1, 9), "n_treated must be more than 1"),
+        (lambda: effect_sizes.hedges_g(1, 1, 1.5, 2, 1, 1.5), "more than one degree of freedom"),
         (
             lambda: effect_sizes.mean_difference([1], [1], [9], ["NR"], [1], [9]),
             "must hold numbers",

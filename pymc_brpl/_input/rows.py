@@ -1,0 +1,153 @@
+"""Validate the numbers that studies publish, from which effect sizes are made."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._input.columns import (
+    empty_rows,
+    incomplete_rows,
+    read_column,
+    read_table,
+    refuse,
+    report_dropped,
+    shared_index,
+    study_labels,
+    to_numbers,
+)
+
+_ORDER = "Check the order of the arguments."
+
+
+class Rows:
+    """Aligned columns of numbers, of which `values` holds the complete rows."""
+
+    def __init__(
+        self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
+    ) -> None:
+        _checks.choice("missing", missing, ("raise", "drop"))
+        table = None if data is None else read_table(data)
+        single = [np.isscalar(value) and not isinstance(value, str) for value in given]
+        columns = [
+            read_column(role, [value] if one else value, table)
+            for role, value, one in zip(roles, given, single, strict=True)
+        ]
+        varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
+        self.index = shared_index(varying)
+        if self.index.empty:
+            _checks.enough_studies(0, 0)
+        labels = study_labels(self.index)
+        numbers = [
+            np.broadcast_to(to_numbers(c, labels[: len(c.values)]), len(labels)) for c in columns
+        ]
+        empty = empty_rows((c.values for c in varying), len(labels))
+        gaps = {c.title: ~np.isfinite(x) & ~empty for c, x in zip(columns, numbers, strict=True)}
+        self.dropped = incomplete_rows(gaps, labels, missing)
+        report_dropped(labels[self.dropped].tolist())
+        self.complete = ~empty & ~self.dropped
+        self.labels, self.titles = labels[self.complete], [c.title for c in columns]
+        self.values = [x[self.complete] for x in numbers]
+        for position, values in enumerate(self.values):
+            rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
+            self.require(
+                position, np.abs(values) <= _checks.MAX_MAGNITUDE, rule, "Change the units."
+            )
+
+    def require(self, position: int, good: Mask, rule: str, mend: str) -> None:
+        """Refuse the studies whose value in a column is not good."""
+        refuse(~good, self.titles[position], rule, self.values[position], self.labels, mend)
+
+    def doubt(self, position: int, odd: Mask, advice: str) -> None:
+        """Warn of fractions that a divided arm can have, but a slip more often."""
+        if odd.any():
+            _checks.warn(
+                f"{self.titles[position]} is not a whole number, nor a half, third or quarter of "
+                f"one, for {_checks.some_studies(self.labels[odd])}. {advice}"
+            )
+
+    def result(self, effect: Array, variance: Array) -> pd.DataFrame:
+        """Put the complete rows' effects back on the user's index."""
+        values = np.full((len(self.index), 2), np.nan)
+        values[self.complete] = np.column_stack([effect, variance])
+        return pd.DataFrame(values, self.index.copy(), ["effect", "variance"])[~self.dropped]
+
+
+def _whole(values: Array) -> Mask:
+    return np.abs(values - np.round(values)) < 1e-6
+
+
+def _snap(values: Array) -> Array:
+    """Remove rounding error from whole numbers, so that a zero cell is exactly 0."""
+    return np.where(_whole(values), np.round(values), values)
+
+
+def _share(values: Array) -> Mask:
+    """Find what is left of a count shared by 2, 3 or 4 comparisons, to two decimals."""
+    return np.abs(values[:, None] % 1 - [1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4]).min(axis=1) < 0.005
+
+
+def _check_events(rows: Rows, sizes: Sequence[Array], mistake: str) -> None:
+    """Tell the counts in columns 0 and 2 from proportions, percentages or rates.
+
+    Counts need not be whole. An arm that serves several comparisons is divided among them, which
+    leaves simple fractions; a design effect leaves any fraction, but in the arm's size as well.
+    """
+    events = rows.values[::2]
+    small = [(values > 0) & (values < 1) for values in events]
+    # Only a value above 1 shows that there are counts. It is the control arm that is usually
+    # shared, so the treated arm's counts vouch for it too.
+    counted = np.logical_or.accumulate([(values > 1).any() for values in events])
+    all_small = np.all(small, axis=0)
+    for arm, (values, size) in enumerate(zip(events, sizes, strict=True)):
+        rows.require(2 * arm, values >= 0, "0 or more", _ORDER)
+        shared = _share(values) & (_share(size) | (counted[arm] & ~all_small))
+        deflated = ~_whole(size) & ~_share(size) & counted[-1]
+        mend = (
+            f"Give counts, not {mistake}, in the order of the arguments. If it is the count of a "
+            "divided arm, pass it together with the other studies."
+        )
+        rows.require(2 * arm, ~small[arm] | shared | deflated, "a number of events", mend)
+    for arm, (values, size) in enumerate(zip(events, sizes, strict=True)):
+        odd = ~_whole(values) & ~_share(values) & _whole(size)
+        rows.doubt(2 * arm, odd, f"It is taken as a number of events: give counts, not {mistake}.")
+
+
+def read_counts(
+    roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
+) -> tuple[Rows, Array]:
+    """Read each arm's events and size, and give its events and non-events."""
+    rows = Rows(roles, given, data, missing)
+    rows.values = [_snap(values) for values in rows.values]
+    cells = []
+    for position in range(0, len(roles), 2):
+        events, size = rows.values[position : position + 2]
+        rows.require(position + 1, size >= 1, "1 or more", f"Give the arm's size. {_ORDER}")
+        others = _snap(size - events)
+        mend = "Give the arm's size, not its number of non-events."
+        rows.require(position, others >= 0, f"at most {rows.titles[position + 1]}", mend)
+        cells += [events, others]
+    _check_events(rows, rows.values[1::2], "proportions or percentages")
+    return rows, np.array(cells)
+
+
+def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
+    """Read each arm's mean, standard deviation and size."""
+    roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
+    rows = Rows(roles, given, data, missing)
+    for position in (1, 4):
+        sd, size = rows.values[position : position + 2]
+        rows.require(position, sd >= 0, "0 or more", "Give the arm's standard deviation.")
+        rows.require(position + 1, size > 1, "more than 1", f"Give the arm's size. {_ORDER}")
+        swapped = ~_whole(size) & ~_share(size) & _whole(sd) & (sd > 1)
+        advice = f"Check that it has not changed places with {rows.titles[position]}."
+        rows.doubt(position + 1, swapped, advice)
+    varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE
+    mend = "With no spread in either arm, the study cannot be weighted. Mend or remove it."
+    rows.require(1, varies, f"positive where {rows.titles[4]} is 0", mend)
+    return rows
