@@ -7,14 +7,17 @@ value is an error, unless ``missing="drop"`` leaves that row out. A wholly empty
 Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
 it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm.
 
-Zero cells: where any of the four cells of a 2×2 table is 0, all four gain ½, as in metafor. Other
-tables are unchanged. A table with no events in either arm is kept under the same rule; it says
-little about a ratio, and you may prefer to remove it.
+Zero cells: where a study has a cell of 0, each of its cells gains ``correction``, which is ½ by
+default, as in metafor. Other studies are unchanged. With ``correction=0``, a study whose effect is
+then infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves it out.
+
+A study with no events in either arm, or with nothing but events, says little about a ratio. It is
+kept under the same rule, unless ``double_zero="drop"`` leaves it out.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,24 +26,46 @@ from scipy import special
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Missing
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.rows import Rows, read_counts, read_means
+from pymc_brpl._input.rows import Rows, read_counts, read_means, read_rates
 
 __all__ = [
     "fisher_z",
     "from_interval",
     "hedges_g",
     "log_odds_ratio",
+    "log_rate_ratio",
+    "log_ratio_of_means",
     "log_risk_ratio",
+    "logit_proportion",
     "mean_difference",
     "risk_difference",
 ]
 
+DoubleZero = Literal["keep", "drop"]
 
-def _cells(given: tuple[Any, ...], data: Any, missing: str) -> tuple[Rows, Array]:
+_ZERO = "A cell is 0: use a positive correction, such as 0.5"
+
+
+def _corrected(rows: Rows, cells: Array, correction: float, double_zero: str = "keep") -> Array:
+    """Deal with zeros in cells that are laid out arm by arm, with a column for each study."""
+    _checks.choice("double_zero", double_zero, ("keep", "drop"))
+    if _checks.number("correction", correction) < 0:
+        raise ValueError(f"correction must be 0 or more, but is {correction}. Use 0 for none.")
+    if double_zero == "drop":
+        treated, control = np.split(cells == 0, 2)
+        unwanted = (treated & control).any(axis=0)
+        rows.leave_out(unwanted, "having no events, or nothing but events, in both arms")
+        cells = cells[:, ~unwanted]
+    return cells + float(correction) * (cells == 0).any(axis=0)
+
+
+def _tables(
+    given: tuple[Any, ...], data: Any, missing: str, correction: float, double_zero: str
+) -> tuple[Rows, Array]:
     """Give the 2×2 tables as events and non-events, treated and then control."""
     roles = "events_treated", "n_treated", "events_control", "n_control"
     rows, cells = read_counts(roles, given, data, missing)
-    return rows, cells + 0.5 * (cells == 0).any(axis=0)
+    return rows, _corrected(rows, cells, correction, double_zero)
 
 
 @_checks.keywords
@@ -52,12 +77,17 @@ def log_odds_ratio(
     *,
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
+    correction: float = 0.5,
+    double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give log odds ratios. A table with a zero cell gains ½ in all four cells."""
-    rows, (a, b, c, d) = _cells(
-        (events_treated, n_treated, events_control, n_control), data, missing
-    )
-    return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d)
+    """Give log odds ratios. A table with a zero cell gains `correction` in all four cells.
+
+    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
+    """
+    given = events_treated, n_treated, events_control, n_control
+    rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
+    with np.errstate(all="ignore"):
+        return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d, _ZERO)
 
 
 @_checks.keywords
@@ -69,12 +99,19 @@ def log_risk_ratio(
     *,
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
+    correction: float = 0.5,
+    double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give log risk ratios. A table with a zero cell gains ½ in all four cells."""
-    rows, (a, b, c, d) = _cells(
-        (events_treated, n_treated, events_control, n_control), data, missing
-    )
-    return rows.result(np.log(a / (a + b) * (c + d) / c), b / a / (a + b) + d / c / (c + d))
+    """Give log risk ratios. A table with a zero cell gains `correction` in all four cells.
+
+    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
+    """
+    given = events_treated, n_treated, events_control, n_control
+    rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
+    with np.errstate(all="ignore"):
+        return rows.result(
+            np.log(a / (a + b) * (c + d) / c), b / a / (a + b) + d / c / (c + d), _ZERO
+        )
 
 
 @_checks.keywords
@@ -86,12 +123,61 @@ def risk_difference(
     *,
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
+    correction: float = 0.5,
+    double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give risk differences. A table with a zero cell gains ½ in all four cells."""
-    rows, (a, b, c, d) = _cells(
-        (events_treated, n_treated, events_control, n_control), data, missing
+    """Give risk differences. A table with a zero cell gains `correction` in all four cells.
+
+    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
+    """
+    given = events_treated, n_treated, events_control, n_control
+    rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
+    return rows.result(
+        a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3, _ZERO
     )
-    return rows.result(a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3)
+
+
+@_checks.keywords
+def log_rate_ratio(
+    events_treated: Any,
+    time_treated: Any,
+    events_control: Any,
+    time_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+    correction: float = 0.5,
+    double_zero: DoubleZero = "keep",
+) -> pd.DataFrame:
+    """Give log ratios of incidence rates, from each arm's events and total time at risk.
+
+    Where an arm has no events, both arms' events gain `correction`. ``double_zero="drop"`` leaves
+    out studies with no events at all.
+    """
+    rows = read_rates((events_treated, time_treated, events_control, time_control), data, missing)
+    a, c = _corrected(rows, np.array(rows.values[::2]), correction, double_zero)
+    t1, t2 = rows.values[1::2]
+    with np.errstate(all="ignore"):
+        return rows.result(np.log(a / c) + np.log(t2) - np.log(t1), 1 / a + 1 / c, _ZERO)
+
+
+@_checks.keywords
+def logit_proportion(
+    events: Any,
+    n: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+    correction: float = 0.5,
+) -> pd.DataFrame:
+    """Give the log odds of single groups. scipy.special.expit turns one back into a proportion.
+
+    Where none or all of a group have the event, its events and non-events both gain `correction`.
+    """
+    rows, cells = read_counts(("events", "n"), (events, n), data, missing)
+    a, b = _corrected(rows, cells, correction)
+    with np.errstate(all="ignore"):
+        return rows.result(np.log(a / b), 1 / a + 1 / b, _ZERO)
 
 
 @_checks.keywords
@@ -135,6 +221,31 @@ def hedges_g(
     pooled = np.sqrt(((n1 - 1) * s1**2 + (n2 - 1) * s2**2) / df)
     g = special.poch((df - 1) / 2, 0.5) / np.sqrt(df / 2) * (m1 - m2) / pooled
     return rows.result(g, 1 / n1 + 1 / n2 + g**2 / (2 * (n1 + n2)))
+
+
+@_checks.keywords
+def log_ratio_of_means(
+    mean_treated: Any,
+    sd_treated: Any,
+    n_treated: Any,
+    mean_control: Any,
+    sd_control: Any,
+    n_control: Any,
+    *,
+    data: pd.DataFrame | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Give log ratios of means, or response ratios, for outcomes on a scale with a true zero.
+
+    The arms' variances need not be equal. Means that are 0 or differ in sign have no such ratio:
+    they are an error, unless ``missing="drop"`` leaves that study out.
+    """
+    given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
+    rows = read_means(given, data, missing)
+    m1, s1, n1, m2, s2, n2 = rows.values
+    why = "A mean is 0, or the two differ in sign: use mean_difference or hedges_g"
+    with np.errstate(all="ignore"):
+        return rows.result(np.log(m1 / m2), (s1 / m1) ** 2 / n1 + (s2 / m2) ** 2 / n2, why)
 
 
 @_checks.keywords

@@ -1,3 +1,6 @@
+import json
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,8 +9,9 @@ from scipy.special import gamma, logit
 
 import pymc_brpl as brpl
 from pymc_brpl import effect_sizes
-from tests.cases import METAFOR
+from tests.cases import DATA, METAFOR
 
+ESCALC = json.loads((DATA / "escalc.json").read_text())
 COUNTS = ["cases_vaccinated", "n_vaccinated", "cases_control", "n_control"]
 
 
@@ -16,6 +20,57 @@ def test_against_metafor(name):
     case = METAFOR["effect_sizes"][name]
     table = getattr(effect_sizes, name)(*case["input"])
     assert_allclose(table.T, [case["effect"], case["variance"]], rtol=1e-9, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", ESCALC["effect_sizes"])
+def test_options_against_escalc(name):
+    """Where metafor gives NA or a variance of 0, we leave the study out and say so."""
+    case = ESCALC["effect_sizes"][name]
+    expected = pd.DataFrame({key: case[key] for key in ("effect", "variance")}, dtype=float)
+    kept = expected[expected["variance"] > 0]
+    function = getattr(effect_sizes, name.split()[0])
+    told = (
+        pytest.warns(UserWarning, match="Dropped") if len(kept) < len(expected) else nullcontext()
+    )
+    with told:
+        table = function(*ESCALC["inputs"][case["input"]], **case["options"], missing="drop")
+    assert list(table.index) == list(kept.index)
+    assert_allclose(table, kept, rtol=1e-9, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "columns"),
+    [
+        ("log_odds_ratio", ([3, 0], 10, 4, 10)),
+        ("log_risk_ratio", (3, 10, [4, 0], 10)),
+        ("log_risk_ratio", ([3, 10], 10, 10, 10)),
+        ("risk_difference", ([3, 0], 10, 0, 10)),
+        ("log_rate_ratio", ([3, 0], 10, 4, 10)),
+        ("logit_proportion", ([3, 10], 10)),
+    ],
+)
+def test_an_uncorrected_zero_is_named(name, columns):
+    with pytest.raises(ValueError, match=r"undefined.* for study 1\. A cell is 0.*missing="):
+        getattr(effect_sizes, name)(*columns, correction=0)
+
+
+def test_each_reason_for_dropping_names_its_own_rows():
+    rows = [[3, 9, 0, 9], [None] * 4, [0, 9, 0, 9], [1, None, 2, 9], [6, 9, 3, 9], [9, 9, 9, 9]]
+    table = pd.DataFrame(rows, list("abcdef"), COUNTS)
+    options = {"correction": 0, "double_zero": "drop", "missing": "drop"}
+    with pytest.warns(UserWarning, match="Dropped") as caught:
+        sizes = effect_sizes.log_risk_ratio(*COUNTS, data=table, **options)
+    assert [str(w.message).partition(": ")[2] for w in caught] == ['"d".', '"c", "f".', '"a".']
+    assert list(sizes.index) == ["b", "e"]
+    assert_allclose(sizes["effect"], [np.nan, np.log(2)])
+
+
+def test_double_zeros_are_dropped_without_forgiving_gaps():
+    with pytest.warns(UserWarning, match="no events.*study 0"):
+        table = effect_sizes.log_rate_ratio([0, 0], 10, [0, 1], 30, double_zero="drop")
+    assert_allclose(table, [[0, 2 + 2 / 3]], atol=1e-15)
+    with pytest.raises(ValueError, match="events_control is missing"):
+        effect_sizes.log_rate_ratio([0, 0], 10, [0, None], 30, double_zero="drop")
 
 
 def test_the_index_is_kept_and_the_result_feeds_fit(bcg):
@@ -156,6 +211,14 @@ def test_one_arm_may_have_no_spread(name, effect, variance):
             lambda: effect_sizes.mean_difference([1], [1], [9], ["NR"], [1], [9]),
             "must hold numbers",
         ),
+        (lambda: effect_sizes.logit_proportion([0.5, 3], 20), "not proportions"),
+        (lambda: effect_sizes.logit_proportion(21, 20), "at most n,"),
+        (lambda: effect_sizes.log_rate_ratio(0.12, 310.4, 0.2, 295.1), "not rates"),
+        (lambda: effect_sizes.log_rate_ratio(3, 0, 2, 10), "time_treated must be positive"),
+        (lambda: effect_sizes.log_ratio_of_means(-1, 1, 9, 2, 1, 9), "differ in sign"),
+        (lambda: effect_sizes.log_ratio_of_means(1, 1, 9, 0, 1, 9), "A mean is 0"),
+        (lambda: effect_sizes.logit_proportion(1, 9, correction=-1), "correction must be 0 or"),
+        (lambda: effect_sizes.log_odds_ratio(1, 9, 2, 9, double_zero=True), '"keep", "drop"'),
         (lambda: effect_sizes.fisher_z([1.0], [10]), "between -1 and 1"),
         (lambda: effect_sizes.fisher_z([0.5], [3]), "4 or more"),
         (lambda: effect_sizes.from_interval([1], [2], [0], ratio=False), "below upper"),

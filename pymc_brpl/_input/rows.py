@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ class Rows:
         self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
     ) -> None:
         _checks.choice("missing", missing, ("raise", "drop"))
+        self.missing = missing
         table = None if data is None else read_table(data)
         single = [np.isscalar(value) and not isinstance(value, str) for value in given]
         columns = [
@@ -71,10 +71,30 @@ class Rows:
                 f"one, for {_checks.some_studies(self.labels[odd])}. {advice}"
             )
 
-    def result(self, effect: Array, variance: Array) -> pd.DataFrame:
-        """Put the complete rows' effects back on the user's index."""
+    def leave_out(self, unwanted: Mask, reason: str) -> None:
+        """Drop some of the complete rows, and say which."""
+        if unwanted.any():
+            _checks.warn(
+                f"Dropped for {reason}: {_checks.some_studies(self.labels[unwanted], 20)}."
+            )
+            self.dropped[self.complete] = unwanted
+            self.complete &= ~self.dropped
+            self.labels, self.values = self.labels[~unwanted], [x[~unwanted] for x in self.values]
+
+    def result(
+        self, effect: Array, variance: Array, why: str = "Check the numbers and their units"
+    ) -> pd.DataFrame:
+        """Put the complete rows' effects on the user's index. `why` explains an undefined one."""
+        defined = np.isfinite(effect) & np.isfinite(variance) & (variance > 0)
+        if not defined.all() and self.missing != "drop":
+            raise ValueError(
+                "The effect is undefined, or has no positive variance, for "
+                f"{_checks.some_studies(self.labels[~defined])}. {why}, or pass "
+                'missing="drop" to leave those studies out.'
+            )
+        self.leave_out(~defined, "an undefined effect or variance")
         values = np.full((len(self.index), 2), np.nan)
-        values[self.complete] = np.column_stack([effect, variance])
+        values[self.complete] = np.column_stack([effect, variance])[defined]
         return pd.DataFrame(values, self.index.copy(), ["effect", "variance"])[~self.dropped]
 
 
@@ -92,7 +112,7 @@ def _share(values: Array) -> Mask:
     return np.abs(values[:, None] % 1 - [1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4]).min(axis=1) < 0.005
 
 
-def _check_events(rows: Rows, sizes: Sequence[Array], mistake: str) -> None:
+def _check_events(rows: Rows, sizes: Array, mistake: str) -> None:
     """Tell the counts in columns 0 and 2 from proportions, percentages or rates.
 
     Counts need not be whole. An arm that serves several comparisons is divided among them, which
@@ -132,8 +152,21 @@ def read_counts(
         mend = "Give the arm's size, not its number of non-events."
         rows.require(position, others >= 0, f"at most {rows.titles[position + 1]}", mend)
         cells += [events, others]
-    _check_events(rows, rows.values[1::2], "proportions or percentages")
+    _check_events(rows, np.array(rows.values[1::2]), "proportions or percentages")
     return rows, np.array(cells)
+
+
+def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
+    """Read each arm's events and time at risk."""
+    roles = "events_treated", "time_treated", "events_control", "time_control"
+    rows = Rows(roles, given, data, missing)
+    for position in (0, 2):
+        rows.values[position] = _snap(rows.values[position])
+        positive = rows.values[position + 1] > 0
+        rows.require(position + 1, positive, "positive", "Give the arm's total time at risk.")
+    # Any time may be a fraction, so it is no sign of a divided arm.
+    _check_events(rows, np.ones((2, len(rows.labels))), "rates")
+    return rows
 
 
 def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
