@@ -3,6 +3,7 @@
 Each function takes columns (or their names, with ``data=``), and returns a DataFrame with the same
 index and the columns ``effect`` and ``variance``. Contrasts are treated less control. A missing
 value is an error, unless ``missing="drop"`` leaves that row out. A wholly empty row stays, as NaN.
+`covariance` then turns the variances of dependent effects into a matrix.
 
 Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
 it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm.
@@ -26,9 +27,10 @@ from scipy import special
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Missing
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.rows import Rows, read_counts, read_means, read_rates
+from pymc_brpl._input.rows import Rows, read_clusters, read_counts, read_means, read_rates
 
 __all__ = [
+    "covariance",
     "fisher_z",
     "from_interval",
     "hedges_g",
@@ -43,6 +45,7 @@ __all__ = [
 
 DoubleZero = Literal["keep", "drop"]
 
+MAX_DENSE = 10_000  # rows of a covariance matrix, which then takes 800 MB
 _ZERO = "A cell is 0: use a positive correction, such as 0.5"
 
 
@@ -293,3 +296,60 @@ def from_interval(
             f"{_checks.some_studies(rows.labels[lopsided])}. Check the numbers, and ratio={ratio}."
         )
     return rows.result(middle, ((high - low) / (2 * z)) ** 2)
+
+
+@_checks.keywords
+def covariance(
+    variance: Any, cluster: Any, rho: float, *, data: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Give the sampling covariance of effects that are equally correlated within clusters.
+
+    Parameters
+    ----------
+    variance : str or array-like
+        The effects' sampling variances, not their standard errors.
+    cluster : str or array-like
+        A label for each effect, such as its study. A cluster's rows need not be adjacent.
+    rho : float
+        The correlation between the sampling errors of two effects in one cluster.
+    data : DataFrame, optional
+        The table in which names are looked up.
+
+    Returns
+    -------
+    DataFrame
+        K × K, with the input's index on both axes: rho * sqrt(v_i * v_j) within a cluster, and 0
+        between clusters. A wholly empty row has NaN on the diagonal. K is at most 10,000.
+    """
+    rho = _checks.number("rho", rho)
+    if abs(rho) > 1:
+        raise ValueError(f"rho is a correlation and must lie between -1 and 1, but is {rho:g}.")
+    variances, clusters = read_clusters(variance, cluster, data)
+    if len(variances) > MAX_DENSE:
+        raise ValueError(
+            f"There are {len(variances):,} effects, past the limit of {MAX_DENSE:,} for a dense "
+            f"covariance: it would take {8e-9 * len(variances) ** 2:,.1f} GB. Sort the table by "
+            "cluster, call covariance on each cluster, and join them with scipy.sparse.block_diag."
+        )
+    blocks = variances.groupby(clusters, observed=True).indices
+    _require_definite(rho, {name: len(rows) for name, rows in blocks.items()})
+    matrix, se = np.zeros((len(variances),) * 2), np.sqrt(variances.to_numpy())
+    for rows in blocks.values():
+        matrix[np.ix_(rows, rows)] = rho * np.outer(se[rows], se[rows])
+    np.fill_diagonal(matrix, variances.to_numpy())
+    return pd.DataFrame(matrix, variances.index, variances.index.copy(), copy=False)
+
+
+def _require_definite(rho: float, sizes: dict[Any, int]) -> None:
+    """The correlation matrix of m effects has the eigenvalues 1 - rho and 1 + (m - 1) rho."""
+    name, m = max(sizes.items(), key=lambda item: item[1], default=(None, 0))
+    if m > 1 and min(1 - rho, 1 + (m - 1) * rho) < 1e-12:
+        cause = (
+            "would be copies of one another. Use a rho below 1, or keep one effect for each cluster"
+            if rho > 0
+            else f"cannot all be so opposed. Use a rho above {-1 / (m - 1):.4g}"
+        )
+        raise ValueError(
+            f"With rho={rho:g} the covariance is not positive definite: the {m} effects of cluster "
+            f'"{name}" {cause}.'
+        )

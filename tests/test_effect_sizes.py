@@ -229,3 +229,53 @@ def test_one_arm_may_have_no_spread(name, effect, variance):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("case", ESCALC["covariance"], ids=lambda case: str(case["rho"]))
+def test_covariance_against_vcalc(case):
+    matrix = effect_sizes.covariance(case["variance"], case["cluster"], case["rho"])
+    assert_allclose(matrix, case["matrix"], rtol=1e-9)
+    assert matrix.equals(matrix.T)
+    assert np.diag(matrix).tolist() == case["variance"]
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_covariance_keeps_the_tables_rows(dtype):
+    study = pd.array(["b", "a", None, "b"], dtype)
+    table = pd.DataFrame({"v": [4, 1, None, 9], "study": study}, pd.Index(list("zxyx"), name="id"))
+    matrix = effect_sizes.covariance("v", "study", 0.5, data=table)
+    expected = [[4, 0, 0, 3], [0, 1, 0, 0], [0, 0, np.nan, 0], [3, 0, 0, 9]]
+    pd.testing.assert_frame_equal(matrix, pd.DataFrame(expected, table.index, table.index, float))
+
+
+@pytest.mark.parametrize("twins", [["Lee 2001", "lee 2001 "], [1, "1"]])
+def test_clusters_that_look_alike_draw_a_warning(twins):
+    with pytest.warns(UserWarning, match="differ only in case, padding"):
+        matrix = effect_sizes.covariance([1, 1], twins, 0.5)
+    assert_allclose(matrix, np.eye(2))
+
+
+def test_rho_may_come_near_its_limits():
+    for rho in (-0.499, 0.999):
+        assert np.linalg.eigvalsh(effect_sizes.covariance([1, 2, 3], [7, 7, 7], rho)).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"cluster": ["a", None, "b", "b"]}, "cluster is missing.* for study 1"),
+        ({"cluster": ["a", "b", " ", "b"]}, "cluster is missing.* for study 2"),
+        ({"cluster": ["a", "b"]}, "lengths differ"),
+        ({"variance": [1, 2, np.nan, 4]}, "variance is missing.* for study 2"),
+        ({"variance": [1, 2, 0, 4]}, "variance must be positive"),
+        ({"variance": [], "cluster": []}, "no studies"),
+        ({"rho": 60}, "between -1 and 1"),
+        ({"rho": 1}, 'not positive definite: the 3 effects of cluster "b" would be copies'),
+        ({"rho": -0.5}, 'not positive definite: the 3 effects of cluster "b".*above -0.5'),
+        ({"variance": np.ones(200_000), "cluster": np.arange(200_000)}, "320.0 GB.*block_diag"),
+    ],
+)
+def test_bad_covariances(change, message):
+    arguments = {"variance": [1, 2, 3, 4], "cluster": ["a", "b", "b", "b"], "rho": 0.5}
+    with pytest.raises(ValueError, match=message):
+        effect_sizes.covariance(**arguments | change)

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.columns import (
+    blank,
     empty_rows,
     incomplete_rows,
     read_column,
@@ -20,6 +21,8 @@ from pymc_brpl._input.columns import (
     study_labels,
     to_numbers,
 )
+from pymc_brpl._input.moderators import warn_of_twins
+from pymc_brpl._input.studies import to_variance
 
 _ORDER = "Check the order of the arguments."
 
@@ -184,3 +187,25 @@ def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     mend = "With no spread in either arm, the study cannot be weighted. Mend or remove it."
     rows.require(1, varies, f"positive where {rows.titles[4]} is 0", mend)
     return rows
+
+
+def read_clusters(variance: Any, cluster: Any, data: Any) -> tuple[pd.Series, pd.Categorical]:
+    """Read sampling variances and each one's cluster. Both are missing in a wholly empty row."""
+    table = None if data is None else read_table(data)
+    numbers, groups = (
+        read_column("variance", variance, table),
+        read_column("cluster", cluster, table),
+    )
+    index = shared_index([numbers, groups])
+    if index.empty:
+        _checks.enough_studies(0, 0)
+    labels = study_labels(index)
+    values, absent = to_numbers(numbers, labels), blank(groups.values)
+    used = ~empty_rows([numbers.values, groups.values], len(index))
+    gaps = {numbers.title: ~np.isfinite(values) & used, groups.title: absent & used}
+    incomplete_rows(gaps, labels, None)
+    to_variance("variance", numbers.title, values[used], labels[used])
+    codes, names = pd.factorize(groups.values.astype(object).mask(absent))
+    clusters = pd.Categorical.from_codes(codes, names)
+    warn_of_twins(pd.DataFrame({groups.values.name or "cluster": clusters}))
+    return pd.Series(values, index.copy()), clusters

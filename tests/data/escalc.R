@@ -50,10 +50,19 @@ pin("mean_difference", "MD", "means")
 pin("hedges_g", "SMD", "means")
 pin("log_ratio_of_means", "ROM", "means")
 
+# Reordered, so that a cluster's rows are not adjacent.
+assink <- dat.assink2016[dat.assink2016$study %in% c(2, 3, 4, 5, 8), ]
+assink <- assink[order(assink$esid), ]
+covariance <- lapply(c(0.6, -0.1), function(rho) {
+  matrix <- unclass(vcalc(vi, cluster = study, obs = esid, rho = rho, data = assink))
+  list(variance = assink$vi, cluster = assink$study, rho = rho, matrix = matrix)
+})
+
 result <- list(
   metafor = as.character(packageVersion("metafor")),
   inputs = lapply(inputs, function(table) unname(as.list(table))),
-  effect_sizes = effect_sizes
+  effect_sizes = effect_sizes,
+  covariance = covariance
 )
 json <- jsonlite::toJSON(result, digits = 12, auto_unbox = TRUE, na = "null", pretty = TRUE)
 writeLines(json, "tests/data/escalc.json")
