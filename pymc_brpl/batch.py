@@ -38,7 +38,8 @@ def fit_many(
 ) -> xr.Dataset:
     """Fit many outcomes of the same studies, on all cores, with the answers that `fit` gives.
 
-    The first call after installation compiles the kernel, which is then cached on disk.
+    The first call after installation compiles the kernel and logs that it does. The kernel is then
+    cached on disk, if a folder is writable.
 
     Parameters
     ----------
@@ -53,15 +54,17 @@ def fit_many(
     intercept : bool
     penalty : {"median", "mean", "none"}
     inference : bool
-        Whether to add profile intervals (hulls, where a set is in pieces) and p-values against 0.
+        Whether to add profile intervals and p-values against 0.
     level : float
 
     Returns
     -------
     xarray.Dataset
         ``beta`` and ``se`` (with the dim ``coef``), ``tau2`` and ``status``; with `inference`,
-        also ``lower``, ``upper`` and ``pvalue``. ``status`` is "ok", or the reason why an outcome
-        is NaN. One warning counts such outcomes, unless the result is lazy.
+        also ``lower``, ``upper`` and ``pvalue``, and ``pieces``, which is above 1 where the
+        confidence set is several separate intervals and the limits are their hull. ``status`` is
+        "ok", or the reason why an outcome is NaN. One warning counts such outcomes, unless the
+        result is lazy.
     """
     _checks.choice("penalty", penalty, PENALTIES)
     _checks.flag("inference", inference)
@@ -71,7 +74,7 @@ def fit_many(
     *dims, study = effect.dims
     studies = _shared_studies(effect, kind, spread, moderators, intercept)
     p = len(studies.coefficients)
-    names = ["beta", "se"] + ["lower", "upper", "pvalue"] * bool(inference)
+    names = ["beta", "se"] + ["lower", "upper", "pvalue", "pieces"] * bool(inference)
 
     lazy = effect.chunks is not None or spread.chunks is not None
     fit = functools.partial(
@@ -142,7 +145,7 @@ def _fit_arrays(
     n = len(effect)
     step = min(_BLOCK // k, n // threads) + 1
     codes, tau2 = np.empty(n, np.int8), np.empty(n)
-    tables = [np.empty((n, p)) for _ in range(2 if cut is None else 5)]
+    tables = [np.empty((n, p)) for _ in range(2 if cut is None else 6)]
     arrays: list[np.ndarray] = [codes, tau2, *tables]
 
     def fit_block(start: int) -> None:
@@ -156,7 +159,7 @@ def _fit_arrays(
         results = [fits.status, fits.tau2, fits.beta, fits.se]
         if cut is not None:
             pvalue = 2 * special.ndtr(-np.abs(fits.roots[:, 0]))
-            results += [fits.limits[:, 0], fits.limits[:, 1], pvalue]
+            results += [fits.limits[:, 0], fits.limits[:, 1], pvalue, fits.pieces[:, 0]]
         for array, result in zip(arrays, results, strict=True):
             array[rows] = result
 

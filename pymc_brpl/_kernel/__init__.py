@@ -1,4 +1,4 @@
-"""The Numba kernel behind fit_many, simulate and the bootstrap, and the way to call it.
+"""The Numba kernel behind fit_many, the simulations and calibration, and the way to call it.
 
 It releases the GIL and is run on Python threads. Numba's own threading layers would abort when
 called from several threads, or after a fork.
@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._kernel import layout
+from pymc_brpl._kernel.compiled import fit_rows
 from pymc_brpl._kernel.layout import STATUS, Design
-from pymc_brpl._kernel.outcomes import fit_rows
 
 __all__ = ["STATUS", "Design", "Fits", "fit_block", "require_all", "share", "threads"]
 
@@ -28,6 +28,7 @@ class Fits(NamedTuple):
     beta: Array
     se: Array
     limits: Array  # (outcomes, 2, p), or empty
+    pieces: Array  # (outcomes, 1, p), or empty: the intervals that make up each confidence set
     roots: Array  # (outcomes, nulls, p): signed roots of the ratio statistics
 
 
@@ -39,6 +40,12 @@ def require_all(fits: Fits) -> None:
 
 def threads() -> int:
     """Give the number of threads to use, which NUMBA_NUM_THREADS or set_num_threads limits."""
+    # get_num_threads would start Numba's threading layer, which fixes multiprocessing's start
+    # method and can abort a forked child. set_num_threads starts it too, so has not been called.
+    try:
+        numba.threading_layer()
+    except ValueError:
+        return int(numba.config.NUMBA_NUM_THREADS)
     return int(numba.get_num_threads())
 
 
@@ -84,12 +91,12 @@ def fit_block(
         joint,
         -1.0 if tau2 is None else float(tau2),
     )
-    sides = 0 if cut is None else 2
-    out, status = np.empty((n, 2 + p * (2 + sides + len(nulls)))), np.empty(n, np.int8)
+    tables = 2 if cut is None else 5  # beta and se; then the limits and the pieces
+    out, status = np.empty((n, 2 + p * (tables + len(nulls)))), np.empty(n, np.int8)
     columns, orthonormal, transform = map(_read_only, design[:3])
     design = Design(columns, orthonormal, transform, design.intercept)
     data = _read_only(effect), _read_only(np.atleast_2d(variance))
     fit_rows(*data, design, request, layout.allocate(k, p), out, status)
-    each = out[:, 2:].reshape(n, 2 + sides + len(nulls), p)
-    limits, roots = each[:, 2 : 2 + sides], each[:, 2 + sides :]
-    return Fits(status, out[:, 0], out[:, 1], each[:, 0], each[:, 1], limits, roots)
+    each = out[:, 2:].reshape(n, tables + len(nulls), p)
+    limits, pieces, roots = each[:, 2:tables][:, :2], each[:, 4:tables], each[:, tables:]
+    return Fits(status, out[:, 0], out[:, 1], each[:, 0], each[:, 1], limits, pieces, roots)

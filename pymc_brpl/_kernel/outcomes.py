@@ -1,14 +1,9 @@
-"""The compiled entry point: estimates, limits and ratio statistics for a block of outcomes.
-
-Numba checks its disk cache against this file alone. After editing another file of the kernel,
-delete __pycache__ here.
-"""
+"""The kernel's entry point: estimates, limits and ratio statistics for a block of outcomes."""
 
 from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 
 from pymc_brpl._checks import Array
@@ -24,11 +19,11 @@ from pymc_brpl._kernel.layout import (
     Work,
 )
 from pymc_brpl._kernel.panel import fill
+from pymc_brpl._kernel.pieces import count_pieces
 from pymc_brpl._kernel.prepare import prepare
 from pymc_brpl._kernel.search import HELD, LIMIT, SERIES, interpolator, maximise
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def fit_rows(
     effect: Array,
     variance: Array,
@@ -41,7 +36,8 @@ def fit_rows(
     """Fit each row of `effect`. `variance` has as many rows, or one for all.
 
     A row of `out` gets tau2, the joint null's ratio, and then p values each of beta, se, the lower
-    and upper limits if asked for, and the signed root for each row of nulls.
+    and upper limits and the number of pieces if asked for, and the signed root for each row of
+    nulls. Call it through `compiled.fit_rows`.
     """
     own = np.bool_(True)
     for row in range(len(effect)):
@@ -66,7 +62,7 @@ def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Arra
     panels = variable(1)
     while not fill(work, k, panels - 1, request, own, unit) and panels < PANELS:
         panels += 1
-    u, maximum = maximise(work, panels, SERIES, PROFILE, 0.0, 0.0, 1.0)
+    u, maximum, peaks = maximise(work, panels, SERIES, PROFILE, 0.0, 0.0, 1.0)
     u = u if u > 1e-10 else 0.0
     out[0], out[1] = unit * math.expm1(u), 0.0
     row, weights = interpolator(work, panels, u)
@@ -83,10 +79,14 @@ def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Arra
             panels += 1
         for side in (-1.0, 1.0):
             for j in range(p):
-                _, reach = maximise(work, panels, LIMIT, j, side, floor, out[2 + p + j] / size)
+                _, reach, _ = maximise(work, panels, LIMIT, j, side, floor, out[2 + p + j] / size)
                 # The estimate is in the set, even at a level so small that rounding hides it.
                 out[column] = side * max(side * work.origin[j] + size * reach, side * out[2 + j])
                 column += 1
+        for j in range(p):
+            scale = out[2 + p + j] / size
+            out[column] = count_pieces(work, panels, j, floor, scale) if peaks > 1 else 1
+            column += 1
     for i in range(len(request.nulls)):
         for j in range(p):
             null = request.nulls[i, j]
@@ -122,7 +122,7 @@ def _restricted(
 ) -> tuple[int, float]:
     """Maximise under a null, adding panels until nothing beyond them can be higher."""
     while True:
-        _, height = maximise(work, panels, kind, which, value, 0.0, 1.0)
+        _, height, _ = maximise(work, panels, kind, which, value, 0.0, 1.0)
         if _top(work, panels) <= height or panels == PANELS:
             return panels, height
         fill(work, k, panels, request, own, unit)

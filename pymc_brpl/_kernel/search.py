@@ -16,7 +16,8 @@ from pymc_brpl._kernel.layout import COEFFICIENTS, NODES, PROFILE, Work
 # coefficient can go in one direction while the profile stays above a floor.
 SERIES, HELD, LIMIT = map(lanes.variable, range(3))
 
-_STRIDE = WIDTH - 1  # neighbouring panels share a node
+STRIDE = WIDTH - 1  # neighbouring panels share a node
+_FIRST = lanes.variable(0)
 _LANE = np.arange(float(WIDTH))
 _TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(NODES, WIDTH - 1)).T)
 _BARYCENTRIC = (-1) ** _LANE * np.where(np.abs(NODES) == 1, 0.5, 1)
@@ -51,15 +52,31 @@ def _clenshaw(work: Work, slot: int, x: Any) -> Any:
     return x * near + (work.series[slot * WIDTH] - far)
 
 
-@called
+@inlined
 def maximise(
     work: Work, panels: int, kind: int, which: int, a: float, b: float, scale: float
-) -> tuple[float, float]:
-    """Give the place u and the height of the global maximum.
+) -> tuple[float, float, int]:
+    """Give the place u and the height of the global maximum, and the number of local ones.
 
     `which` is a series for SERIES, and otherwise a coefficient. `a` is the held value or the
     direction, `b` is the floor, and `scale` is the size of a difference that matters.
     """
+    return maximise_between(work, panels, kind, which, a, b, scale, _FIRST, panels * STRIDE + 1)
+
+
+@called
+def maximise_between(
+    work: Work,
+    panels: int,
+    kind: int,
+    which: int,
+    a: float,
+    b: float,
+    scale: float,
+    start: int,
+    stop: int,
+) -> tuple[float, float, int]:
+    """Do as `maximise`, among the maxima at the nodes from `start` up to `stop`."""
     rows, scan = COEFFICIENTS + 2 * len(work.origin), work.scan
     first, second = which if kind == SERIES else PROFILE, COEFFICIENTS + 2 * which
     for panel in range(panels):
@@ -67,14 +84,14 @@ def maximise(
         if kind != SERIES:
             row = panel * rows + second
             values = _target(kind, values, get(work.table, row), get(work.table, row + 1), a, b)
-        lanes.store(scan, 1 + panel * _STRIDE, values)
-    count = panels * _STRIDE + 1
+        lanes.store(scan, 1 + panel * STRIDE, values)
+    count = panels * STRIDE + 1
     scan[0] = scan[count + 1] = -math.inf
-    place, height = 0.0, -math.inf
-    for node in range(count):
+    place, height, peaks = 0.0, -math.inf, 0
+    for node in range(max(start, 0), stop):  # max shows the compiler that no index is negative
         if (scan[node + 1] > scan[node]) & (scan[node + 1] >= scan[node + 2]):
-            panel = min(node // _STRIDE, panels - 1)
-            lane = node - panel * _STRIDE
+            panel = min(node // STRIDE, panels - 1)
+            lane = node - panel * STRIDE
             low = _AROUND[lane] if node else -1.0
             high = _AROUND[lane + 2] if node < count - 1 else 1.0
             _expand(work, panel * rows + first, 0)
@@ -82,9 +99,10 @@ def maximise(
                 _expand(work, panel * rows + second, 1)
                 _expand(work, panel * rows + second + 1, 2)
             x, value = _polish(work, kind, low, high, a, b, scale)
+            peaks += 1
             if value > height:
                 place, height = 2 * panel + (x + 1), value
-    return place, height
+    return place, height, peaks
 
 
 @merged
@@ -94,18 +112,18 @@ def _polish(
     """Narrow a bracket sevenfold at a time, until a cubic through four points gives the rest."""
     y, at = work.series, 3 * WIDTH
     for _ in range(10):
-        start, step = low, (high - low) * (1 / _STRIDE)
+        start, step = low, (high - low) * (1 / STRIDE)
         x = get(_LANE, 0) * step + start
         values = _clenshaw(work, 0, x)
         if kind != SERIES:
             values = _target(kind, values, _clenshaw(work, 1, x), _clenshaw(work, 2, x), a, b)
         put(y, 3, values)
         best = lanes.argmax(values)
-        left, right = max(best - 1, 0), min(best + 1, _STRIDE)
+        left, right = max(best - 1, 0), min(best + 1, STRIDE)
         low, high = start + left * step, start + right * step
         if step > 0.004:
             continue
-        i = min(max(best, 1), _STRIDE - 2)
+        i = min(max(best, 1), STRIDE - 2)
         cubic = (y[at + i + 2] - y[at + i - 1] + 3 * (y[at + i] - y[at + i + 1])) * (1 / 6)
         if abs(cubic) < 2e-6 * scale:
             square = (y[at + i + 1] + y[at + i - 1]) / 2 - y[at + i]
