@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_brpl._checks import Array
-from pymc_brpl._montecarlo.reference import SMALLEST, Quantiles, Reference
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._montecarlo import cutoffs
+from pymc_brpl._montecarlo.cutoffs import Cutoffs
+from pymc_brpl._montecarlo.reference import SMALLEST, Reference
+from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
 from pymc_brpl._search.least_squares import LeastSquares
 
 _STEP = 0.05
@@ -38,8 +41,9 @@ class Calibration:
     ) -> None:
         self._reference, self._squares, self._tau2_ratio = reference, squares, tau2_ratio
         self._estimate = float(np.log1p(tau2 / reference.unit))
-        self._contrasts: dict[tuple[float, ...], Quantiles] = {}
-        self._tails: dict[tuple[float, int], tuple[float, float]] = {}
+        self._contrasts: dict[tuple[float, ...], Cutoffs] = {}
+        self._tau2_tails = Tau2Tails(reference)
+        self._tau2_tests: dict[tuple[float, int, bool], tuple[float, float]] = {}
 
     def _tau2(self, u: Array | float) -> Array:
         return self._reference.unit * np.expm1(u)
@@ -69,31 +73,31 @@ class Calibration:
         return np.union1d(np.arange(0, end + _STEP, _STEP), self._estimate)
 
     @functools.cached_property
-    def _coefficients(self) -> list[Quantiles]:
-        return self._reference.coefficients()
+    def _coefficients(self) -> list[Cutoffs]:
+        return cutoffs.of_coefficients(self._reference)
 
-    def _quantiles(self, row: Array) -> Quantiles:
+    def _table(self, row: Array) -> Cutoffs:
         (used,) = np.nonzero(row)
         if len(used) == 1:
             return self._coefficients[used[0]]
         if tuple(row) not in self._contrasts:
-            self._contrasts[tuple(row)] = self._reference.contrast(row)
+            self._contrasts[tuple(row)] = cutoffs.of_contrast(self._reference, row)
         return self._contrasts[tuple(row)]
 
     def limits(self, row: Array, level: float) -> Interval:
         """Give two-sided limits for row @ beta: the extremes of estimate ± se * √(cut - ratio)."""
         if not row.any():
             return Interval(0.0, 0.0, False)
-        quantiles = self._quantiles(row)
+        table = self._table(row)
 
         def room(u: Array) -> Array:
-            return quantiles.cut(u, level) - np.where(u == self._estimate, 0, self._ratio(u))
+            return table.cut(u, level) - np.where(u == self._estimate, 0, self._ratio(u))
 
         def reach(side: int, u: Array) -> Array:
             (centre, se), left = self._line(row, u), room(u)
             return np.where(left >= 0, side * centre + se * np.sqrt(np.abs(left)), -np.inf)
 
-        grid = self._grid(quantiles.cut(quantiles.nodes, level).max())
+        grid = self._grid(table.cut(table.nodes, level).max())
         grid = np.union1d(grid, _peaks(room, grid)[0])
         # Each range of u that has room gives an interval. The set is split if these leave a gap.
         edges = np.flatnonzero(np.diff(room(grid) >= 0, prepend=False, append=False))
@@ -107,36 +111,35 @@ class Calibration:
 
     def pvalue(self, row: Array, value: float) -> tuple[float, float]:
         """Test row @ beta = value on both sides: the largest p-value over u, and its error."""
-        quantiles, target = self._quantiles(row), value - row @ self._squares.origin
+        table, target = self._table(row), value - row @ self._squares.origin
 
         def closeness(u: Array) -> Array:
             centre, se = self._line(row, u)
-            return -quantiles.score(u, np.hypot(np.sqrt(self._ratio(u)), (centre - target) / se))
+            return -table.score(u, np.hypot(np.sqrt(self._ratio(u)), (centre - target) / se))
 
-        places, heights = _peaks(closeness, self._grid(quantiles.roots.max() ** 2))
+        places, heights = _peaks(closeness, self._grid(table.roots.max() ** 2))
         u, score = places[heights.argmax()], -heights.max()
-        return _resolved(2 * special.ndtr(-score), quantiles.error(u, score))
+        return _resolved(2 * special.ndtr(-score), table.error(u, score))
 
     def tau2_pvalue(self, tau2: float, side: int) -> tuple[float, float]:
         """Test a value of tau2 against larger ones (side 1), smaller ones (-1) or both (0)."""
         return self._tau2_pvalue(float(np.log1p(tau2 / self._reference.unit)), side)
 
-    def _tau2_pvalue(self, u: float, side: int) -> tuple[float, float]:
-        # Simulated at u itself. With few studies the roots pile up against a bound that moves
-        # with u, so that interpolating their quantiles would give quite wrong probabilities.
+    def _tau2_pvalue(self, u: float, side: int, rough: bool = False) -> tuple[float, float]:
         if (u == 0 and side < 0) or (u == self._estimate and (u == 0 or side == 0)):
             return 1.0, 0.0
         u = u and max(u, _NEAR_ZERO)
-        if (u, side) not in self._tails:
+        if (u, side, rough) not in self._tau2_tests:
             root = np.copysign(np.sqrt(self._ratio(np.array([u]))[0]), self._estimate - u)
-            self._tails[u, side] = _resolved(*self._reference.tau2_tail(u, root, side))
-        return self._tails[u, side]
+            tail = self._tau2_tails.beyond(u, root, side, rough)
+            self._tau2_tests[u, side, rough] = _resolved(*tail)
+        return self._tau2_tests[u, side, rough]
 
     def tau2_limits(self, level: float, side: int) -> Interval:
         """Give the values of tau2 that `tau2_pvalue` accepts."""
 
-        def margin(u: float) -> float:
-            pvalue = min(self._tau2_pvalue(u, side)[0], 1 - SMALLEST / 2)
+        def margin(u: float, rough: bool = False) -> float:
+            pvalue = min(self._tau2_pvalue(u, side, rough)[0], 1 - SMALLEST / 2)
             return float(special.ndtri(pvalue) + special.ndtri(level))
 
         def crossing(low: float, high: float) -> float:
@@ -145,21 +148,30 @@ class Calibration:
             root = optimize.brentq(margin, low or _NEAR_ZERO, high, xtol=1e-9, rtol=1e-6)
             return float(self._tau2(root))
 
-        nodes = self._coefficients[0].nodes  # at which tau2's roots have been simulated too
         peaks = _peaks(lambda u: -self._ratio(u), self._grid(0.0))[0]
         others = peaks[np.abs(peaks - self._estimate) > _STEP]
-        points = np.union1d(nodes, [self._estimate, *others])
-        points = points[(points == 0) | (points > _NEAR_ZERO) | (points == self._estimate)]
+        points = np.union1d(self._reference.nodes, [self._estimate, *others])
         while (margin(points[-1]) >= 0) != (side > 0):
             points = np.append(points, points[-1] + 4)
-        (inside,) = np.nonzero([margin(u) >= 0 for u in points])
-        first, last = inside[0], inside[-1]
+        # A rough look at every point, and a full one on both sides of each change.
+        inside, full = np.array([margin(u, True) >= 0 for u in points]), set[int]()
+        while todo := {len(points) - 1, *_changes(inside)} - full:
+            inside[list(todo)] = [margin(points[i]) >= 0 for i in todo]
+            full |= todo
+        (accepted,) = np.nonzero(inside)
+        first, last = accepted[0], accepted[-1]
         return Interval(
             crossing(*points[first - 1 : first + 1]) if first else 0.0,
             np.inf if side > 0 else crossing(*points[last : last + 2]),
-            # A gap between 0 and the rest of an upper limit's set is only the convention at 0.
-            bool(np.any(np.diff(inside[int(side < 0) :]) > 1)),
+            # No value is below 0, so a test against smaller ones accepts it whatever comes next.
+            bool(np.any(np.diff(accepted[int(side < 0) :]) > 1)),
         )
+
+
+def _changes(flags: Mask) -> list[int]:
+    """Give the positions on either side of each change."""
+    (before,) = np.nonzero(np.diff(flags))
+    return [*before, *(before + 1)]
 
 
 def _resolved(pvalue: float, error: float) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._report import tables
 from pymc_brpl._report.display import METHOD_NAMES
+from pymc_brpl.inference import Analysis
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
 from pymc_brpl.results import Fit, analysis_of
@@ -48,6 +49,7 @@ def plot_forest(
     *,
     level: float = 0.95,
     ratio: bool = False,
+    method: Literal["profile", "calibrated"] = "profile",
     methods: pd.DataFrame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -61,12 +63,16 @@ def plot_forest(
     level : float
     ratio : bool
         For log effects: show ratios, on a logarithmic axis.
+    method : {"profile", "calibrated"}
+        The pooled or fitted effects' intervals, as in `Fit.confint`. With moderators, "calibrated"
+        runs a simulation for each distinct row of them.
     methods : DataFrame, optional
         A result of `compare_methods`, whose intervals go under the studies, shortest first.
     ax : Axes, optional
         By default, a new figure that is sized for the studies and their labels.
     """
     analysis = analysis_of(fit)
+    _checks.choice("method", method, ("profile", "calibrated"))
     analysis.require_meta_analysis("plot_forest")
     studies, level = analysis.studies, _checks.level(level)
     _style.check_ratio(studies.effect, ratio)
@@ -75,7 +81,8 @@ def plot_forest(
     rivals = _rivals(methods, level)
     half = critical_value(level) * np.sqrt(studies.variance)
     own = studies.effect[:, None] + half[:, None] * [0, -1, 1]
-    fitted = tables.predict(analysis, None, level)[["estimate", "lower", "upper"]].to_numpy()
+    fitted = _fitted(analysis, level, method)
+    source = METHOD_NAMES[analysis.penalty] + ", calibrated" * (method == "calibrated")
     weights = analysis.solution.weights / analysis.solution.weights.sum()
     pooled = len(fitted) == 1
     write = _writer(own, fitted[0] if pooled else own[0], ratio)
@@ -91,9 +98,7 @@ def plot_forest(
     ]
     rule = 0.9 + heights.sum()
     if pooled:
-        rows.append(
-            _Row(rule + 0.8, METHOD_NAMES[analysis.penalty], write(fitted[0]), "100.0%", True)
-        )
+        rows.append(_Row(rule + 0.8, source, write(fitted[0]), "100.0%", True))
     if methods is not None:
         title = "By method" if pooled else f"{methods.attrs.get('name', 'Coefficient')}, by method"
         rows.append(_Row(rows[-1].y + 1.6, title, bold=True))
@@ -138,8 +143,21 @@ def plot_forest(
     if len(rivals):
         intervals(np.array([row.y for row in rows[-len(rivals) :]]), rivals.to_numpy(), ACCENT)
     if not pooled:
-        _legend(ax, size, f"Fitted mean ({METHOD_NAMES[analysis.penalty]})")
+        _legend(ax, size, f"Fitted mean ({source})")
     return ax
+
+
+def _fitted(analysis: Analysis, level: float, method: str) -> Array:
+    """Give the mean and its limits: for each study, or once if there are no moderators."""
+    if method == "profile":
+        return tables.predict(analysis, None, level)[["estimate", "lower", "upper"]].to_numpy()
+    from pymc_brpl._montecarlo import calibrated
+
+    design, encoding = analysis.studies.design, analysis.studies.encoding
+    assert encoding is not None
+    design = design[:1] if encoding.moderators.columns.empty else design
+    limits = calibrated.mean_limits(analysis, design, level)
+    return np.column_stack([design @ analysis.params[: design.shape[1]], limits])
 
 
 def _legend(ax: Axes, size: float, fitted: str) -> None:

@@ -1,0 +1,118 @@
+"""The null distribution of a coefficient's ratio, simulated along tau2 and interpolated."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_brpl import _kernel
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._montecarlo import quasi
+from pymc_brpl._montecarlo.progress import Bar
+from pymc_brpl._montecarlo.reference import SMALLEST, Reference
+
+# A two-sided tail probability P is held as the normal score z, where P = 2Φ(-z).
+_SCORES = np.linspace(0, -special.ndtri(SMALLEST / 2), 116)
+_DRAWS = 2**14  # or twice as many, where the residuals' direction matters much
+_BLOCK = 250_000  # the most effects that a thread holds at a time
+
+
+class Cutoffs(NamedTuple):
+    """Quantiles of one coefficient's absolute root, with a row for each value of u."""
+
+    nodes: Array
+    roots: Array  # at each of _SCORES
+    errors: Array  # the standard errors of their tail probabilities
+
+    def _between(self, table: Array, u: Array) -> Array:
+        at = np.interp(u, self.nodes, np.arange(len(self.nodes)))  # constant past the last node
+        row = np.minimum(at.astype(int), len(self.nodes) - 2)
+        return table[row] + (at - row)[:, None] * (table[row + 1] - table[row])
+
+    def cut(self, u: Array, level: float) -> Array:
+        """Give the ratio's quantile at each u."""
+        column = [np.interp(critical_value(level), _SCORES, row) for row in self.roots]
+        return np.interp(u, self.nodes, column) ** 2
+
+    def score(self, u: Array, root: Array) -> Array:
+        """Invert `cut`: give each root's normal score, which goes on rising past the table."""
+        rows, each = self._between(self.roots, u), np.arange(len(u))
+        column = np.sum(rows[:, 1:-1] < root[:, None], axis=1)
+        low, high = rows[each, column], rows[each, column + 1]
+        return _SCORES[1] * (column + (root - low) / np.maximum(high - low, 1e-100))
+
+    def error(self, u: float, score: float) -> float:
+        """Give the standard error of the tail probability at a score."""
+        return float(np.interp(score, _SCORES, self._between(self.errors, np.array([u]))[0]))
+
+
+def of_coefficients(reference: Reference) -> list[Cutoffs]:
+    """Tabulate every coefficient."""
+    return _tabulate(reference, reference.design)
+
+
+def of_contrast(reference: Reference, row: Array) -> Cutoffs:
+    """Tabulate row @ beta, by making it a coefficient."""
+    j = int(np.argmax(np.abs(row) / np.linalg.norm(reference.design, axis=0)))
+    column = reference.design[:, j] / row[j]
+    design = reference.design - np.outer(column, row)
+    design[:, j] = column
+    return _tabulate(reference, design)[j]
+
+
+def _draw(df: int, size: int, stream: int) -> tuple[Array, Array, Array]:
+    """Give standard residuals, a standard error of a coefficient, and their weights.
+
+    Large ratios come from short residuals and large errors, so the draws are crowded there. The
+    errors are positive, because changing the sign of every effect changes no ratio.
+    """
+    points = quasi.uniform(df + 2, size, stream)
+    (short, large), weights = quasi.crowd(points[:2])
+    normal = special.ndtri(points[2:])
+    normal *= np.sqrt(2 * special.gammaincinv(df / 2, short)) / np.linalg.norm(normal, axis=0)
+    return normal.T, -special.ndtri(large / 2), weights.prod(axis=0)
+
+
+def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
+    most = _DRAWS * (2 if reference.orders > 1 else 1)
+    normal, error, weights = _draw(reference.df, most, reference.stream)
+    (k, p), shared = design.shape, _kernel.share(design)
+    columns = design / np.linalg.norm(design, axis=0)
+
+    def at(u: float) -> list[tuple[Array, Array]]:
+        triangle = np.linalg.qr(columns / np.sqrt(reference.variance + np.expm1(u))[:, None]).R
+        # A coefficient's ratio ignores the errors of the others, so one draw serves for them all.
+        shift = columns @ np.linalg.norm(np.linalg.inv(triangle), axis=1)
+        size = most if np.expm1(u) < 8 * reference.variance.max() else _DRAWS
+        residuals, roots = reference.residuals(u), np.empty((p, size))
+        for start in range(0, size, _BLOCK // k):
+            block = slice(start, min(start + _BLOCK // k, size))
+            effect = normal[block] @ residuals + error[block, None] * shift
+            roots[:, block] = reference.fit(effect, shared, nulls=np.zeros((1, p))).roots[:, 0].T
+        return [_quantiles(np.abs(each), weights[:size]) for each in roots]
+
+    with ThreadPoolExecutor(_kernel.threads()) as pool:
+        jobs = pool.map(at, reference.nodes)
+        bar = Bar(jobs, "Calibrating", len(reference.nodes), leave=False, delay=5)
+        tables = np.array(list(bar))
+    return [Cutoffs(reference.nodes, *table) for table in tables.transpose(1, 2, 0, 3)]
+
+
+def _quantiles(roots: Array, weights: Array) -> tuple[Array, Array]:
+    """Give weighted quantiles at _SCORES, and the standard errors of their tail probabilities."""
+    order = np.argsort(-roots)
+    weights = weights[order] / weights.sum()
+    tails, wanted = np.cumsum(weights) - weights / 2, 2 * special.ndtr(-_SCORES)
+    quantiles = np.interp(wanted, tails, roots[order])
+    quantiles[0] = 0
+    # Each batch's own tail probabilities at those quantiles.
+    cell = np.searchsorted(wanted[::-1], tails) * quasi.BATCHES + order * quasi.BATCHES // len(
+        order
+    )
+    mass = np.bincount(cell, weights, len(wanted) * quasi.BATCHES).reshape(-1, quasi.BATCHES)
+    beyond = np.cumsum(mass, axis=0)[::-1]
+    return quantiles, quasi.standard_error((beyond / beyond[0]).T)

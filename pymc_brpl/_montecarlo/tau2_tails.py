@@ -1,0 +1,91 @@
+"""Tail probabilities of tau2's signed root, under one value of tau2.
+
+The root never falls as the residuals are stretched. So along each direction of the residuals, the
+kernel finds the length at which the root reaches a value, and the rest is a χ² probability. Only
+the directions are drawn.
+
+Nothing is interpolated along tau2. With few studies the roots pile up against a bound that moves
+with it, so that a small error in a quantile would be a large one in its probability.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from pymc_brpl import _kernel
+from pymc_brpl._checks import Array
+from pymc_brpl._montecarlo import quasi
+from pymc_brpl._montecarlo.reference import SMALLEST, Reference
+
+_ROUGH = 64  # directions that are enough to tell roughly where a limit lies
+_HALVINGS = 40
+_STRAIGHT = 0.002
+_ACCURACY = 1e-4  # of a tail probability, relative, where that straightness ends the search
+
+
+class Tau2Tails:
+    """The null distributions of tau2's root, for one set of studies."""
+
+    def __init__(self, reference: Reference) -> None:
+        self._reference, self._design = reference, _kernel.share(reference.design)
+
+    @functools.cached_property
+    def _directions(self) -> Array:
+        df = self._reference.df
+        if df == 1:
+            return np.ones((quasi.BATCHES, 1))
+        # More dimensions are filled less evenly, and unequal variances make direction matter.
+        size = 2 ** min(df + 5 + self._reference.orders, 13)
+        return quasi.sphere(quasi.uniform(df, size, self._reference.stream)).T
+
+    def beyond(self, u: float, root: float, side: int, rough: bool = False) -> tuple[float, float]:
+        """Give the probability under u of a root as extreme, and its standard error.
+
+        `side` is 1 for roots as high, -1 for roots as low, and 0 for roots as far from 0.
+        """
+        reference = self._reference
+        u, df = min(u, reference.nodes[-1]), reference.df
+        tau2 = np.expm1(u)
+        effects = self._directions[: _ROUGH if rough else None] @ reference.residuals(u)
+
+        def roots(rows: np.ndarray, length: Array) -> Array:
+            effect = effects[rows % len(effects)] * length[:, None]
+            fits = reference.fit(effect, self._design, tau2=tau2)
+            return np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
+
+        longest = np.sqrt(special.chdtri(df, SMALLEST * _ACCURACY))
+        targets = np.repeat([root] if side else [-abs(root), abs(root)], len(effects))
+        squares = _crossings(roots, targets, longest).reshape(-1, len(effects)) ** 2
+        tails = np.zeros(len(effects))
+        if side <= 0:
+            tails += special.chdtr(df, squares[0])
+        if side >= 0:
+            tails += special.chdtrc(df, squares[-1])
+        pvalue = min(float(tails.mean()), 1.0)
+        error = quasi.standard_error(tails.reshape(quasi.BATCHES, -1).mean(axis=1))
+        return pvalue, float(np.hypot(error, _ACCURACY * min(pvalue, 1 - pvalue)))
+
+
+def _crossings(f: Callable[[np.ndarray, Array], Array], targets: Array, end: float) -> Array:
+    """Find where each of some rising functions, which may jump, reaches its target in [0, end]."""
+    rows = np.arange(len(targets))
+    below, above = (f(rows, np.full(len(rows), x)) - targets for x in (0.0, end))
+    places, width = np.where(above < 0, end, 0.0), end
+    todo = (below < 0) & (above >= 0)
+    for halving in range(_HALVINGS):
+        rows, below, above, width = rows[todo], below[todo], above[todo], width / 2
+        if not len(rows):
+            break
+        middle = f(rows, places[rows] + width) - targets[rows]
+        straight = np.abs(middle - (below + above) / 2) < _STRAIGHT * (above - below)
+        todo = ~straight | (halving < 3)  # a wide bracket may look straight by chance
+        # Where it is straight, a parabola through the three points gives the rest.
+        a, b, c = below[~todo], middle[~todo], above[~todo]
+        places[rows[~todo]] += width * a * (c / (b - c) / (b - a) + 2 * b / (c - a) / (c - b))
+        places[rows[todo & (middle < 0)]] += width
+        below, above = np.where(middle < 0, middle, below), np.where(middle < 0, above, middle)
+    return places
