@@ -98,7 +98,12 @@ def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
     with ThreadPoolExecutor(_kernel.threads()) as pool:
         jobs = pool.map(at, reference.nodes)
         bar = Bar(jobs, "Calibrating", len(reference.nodes), leave=False, delay=5)
-        tables = np.array(list(bar))
+        tables = np.array(list(bar))  # by node, coefficient, quantile or error, and score
+    if reference.penalty != "median":
+        # These estimates of tau2 are too small, and lead to cut-offs that are too small: the
+        # intervals would cover as little as 92%. The largest cut-off is valid under every tau2.
+        largest = tables[:, :, :1].argmax(axis=0, keepdims=True)
+        tables[:] = np.take_along_axis(tables, largest, axis=0)
     return [Cutoffs(reference.nodes, *table) for table in tables.transpose(1, 2, 0, 3)]
 
 
@@ -110,7 +115,7 @@ def _quantiles(roots: Array, weights: Array) -> tuple[Array, Array]:
     quantiles = np.interp(wanted, tails, roots[order])
     quantiles[0] = 0
     # Each batch's own tail probabilities at those quantiles.
-    cell = np.searchsorted(wanted[::-1], tails) * quasi.BATCHES + order * quasi.BATCHES // len(
+    cell = np.searchsorted(wanted[:0:-1], tails) * quasi.BATCHES + order * quasi.BATCHES // len(
         order
     )
     mass = np.bincount(cell, weights, len(wanted) * quasi.BATCHES).reshape(-1, quasi.BATCHES)

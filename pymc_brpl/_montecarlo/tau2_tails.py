@@ -39,7 +39,7 @@ class Tau2Tails:
         if df == 1:
             return np.ones((quasi.BATCHES, 1))
         # More dimensions are filled less evenly, and unequal variances make direction matter.
-        size = 2 ** min(df + 5 + self._reference.orders, 13)
+        size = 2 ** min(df + 2 + 2 * self._reference.orders, 13)
         return quasi.sphere(quasi.uniform(df, size, self._reference.stream)).T
 
     def beyond(self, u: float, root: float, side: int, rough: bool = False) -> tuple[float, float]:
@@ -76,13 +76,16 @@ def _crossings(f: Callable[[np.ndarray, Array], Array], targets: Array, end: flo
     below, above = (f(rows, np.full(len(rows), x)) - targets for x in (0.0, end))
     places, width = np.where(above < 0, end, 0.0), end
     todo = (below < 0) & (above >= 0)
+    bends = np.ones(len(rows))
     for halving in range(_HALVINGS):
         rows, below, above, width = rows[todo], below[todo], above[todo], width / 2
         if not len(rows):
             break
         middle = f(rows, places[rows] + width) - targets[rows]
-        straight = np.abs(middle - (below + above) / 2) < _STRAIGHT * (above - below)
-        todo = ~straight | (halving < 3)  # a wide bracket may look straight by chance
+        # An S-shaped function may look straight by chance, but hardly twice in a row.
+        bend = np.abs(middle - (below + above) / 2) / (above - below)
+        todo = (np.maximum(bend, bends[rows] / 3) > _STRAIGHT) | (halving < 4)
+        bends[rows] = bend
         # Where it is straight, a parabola through the three points gives the rest.
         a, b, c = below[~todo], middle[~todo], above[~todo]
         places[rows[~todo]] += width * a * (c / (b - c) / (b - a) + 2 * b / (c - a) / (c - b))

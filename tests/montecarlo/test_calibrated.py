@@ -93,11 +93,36 @@ def test_the_distributions_are_those_of_plain_simulation(penalty):
         request = {"nulls": np.zeros((1, 2)), "tau2": tau2}
         fits = _kernel.fit_block(effect, variance, _kernel.share(design), penalty, **request)
         cuts = [table.cut(np.log1p([tau2]), 0.9)[0] for table in tables]
-        assert_within(np.mean(fits.roots[:, 0] ** 2 > cuts, axis=0), 0.1, room)
+        sizes = np.mean(fits.roots[:, 0] ** 2 > cuts, axis=0)
+        assert np.all(sizes < 0.1 + room)
+        if penalty == "median":  # the others have one cut-off, the largest
+            assert_within(sizes, 0.1, room)
         ratio = np.quantile(fits.ratio[fits.ratio > 0], 0.9)
         share = np.mean(fits.ratio > ratio)
         pvalue, _ = tails.beyond(np.log1p(tau2), np.sqrt(ratio), 0)
         assert_within(pvalue, share, 4 * np.sqrt(share * (1 - share) / n))
+
+
+@pytest.mark.parametrize("penalty", ["none", "mean"])
+def test_other_penalties_take_the_cutoff_of_the_worst_tau2(penalty):
+    # With equal variances that is an infinite tau2, where the ratio is a function of Student's t.
+    fit = brpl.fit([0.1, 0.3], variance=[1, 1], penalty=penalty)
+    limits = fit.confint(**CALIBRATED).loc["Intercept"]
+    cut = (2 if penalty == "none" else 1) * np.log1p(stats.t.ppf(0.975, 1) ** 2)
+    assert_allclose(fit.profile("Intercept", limits), cut, rtol=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("df", [1, 2])
+def test_tau2s_tails_hold_across_the_bend_at_the_boundary(df):
+    tails = Tau2Tails(Reference(np.ones(df + 1), np.ones((df + 1, 1)), "mean"))
+    for u in np.linspace(0.5, 9, 25):
+        for exact in np.geomspace(1e-3, 0.9, 30):
+            q = stats.chi2.ppf(exact, df)
+            total = max(q / df, np.exp(-u))  # the estimate of 1 + tau2, over the truth
+            root = np.sign(total - 1) * np.sqrt(q - q / total - df * np.log(total))
+            pvalue, error = tails.beyond(u, root, -1)
+            assert_within(pvalue, exact, 4 * error)
 
 
 def test_a_limit_is_where_no_tau2_accepts_any_longer(fit):
