@@ -27,6 +27,9 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 MAX_STUDIES = 1_000_000
 MAX_COEFFICIENTS = 200
+MAX_VARIANCE_PARAMETERS = 21
+MAX_BLOCK = 2_000  # rows, or effects, that must be inverted together
+MAX_DENSE = 1e8  # numbers in one array that an evaluation makes
 MAX_OUTCOMES = 1_000_000_000  # in memory; Dask-backed input has no limit
 MAX_REPLICATES = 100_000_000
 MAX_SIMULATED_EFFECTS = 10_000_000_000
@@ -161,7 +164,7 @@ def seed(value: Any) -> np.random.SeedSequence:
     return np.random.SeedSequence(None if value is None else int(value))
 
 
-def size(studies: int = 0, coefficients: int = 0) -> None:
+def size(studies: int = 0, coefficients: int = 0, parameters: int = 0) -> None:
     """Refuse an analysis past the limits, before its arrays are made."""
     if studies > MAX_STUDIES:
         raise ValueError(
@@ -173,6 +176,19 @@ def size(studies: int = 0, coefficients: int = 0) -> None:
             f"The model has {coefficients:,} coefficients, past the limit of {MAX_COEFFICIENTS}. "
             "Use fewer moderators, and check that none is an identifier read as a category."
         )
+    if parameters > MAX_VARIANCE_PARAMETERS:
+        raise ValueError(
+            f"The model has {parameters:,} variances and correlations, past the limit of "
+            f"{MAX_VARIANCE_PARAMETERS}. Use fewer random terms, or uncorrelated effects."
+        )
+
+
+def block_too_large(title: str, rows: int) -> str:
+    """Say that too many rows are correlated with each other."""
+    return (
+        f"{title} links {rows:,} rows in one dense block, past the limit of {MAX_BLOCK:,}. Write "
+        "what they share as a random term, or set negligible covariances to 0."
+    )
 
 
 def enough_studies(studies: int, coefficients: int) -> None:

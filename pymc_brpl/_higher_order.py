@@ -16,8 +16,8 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import in_chunks
-from pymc_brpl.inference import Analysis
 
 _NEAR = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding
 
@@ -45,14 +45,14 @@ class HigherOrder:
         along = direction / self._unit
         self._design = self.squares.design @ np.column_stack([null_space(along[None]), along])
         self._origin = self.squares.origin[j]
-        self._top = self._fits(np.array([ml.profile.tau2]), None)
+        self._top = self._fits(np.array([ml.line.tau2]), None)
         # On the boundary the observed information is no curvature at a stationary point, and may be
         # negative. It gives way to the expected one as the score falls from 0 to -0.2 of its
         # standard deviation, so that nothing jumps as tau2's estimate reaches 0.
         (w,), (residual,), *_, (expected,) = self._top
         score = np.sum((w * residual) ** 2 - w) / 2 / np.sqrt(expected)
-        self._trust = 1.0 if ml.profile.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
-        widest = self.squares.at(ml.profile.tau2 + ml.studies.variance.max()).se[j]
+        self._trust = 1.0 if ml.line.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
+        widest = self.squares.at(ml.line.tau2 + ml.studies.variance.max()).se[j]
         reach = np.arcsinh(1e6 * widest / self.se)
         self.grid = self.estimate + self.se * np.sinh(
             np.linspace(-reach, reach, 2 * int(8 * reach) + 1)
@@ -72,8 +72,8 @@ class HigherOrder:
         return _Fits(w, residual, q, np.diagonal(r, axis1=1, axis2=2), observed, expected)
 
     def _restricted(self, null: Array) -> tuple[Array, Array]:
-        ratio, tau2 = self.profile.hold_each(self._contrast, null)
-        return np.sign(self.estimate - null) * np.sqrt(ratio), tau2
+        ratio, natural = self.profile.hold_each(self._contrast, null)
+        return np.sign(self.estimate - null) * np.sqrt(ratio), natural[:, 0]
 
     def bartlett(self, null: Array) -> Array:
         """Give the signed root of the ratio over its expectation (Huizenga, Visser and Dolan)."""

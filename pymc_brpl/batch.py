@@ -14,9 +14,10 @@ from scipy import special
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.arguments import NO_EFFECT, read_studies
 from pymc_brpl._input.columns import incomplete_rows, study_labels
 from pymc_brpl._input.outcomes import read_outcomes
-from pymc_brpl._input.studies import NO_EFFECT, Studies, read_studies, to_variance, uncertainty
+from pymc_brpl._input.studies import Studies, to_variance, uncertainty
 
 __all__ = ["fit_many"]
 

@@ -6,7 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["bcg", "meat"]
+__all__ = ["bcg", "meat", "school_calendars", "sleep"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -43,3 +43,30 @@ def meat() -> pd.DataFrame:
         The log risk ratio ``log_rr``, its ``variance``, and ``processed`` (1 for processed meat).
     """
     return _read("meat.csv")
+
+
+def school_calendars() -> pd.DataFrame:
+    """Give 56 studies of modified school calendars, in 11 districts.
+
+    From Konstantopoulos 2011, Res Synth Methods 2:61, as tabulated in the R package metadat 1.2.
+
+    Returns
+    -------
+    DataFrame
+        ``district``; ``school``, numbered within its district; ``year``; and ``yi``, the
+        standardised mean difference in achievement, with its variance ``vi``.
+    """
+    return _read("school_calendars.csv")
+
+
+def sleep() -> pd.DataFrame:
+    """Give the reaction times of 18 people over 10 days of a sleep-restriction study.
+
+    From Belenky et al. 2003, J Sleep Res 12:1, as tabulated in the R package lme4 1.1 (sleepstudy).
+
+    Returns
+    -------
+    DataFrame
+        ``subject``, ``days`` from 0 to 9, and the mean ``reaction`` time in milliseconds.
+    """
+    return _read("sleep.csv")

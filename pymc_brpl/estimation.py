@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_brpl import _checks
+from pymc_brpl._algebra.compiling import building
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
-from pymc_brpl._input.studies import read_studies
-from pymc_brpl._reading.compiling import building
-from pymc_brpl._reading.graph import current_model, read_model
-from pymc_brpl._reading.scale import Scale
-from pymc_brpl._reading.terms import sort_terms, warn_of_priors
-from pymc_brpl._search.objective import OwnLogp
+from pymc_brpl._input.arguments import read_studies
+from pymc_brpl._reading.graph import current_model
+from pymc_brpl._reading.marks import sort_potentials
+from pymc_brpl._reading.model import read_model
+from pymc_brpl._reading.priors import prior_names, read_priors, refuse_entangled, warn_of_priors
+from pymc_brpl._reading.variables import Variables
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.models import settled
 from pymc_brpl.results import Fit
 
 __all__ = ["find_map", "fit"]
@@ -33,6 +36,8 @@ def fit(
     labels: Any = None,
     penalty: Penalty = "median",
     missing: Missing = "raise",
+    correlation: Mapping[str, pd.DataFrame] | None = None,
+    tau2: float | None = None,
 ) -> Fit:
     """Fit a random-effects meta-analysis or meta-regression by penalised likelihood.
 
@@ -40,11 +45,14 @@ def fit(
     ----------
     effect : str or array-like
         A formula such as ``"log_rr ~ latitude"``, a column's name, or the studies' estimates.
+        Random terms are written as in lme4: ``(1 | district)``, ``(1 | a/b)``, ``(x | a)``,
+        ``(0 + outcome | trial)`` or ``(x || a)``. Each row keeps its own ``tau2`` as well.
         A formula is evaluated as Python, so never take one from someone you do not trust.
     data : DataFrame, optional
         The table in which names are looked up.
     variance, se : str or array-like
-        The studies' sampling variances, or their standard errors. Give exactly one.
+        The studies' sampling variances, or their standard errors. Give exactly one. `variance`
+        may also be their covariance matrix: an array, a DataFrame or a SciPy sparse matrix.
     moderators : array-like or DataFrame, optional
         Without a formula: a row for each study and a column for each moderator.
     intercept : bool
@@ -55,6 +63,11 @@ def fit(
         "mean" gives the REML estimates, and "none" maximum likelihood.
     missing : {"raise", "drop"}
         What to do with a study that has a missing or infinite value.
+    correlation : mapping, optional
+        From a grouping column to the known correlations among its levels, such as a phylogeny's:
+        a DataFrame with the levels as its index and its columns.
+    tau2 : float, optional
+        Fixes the rows' own variance. Without random terms, 0 gives the common-effect fit.
 
     Examples
     --------
@@ -64,29 +77,50 @@ def fit(
     0.0986
     """
     _checks.choice("penalty", penalty, PENALTIES)
-    studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
-    return Fit(studies, penalty, Scale())
+    studies = read_studies(
+        effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2
+    )
+    studies, layout = settled(studies)
+    return Fit(Analysis(studies, penalty, layout))
 
 
 @_checks.keywords
-def find_map(model: pm.Model | None = None) -> Fit:
-    """Find the global maximum of a model's logp, without the Jacobian, over tau2 ≥ 0.
+def find_map(model: pm.Model | None = None, *, priors: bool = True) -> Fit:
+    """Find the global maximum of a model's logp, with its random effects integrated out.
+
+    The logp is taken without the Jacobian, and a variance may be exactly 0.
 
     Parameters
     ----------
     model : pm.Model, optional
         From `meta_regression`, or your own (see `add_penalty`); by default, the model whose
-        ``with`` block is open. Without a penalty, the result is maximum likelihood. Priors that
-        are not flat and further Potentials are honoured, with a warning.
+        ``with`` block is open. Without a penalty, the result is maximum likelihood.
+    priors : bool
+        Whether to honour priors that are not flat and further Potentials, which draws a warning.
+        False leaves out the priors and bounds of the coefficients and the variance parameters,
+        and so gives the paper's estimates.
     """
+    _checks.flag("priors", priors)
     model = current_model(model)
     with building():
         reading = read_model(model)
-        penalty, extra = sort_terms(reading)
-        # The paper's model has the same logp as meta_regression's, which is compiled already and
-        # is evaluated in better-conditioned coordinates.
-        standard = not extra and np.all(reading.studies.loading == 1)
-        logp = None if standard else OwnLogp.of(reading, extra)
-    warn_of_priors(extra)
-    priors = tuple(term.name for term in extra)
-    return Fit(reading.studies, penalty, reading.scale, priors, logp, model)
+        potentials = sort_potentials(reading)
+        refuse_entangled(reading, potentials)
+        names = prior_names(reading, potentials)
+        if potentials.is_among_others and not priors:
+            raise ValueError(
+                "The Potential made with log_penalty is not just the penalty for this likelihood, "
+                "so priors=False cannot tell what to keep of it. Use add_penalty."
+            )
+        logp = read_priors(reading, potentials, names) if names and priors else None
+        variables = Variables.of(reading)
+    kept, ignored = (names, ()) if priors else ((), names)
+    analysis = Analysis(reading.studies, potentials.penalty, reading.layout, logp, kept)
+    if kept:
+        warn_of_priors(kept)
+    elif potentials.others:
+        others = _checks.quoted(potential.name for potential in potentials.others)
+        _checks.warn(
+            f"priors=False also leaves out the Potentials {others}, as if they were priors."
+        )
+    return Fit(analysis, logp, model, variables, ignored)

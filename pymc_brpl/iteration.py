@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Array, Missing, Penalty
-from pymc_brpl._input.studies import read_studies
+from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._search.least_squares import LeastSquares
 
 __all__ = ["TwoStep", "two_step"]
@@ -42,7 +42,7 @@ def two_step(
     penalty: Penalty = "median",
     missing: Missing = "raise",
 ) -> TwoStep:
-    """Estimate by the paper's iteration. The arguments are those of `fit`.
+    """Estimate by the paper's iteration. The arguments are as for `fit`, without random terms.
 
     From the DerSimonian–Laird estimate, it alternates weighted least squares for beta with a root
     of the adjusted score for tau2, until every component of the score is below 1e-6. It finds a
@@ -51,6 +51,7 @@ def two_step(
     """
     _checks.choice("penalty", penalty, PENALTIES)
     studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
+    studies.require_simple("two_step", "Use fit.")
     squares = LeastSquares.of(studies)
     tau2 = float(squares.moment_estimate())
     for iteration in range(1, 10_001):
@@ -59,7 +60,7 @@ def two_step(
         tau2 = _root(score, tau2, squares.unit)
         # On the boundary, a negative score for tau2 is as good as 0.
         for_tau2 = score(tau2) if tau2 > 0 else 0.0
-        weighted = studies.weights(tau2) * fit.residual
+        weighted = fit.residual / (studies.variance + tau2)
         small = np.abs([*studies.design.T @ weighted, for_tau2]).max() < TOLERANCE
         # The paper's rule depends on the units. In large ones it would stop too soon, and in small
         # ones never, so the score is also measured in standard errors.

@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_brpl import _checks
+from pymc_brpl import _checks, penalties
+from pymc_brpl._algebra import distribution
+from pymc_brpl._algebra.compiling import building
+from pymc_brpl._algebra.identification import identified
+from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
-from pymc_brpl._input.studies import Studies, read_studies
-from pymc_brpl._reading.compiling import building
-from pymc_brpl._reading.graph import current_model, read_model
-from pymc_brpl._reading.terms import penalties_in, sort_terms, warn_of_priors
-from pymc_brpl.penalties import penalty_of
+from pymc_brpl._input.arguments import read_studies
+from pymc_brpl._input.parameters import Correlation, variance_share
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._reading.graph import current_model
+from pymc_brpl._reading.marks import POTENTIAL, penalties_in, sort_potentials
+from pymc_brpl._reading.model import read_model
+from pymc_brpl._reading.potential import build_penalty
+from pymc_brpl._reading.priors import refuse_entangled
 
 __all__ = ["add_penalty", "meta_regression"]
 
-POTENTIAL = "brpl_penalty"
+
+def variable_name(parameter: str) -> str:
+    """Name a parameter's variable. Neither PyMC nor netCDF allows a slash in it."""
+    return parameter.replace("/", "∕").replace("::", ":")
 
 
 def build_model(studies: Studies, penalty: Penalty) -> pm.Model:
@@ -27,15 +39,50 @@ def build_model(studies: Studies, penalty: Penalty) -> pm.Model:
     coords = {"study": studies.labels.tolist(), "coef": list(studies.coefficients)}
     with building(), pm.Model(coords=coords, model=None) as model:
         effect = pm.Data("effect", studies.effect.copy(), dims="study")
-        variance = pm.Data("variance", studies.variance.copy(), dims="study")
+        variance = pt.constant(studies.variance)
+        if studies.covariance is None:
+            variance = pm.Data("variance", studies.variance.copy(), dims="study")
         design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
         beta = pm.Flat("beta", dims="coef")
-        tau2 = pm.HalfFlat("tau2")
-        total = variance + tau2
-        pm.Normal("y", pt.dot(design, beta), pt.sqrt(total), observed=effect, dims="study")
-        pm.Potential(POTENTIAL, penalty_of(1 / total, design, penalty))
-    beta.tag.brpl_studies = studies  # so that find_map can name coefficients and encode new data
+        likelihood = _simple if studies.is_simple else _multilevel
+        pm.Potential(POTENTIAL, likelihood(studies, penalty, effect, variance, design, beta))
+    if studies.is_simple:
+        beta.tag.brpl_studies = studies  # so that find_map can name coefficients and encode data
     return model
+
+
+def _simple(
+    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
+) -> Any:
+    tau2, loading = pm.HalfFlat("tau2"), 1.0
+    if np.ndim(studies.loading):
+        loading = pm.Data("loading", studies.loading, dims="study")
+        tau2 = tau2 * loading
+    total = variance + tau2
+    pm.Normal("y", pt.dot(design, beta), pt.sqrt(total), observed=effect, dims="study")
+    return penalties.independent(1 / total, design, penalty, loading)
+
+
+def _multilevel(
+    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
+) -> Any:
+    layout = Layout.of(studies)
+    variables = [
+        pm.Uniform(name, -1, 1) if isinstance(parameter, Correlation) else pm.HalfFlat(name)
+        for parameter in studies.parameters
+        for name in [variable_name(parameter.name)]
+    ]
+    natural = pt.stack(variables) if variables else pt.zeros(0)
+    rv = distribution.multilevel_normal(studies, layout, pt.dot(design, beta), variance, natural)
+    pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=("study",))
+    sigma = distribution.covariance_graph(studies, layout, variance, natural)
+    share, shift = variance_share(studies.parameters), 2 * np.linalg.slogdet(layout.whiten)[1]
+    return penalties.correlated(sigma, distribution.arranged(layout, design), penalty, share, shift)
+
+
+def settled(studies: Studies) -> tuple[Studies, Layout | None]:
+    """Check that a formula's terms are identified, and drop tau2 where they span it."""
+    return identified(studies, optional_tau2=studies.fixed_tau2 is None)
 
 
 @_checks.keywords
@@ -50,26 +97,32 @@ def meta_regression(
     labels: Any = None,
     penalty: Penalty = "median",
     missing: Missing = "raise",
+    correlation: Mapping[str, pd.DataFrame] | None = None,
+    tau2: float | None = None,
 ) -> pm.Model:
     """Build the penalised random-effects model. The arguments are those of `fit`.
 
     Returns
     -------
     pm.Model
-        With flat ``beta`` (dim ``coef``) and ``tau2``; the data ``effect``, ``variance`` and
-        ``design``; the observed ``y`` (dim ``study``); and the Potential ``brpl_penalty``.
+        With flat ``beta`` (dim ``coef``), and a flat variable for each variance parameter under
+        its name in ``Fit.params``; the data ``effect``, ``design`` and, unless it is a matrix,
+        ``variance``; the observed ``y`` (dim ``study``), with any random effects integrated out;
+        and the Potential ``brpl_penalty``.
     """
     _checks.choice("penalty", penalty, PENALTIES)
-    studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
-    return build_model(studies, penalty)
+    studies = read_studies(
+        effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2
+    )
+    return build_model(settled(studies)[0], penalty)
 
 
 @_checks.keywords
 def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -> TensorVariable:
     """Add a bias-reducing penalty to your own model, once its likelihood is defined.
 
-    The likelihood must be Normal, with a mean that is linear in its free variables and a variance
-    with one free scalar. The design and the variance are read from the graph, so the penalty
+    The likelihood must be Normal or MvNormal, with a mean that is linear in coefficients and in
+    Gaussian random effects. The design and the covariance are read from the graph, so the penalty
     follows ``pm.set_data``.
 
     Parameters
@@ -98,7 +151,7 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
         )
     with building():
         reading = read_model(model)
-        warn_of_priors(sort_terms(reading)[1])
-        value = penalty_of(1 / reading.variance, reading.design(), penalty, reading.loading())
+        refuse_entangled(reading, sort_potentials(reading))
+        value = build_penalty(reading, penalty)
         with model:
             return pm.Potential(POTENTIAL, value)

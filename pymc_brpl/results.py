@@ -6,24 +6,29 @@ import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_brpl import _checks, inference
-from pymc_brpl._checks import Alternative, Penalty, Seed
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._reading.scale import Scale
-from pymc_brpl._report import display, storage, tables
-from pymc_brpl._search.objective import OwnLogp
-from pymc_brpl.inference import Analysis, HypothesisTest
+from pymc_brpl._algebra.compiling import building
+from pymc_brpl._checks import Alternative, Array, Penalty, Seed
+from pymc_brpl._reading.model import read_model
+from pymc_brpl._reading.priors import Priors
+from pymc_brpl._reading.variables import Variables
+from pymc_brpl._report import display, effects, format1, influence, storage, tables
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.models import build_model
 
 if TYPE_CHECKING:
     from pymc_brpl.simulation import Simulation
 
 __all__ = ["Fit"]
+
+
+class _NoTau2(ValueError, AttributeError):
+    """Also an AttributeError, so that tools which look at every attribute can go on."""
 
 
 class Fit:
@@ -34,29 +39,46 @@ class Fit:
 
     def __init__(
         self,
-        studies: Studies,
-        penalty: Penalty,
-        scale: Scale,
-        priors: tuple[str, ...] = (),
-        logp: OwnLogp | None = None,
+        analysis: Analysis,
+        logp: Priors | None = None,
         model: pm.Model | None = None,
+        variables: Variables | None = None,
+        ignored: tuple[str, ...] = (),
     ) -> None:
-        self._studies, self._penalty, self._scale, self._priors = studies, penalty, scale, priors
+        self._analysis, self._ignored = analysis, ignored
+        self._studies, self._penalty, self._priors = (
+            analysis.studies,
+            analysis.penalty,
+            analysis.priors,
+        )
+        self._params, self._se, self._natural = (
+            analysis.params,
+            analysis.se,
+            analysis.profile.natural,
+        )
         # Graphs stay as bytes after unpickling until they are needed, so that the numbers open
         # under another version of PyMC.
-        self._logp: OwnLogp | bytes | None = logp
-        self._model: pm.Model | bytes | None = model
-        self._params, self._se = self._analysis.params, self._analysis.se
-        self._tau2 = self._analysis.profile.tau2
+        self._logp: Any = logp
+        self._model: Any = model
+        self._variables: Any = variables
 
     @functools.cached_property
     def _analysis(self) -> Analysis:
         logp = storage.load_graph(self._logp)
-        return Analysis(self._studies, self._penalty, self._scale, logp, self._priors)
+        if isinstance(logp, format1.OwnLogp):
+            logp = logp.as_priors(self._studies, self._params[:-1])
+        return Analysis(self._studies, self._penalty, None, logp, self._priors)
+
+    @functools.cached_property
+    def _own_variables(self) -> Variables | None:
+        if self._variables is None and self._model is not None:  # format 1 stored only the model
+            with building():
+                return Variables.of(read_model(self.model))
+        return storage.load_graph(self._variables)
 
     @property
     def params(self) -> pd.Series:
-        """The estimates: the coefficients, then the variance parameter."""
+        """The estimates: the coefficients, then the variance parameters."""
         return self._series(self._params, "estimate")
 
     @property
@@ -65,12 +87,25 @@ class Fit:
         return self._series(self._se, "se")
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values.copy(), [*self._studies.coefficients, self._scale.name], name=name)
+        return pd.Series(values.copy(), self._studies.names, name=name)
 
     @property
     def tau2(self) -> float:
-        """The between-study variance, whatever scale the model holds it on."""
-        return self._tau2
+        """The rows' own variance, or else the model's only one, whatever scale it is held on."""
+        if self._studies.fixed_tau2 is not None:
+            return self._studies.fixed_tau2
+        if self._studies.tau2_position is None:
+            names = _checks.quoted(parameter.name for parameter in self._studies.parameters)
+            raise _NoTau2(f"This model has no one tau2. See params, which has {names}.")
+        return float(self._natural[self._studies.tau2_position])
+
+    @property
+    def point(self) -> dict[str, Array]:
+        """Every free variable and Deterministic of the model at the estimates, as pm.find_MAP's.
+
+        Random effects are at their conditional means.
+        """
+        return effects.point(self._analysis, self._own_variables)
 
     @property
     def penalty(self) -> Penalty:
@@ -94,7 +129,7 @@ class Fit:
     ) -> pd.DataFrame:
         """Tabulate estimates, standard errors, profile intervals and p-values.
 
-        Each coefficient is tested against 0, and the variance parameter against tau2 = 0.
+        Each coefficient, variance and correlation is tested against 0.
 
         Parameters
         ----------
@@ -102,7 +137,7 @@ class Fit:
             The confidence level, as a proportion.
         ratio : bool
             For log effects: exponentiate the coefficients' estimates and limits. Standard errors
-            and the variance parameter stay on the log scale.
+            and the variance parameters stay on the log scale.
         method : {"profile", "calibrated"}
             Refer the ratio to χ², or to its simulated distribution; see `confint` and `test`.
 
@@ -122,7 +157,8 @@ class Fit:
             inference.warn_of_pieces(split)
         if ratio:
             with np.errstate(over="ignore"):
-                table.iloc[:-1, [0, 2, 3]] = np.exp(table.iloc[:-1, [0, 2, 3]].to_numpy())
+                cells = slice(self._analysis.p), [0, 2, 3]
+                table.iloc[cells] = np.exp(table.iloc[cells].to_numpy())
         return table
 
     @_checks.keywords
@@ -167,8 +203,9 @@ class Fit:
     ) -> HypothesisTest:
         """Test that one or several parameters have given values.
 
-        A null with tau2 = 0 lies on the boundary, and is referred to an equal mixture of χ²
-        distributions with df - 1 and df degrees of freedom.
+        A null with a variance of 0 or a correlation of ±1 lies on the boundary, and is referred to
+        an equal mixture of χ² distributions with df - 1 and df degrees of freedom. That is cautious
+        where several parameters are on it.
 
         Parameters
         ----------
@@ -185,7 +222,7 @@ class Fit:
             The bootstrap's number of replicates, and its seed.
         """
         _checks.choice("method", method, ("profile", "wald", "bootstrap", "calibrated"))
-        hypothesis = self._analysis.null(null, alternative)
+        hypothesis = inference.read_null(self._analysis, null, alternative)
         if method == "bootstrap":
             from pymc_brpl._montecarlo import bootstrap
 
@@ -221,6 +258,8 @@ class Fit:
             The mean's ``estimate``, ``se`` and profile limits ``lower`` and ``upper``; and
             ``prediction_lower`` and ``prediction_upper``, which are estimate ± t * sqrt(tau2 + se²)
             with t on K - p degrees of freedom, widened if need be to hold the profile interval.
+            With random terms the new row is in new clusters: every term adds its variance, and t
+            has the fewest levels less their coefficients as its degrees of freedom.
         """
         return tables.predict(self._analysis, data, _checks.level(level))
 
@@ -234,6 +273,9 @@ class Fit:
             Rows ``Q``, ``tau2``, ``tau``, ``I2`` (in percent) and ``H2``; columns ``estimate``,
             ``lower``, ``upper``, ``df`` (K - p) and ``pvalue``. Q has its χ² test and no interval.
             The other rows carry over tau2's profile interval and its test of tau2 = 0.
+            With several variance parameters, each has its row; then come ``I2[term]`` for each
+            term, ``I2[rows]`` for the rows' own tau2, and the whole ``I2`` and ``H2``, all without
+            intervals.
         """
         return tables.heterogeneity(self._analysis, _checks.level(level))
 
@@ -245,22 +287,46 @@ class Fit:
         DataFrame
             Indexed by study: its ``effect``, its ``fitted`` mean, the best linear prediction of its
             true effect (``shrunken``, ``shrunken_se``), its ``weight`` in percent, and its
-            ``standardised_residual``. All treat tau2 as known.
+            ``standardised_residual``. All treat the variance parameters as known. Where rows are
+            correlated, a weight is the row's share in the pooled mean, and may be negative; with
+            moderators it is the row's precision given the others.
         """
-        return tables.study_effects(self._analysis)
+        return influence.study_effects(self._analysis)
 
-    @_checks.keywords
-    def leave_one_out(self, level: float = 0.95) -> pd.DataFrame:
-        """Refit without each study in turn.
+    def random_effects(self) -> pd.DataFrame:
+        """Give the random effects' conditional means, and their standard errors.
 
         Returns
         -------
         DataFrame
-            Indexed by the study left out. Under each parameter's name are the columns of
-            `summary`. ``status`` is "ok", or names the coefficients that the other studies cannot
+            ``estimate`` and ``se``, indexed by ``term`` and ``level``. A formula's effects are
+            deviations from the mean, with the rows' own last, as the term ``rows``. Those of your
+            own model are its variables as in `point`. The errors allow for the coefficients'
+            uncertainty, and treat the variance parameters as known.
+        """
+        return effects.random_effects(
+            self._analysis, self._own_variables if self._variables else None
+        )
+
+    @_checks.keywords
+    def leave_one_out(self, level: float = 0.95, *, cluster: Any = None) -> pd.DataFrame:
+        """Refit without each study in turn; or where rows are correlated, without each cluster.
+
+        Parameters
+        ----------
+        level : float
+        cluster : str or array-like, optional
+            A column's name or values. By default, the outermost grouping: the first that is
+            nested in no other.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by what is left out. Under each parameter's name are the columns of
+            `summary`. ``status`` is "ok", or names the parameters that the other studies cannot
             identify, and that row is then NaN.
         """
-        return tables.leave_one_out(self._analysis, _checks.level(level))
+        return influence.leave_one_out(self._analysis, _checks.level(level), cluster)
 
     @_checks.keywords
     def simulate(
@@ -273,17 +339,20 @@ class Fit:
     ) -> Simulation:
         """Run `simulate` on these studies, taking the estimates as the truth.
 
-        The variance parameter is reported as tau2, whatever its scale in the model.
+        Variance parameters are reported as variances and correlations, whatever their scales in
+        the model. With random terms, each replicate takes some milliseconds.
         """
         from pymc_brpl import simulation
 
-        self._analysis.require_meta_analysis("simulate", flat=True)
-        setting = simulation.Setting.of(self._studies, self._params[:-1], self._tau2)
+        if self._studies.is_simple:
+            self._analysis.require_meta_analysis("simulate")
+        self._analysis.require_flat("simulate")
+        setting = simulation.Setting.at(self._analysis, self._natural)
         return simulation.run([setting], n, random_seed, level, None, progressbar)[0]
 
     def _report(self) -> display.Report:
         table, split = inference.summary(self._analysis, 0.95)
-        return display.report(self._studies, self._penalty, self._tau2, self._priors, table, split)
+        return display.report(self._analysis, self._ignored, table, split)
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -293,15 +362,19 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, f"_{name}") for name in storage.PLAIN}
-        for name in ("logp", "model"):
-            graph = getattr(self, f"_{name}")
-            state[name] = graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
-        return state | storage.dump(self._studies, self._scale)
+        state |= {name: storage.dump_graph(getattr(self, f"_{name}")) for name in storage.GRAPHS}
+        return state | {"format": storage.FORMAT, "studies": storage.dump(self._studies)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._studies, self._scale = storage.load(state)
-        for name in (*storage.PLAIN, "logp", "model"):
+        state = state if "format" in state else format1.upgrade(state)
+        self._studies = storage.load(state["studies"])
+        for name in (*storage.PLAIN, *storage.GRAPHS):
             setattr(self, f"_{name}", state[name])
+
+
+def variables_of(fit: Fit) -> Variables | None:
+    """Give the variables of the user's own model, if the fit is of one."""
+    return fit._own_variables
 
 
 def analysis_of(fit: Any) -> Analysis:

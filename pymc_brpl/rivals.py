@@ -11,8 +11,8 @@ from pymc_brpl import _checks, inference
 from pymc_brpl._checks import Array, Seed
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._higher_order import HigherOrder
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
-from pymc_brpl.inference import Analysis
 from pymc_brpl.results import Fit, analysis_of
 
 __all__ = ["compare_methods"]
@@ -44,6 +44,7 @@ def compare_methods(
         package metatest, whose factor depends on the units of the effects.
     """
     analysis = analysis_of(fit)
+    analysis.studies.require_simple("compare_methods", "Use Fit.test and Fit.confint.")
     analysis.require_meta_analysis("compare_methods", flat=True)
     j, studies = analysis.position(name), analysis.studies
     if j == len(studies.coefficients):

@@ -12,17 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _kernel
+from pymc_brpl import _checks
 from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
+from pymc_brpl._input.arguments import NO_EFFECT, read_studies
 from pymc_brpl._input.columns import read_vector
-from pymc_brpl._input.studies import NO_EFFECT, Studies, read_studies
 from pymc_brpl._montecarlo import replicates
+from pymc_brpl._montecarlo.settings import Setting, analyse
 from pymc_brpl._montecarlo.tally import NOMINAL, Tally
-from pymc_brpl._search.least_squares import LeastSquares
 
 __all__ = ["Simulation", "simulate", "simulate_grid"]
-
-MAX_SHIFTS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +116,7 @@ class Simulation:
         keys = [
             (penalty, name, shift)
             for penalty in PENALTIES
-            for name, shifts in zip(self._names[:-1], self._shifts.T, strict=True)
+            for name, shifts in zip(self._names, self._shifts.T, strict=False)
             for shift in shifts
         ]
         return _table(columns, _in_order(keys, ["penalty", "parameter", "shift"]))
@@ -147,38 +145,6 @@ def _table(columns: dict[str, Array], index: pd.MultiIndex) -> pd.DataFrame:
     return pd.DataFrame({name: values.flatten() for name, values in columns.items()}, index)
 
 
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """Validated studies and true values."""
-
-    names: tuple[str, ...]
-    truth: Array
-    variance: Array
-    design: _kernel.Design
-    shifts: Array
-
-    @classmethod
-    def of(cls, studies: Studies, beta: Array, tau2: float, shifts: Any = None) -> Setting:
-        """Set up a simulation, by default with shifts of 0 to 4 standard errors."""
-        if tau2 > _checks.MAX_VARIANCE_RATIO * studies.variance.max():
-            raise ValueError(
-                f"tau2={tau2:g} dwarfs the variances past the limits. Check the units."
-            )
-        if shifts is None:
-            shifts = np.arange(9)[:, None] / 2 * LeastSquares.of(studies).at(tau2).se
-        else:
-            values = pd.unique(np.append(0.0, read_vector("shifts", shifts)))
-            if len(values) > MAX_SHIFTS:
-                raise ValueError(
-                    f"There are {len(values):,} shifts, past the limit of {MAX_SHIFTS}."
-                )
-            shifts = np.tile(values[:, None], len(beta))
-        names = (*studies.coefficients, "tau2")
-        return cls(
-            names, np.append(beta, tau2), studies.variance, _kernel.share(studies.design), shifts
-        )
-
-
 def _setting(
     *,
     beta: Any = None,
@@ -190,6 +156,7 @@ def _setting(
     shifts: Any = None,
 ) -> Setting:
     studies = read_studies(NO_EFFECT, None, variance, se, moderators, intercept, missing=None)
+    studies.require_simple("simulate", "Fit the studies, and call Fit.simulate.")
     names = studies.coefficients
     if isinstance(beta, Mapping | pd.Series) and all(
         isinstance(key, str) for key, _ in beta.items()
@@ -205,23 +172,6 @@ def _setting(
     return Setting.of(studies, beta, _checks.tau2(tau2), shifts)
 
 
-def _simulate_block(setting: Setting, block: replicates.Block) -> tuple[Array, Array, Array]:
-    """Give what Tally.update takes. To test -shift at beta = 0 is to test 0 at beta = shift."""
-    tau2 = setting.truth[-1]
-    effect = block.effects(setting.variance + tau2)
-    errors, roots, shifted = [], [], []
-    for penalty in PENALTIES:
-        fits = _kernel.fit_block(
-            effect, setting.variance, setting.design, penalty, nulls=-setting.shifts, tau2=tau2
-        )
-        _kernel.require_all(fits)
-        errors.append(np.column_stack([fits.beta, fits.tau2 - tau2]))
-        tau2_root = np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
-        roots.append(np.column_stack([fits.roots[:, 0], tau2_root]))
-        shifted.append(fits.roots.mT)
-    return np.stack(errors, axis=1), np.stack(roots, axis=1), np.stack(shifted, axis=1)
-
-
 def run(
     settings: list[Setting],
     n: int,
@@ -231,16 +181,14 @@ def run(
     progressbar: bool = True,
 ) -> list[Simulation]:
     """Simulate each setting from the same seed."""
-    n = _checks.replicates(n, sum(len(setting.variance) for setting in settings))
+    n = _checks.replicates(n, sum(setting.rows for setting in settings))
     seed, level = _checks.seed(random_seed), _checks.level(level)
     _checks.flag("progressbar", progressbar)
-    jobs = ((s, block) for s in settings for block in replicates.blocks(seed, n, len(s.variance)))
+    jobs = ((s, block) for s in settings for block in replicates.blocks(seed, n, s.rows))
     simulations = []
-    with closing(
-        replicates.run(_simulate_block, jobs, n * len(settings), client, progressbar)
-    ) as results:
+    with closing(replicates.run(analyse, jobs, n * len(settings), client, progressbar)) as results:
         for setting in settings:
-            tally = Tally(n, level, setting.truth[-1] == 0)
+            tally = Tally(n, level, setting.boundary)
             while tally.seen < n:
                 tally.update(*next(results))
             assert tally.critical is not None

@@ -1,5 +1,6 @@
 """Pinned results, and the studies that they belong to. See data/README.md for their sources."""
 
+import functools
 import json
 import warnings
 from contextlib import contextmanager
@@ -15,6 +16,36 @@ PENALTIES = ["none", "mean", "median"]
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 HARD = json.loads((DATA / "hard_cases.json").read_text())
 METAFOR = json.loads((DATA / "metafor.json").read_text())
+MULTILEVEL = json.loads((DATA / "multilevel.json").read_text())
+PEERS = json.loads((DATA / "multilevel_peers.json").read_text())
+
+
+def multilevel_arguments(name):
+    """Give the formula, the table and the keywords of a case."""
+    case = MULTILEVEL[name]
+    table, keywords = pd.DataFrame(case["table"]), {"variance": "vi"}
+    if above := case.get("covariance"):
+        keywords["variance"] = matrix = np.diag(table["vi"])
+        matrix[above["row"], above["column"]] = matrix[above["column"], above["row"]] = above[
+            "value"
+        ]
+    if case.get("correlation"):
+        keywords["correlation"] = {
+            key: pd.DataFrame(each["matrix"], each["levels"], each["levels"])
+            for key, each in case["correlation"].items()
+        }
+    terms = "".join(f" + ({effects} | {grouping})" for effects, grouping in case["terms"])
+    return f"yi ~ {case['fixed']}{terms}", table, keywords
+
+
+@functools.cache
+def fit_multilevel(name, penalty="median"):
+    formula, table, keywords = multilevel_arguments(name)
+    return brpl.fit(formula, table, penalty=penalty, **keywords)
+
+
+def fit_calendars(formula="yi ~ 1 + (1 | district)", **arguments):
+    return brpl.fit(formula, brpl.datasets.school_calendars(), variance="vi", **arguments)
 
 
 def five_studies():

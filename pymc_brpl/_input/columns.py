@@ -16,7 +16,6 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
-_TOTAL = re.compile(r"\s*((sub|grand )?totals?|overall|pooled|summary)\s*(\(.*\))?[:\s]*", re.I)
 # Hyphens, dashes and minus signs of typeset tables; invisible marks that copying brings along.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2212\ufe63\uff0d", "-")
@@ -160,17 +159,6 @@ def study_labels(index: pd.Index, given: Column | None = None) -> pd.Index:
         if index.dtype.kind not in "iu":
             index = pd.Index([str(label) for label in index])
     return index.copy(name="study", deep=True)
-
-
-def warn_of_totals(labels: pd.Index) -> None:
-    """Warn of a published table's pooled row, which would count every study twice."""
-    if labels.dtype.kind in "OU":
-        totals = [label for label in labels if _TOTAL.fullmatch(label)]
-        if totals:
-            _checks.warn(
-                f"{_checks.some_studies(totals)} looks like a summary of other rows, but is fitted "
-                "as a study. Remove it, or label it otherwise."
-            )
 
 
 def blank(values: pd.Series) -> Mask:

@@ -8,7 +8,7 @@ import functools
 import re
 import threading
 import warnings
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,7 +24,8 @@ from formulaic.transforms import TRANSFORMS
 from pymc_brpl._checks import Array
 
 _WARNING_FILTERS = threading.Lock()
-_QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
+QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
+_CARET = re.compile(r"\^\s*[-+(]*\s*[\d.]|\d\s*\^")
 _ALIAS = re.compile(r"_column_\d+_")
 _SYNTAX = (
     "Put arithmetic inside I(), text categories inside C(), and a name with spaces or symbols in "
@@ -147,7 +148,7 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
             match[0] if match[1] is None else names.setdefault(match[1], f"_column_{len(names)}_")
         )
 
-    text = _QUOTED.sub(alias, formula)
+    text = QUOTED.sub(alias, formula)
     whole = Side(None, {key: name for name, key in names.items()})
     context = {"__formulaic_variables_available__": [names.get(name, name) for name in columns]}
     with _explained(f'read the formula "{formula}"', whole):
@@ -161,8 +162,8 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     ):
         raise ValueError(
             f'The formula "{formula}" must have one effect on the left of ~ and the moderators on '
-            f'the right, as in "log_rr ~ 1" or "log_rr ~ latitude". {_SYNTAX} Terms with | (nested '
-            "random effects) are outside the method."
+            f'the right, as in "log_rr ~ 1" or "log_rr ~ latitude". {_SYNTAX} A random term goes '
+            'in brackets of its own, as in "log_rr ~ latitude + (1 | region)".'
         )
     return Side(left, whole.aliases), Side(right, whole.aliases)
 
@@ -171,8 +172,10 @@ def _refuse_arithmetic(formula: str, tokens: list[Any]) -> None:
     """Refuse x**2, x - 1970 and a - b, which in a formula all mean just their first name."""
     words = [token.token for token in tokens]
     is_term = [token.kind.value in ("name", "python") for token in tokens]
-    for i in range(1, len(tokens)):
-        if words[i] in ("^", "**"):
+    for i in range(len(tokens)):
+        if i == 0:
+            ignored = False
+        elif words[i] in ("^", "**"):
             start = i - 1
             while start and words[start:i].count(")") > words[start:i].count("("):
                 start -= 1
@@ -187,4 +190,20 @@ def _refuse_arithmetic(formula: str, tokens: list[Any]) -> None:
             raise ValueError(
                 f'In the formula "{formula}", the operators add, cross and remove terms; they do '
                 'no arithmetic. Put that inside I(), as in "I(year**2)" or "I(year - 1970)".'
+            )
+        if tokens[i].kind.value == "python" and _CARET.search(QUOTED.sub("", words[i])):
+            raise ValueError(
+                f'In the formula "{formula}", ^ is no power inside a call, which is Python. Write '
+                '** for it, as in "I(dose**2)".'
+            )
+
+
+def require_backticks(formula: str, absent: list[str], columns: Iterable[str]) -> None:
+    """Refuse a column's name that the formula has taken apart, as it does arm.type inside C()."""
+    bare = QUOTED.sub("", formula)
+    for column in columns:
+        if column in bare and any(name in re.findall(r"\w+", column) for name in absent):
+            raise ValueError(
+                f'The formula "{formula}" reads "{column}" as an expression. Put that name in '
+                f"backticks: `{column}`."
             )

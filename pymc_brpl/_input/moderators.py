@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numbers
 import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Collection, Mapping
 from decimal import Decimal
 from typing import Any
@@ -137,21 +135,3 @@ def moderator_frame(
             values = values.astype(np.int64)  # so that a level is called 2, not 2.0
         columns[name] = values
     return pd.DataFrame(columns, index=pd.RangeIndex(int(keep.sum())))
-
-
-def warn_of_twins(columns: pd.DataFrame) -> None:
-    """Warn of categories that look the same in print."""
-    for name, values in columns.items():
-        if not isinstance(values.dtype, pd.CategoricalDtype):
-            continue
-        spellings = defaultdict(list)
-        for category in values.cat.categories:
-            text = unicodedata.normalize("NFKC", tidy(str(category)))
-            spellings[" ".join(text.casefold().split()).strip(" .,;*")].append(category)
-        twins = [category for group in spellings.values() if group[1:] for category in group]
-        if twins:
-            _checks.warn(
-                f"{moderator_title(name)} has categories that differ only in case, padding or a "
-                f"stray mark, and are fitted separately: {_checks.quoted(twins)}. To merge them, "
-                "use .str.strip().str.lower()."
-            )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from pymc_brpl import _checks
 from pymc_brpl._input.columns import Column, as_array, same_index, study_labels, to_numbers
@@ -19,6 +20,11 @@ def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr
 
     Numeric arrays are neither copied nor, if Dask backs them, computed.
     """
+    if isinstance(effect, str):
+        raise TypeError(
+            "fit_many takes an array of effects from independent studies, and no formula. For "
+            "random terms, call fit on each outcome."
+        )
     effect = _as_labelled("effect", effect)
     if not isinstance(effect, xr.DataArray):
         others = [f"outcome_{axis}" for axis in range(effect.ndim - 1)]
@@ -38,6 +44,13 @@ def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr
                 f'effect has a dim or coordinate "{name}", as the result does. Rename it.'
             )
 
+    square = getattr(spread, "shape", None) == (effect.sizes[study],) * 2 != effect.shape
+    if square or sparse.issparse(spread):
+        raise ValueError(
+            f"{kind} is a sparse or a square matrix, but fit_many is for independent studies, with "
+            "a value for each study or each effect. For a covariance or random terms, call fit on "
+            "each outcome."
+        )
     named = isinstance(spread, xr.DataArray)
     by_study = isinstance(spread, pd.DataFrame) and "study" in (
         spread.index.name,

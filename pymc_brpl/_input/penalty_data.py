@@ -5,20 +5,115 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from scipy import sparse
 
+from pymc_brpl import _checks
 from pymc_brpl._input.columns import (
+    as_array,
     incomplete_rows,
     read_column,
     shared_index,
     study_labels,
     to_numbers,
 )
+from pymc_brpl._input.matrices import Covariance, is_matrix
 from pymc_brpl._input.moderators import clean_moderator, split_moderators
-from pymc_brpl._input.studies import check_design, check_names, to_variance
+from pymc_brpl._input.studies import check_design, check_names, to_variance, unidentified
 
 
-def read_penalty_data(variance: Any, design: Any) -> tuple[Any, Any]:
+def is_square(variance: Any) -> bool:
+    """Say whether `variance` is a covariance matrix, as an array or a tensor."""
+    return variance.ndim == 2 if isinstance(variance, Variable) else is_matrix(variance)
+
+
+def read_independent(tau2: Any, variance: Any, design: Any) -> tuple[Any, Any, Any]:
+    """Give tensors: a scalar, a vector and a matrix."""
+    if not isinstance(tau2, Variable):
+        tau2 = np.float64(_checks.tau2(tau2))
+    tau2, (variance, design) = _tensor(tau2), _rows(variance, design)
+    if not all(tau2.broadcastable):
+        raise ValueError(
+            f"tau2 must be a scalar, but has {tau2.ndim} dimensions. For several variance "
+            "parameters, give their matrices as components=."
+        )
+    return tau2.squeeze(), variance, design
+
+
+def read_components(theta: Any, variance: Any, design: Any, components: Any) -> tuple[Any, ...]:
+    """Give θ, V, the stack of Zₐ and X as tensors, and the share of θ that are variances."""
+    if not is_square(variance):
+        variance, design = _rows(variance, design)
+        known = pt.diag(variance)
+    elif isinstance(variance, Variable):
+        known, design = _tensor(variance), _rows(variance[0], design)[1]
+    else:
+        matrix = Covariance.of("variance", variance)
+        diagonal = matrix.matrix.diagonal()
+        known, design = _tensor(matrix.matrix.toarray()), _rows(diagonal, design)[1]
+        if matrix.matrix.nnz:
+            to_variance(
+                "variance", "The diagonal of variance", diagonal, pd.RangeIndex(len(diagonal))
+            )
+            matrix.kept(np.ones(len(diagonal), dtype=bool), pd.RangeIndex(len(diagonal)))
+    theta = pt.atleast_1d(_tensor(theta))
+    if components is None:
+        return theta, known, pt.eye(known.shape[0], dtype="float64")[None], design, 1.0
+    if any(isinstance(each, Variable) for each in components) or not len(components):
+        raise TypeError("components must be a list of arrays, one for each variance parameter.")
+    matrices = [
+        each.toarray() if sparse.issparse(each) else as_array("components", each)
+        for each in components
+    ]
+    rows = design.type.shape[0] or len(matrices[0])
+    for a, each in enumerate(matrices):
+        if each.shape != (rows, rows) or not np.allclose(
+            each, each.T, atol=1e-10 * np.abs(each).max()
+        ):
+            raise ValueError(
+                f"components[{a}] must be a finite symmetric matrix with a row for each of the "
+                f"{rows} studies. Its shape is {each.shape}."
+            )
+    if theta.ndim != 1 or theta.type.shape[0] not in (None, len(matrices)):
+        raise ValueError(
+            f"tau2 must have one value for each of the {len(matrices)} components, but has the "
+            f"shape {theta.type.shape}."
+        )
+    stack = np.array(matrices, dtype=float)
+    tied = unidentified(stack.reshape(len(stack), -1).T)
+    if tied.any():
+        raise ValueError(
+            f"The components {np.flatnonzero(tied).tolist()} cannot be told apart: one is a "
+            "combination of the others. Remove one."
+        )
+    values = np.linalg.eigvalsh(stack)
+    return (
+        theta,
+        known,
+        _tensor(stack),
+        design,
+        float(np.mean(values[:, 0] > -1e-8 * values[:, -1])),
+    )
+
+
+def _tensor(values: Any) -> Any:
+    return pt.as_tensor(values).astype("float64")
+
+
+def _rows(variance: Any, design: Any) -> tuple[Any, Any]:
+    variance, design = map(_tensor, _validated(variance, design))
+    design = design[:, None] if design.ndim == 1 else design
+    if variance.ndim > 1 or design.ndim != 2:
+        raise ValueError(
+            f"variance must be a vector and design a matrix, but they have {variance.ndim} and "
+            f"{design.ndim} dimensions."
+        )
+    return pt.full(design.shape[:1], variance) if variance.ndim == 0 else variance, design
+
+
+def _validated(variance: Any, design: Any) -> tuple[Any, Any]:
     """Validate those of the variances and the design that are not tensors."""
     columns = {} if isinstance(design, Variable) else split_moderators(design)
     names = tuple(columns)

@@ -21,7 +21,7 @@ from pymc_brpl._input.columns import (
     study_labels,
     to_numbers,
 )
-from pymc_brpl._input.moderators import warn_of_twins
+from pymc_brpl._input.slips import warn_of_swap, warn_of_totals, warn_of_twins
 from pymc_brpl._input.studies import to_variance
 
 _ORDER = "Check the order of the arguments."
@@ -56,6 +56,7 @@ class Rows:
         self.complete = ~empty & ~self.dropped
         self.labels, self.titles = labels[self.complete], [c.title for c in columns]
         self.values = [x[self.complete] for x in numbers]
+        warn_of_totals(self.labels, np.transpose(self.values), by_label=False)
         for position, values in enumerate(self.values):
             rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
             self.require(
@@ -207,5 +208,7 @@ def read_clusters(variance: Any, cluster: Any, data: Any) -> tuple[pd.Series, pd
     to_variance("variance", numbers.title, values[used], labels[used])
     codes, names = pd.factorize(groups.values.astype(object).mask(absent))
     clusters = pd.Categorical.from_codes(codes, names)
-    warn_of_twins(pd.DataFrame({groups.values.name or "cluster": clusters}))
+    warn_of_twins(groups.title, names)
+    if isinstance(variance, str):
+        warn_of_swap("variance", variance)
     return pd.Series(values, index.copy()), clusters

@@ -2,40 +2,78 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_brpl import _checks, _kernel, inference
-from pymc_brpl._checks import Alternative, Seed
-from pymc_brpl._montecarlo import replicates
-from pymc_brpl.inference import Analysis, HypothesisTest, Null
+from pymc_brpl._checks import Alternative, Array, Seed
+from pymc_brpl._montecarlo import refits, replicates
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.inference import HypothesisTest, Null
+
+# The ratios of some replicates, and their estimates of the last coefficient that is held and of
+# the variance parameters.
+Statistics = Iterator[tuple[Array, Array, Array]]
+
+
+def _by_kernel(
+    analysis: Analysis, null: Null, natural: Array, block: replicates.Block
+) -> Statistics:
+    studies = analysis.studies
+    order = [j for j in range(analysis.p) if j not in null.positions] + null.positions
+    design, effect = (
+        _kernel.share(studies.design[:, order]),
+        block.effects(studies.variance + natural),
+    )
+    held = len(null.positions)
+    fits = _kernel.fit_block(
+        effect, studies.variance, design, analysis.penalty, joint=held, tau2=null.tau2
+    )
+    _kernel.require_all(fits)
+    yield fits.ratio, fits.beta[:, -1], fits.tau2[:, None]
+
+
+def _by_search(
+    analysis: Analysis, null: Null, natural: Array, block: replicates.Block
+) -> Statistics:
+    for effects in refits.draw(analysis, natural, block):
+        fits = refits.Refits(analysis, analysis.penalty, effects, natural)
+        ratio = fits.ratio(np.eye(analysis.p)[null.positions], 0 * null.values, null.natural)
+        yield ratio, fits.beta[:, null.positions[-1] if null.positions else 0], fits.natural
 
 
 def test(
     analysis: Analysis, null: Null, alternative: Alternative, n: int, random_seed: Seed
 ) -> HypothesisTest:
     """Compare the observed statistic with those of effects drawn from the fit under the null."""
-    analysis.require_meta_analysis("The bootstrap", flat=True)
-    studies = analysis.studies
-    k, p = studies.design.shape
+    if analysis.studies.is_simple:
+        analysis.require_meta_analysis("The bootstrap")
+    analysis.require_flat("The bootstrap")
+    k = len(analysis.studies.effect)
     n, seed = _checks.replicates(n, k), _checks.seed(random_seed)
-    statistic, tau2 = inference.restricted(analysis, null)
+    statistic, natural = inference.restricted(analysis, null)
+    if np.isinf(statistic):
+        raise ValueError("No effects can be drawn under this null, whose covariance is singular.")
     side = {"two-sided": 0, "greater": 1, "less": -1}[alternative]
-    observed = np.sqrt(statistic) * (side * analysis.direction(null) if side else 1)
-    order = [j for j in range(p) if j not in null.positions] + null.positions
-    design = _kernel.share(studies.design[:, order])
+    observed = np.sqrt(statistic) * (side * inference.direction(analysis, null) if side else 1)
+    fitter = functools.partial(
+        _by_kernel if analysis.studies.is_simple else _by_search, analysis, null, natural
+    )
 
     def count(_: None, block: replicates.Block) -> int:
-        effect = block.effects(studies.variance + tau2)
-        held = len(null.positions)
-        fits = _kernel.fit_block(
-            effect, studies.variance, design, analysis.penalty, joint=held, tau2=null.tau2
-        )
-        _kernel.require_all(fits)
-        roots = np.sqrt(fits.ratio)
-        if side:
-            gap = fits.beta[:, -1] if held else (fits.tau2 - tau2) * analysis.scale.power
-            roots *= side * np.sign(gap)
-        return int(np.sum(roots >= observed - 1e-6))  # statistics of 0 are ties
+        total = 0
+        for ratio, beta, estimates in fitter(block):
+            roots = np.sqrt(ratio)
+            if side and null.positions:
+                roots *= side * np.sign(beta)
+            elif side:
+                (a,) = null.held
+                rising = 1 if analysis.parameters[a].increasing else -1
+                roots *= side * rising * np.sign(estimates[:, a] - natural[a])
+            total += int(np.sum(roots >= observed - 1e-6))  # statistics of 0 are ties
+        return total
 
     jobs = ((None, block) for block in replicates.blocks(seed, n, k))
     pvalue = (1 + sum(replicates.run(count, jobs, n))) / (1 + n)

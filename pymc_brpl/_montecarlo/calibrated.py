@@ -9,8 +9,9 @@ from pymc_brpl import _checks, inference
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
 from pymc_brpl._montecarlo.inversion import Calibration, Interval
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares
-from pymc_brpl.inference import Analysis, HypothesisTest, Null
+from pymc_brpl.inference import HypothesisTest, Null
 
 MAX_STUDIES = 1_000
 _SIDES = {"two-sided": 0, "greater": 1, "less": -1}
@@ -19,6 +20,9 @@ _SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 def require_calibratable(analysis: Analysis) -> None:
     """Refuse a model whose ratios the kernel cannot simulate, and say what to use instead."""
     studies = analysis.studies
+    studies.require_simple(
+        'method="calibrated"', 'Use method="profile", or method="bootstrap" for a p-value.'
+    )
     if analysis.priors:
         raise ValueError(
             'method="calibrated" simulates fits under flat priors, and would ignore '
@@ -40,7 +44,7 @@ def require_calibratable(analysis: Analysis) -> None:
 def calibrate(analysis: Analysis, stream: int = 0) -> Calibration:
     """Prepare an analysis for calibrated inference."""
     require_calibratable(analysis)
-    studies, profile = analysis.studies, analysis.profile
+    studies, profile = analysis.studies, analysis.line
     # Dividing each study by the root of its loading changes no ratio, and leaves v + tau2.
     loading = np.broadcast_to(studies.loading, studies.variance.shape)
     design = studies.design / np.sqrt(loading)[:, None]
@@ -88,7 +92,7 @@ def confint(analysis: Analysis, level: float, alternative: Alternative) -> pd.Da
         for row in np.eye(len(names) - 1)
     ]
     *ends, split = calibration.tau2_limits(level, _tau2_side(analysis, alternative))
-    lower, upper = np.sort(analysis.scale.from_tau2(ends))
+    lower, upper = np.sort(analysis.scale.own(ends))
     table = pd.DataFrame([*rows, Interval(lower, upper, split)], index=names)
     _warn_of_pieces(table.index[table.pop("split")].tolist())
     return table
@@ -126,7 +130,9 @@ def test(analysis: Analysis, null: Null, alternative: Alternative) -> Hypothesis
         row = np.eye(len(analysis.names) - 1)[null.positions[0]]
         pvalue, error = calibration.pvalue(row, null.values[0])
         if side := _SIDES[alternative]:
-            pvalue = pvalue / 2 if side * analysis.direction(null) > 0 else 1 - pvalue / 2
+            pvalue = (
+                pvalue / 2 if side * inference.direction(analysis, null) > 0 else 1 - pvalue / 2
+            )
             error /= 2
     statistic = inference.test(analysis, null, alternative, "profile").statistic
     return HypothesisTest(statistic, 1, pvalue, error)

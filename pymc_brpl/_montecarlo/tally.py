@@ -14,10 +14,10 @@ _KEPT_VALUES = 10_000_000
 
 
 class Tally:
-    """Running totals. Their leading axes are penalty and parameter, with tau2 last."""
+    """Running totals. Their leading axes are penalty and parameter, as in a Setting."""
 
-    def __init__(self, n: int, level: float, tau2_is_zero: bool) -> None:
-        self.n, self.level, self.tau2_is_zero = n, level, tau2_is_zero
+    def __init__(self, n: int, level: float, boundary: Array) -> None:
+        self.n, self.level, self.boundary = n, level, boundary
         self.seen = 0
         self.totals: dict[str, Array] = {}
         self.errors: list[Array] = []
@@ -39,9 +39,12 @@ class Tally:
         self._add("coverage_greater", root <= one_sided)
         less, greater = special.ndtr(root), special.ndtr(-root)
         both = 2 * np.minimum(less, greater)
-        if self.tau2_is_zero:
-            both[..., -1] = greater[..., -1] = boundary_pvalue(root[..., -1] ** 2)
-            less[..., -1] = 1
+        for j in np.flatnonzero(self.boundary):
+            inward, beyond = (greater, less) if self.boundary[j] < 0 else (less, greater)
+            both[..., j] = inward[..., j] = boundary_pvalue(
+                root[..., j] ** 2, abs(self.boundary[j])
+            )
+            beyond[..., j] = 1
         for alternative, pvalue in ("two-sided", both), ("less", less), ("greater", greater):
             self._add(alternative, pvalue[..., None] <= NOMINAL)
         self._add("asymptotic", np.abs(shifted) > critical_value(self.level))

@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Penalty
+from pymc_brpl._input.encoding import INTERCEPT
+from pymc_brpl._input.parameters import Correlation, correlations
 from pymc_brpl._input.studies import Studies
+from pymc_brpl._report import clusters
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.inference import Null
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 _FEW_DF = 8  # that of nine studies without moderators
@@ -47,21 +51,10 @@ class Report:
 
 
 def report(
-    studies: Studies,
-    penalty: Penalty,
-    tau2: float,
-    priors: tuple[str, ...],
-    summary: pd.DataFrame,
-    split: list[str],
+    analysis: Analysis, ignored: tuple[str, ...], summary: pd.DataFrame, split: list[str]
 ) -> Report:
     """Describe a fit, explaining whatever might surprise its reader."""
-    kind = "meta-analysis" if np.all(studies.design == 1) else "meta-regression"
-    rows = "studies"
-    if not studies.variance.any():
-        kind, rows = "regression", "observations"
-    title = (
-        f"{METHOD_NAMES[penalty]} {kind} of {studies.effect_name} ({len(studies.effect):,} {rows})"
-    )
+    studies, priors = analysis.studies, analysis.priors
     cells = [
         [*(_number(x, row.se) for x in row[:4]), _pvalue(row.pvalue)]
         for row in summary.itertuples(index=False)
@@ -69,22 +62,7 @@ def report(
     notes = [
         "95% profile intervals; likelihood-ratio p-values against 0 (no effect, no heterogeneity)."
     ]
-    if tau2 == 0:
-        notes.append(
-            "tau2 is estimated as 0, on the boundary: the studies differ no more than their "
-            "sampling errors explain. The intervals still allow for a positive tau2."
-        )
-    if studies.residual_df == 1:
-        notes.append(
-            "There is a single residual degree of freedom, so the data say almost nothing about "
-            "tau2: penalised intervals are enormous, and unpenalised ones far too narrow."
-        )
-    calibratable = not priors and np.all(studies.variance * studies.loading > 0)
-    if studies.residual_df <= _FEW_DF and calibratable:
-        notes.append(
-            "With so few studies these χ² intervals can be too wide or too narrow. Report "
-            'summary(method="calibrated") instead.'
-        )
+    notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
     if studies.variance.max() > 1e7 * studies.variance.min():
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
@@ -100,9 +78,101 @@ def report(
             f"Priors or Potentials are included ({_checks.quoted(priors)}), so these are not the "
             "paper's intervals."
         )
+    if ignored:
+        notes.append(f"The priors of {_checks.quoted(ignored)} are left out.")
     if studies.dropped:
         notes.append(f"Dropped for missing values: {_checks.some_studies(studies.dropped, 20)}.")
-    return Report(title, pd.DataFrame(cells, summary.index, summary.columns), notes)
+    return Report(_title(analysis), pd.DataFrame(cells, summary.index, summary.columns), notes)
+
+
+def _title(analysis: Analysis) -> str:
+    studies, method = analysis.studies, METHOD_NAMES[analysis.penalty]
+    kind = "meta-analysis" if np.all(studies.design == 1) else "meta-regression"
+    rows = "studies" if studies.is_independent else "rows"
+    if not studies.variance.any():
+        kind, rows = "regression", "observations"
+    if not studies.parameters:
+        method = "Fixed-tau2" if studies.fixed_tau2 else "Common-effect"
+    elif not all(term.is_diagonal for term in studies.terms):
+        kind = f"multilevel {kind}"
+    counts = [f"{len(studies.effect):,} {rows}"]
+    counts += [f"{count:,} levels of {name}" for name, count in clusters.count(studies).items()]
+    return f"{method} {kind} of {studies.effect_name} ({', '.join(counts)})"
+
+
+def _simple_notes(analysis: Analysis) -> list[str]:
+    studies, notes = analysis.studies, []
+    if analysis.line.tau2 == 0:
+        notes.append(
+            "tau2 is estimated as 0, on the boundary: the studies differ no more than their "
+            "sampling errors explain. The intervals still allow for a positive tau2."
+        )
+    if studies.residual_df == 1:
+        notes.append(
+            "There is a single residual degree of freedom, so the data say almost nothing about "
+            "tau2: penalised intervals are enormous, and unpenalised ones far too narrow."
+        )
+    calibratable = not analysis.priors and np.all(studies.variance * studies.loading > 0)
+    if studies.residual_df <= _FEW_DF and calibratable:
+        notes.append(
+            "With so few studies these χ² intervals can be too wide or too narrow. Report "
+            'summary(method="calibrated") instead.'
+        )
+    return notes
+
+
+def _meaning(studies: Studies, a: int) -> str:
+    """Say what a variance parameter is."""
+    parameter = studies.parameters[a]
+    if isinstance(parameter, Correlation):
+        first, second = (studies.parameters[b].name for b in parameter.pair)
+        what = {"identity": "", "unit": "half of 1 plus ", "tanh": "the artanh of "}[parameter.link]
+        return (
+            f"{parameter.name}: {what}the correlation of the effects behind {first} and {second}."
+        )
+    kind = {1: "variance", 2: "standard deviation", -1: "precision"}.get(
+        int(parameter.power), "scale"
+    )
+    kind = "log scale" if parameter.logarithm else kind
+    term = next(term for term in studies.terms if a in term.positions)
+    if term.is_diagonal:
+        own = "each row's own true effect, beyond any shared terms"
+        return (
+            f"{parameter.name}: the {kind} of {own if studies.variance.any() else 'the residuals'}."
+        )
+    if term.membership is None:
+        return f"{parameter.name}: the {kind} of effects that rows share."
+    column = term.columns[term.positions.diagonal().tolist().index(a)]
+    of = "" if column == INTERCEPT or term.encoding is None else f" of the effect of {column}"
+    known = ", which have a known correlation" * (term.correlation is not None)
+    return f"{parameter.name}: the {kind}{of} between the levels of {term.name}{known}."
+
+
+def _multilevel_notes(analysis: Analysis) -> list[str]:
+    studies, natural = analysis.studies, analysis.profile.natural
+    notes = [_meaning(studies, a) for a in range(len(natural))]
+    if studies.fixed_tau2 is not None:
+        notes.append(f"tau2, the rows' own variance, is fixed at {studies.fixed_tau2:g}.")
+    elif studies.table is not None and not any(term.is_diagonal for term in studies.terms):
+        notes.append("The rows have no tau2 of their own, since the terms already span it.")
+    if studies.covariance is not None:
+        notes.append("The sampling errors have a known covariance.")
+    edges = Null(studies.parameters, [], np.empty(0), natural).edges
+    if edges.any():
+        names = _checks.quoted(studies.parameters[a].name for a in np.flatnonzero(edges))
+        notes.append(
+            f"On the boundary, with a variance of 0 or a correlation of ±1: {names}. The intervals "
+            "still allow for other values."
+        )
+    for a, pair in correlations(studies.parameters).items():
+        if not natural[list(pair)].all():
+            notes.append(f"{studies.parameters[a].name} has no meaning while a variance is 0.")
+    if len(natural) and clusters.least_df(studies) <= 1:
+        notes.append(
+            "A term has a single degree of freedom, so the data say almost nothing about its "
+            "variance: penalised intervals are enormous, and unpenalised ones far too narrow."
+        )
+    return notes
 
 
 def _number(value: float, se: float) -> str:

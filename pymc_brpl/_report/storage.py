@@ -1,58 +1,145 @@
-"""What a pickled Fit holds: built-in types and NumPy arrays, which outlive library versions.
+"""What pickles hold: built-in types and NumPy arrays, which outlive library versions.
 
-Pickles made by any release must open in every later one. Give a new key a default in `load`;
-never rename or remove a key, and keep the class at pymc_brpl.results.Fit. A stored model or logp
-also refers to Studies, Encoding and OwnLogp by their paths: see moved.py.
+Pickles made by any release must open in every later one. Give a new key a default; never rename
+or remove a key. docs/architecture.md lists the formats, and the paths that pickles name.
 """
 
 from __future__ import annotations
 
+import copyreg
 import dataclasses
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._input.parameters import Correlation, Scale
 from pymc_brpl._input.studies import Studies
-from pymc_brpl._reading.scale import Scale
+from pymc_brpl._input.terms import Term
 
-PLAIN = ("penalty", "priors", "params", "se", "tau2")
+FORMAT = 2
+PLAIN = ("penalty", "priors", "ignored", "params", "se", "natural")
+GRAPHS = ("logp", "model", "variables")
 
 
-def dump(studies: Studies, scale: Scale) -> dict[str, Any]:
-    """Take studies and a scale apart."""
-    fields = vars(studies) | {"labels": studies.labels.tolist()}
-    if studies.encoding is not None:
-        columns = {
-            name: _dump_column(values) for name, values in studies.encoding.moderators.items()
-        }
-        fields["encoding"] = vars(studies.encoding) | {"moderators": columns}
-    return {"studies": fields, "scale": dataclasses.asdict(scale)}
+def dump(studies: Studies) -> dict[str, Any]:
+    """Take studies apart."""
+    terms = [
+        vars(term)
+        | {name: _dump_matrix(getattr(term, name)) for name in ("membership", "correlation")}
+        | {"levels": tuple(map(_cell, term.levels)), "encoding": _dump_encoding(term.encoding)}
+        for term in studies.terms
+    ]
+    table = studies.table
+    return vars(studies) | {
+        "labels": studies.labels.tolist(),
+        "encoding": _dump_encoding(studies.encoding),
+        "terms": terms,
+        "parameters": [dataclasses.asdict(parameter) for parameter in studies.parameters],
+        "covariance": _dump_matrix(studies.covariance),
+        "table": None
+        if table is None
+        else (
+            [_cell(row) for row in table.index],
+            [(_cell(k), _dump_column(v)) for k, v in table.items()],
+        ),
+    }
+
+
+def load(fields: dict[str, Any]) -> Studies:
+    """Put together what `dump` took apart. Pickled models name this function."""
+    labels = pd.Index(fields["labels"], name="study")
+    terms = tuple(
+        Term(
+            **term
+            | {name: _load_matrix(term[name]) for name in ("membership", "correlation")}
+            | {"encoding": _load_encoding(term["encoding"], len(labels))}
+        )
+        for term in fields["terms"]
+    )
+    table = None
+    if fields["table"] is not None:
+        index, columns = fields["table"]
+        table = pd.DataFrame({j: _load_column(values) for j, (_, values) in enumerate(columns)})
+        table = table.set_axis(pd.Index(index)).set_axis([name for name, _ in columns], axis=1)
+    parts = {
+        "labels": labels,
+        "encoding": _load_encoding(fields["encoding"], len(labels)),
+        "terms": terms,
+        "parameters": tuple(
+            (Correlation if "pair" in p else Scale)(**p) for p in fields["parameters"]
+        ),
+        "covariance": _load_matrix(fields["covariance"]),
+        "table": table,
+    }
+    return Studies(**fields | parts)
+
+
+copyreg.pickle(Studies, lambda studies: (load, (dump(studies),)))
+
+
+def _cell(value: Any) -> Any:
+    """Keep what is plain, and write any other object as text."""
+    if isinstance(value, tuple):
+        return tuple(map(_cell, value))
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    return value if isinstance(value, str | int | float) else str(value)
 
 
 def _dump_column(values: pd.Series) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes.to_numpy(), values.cat.categories.tolist(), values.cat.ordered
-    return values.to_numpy()
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return values.to_numpy()
+    return [_cell(value) for value in values]
 
 
-def load(state: dict[str, Any]) -> tuple[Studies, Scale]:
-    """Put together what `dump` took apart."""
-    fields = dict(state["studies"])
-    fields["labels"] = pd.Index(fields["labels"], name="study")
-    if fields["encoding"] is not None:
-        columns = {
-            name: pd.Categorical.from_codes(*values) if isinstance(values, tuple) else values
-            for name, values in fields["encoding"]["moderators"].items()
-        }
-        moderators = pd.DataFrame(columns, index=pd.RangeIndex(len(fields["labels"])))
-        fields["encoding"] = Encoding(**fields["encoding"] | {"moderators": moderators})
-    return Studies(**fields), Scale(**state["scale"])
+def _load_column(values: Any) -> Any:
+    return pd.Categorical.from_codes(*values) if isinstance(values, tuple) else values
+
+
+def _dump_encoding(encoding: Encoding | None) -> dict[str, Any] | None:
+    if encoding is None:
+        return None
+    columns = {
+        name: values.to_numpy()
+        if values.dtype.kind == "O" and values.dtype != "category"
+        else _dump_column(values)
+        for name, values in encoding.moderators.items()
+    }
+    return vars(encoding) | {"moderators": columns}
+
+
+def _load_encoding(fields: dict[str, Any] | None, rows: int) -> Encoding | None:
+    if fields is None:
+        return None
+    columns = {name: _load_column(values) for name, values in fields["moderators"].items()}
+    return Encoding(**fields | {"moderators": pd.DataFrame(columns, index=pd.RangeIndex(rows))})
+
+
+def _dump_matrix(matrix: Any) -> tuple[Any, ...] | None:
+    if matrix is None:
+        return None
+    matrix = matrix.tocsr()
+    return (matrix.data, matrix.indices, matrix.indptr), matrix.shape
+
+
+def _load_matrix(parts: tuple[Any, ...] | None) -> Any:
+    return None if parts is None else sparse.csr_array(*parts)
+
+
+def dump_graph(graph: Any) -> bytes | None:
+    """Store PyMC's and PyTensor's objects apart, so that the rest opens without them."""
+    return graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
 
 
 def load_graph(graph: Any) -> Any:
-    """Open a user's model or logp if it is still stored as bytes."""
+    """Open a user's model, or a part of it, if it is still stored as bytes."""
     if not isinstance(graph, bytes):
         return graph
     try:

@@ -1,123 +1,132 @@
-"""Tables derived from a fit: predictions, heterogeneity, and each study's part in the result."""
+"""Tables derived from a fit: predictions, and the measures of heterogeneity."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import inference
+from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.studies import unidentified
-from pymc_brpl.inference import Analysis
+from pymc_brpl._input.parameters import to_linear, to_own
+from pymc_brpl._input.terms import Term
+from pymc_brpl._report import clusters
+from pymc_brpl._search.analysis import Analysis
 
-MAX_REFITS = 5_000
 
-
-def predict(analysis: Analysis, data: Any, level: float) -> pd.DataFrame:
-    """Give the mean effect and a new study's true effect, at rows of moderators."""
-    analysis.require_meta_analysis("predict")
+def _rows(analysis: Analysis, data: Any, each: bool = False) -> tuple[Array, pd.Index]:
     studies, encoding = analysis.studies, analysis.studies.encoding
     assert encoding is not None
     if data is not None:
-        design, index = encoding.encode(data)
-    elif encoding.moderators.columns.empty:
-        design, index = studies.design[:1], pd.Index(studies.coefficients)
-    else:
-        design, index = studies.design, studies.labels
+        return encoding.encode(data)
+    if encoding.moderators.columns.empty and not each:
+        return studies.design[:1], pd.Index(studies.coefficients)
+    return studies.design, studies.labels
+
+
+def means(analysis: Analysis, data: Any, level: float, each: bool = False) -> pd.DataFrame:
+    """Give the mean effect at rows of moderators. With `each`, the default is every study's."""
+    design, index = _rows(analysis, data, each)
     rows, which = np.unique(design, axis=0, return_inverse=True)
     limits = analysis.profile.limits(rows, critical_value(level) ** 2)
     lower, upper, split = (values[which.ravel()] for values in limits)
     inference.warn_of_pieces(index[split].tolist(), "the mean at ")
-    estimate = design @ analysis.profile.beta
     se = np.linalg.norm(design @ analysis.solution.root, axis=1)
-    t = -special.stdtrit(studies.residual_df, (1 - level) / 2)
-    half = t * np.sqrt(analysis.profile.tau2 + se**2)
-    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    columns["prediction_lower"] = np.minimum(estimate - half, lower)
-    columns["prediction_upper"] = np.maximum(estimate + half, upper)
+    columns = {"estimate": design @ analysis.profile.beta, "se": se, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=index.copy())
 
 
+def predict(analysis: Analysis, data: Any, level: float) -> pd.DataFrame:
+    """Give the mean effect, and the true effect of a new row in new clusters."""
+    analysis.require_meta_analysis("predict")
+    studies = analysis.studies
+    theta = to_linear(studies.parameters, analysis.profile.natural)
+    added = [_new_variance(term, theta[term.positions], data) for term in studies.terms]
+    spread = sum(added, np.array([studies.fixed_tau2 or 0.0]))
+    table = means(analysis, data, level, each=len(spread) > 1)
+    t = -special.stdtrit(clusters.least_df(studies), (1 - level) / 2)
+    half = t * np.sqrt(spread + table["se"] ** 2)
+    table["prediction_lower"] = np.minimum(table["estimate"] - half, table["lower"])
+    table["prediction_upper"] = np.maximum(table["estimate"] + half, table["upper"])
+    return table
+
+
+def _new_variance(term: Term, covariance: Array, data: Any) -> Array:
+    """Give what a term adds to new rows' variances: one value, if all rows have the same."""
+    sizes = term.own_variance(np.eye(len(covariance)))
+    if len(covariance) == 1 and np.ptp(sizes) <= 1e-9 * sizes.max():
+        return term.own_variance(covariance)[:1]
+    if data is None:
+        return term.own_variance(covariance)
+    if term.encoding is None:
+        raise ValueError(
+            f'The variance that "{term.name}" adds differs between rows, and cannot be worked out '
+            "for new ones from your own model. Call predict without data, or fit a formula."
+        )
+    names = term.encoding.design()[1]
+    values = term.encoding.encode(data)[0][:, [names.index(column) for column in term.columns]]
+    return np.vecdot(values @ covariance, values)
+
+
+def _cochran(analysis: Analysis) -> tuple[float, float]:
+    """Give Q, and tr(W - WX(X'WX)⁻¹X'W), where W is the inverse of the known covariance."""
+    studies = analysis.studies
+    if studies.covariance is None:
+        squares = analysis.profile.squares
+        if studies.fixed_tau2:
+            squares = type(squares).of(replace(studies, fixed_tau2=None))
+        fixed = squares.at(0.0)
+        return fixed.q, fixed.residual_weight
+    common = Analysis(replace(studies, terms=(), parameters=(), fixed_tau2=0.0), "none")
+    residual, precision = common.solution.residual, common.precision
+    lost = np.sum(precision.times(common.solution.fitted_root) ** 2)
+    return float(residual @ precision.times(residual)), float(precision.diagonal().sum() - lost)
+
+
 def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
-    """Give Cochran's Q, and tau2 on four scales."""
+    """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
-    profile, df = analysis.profile, analysis.studies.residual_df
-    none = np.empty((0, len(profile.beta)))
-    (lower,), (upper,), (split,) = profile.limits(none, critical_value(level) ** 2)
-    inference.warn_of_pieces(["tau2"] if split else [])
-    tau2 = np.array([profile.tau2, lower, upper])
-    fixed = profile.squares.at(0.0)
-    # Higgins and Thompson's typical sampling variance is df / residual_weight.
-    h2 = 1 + tau2 * fixed.residual_weight / df
-    pvalue = inference.homogeneity_pvalue(analysis)
-    scales = {"tau2": tau2, "tau": np.sqrt(tau2), "I2": 100 * (1 - 1 / h2), "H2": h2}
-    rows = {"Q": [fixed.q, np.nan, np.nan, df, special.chdtrc(df, fixed.q)]}
-    rows |= {name: [*values, df, pvalue] for name, values in scales.items()}
+    studies, profile, df = analysis.studies, analysis.profile, analysis.studies.residual_df
+    if df == 0:
+        raise ValueError("heterogeneity needs more studies than coefficients.")
+    count, fixed = len(studies.parameters), studies.fixed_tau2 or 0.0
+    *ends, split = profile.limits(
+        np.empty((0, analysis.p)), critical_value(level) ** 2, range(count)
+    )
+    names = ["tau2"] if studies.is_simple else analysis.names[analysis.p :]
+    inference.warn_of_pieces([name for name, flag in zip(names, split, strict=True) if flag])
+    natural, pvalues = np.array([profile.natural, *ends]), inference.parameter_pvalues(analysis)
+    q, weight = _cochran(analysis)
+    typical = df / weight  # Higgins and Thompson's typical sampling variance
+    rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
+    alone = np.array([1, np.nan, np.nan])
+    if count < 2:
+        tau2, pvalue = (natural[:, 0], pvalues[0]) if count else (fixed * alone, np.nan)
+        name = "tau2" if not count or studies.terms[-1].is_diagonal else names[0]
+        loading = sum(term.own_variance(np.ones((1, 1))).mean() for term in studies.terms)
+        scales = {
+            name: tau2,
+            name.replace("tau2", "tau", 1) if "tau2" in name else "tau": np.sqrt(tau2),
+        }
+        total = (loading * tau2 if count else 0 * alone) + fixed
+        # A common effect says nothing of tau2, so its I² and H² come from Q.
+        h2 = 1 + total / typical if count or fixed else max(q / df, 1) * alone
+        scales |= {"I2": 100 * (1 - 1 / h2), "H2": h2}
+        rows |= {name: [*values, df, pvalue] for name, values in scales.items()}
+    else:
+        own = to_own(studies.parameters, natural)
+        own[1:] = np.sort(own[1:], axis=0)
+        rows |= {name: [*own[:, a], df, pvalues[a]] for a, name in enumerate(names)}
+        shares = {"rows": fixed} if fixed else {}
+        for term, added in zip(studies.terms, analysis.added_variances(), strict=True):
+            shares[term.name] = shares.get(term.name, 0.0) + added.mean()
+        whole = sum(shares.values()) + typical
+        scales = {f"I2[{name}]": 100 * share / whole for name, share in shares.items()}
+        scales |= {"I2": 100 * (1 - typical / whole), "H2": whole / typical}
+        rows |= {name: [*value * alone, df, np.nan] for name, value in scales.items()}
     columns = ["estimate", "lower", "upper", "df", "pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-
-
-def study_effects(analysis: Analysis) -> pd.DataFrame:
-    """Give each study's fitted value, shrunken effect, weight and standardised residual."""
-    analysis.require_meta_analysis("study_effects")
-    studies, solution, tau2 = analysis.studies, analysis.solution, analysis.profile.tau2
-    # The second term is 0 unless a prior has moved the coefficients.
-    residual = solution.residual + studies.design @ (solution.beta - analysis.profile.beta)
-    shrinkage = studies.variance * solution.weights
-    fitted_variance = np.sum(solution.fitted_root**2, axis=1)
-    slack = solution.slack()
-    for study in np.flatnonzero(slack < 1e-4):
-        if unidentified(np.delete(studies.design, study, axis=0)).any():
-            slack[study] = np.nan
-    if np.isnan(slack).any():
-        _checks.warn(
-            "The standardised residual is NaN for "
-            f"{_checks.some_studies(studies.labels[np.isnan(slack)])}: a study that alone "
-            "determines a coefficient is fitted exactly."
-        )
-    columns = {
-        "effect": studies.effect,
-        "fitted": studies.effect - residual,
-        "shrunken": studies.effect - shrinkage * residual,
-        "shrunken_se": np.sqrt(tau2 * shrinkage + shrinkage**2 * fitted_variance),
-        "weight": 100 * solution.weights / solution.weights.sum(),
-        "standardised_residual": residual * np.sqrt(solution.weights / slack),
-    }
-    return pd.DataFrame(columns, index=studies.labels.copy())
-
-
-def leave_one_out(analysis: Analysis, level: float) -> pd.DataFrame:
-    """Refit without each study in turn."""
-    analysis.require_meta_analysis("leave_one_out", flat=True)
-    studies = analysis.studies
-    k, p = studies.design.shape
-    if studies.residual_df < 2 or k > MAX_REFITS:
-        raise ValueError(
-            f"leave_one_out needs at least {p + 2} studies here, so that each refit has more "
-            f"studies than coefficients, and takes at most {MAX_REFITS:,}. There are {k:,}."
-        )
-    values, status, split = np.full((k, p + 1, 5), np.nan), ["ok"] * k, []
-    for study in range(k):
-        rest = studies.without(study)
-        lost = unidentified(rest.design)
-        if lost.any():
-            status[study] = f"unidentified: {', '.join(np.array(studies.coefficients)[lost])}"
-            continue
-        values[study], pieces = inference.summary(
-            Analysis(rest, analysis.penalty, analysis.scale), level
-        )
-        split += [studies.labels[study]] * bool(pieces)
-    inference.warn_of_pieces(split, "a parameter without ")
-    flagged = studies.labels[np.array(status) != "ok"]
-    if len(flagged):
-        _checks.warn(
-            f"Without {_checks.some_studies(flagged)}, a coefficient is unidentified. Those rows "
-            'are NaN, and the column "status" names the coefficient.'
-        )
-    columns = pd.MultiIndex.from_product([analysis.names, inference.SUMMARY_COLUMNS])
-    table = pd.DataFrame(values.reshape(k, -1), studies.labels.copy(), columns)
-    table["status", ""] = status
-    return table

@@ -13,9 +13,11 @@ from pymc_brpl._input.studies import Studies
 _WORKING_SET = 2_000_000  # floats in the largest temporary array
 
 
-def in_chunks(function: Callable[..., Array], cost: int, *arrays: Array) -> Array:
+def in_chunks(function: Callable[..., Array], cost: float, *arrays: np.ndarray) -> Array:
     """Apply a batched function to a few rows at a time, where each takes `cost` floats."""
-    step = max(1, _WORKING_SET // cost)
+    step = max(1, int(_WORKING_SET // cost))
+    if len(arrays[0]) <= step:
+        return function(*arrays)
     starts = range(0, len(arrays[0]), step)
     return np.concatenate([function(*(a[i : i + step] for a in arrays)) for i in starts])
 
@@ -25,7 +27,8 @@ class LeastSquares:
     """The studies in standard form: effect ~ Normal(design @ gamma, variance + tau2 / unit).
 
     The effects are centred and scaled and the design is orthonormal, so that units, offsets and
-    near-collinear moderators cost no precision. beta = origin + transform @ gamma.
+    near-collinear moderators cost no precision. beta = origin + transform @ gamma. Studies with
+    other terms share the standard form, but not the methods that take tau2.
     """
 
     effect: Array
@@ -41,8 +44,10 @@ class LeastSquares:
         """Standardise validated studies."""
         length = np.linalg.norm(studies.design, axis=0)
         q, r = np.linalg.qr(studies.design / length)
-        known = bool(studies.variance.any())
-        root = 1 / np.sqrt(studies.variance if known else studies.variance + studies.loading)
+        loading = studies.loading if studies.is_simple else 1.0
+        variance = studies.variance + (studies.fixed_tau2 or 0.0)
+        known = bool(variance.all())
+        root = 1 / np.sqrt(variance if known else 0 * variance + loading)
         # Rotated so that X'WX is diagonal at tau2 = 0 as well as at infinity: it then stays well
         # conditioned in between, however unequal the variances.
         rotation = np.linalg.svd(np.linalg.qr(q * root[:, None], mode="r"))[2].T
@@ -57,7 +62,7 @@ class LeastSquares:
             shift = projection @ residual
             origin, residual = origin + transform @ shift, residual - design @ shift
         if known:
-            unit = float(studies.variance.min() / np.max(studies.loading))
+            unit = float(variance.min() / np.max(loading))
         else:
             if np.abs(residual).max() <= 1e-14 * np.abs(studies.effect).max():
                 raise ValueError(
@@ -66,9 +71,8 @@ class LeastSquares:
                 )
             unit = float(np.mean((residual * root) ** 2))
         size = np.sqrt(unit)
-        variance = studies.variance / unit
         return cls(
-            residual / size, variance, studies.loading, design, unit, origin, transform * size
+            residual / size, variance / unit, loading, design, unit, origin, transform * size
         )
 
     def solve(self, tau2: Array) -> tuple[Array, Array]:
@@ -93,9 +97,12 @@ class LeastSquares:
     def at(self, tau2: float) -> Solution:
         """Give everything about the fit at one tau2, in the user's units."""
         (gamma,), (root,) = self.solve(np.array([tau2]))
+        return self.solution(gamma, root, 1 / (self.unit * self.variance + self.loading * tau2))
+
+    def solution(self, gamma: Array, root: Array, weights: Array) -> Solution:
+        """Put a fit in the user's units."""
         size = np.sqrt(self.unit)
         residual = size * (self.effect - self.design @ gamma)
-        weights = 1 / (self.unit * self.variance + self.loading * tau2)
         fitted_root = size * self.design @ root
         return Solution(self.beta(gamma), self.transform @ root, weights, residual, fitted_root)
 

@@ -51,6 +51,7 @@ def climb(
         # So near the top, the step is surer than the values that would judge it.
         near = gain < 1e-11 * size
         x[rows[near]] = np.clip(x[rows] + step, low, high)[near]
+        height[rows[near]] += gain[near] / 2
         rows, step, gain, low, high, lengths, size = (
             array[~near] for array in (rows, step, gain, low, high, lengths, size)
         )

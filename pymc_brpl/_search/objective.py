@@ -1,98 +1,118 @@
-"""The compiled logp as a function of the coefficients and tau2, on data that cannot change."""
+"""What is maximised: the logp with any priors, at its best coefficients for given variances.
+
+With flat or Normal priors it is quadratic in the coefficients. Their best values are then those of
+least squares, and holding some of them subtracts a known square.
+"""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
 
-from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._reading.compiling import Compiled, building, log_densities, substitute
-from pymc_brpl._reading.graph import Reading, depends_on
-from pymc_brpl._reading.scale import Scale
-from pymc_brpl._reading.terms import bounds, component_centres
-from pymc_brpl._search.least_squares import LeastSquares, in_chunks
-from pymc_brpl.models import build_model
-
-# Takes coefficients (n, p) and tau2 (n,), and returns n values.
-Objective = Callable[[Array, Array], Array]
+from pymc_brpl._checks import Array
+from pymc_brpl._input.parameters import Parameter, Scale
+from pymc_brpl._reading.priors import Priors
+from pymc_brpl._search.likelihood import Multilevel, Simple
 
 
-def _total(model: Any) -> Any:
-    return pt.add(*log_densities(model, [*model.basic_RVs, *model.potentials]))
+class Slice(NamedTuple):
+    """The objective at several values of the variance parameters."""
+
+    natural: Array
+    value: Array
+    beta: Array
+    # The objective's quadratic part: its maximum, the place of that, and a root of the covariance.
+    top: Array
+    gamma: Array
+    root: Array
+
+    def take(self, rows: np.ndarray) -> Slice:
+        """Select values, by an index of any shape."""
+        return Slice(*(array[rows] for array in self))
 
 
-@functools.cache
-def _compiled_meta_regression(penalty: Penalty) -> Compiled:
-    """Compile the logp of `meta_regression` once, with its data as arguments."""
-    ones = np.ones(3)
-    studies = Studies(ones, ones, np.ones((3, 2)), ("a", "b"), pd.RangeIndex(3))
-    with building():
-        model = build_model(studies, penalty)
-        variables = [model[name] for name in ("beta", "tau2", "effect", "variance", "design")]
-        inputs = [pt.tensor(shape=(None,) * v.ndim, dtype="float64") for v in variables]
-        arguments = dict(zip(variables, inputs, strict=True))
-        arguments[model.dim_lengths["study"]], arguments[model.dim_lengths["coef"]] = inputs[
-            4
-        ].shape
-        return Compiled(inputs, substitute([_total(model)], arguments), batched=2)
+class Objective:
+    """The objective where the coefficients' priors are flat or Normal."""
 
+    is_quadratic = True
 
-def standard_objective(squares: LeastSquares, penalty: Penalty) -> Objective:
-    """Give the logp of `meta_regression` on standardised studies, as a function of gamma."""
-    compiled = _compiled_meta_regression(penalty)
+    def __init__(
+        self,
+        likelihood: Simple | Multilevel,
+        parameters: tuple[Parameter, ...],
+        priors: Priors | None = None,
+    ) -> None:
+        self.likelihood, self.squares, self.priors = likelihood, likelihood.squares, priors
+        self.parameters = parameters
+        self._on_parameters = None if priors is None else priors.of_parameters(parameters)
+        ends = [each.range for each in parameters] if priors is None else priors.bounds.T
+        natural = [np.sort(each.natural(end)) for each, end in zip(parameters, ends, strict=True)]
+        self.bounds = np.reshape(natural, (-1, 2)).T
 
-    def logp(gamma: Array, tau2: Array) -> Array:
-        data = squares.effect, squares.variance, squares.design
-        return compiled(gamma, tau2 / squares.unit, *data)[0]
+    @property
+    def has_priors(self) -> bool:
+        """Whether priors may put a maximum outside the range of the data."""
+        return self.priors is not None
 
-    return functools.partial(in_chunks, logp, squares.design.size)
+    def at(
+        self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
+    ) -> Slice:
+        """Evaluate at natural values, which give θ where there is no correlation."""
+        value, gamma, root = self.likelihood(natural if theta is None else theta, outcomes)  # type: ignore[arg-type]
+        if self.priors is not None and len(self.priors.targets):
+            value, gamma, root = self._shrink(value, gamma, root)
+        if self._on_parameters is not None:
+            with np.errstate(invalid="ignore"):
+                value = value + self._on_parameters(natural)
+        value = np.where(np.isnan(value), -np.inf, value)
+        return Slice(natural, value, self.squares.beta(gamma), value, gamma, root)
 
+    def spikes(self, natural: Array, positive: Any) -> list[int]:
+        """List the parameters whose prior grows without bound at an end that the data allow."""
+        found = []
+        for a, parameter in enumerate(self.parameters if self._on_parameters else ()):
+            if isinstance(parameter, Scale):
+                allowed = not (positive[a] or self.bounds[0, a])
+                ends = [self.squares.unit * np.array([1e-40, 1e-80])] * allowed
+            else:
+                ends = [end * (1 - np.array([1e-7, 1e-14])) for end in self.bounds[:, a]]
+            for values in ends:
+                points = np.where(np.arange(len(natural)) == a, np.reshape(values, (2, 1)), natural)
+                near, nearer = self._on_parameters(points)  # type: ignore[misc]
+                found += [a] * bool(nearer > near + 1e-3)
+        return found
 
-@dataclass(frozen=True, eq=False)
-class OwnLogp:
-    """The logp of a model that `meta_regression` cannot stand in for, with its data frozen."""
+    def _shrink(self, value: Array, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
+        """Add Normal priors as further observations, rows @ beta ~ Normal(targets, 1)."""
+        assert self.priors is not None
+        rows, p = self.priors.rows, gamma.shape[1]
+        gap = self.priors.targets - self.squares.beta(gamma) @ rows.T
+        seen = np.concatenate([rows @ self.squares.transform @ root, gap[..., None]], axis=2)
+        known = np.broadcast_to(np.eye(p, p + 1), (len(gamma), p, p + 1))
+        triangle = np.linalg.qr(np.nan_to_num(np.concatenate([seen, known], axis=1))).R
+        root = root @ np.linalg.inv(triangle[:, :p, :p])
+        shift = (root @ triangle[:, :p, p:])[..., 0]
+        return value - triangle[:, p, p] ** 2 / 2, gamma + shift, root
 
-    beta: Any
-    theta: Any
-    total: Any
-    on_beta: Any  # the priors and Potentials that involve the coefficients, or None
-    theta_bounds: tuple[float, float]
-    breaks: Array  # (3, p): each coefficient's lower bound, prior centre and upper bound
-    centres: Array  # (m, p): where the priors have modes, to start searches from
+    def held(self, part: Slice, contrasts: Array, values: Array) -> Array:
+        """Give the maximum where contrasts @ beta = values, each a stack of q equations.
 
-    @classmethod
-    def of(cls, reading: Reading, extra: list[Any]) -> OwnLogp:
-        """Freeze a model's logp."""
-        model, coordinates = reading.model, reading.coordinates
-        involved = [term for term in extra if depends_on(term, reading.coefficients)]
-        on_beta = pt.sum(log_densities(model, involved)) if involved else pt.zeros(())
-        total, on_beta = coordinates.freeze([_total(model), on_beta])
-        limits = [bounds(reading, rv) for rv in reading.coefficients]
-        lower, upper = np.concatenate(limits, axis=1)
-        ((low,), (high,)) = bounds(reading, reading.dispersion)
-        return cls(
-            coordinates.beta,
-            coordinates.theta,
-            total,
-            on_beta if involved else None,
-            (low if reading.scale.logarithm else max(low, 0.0), high),
-            np.array([lower, reading.centre, upper]),
-            component_centres(reading),
+        The stacks' leading axes broadcast against those of the slice.
+        """
+        if not contrasts.shape[-2]:
+            return np.broadcast_to(
+                part.value, np.broadcast_shapes(part.value.shape, values.shape[:-1])
+            )
+        directions = contrasts @ self.squares.transform
+        gap = np.vecdot(directions, part.gamma[..., None, :]) - (
+            values - contrasts @ self.squares.origin
         )
-
-    def compile(self, expression: Any, scale: Scale, cost: int) -> Objective:
-        """Compile an expression of beta and theta as a function of beta and tau2."""
-        compiled = Compiled([self.beta, self.theta], [expression], batched=2)
-
-        def evaluate(beta: Array, tau2: Array) -> Array:
-            (values,) = compiled(beta, np.clip(scale.from_tau2(tau2), *self.theta_bounds))
-            return values
-
-        return functools.partial(in_chunks, evaluate, cost)
+        spread = directions @ part.root
+        with np.errstate(over="ignore", invalid="ignore"):
+            if gap.shape[-1] == 1:
+                whitened = gap / np.linalg.norm(spread, axis=-1)
+            else:
+                triangle = np.linalg.qr(spread.mT).R
+                whitened = np.linalg.solve(triangle.mT, gap[..., None])[..., 0]
+            return np.fmax(part.top - np.sum(whitened**2, axis=-1) / 2, -np.inf)

@@ -26,12 +26,12 @@ def plot_profile(
     `name` is by default the last coefficient. A model with priors gets its own curve alone.
     """
     analysis = analysis_of(fit)
-    name = analysis.names[-2] if name is None else name
+    name = analysis.names[analysis.p - 1] if name is None else name
     j, z = analysis.position(name), critical_value(_checks.level(level))
-    alone = analysis.priors or np.any(analysis.studies.loading != 1)
+    alone = bool(analysis.priors)
     analyses = [analysis] if alone else [analysis.with_penalty(p) for p in PENALTIES]
-    top = 1.5 * z**2
-    ranges = [inference.profile_range(each, j, np.sqrt(top), 151) for each in analyses]
+    top, points = 1.5 * z**2, 151 if analysis.studies.is_simple else 61
+    ranges = [inference.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
     ax = _style.axes(ax, _style.room_for(name, 6.4))
     for each, values in zip(analyses, ranges, strict=True):
@@ -57,7 +57,7 @@ def plot_posterior(
     extreme draws are left off the axis, but count in the interval.
     """
     analysis = analysis_of(fit)
-    name = analysis.names[-2] if name is None else name
+    name = analysis.names[analysis.p - 1] if name is None else name
     j, tail = analysis.position(name), (1 - _checks.level(level)) / 2
     draws = draws_of(analysis, idata)[name]
     credible = np.quantile(draws, [0.5, tail, 1 - tail])

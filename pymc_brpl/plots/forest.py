@@ -150,7 +150,7 @@ def plot_forest(
 def _fitted(analysis: Analysis, level: float, method: str) -> Array:
     """Give the mean and its limits: for each study, or once if there are no moderators."""
     if method == "profile":
-        return tables.predict(analysis, None, level)[["estimate", "lower", "upper"]].to_numpy()
+        return tables.means(analysis, None, level)[["estimate", "lower", "upper"]].to_numpy()
     from pymc_brpl._montecarlo import calibrated
 
     design, encoding = analysis.studies.design, analysis.studies.encoding

@@ -41,7 +41,7 @@ def plot_bubble(
     moderator = names[0] if moderator is None else moderator
     _checks.choice("moderator", moderator, names)
     values, grid = encoding.moderators[moderator], _grid(encoding, moderator)
-    band = tables.predict(analysis, grid, _checks.level(level))[["estimate", "lower", "upper"]]
+    band = tables.means(analysis, grid, _checks.level(level))[["estimate", "lower", "upper"]]
 
     # A band that dwarfs the studies is cut at the frame, and the legend says so.
     core = np.append(studies.effect, band["estimate"])
@@ -119,7 +119,8 @@ def plot_funnel(
     grid = np.linspace(0, 1.08 * se.max(), 100)
     sides = np.array([[-1], [1]])
     inner = centre + sides * z * grid
-    outer = centre + sides * z * np.sqrt(grid**2 + analysis.profile.tau2)
+    tau2 = np.mean(sum(analysis.added_variances())) + (studies.fixed_tau2 or 0.0)
+    outer = centre + sides * z * np.sqrt(grid**2 + tau2)
     low, high = min(x.min(), outer.min()), max(x.max(), outer.max())
     margin, most = 0.04 * (high - low), 300 if ratio else np.inf
     inner, outer = (_style.as_ratio(np.clip(ends, -most, most), ratio) for ends in (inner, outer))

@@ -29,7 +29,7 @@ def plot_simulation(
     ----------
     simulation : Simulation
     name : str, optional
-        By default tau2 for "estimates", and otherwise the last coefficient.
+        By default the last variance parameter for "estimates", and otherwise the last coefficient.
     kind : {"estimates", "pvalues", "power"}
         Box plots with whiskers at the 2.5% and 97.5% points; the two-sided test's actual size
         against its nominal one; or its power at the χ² critical value.
@@ -41,8 +41,9 @@ def plot_simulation(
         )
     _checks.choice("kind", kind, ("estimates", "pvalues", "power"))
     names = list(simulation.truth.index)
-    name = names[-1 if kind == "estimates" else -2] if name is None else name
-    _checks.choice("name", name, names[:-1] if kind == "power" else names)
+    coefficients = list(simulation.power().index.unique("parameter"))
+    name = (names if kind == "estimates" else coefficients)[-1] if name is None else name
+    _checks.choice("name", name, coefficients if kind == "power" else names)
     if kind == "estimates":
         return _boxes(simulation, name, ax)
     label = (

@@ -257,7 +257,7 @@ def test_twin_categories_draw_a_warning(bcg, twin):
         (None, "log_rr ~ (year", "Cannot read the formula"),
         (None, "log_rr ~ foo(year)", "Cannot evaluate the formula"),
         (None, "log_rr + year ~ 1", "one effect on the left"),
-        (None, "log_rr ~ 1 | trial", "outside the method"),
+        (None, "log_rr ~ 1 | trial", "brackets of its own"),
         (None, "log_rr ~ year + year**2", r"I\(year\*\*2\)"),
         (None, "log_rr ~ year + (year - 1)^2", "do no arithmetic"),
         (None, "log_rr ~ year - 1970", "do no arithmetic"),

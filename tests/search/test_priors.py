@@ -1,6 +1,7 @@
 """Priors and Potentials beyond the paper's, against a general optimiser on SciPy's densities."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -21,10 +22,11 @@ def fit_with(slope=lambda: pm.Flat("b"), tau=lambda: pm.HalfFlat("tau"), potenti
         pm.Normal("y", a + b * DESIGN[:, 1], pm.math.sqrt(VARIANCE + sd**2), observed=EFFECT)
         if potential:
             pm.Potential("mine", potential(a, b, sd))
-        with pytest.warns(UserWarning, match="no longer the paper's"):
-            brpl.add_penalty()
-        with pytest.warns(UserWarning, match="no longer the paper's"):
-            return brpl.find_map()
+        brpl.add_penalty()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = brpl.find_map()
+    assert ["no longer the paper's" in str(each.message) for each in caught] == [True]
+    return fit
 
 
 def best(f, grid):

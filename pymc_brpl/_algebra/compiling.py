@@ -1,0 +1,211 @@
+"""Compile terms of a model's log-density so that one call evaluates many points.
+
+PyTensor's Python linker is used: it is ready in milliseconds where the C and Numba back ends take
+many seconds, and batching leaves it little to do but call NumPy.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import (
+    MergeOptimizer,
+    SequentialGraphRewriter,
+    in2out,
+    node_rewriter,
+)
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import tensor_copy
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.rewriting.ofg import inline_ofg_node
+
+from pymc_brpl._checks import Array
+
+_GRAPH_LOCK = threading.RLock()
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """Build graphs in double precision, one thread at a time: PyTensor's settings are global."""
+    with _GRAPH_LOCK, pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+def substitute(expressions: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
+    """Copy expressions with some variables replaced, and share the rest with the originals.
+
+    PyTensor 2's graph_replace fails when one replaced variable is an ancestor of another.
+    """
+    copies = {old: old.type.filter_variable(new) for old, new in replacements.items()}
+    for node in toposort(expressions, blockers=replacements):
+        if any(variable in copies for variable in node.inputs):
+            copy = node.clone_with_new_inputs([copies.get(v, v) for v in node.inputs])
+            copies = dict(zip(node.outputs, copy.outputs, strict=True)) | copies
+    return [copies.get(expression, expression) for expression in expressions]
+
+
+class InNumpy(Op):
+    """A NumPy function that batches by itself, in place of a Python loop over the batch."""
+
+    __props__ = ("function", "outputs")
+
+    def __init__(self, function: Callable[..., Any], outputs: tuple[Any, ...]) -> None:
+        self.function, self.outputs = function, outputs
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [output() for output in self.outputs])
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        results = self.function(*inputs)
+        for output, result in zip(outputs, results if outputs[1:] else [results], strict=True):
+            output[0] = np.asarray(result)
+
+    def make_thunk(self, node: Any, storage_map: Any, *others: Any, **options: Any) -> Any:
+        """Call the function with nothing around it, which halves a small graph's time."""
+        if len(node.outputs) > 1 or not node.outputs[0].ndim:
+            return super().make_thunk(node, storage_map, *others, **options)
+        function, cells, result = (
+            self.function,
+            [storage_map[v] for v in node.inputs],
+            storage_map[node.outputs[0]],
+        )
+
+        def thunk() -> None:
+            result[0] = function(*[cell[0] for cell in cells])
+
+        vars(thunk).update(inputs=cells, outputs=[result], lazy=False)
+        return thunk
+
+
+def semidefinite_factor(matrices: Array) -> Array:
+    """Give lower Cholesky factors, also where a variance is 0 or a correlation ±1."""
+    try:
+        return np.asarray(np.linalg.cholesky(matrices), dtype=float)
+    except np.linalg.LinAlgError:
+        factor = np.zeros_like(matrices)
+    for j in range(matrices.shape[-1]):
+        column = matrices[..., j:, j] - np.vecdot(factor[..., j:, :j], factor[..., j : j + 1, :j])
+        pivot, room = column[..., :1], 1e-13 * matrices[..., j : j + 1, j]
+        factor[..., j:, j] = np.where(np.abs(pivot) <= room, 0.0, column / np.sqrt(pivot))
+    return factor
+
+
+_NUMPY: dict[str, Callable[..., Any]] = {
+    "Det": np.linalg.det,
+    "Dot": np.matmul,
+    "Cholesky": semidefinite_factor,
+}
+
+
+@node_rewriter([Blockwise])
+def _use_numpy(graph: Any, node: Any) -> list[Any] | None:
+    core = node.op.core_op
+    function = _NUMPY.get(type(core).__name__) if getattr(core, "lower", True) else None
+    if function is None or any(len(dims) != 2 for dims in node.op.inputs_sig):
+        return None
+    return [InNumpy(function, (node.outputs[0].type,))(*node.inputs)]
+
+
+@node_rewriter([tensor_copy])
+def _skip_copy(graph: Any, node: Any) -> list[Any]:
+    return list(node.inputs)  # the Python linker would copy element by element
+
+
+@node_rewriter([OpFromGraph])
+def _inline(graph: Any, node: Any) -> list[Any] | None:
+    return inline_ofg_node(node)  # it would compile itself for the default back end
+
+
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mul": np.multiply,
+    "TrueDiv": np.divide,
+    "Neg": np.negative,
+    "Log": np.log,
+    "Sqr": np.square,
+    "Sqrt": np.sqrt,
+}
+
+
+@node_rewriter([Elemwise, DimShuffle])
+def _skip_checks(graph: Any, node: Any) -> list[Any] | None:
+    """Leave out PyTensor's checks of shapes, which take longer than small arrays' arithmetic."""
+    (output, *others), op = node.outputs, node.op
+    function: Any
+    if isinstance(op, DimShuffle):
+        order = (*op.shuffle, *op.drop)
+        index = (
+            *(None if axis == "x" else slice(None) for axis in op.new_order),
+            *[0] * len(op.drop),
+        )
+        function = lambda x: x.transpose(order)[index]  # noqa: E731
+    else:
+        function = _UFUNCS.get(type(op.scalar_op).__name__)
+        doubles = any(each.dtype == "float64" for each in node.inputs)
+        if function is None or others or not doubles or function.nin != len(node.inputs):
+            return None
+    return [InNumpy(function, (output.type,))(*node.inputs)]
+
+
+class Compiled:
+    """A function of `inputs`, where the first `batched` of them have an extra leading axis.
+
+    A `trusted` graph is one of ours, and is given arrays of the right types and shapes.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], batched: int = 0, trusted: bool = False
+    ) -> None:
+        with building(), pytensor.config.change_flags(cxx=""):
+            graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+            in2out(local_check_parameter_to_ninf_switch, _inline).rewrite(graph)
+            wide = [pt.tensor(shape=(None, *x.type.shape), dtype=x.dtype) for x in inputs[:batched]]
+            outputs = graph.outputs
+            if batched:
+                outputs = vectorize_graph(outputs, dict(zip(inputs, wide, strict=False)))
+            quicker = [_use_numpy, _skip_copy] + [_skip_checks] * trusted
+            rewrites = SequentialGraphRewriter(MergeOptimizer(), in2out(*quicker))
+            self._function = pytensor.function(
+                [*wide, *inputs[batched:]],
+                outputs,
+                mode=Mode(linker="py", optimizer=rewrites),
+                on_unused_input="ignore",
+            )
+        self._function.trust_input = trusted
+        self._lock = threading.Lock()  # the function keeps its intermediate values in itself
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        with self._lock, np.errstate(all="ignore"):
+            return self._function(*arguments)
+
+
+def log_densities(model: Any, variables: Sequence[Any]) -> list[Any]:
+    """Give the terms of `model.logp(jacobian=False)` that belong to some of its variables.
+
+    They are functions of the free variables on their own scales. The model's value variables
+    would not do: on their log scale, tau2 never reaches 0.
+    """
+    terms = []
+    for variable in variables:
+        if variable in model.potentials:
+            terms.append(pt.sum(variable))
+        else:
+            value = variable if variable in model.free_RVs else model.rvs_to_values[variable]
+            terms.append(pt.sum(pm.logp(variable, value)))
+    return terms

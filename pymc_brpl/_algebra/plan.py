@@ -1,0 +1,155 @@
+"""Choose how to invert the covariance: which terms go into dense blocks, and which stay low rank.
+
+The base is the known covariance with the terms that fit inside its blocks. Each further stage adds
+terms to groups that hold whole groups of the stage before. Terms that are crossed with those come
+last, in one group.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_brpl import _checks
+from pymc_brpl._input import groups
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._input.terms import Term
+
+# A low-rank update loses twice the digits by which one row outweighs a typical one.
+_PREFER_DENSE, _NEED_DENSE = 1e3, 1e7
+_AFFORDABLE = 2e6
+_FLOP, _PASS = 0.05, 4.0  # nanoseconds: a multiplication in BLAS, and an element in NumPy
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Terms, by position, and the groups within which they are added; None for a single group."""
+
+    terms: tuple[int, ...]
+    codes: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The stages, with rough figures for one evaluation."""
+
+    base: Stage
+    updates: tuple[Stage, ...]
+    block: int  # the rows in the base's largest block
+    crossed: int  # the effects in the last stage, if that is a single group
+    floats: float  # in the largest array
+    nanoseconds: float
+
+
+def partition(term: Term, rows: int) -> np.ndarray:
+    """Group the rows that a term correlates."""
+    if term.membership is None:
+        return np.arange(rows) if term.correlation is None else groups.linked(term.correlation)
+    if term.correlation is not None:
+        families = groups.linked(term.correlation)
+        merge = sparse.csr_array((np.ones(len(families)), (np.arange(len(families)), families)))
+        return groups.sharing(abs(term.membership) @ merge)
+    codes = term.codes
+    return groups.sharing(term.membership) if codes is None else groups.compact(codes)
+
+
+def plan(studies: Studies) -> Plan:
+    """Give the quickest plan that is accurate and within the limits."""
+    rows = len(studies.effect)
+    parts = [partition(term, rows) for term in studies.terms]
+    base = np.arange(rows) if studies.covariance is None else groups.linked(studies.covariance)
+    for term, part in zip(studies.terms, parts, strict=True):
+        base = groups.join(base, part) if term.membership is None else base
+    order = sorted(range(len(parts)), key=lambda t: -parts[t].max())
+    plans = [_from_base(studies, parts, order, base)]
+    for t in order:
+        if t not in plans[-1].base.terms:
+            base = groups.join(base, parts[t])
+            plans.append(_from_base(studies, parts, order, base))
+    allowed = [each for each in plans if not _excess(each)]
+    if not allowed:
+        raise ValueError(_excess(plans[0]))
+    variance = studies.variance[studies.variance > 0]
+    spread = np.median(variance) / variance.min() if len(variance) else 1.0
+    dense = allowed[-1]
+    if not dense.updates and (
+        spread > _NEED_DENSE or (spread > _PREFER_DENSE and dense.nanoseconds < _AFFORDABLE)
+    ):
+        return dense
+    if spread > _NEED_DENSE:
+        raise ValueError(
+            f"The variance of {_checks.some_studies(studies.labels[[studies.variance.argmin()]])} "
+            f"is {spread:.2g} times smaller than the median. With clusters this large, the limit "
+            f"is {_NEED_DENSE:g}. Check it for slips and units."
+        )
+    return min(allowed, key=lambda each: each.nanoseconds)
+
+
+def _from_base(
+    studies: Studies, parts: list[np.ndarray], order: list[int], base: np.ndarray
+) -> Plan:
+    terms, rows = studies.terms, len(base)
+    inside = tuple(t for t in order if groups.is_nested(parts[t], base))
+    updates: list[Stage] = []
+    current, crossed = base, []
+    for t in (t for t in order if t not in inside):
+        simple = terms[t].correlation is None and terms[t].codes is not None
+        joined = groups.join(current, parts[t]) if simple else current
+        if not (simple and _one_level_each(terms[t], joined)):
+            crossed.append(t)
+        elif updates and joined is current:
+            updates[-1] = Stage((*updates[-1].terms, t), current)
+        else:
+            updates.append(Stage((t,), joined))
+            current = joined
+    if crossed:
+        updates.append(Stage(tuple(crossed), None))
+
+    def pieces(stage: tuple[int, ...]) -> int:
+        return sum(len(terms[t].basis()) for t in stage)
+
+    block, before = int(np.bincount(base).max()), pieces(inside)
+    columns = len(studies.coefficients) + 1
+    floats = rows * max(block * (before + 1 if block < 100 else 1), columns)
+    solve = rows * (_PASS + block * _FLOP)  # for one column
+    time = rows * (8 * _PASS + (block > 1) * (3 + before) * block * (block * _FLOP + _PASS + 2))
+    q = 0
+    for stage in updates:
+        whole = stage.codes is None
+        q = sum(
+            len(terms[t].positions) * (terms[t].membership.shape[1] if whole else 1)
+            for t in stage.terms
+        )
+        product = rows * q * (_FLOP if whole else 2 * _PASS)
+        count = 1 if stage.codes is None else stage.codes.max() + 1
+        small = count * (q > 1) * (60 + q**3 * _FLOP) * (8 + 3 * (before + pieces(stage.terms)))
+        time += q * (1 + 2 * before) * (solve + product) + small
+        floats = max(floats, rows * q * (1 if whole else q) * (before + 1))
+        solve, before = solve + 2 * product, before + pieces(stage.terms)
+    time += columns * (solve + rows * columns * _FLOP)
+    return Plan(Stage(inside, base), tuple(updates), block, q * bool(crossed), floats, time)
+
+
+def _one_level_each(term: Term, joined: np.ndarray) -> bool:
+    codes = term.codes
+    assert codes is not None
+    return groups.is_nested(joined[codes >= 0], codes[codes >= 0])
+
+
+def _excess(each: Plan) -> str:
+    if each.block > _checks.MAX_BLOCK:
+        return _checks.block_too_large("The covariance", each.block)
+    if each.crossed > _checks.MAX_BLOCK:
+        return (
+            f"The crossed and correlated terms have {each.crossed:,} effects besides those of the "
+            f"largest term, past the limit of {_checks.MAX_BLOCK:,} on a dense block. Remove a "
+            "term, or merge its levels."
+        )
+    if each.floats > _checks.MAX_DENSE:
+        return (
+            f"The rows and their dense blocks would take an array of {each.floats:.2g} numbers, "
+            f"past the limit of {_checks.MAX_DENSE:g}. Use fewer rows, slopes or crossed levels."
+        )
+    return ""

@@ -1,0 +1,209 @@
+"""Read a known sampling covariance, and known correlations among a grouping's levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._input import groups
+from pymc_brpl._input.columns import Column, as_array
+
+_ROUNDING = 1e-8  # of a correlation; an asymmetry or an eigenvalue below this is taken as 0
+
+
+def is_matrix(values: Any) -> bool:
+    """Say whether an argument is a matrix, and not a column or a column's name."""
+    if isinstance(values, list | tuple) and values and not np.isscalar(values[0]):
+        values = as_array("variance", values)
+    shape = getattr(values, "shape", ())
+    return len(shape) == 2 and min(shape) > 1
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A square matrix as it was given, with its labels if it had any."""
+
+    matrix: Any
+    labels: pd.Index | None
+
+    @classmethod
+    def of(cls, kind: str, values: Any) -> Covariance:
+        """Copy a matrix that was given as `variance=` or `se=`."""
+        shape = np.shape(values) if not sparse.issparse(values) else values.shape
+        if kind == "se" or shape[0] != shape[1]:
+            raise ValueError(
+                f"{kind} must be one column, with a value for each study, but has shape {shape}. "
+                "A covariance matrix is square, and goes in variance=."
+            )
+        _checks.size(studies=shape[0])
+        if hasattr(values, "dims") and values.indexes:  # a labelled xarray.DataArray
+            values = values.to_pandas()
+        if not isinstance(values, pd.DataFrame):
+            return cls(_numbers("variance", values), None)
+        return cls(_numbers("variance", _square("variance", values)), values.index)
+
+    def diagonal(self) -> Column:
+        """Give the variances, as a column that is paired with the others by position."""
+        return Column("the diagonal of variance", pd.Series(self.matrix.diagonal()), False)
+
+    def require_order(self, index: pd.Index, labels: pd.Index, table: pd.DataFrame | None) -> None:
+        """Refuse a matrix whose labels, or whose diagonal, show another order than the table's."""
+        mend = "Put the matrix's rows and columns in the table's order"
+        if self.labels is not None:
+            ours = _texts(self.labels)
+            if len(index) and not any(ours.equals(_texts(each)) for each in (index, labels)):
+                row = int(np.argmax(ours != _texts(index)))
+                raise ValueError(
+                    f"variance is labelled in another order than the table: row {row} is "
+                    f'"{ours[row]}" in the matrix, and "{index[row]}" in the table. {mend}, with '
+                    "loc; or pass to_numpy() to pair them by position."
+                )
+        variance = self.matrix.diagonal()
+        if table is None or np.isnan(variance).any():
+            return
+        floats = table.select_dtypes("floating").items()
+        columns = {name: values.to_numpy(float, na_value=np.nan) for name, values in floats}
+        same = [
+            n for n, c in columns.items() if np.allclose(np.sort(c), np.sort(variance), 1e-9, 0)
+        ]
+        if same and not any(np.allclose(columns[name], variance, 1e-9, 0) for name in same):
+            moved = ~np.isclose(columns[same[0]], variance, 1e-9, 0)
+            raise ValueError(
+                f'The diagonal of variance holds the values of the column "{same[0]}" in another '
+                f"order: they differ for {_checks.some_studies(labels[moved])}. {mend}."
+            )
+
+    def kept(self, keep: Mask, labels: pd.Index) -> Any:
+        """Validate the kept rows and columns, given a positive diagonal. None if that is all."""
+        matrix = self.matrix if keep.all() else self.matrix[keep][:, keep]
+        root = np.sqrt(matrix.diagonal())
+        matrix = _symmetric("variance", matrix, root, lambda i: _checks.some_studies(labels[[i]]))
+        if matrix.nnz == len(root):
+            return None
+        require_definite("variance", matrix, labels)
+        return matrix
+
+
+def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
+    """Require a symmetric matrix with a positive diagonal to be positive definite."""
+    codes = groups.linked(matrix)
+    largest = int(np.bincount(codes).max())
+    if largest > _checks.MAX_BLOCK or largest * len(codes) > _checks.MAX_DENSE:
+        raise ValueError(_checks.block_too_large(title, largest))
+    bins, scale = groups.pack(codes), sparse.diags_array(matrix.diagonal() ** -0.5)
+    blocks = groups.blocks(scale @ matrix @ scale, bins)
+    blocks[:, np.arange(largest), np.arange(largest)] = 1 - _ROUNDING
+    try:
+        np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(blocks)
+        worst = values[:, 0].argmin()
+        rows = np.sort(bins[worst][np.abs(vectors[worst, :, 0]) > 1e-6])
+        raise ValueError(
+            f"{title} is not positive definite in the rows of "
+            f"{_checks.some_studies(labels[rows], 6)}: their correlations are impossible together, "
+            "or one row is a combination of the others. Lower them, or remove the redundant row."
+        ) from None
+
+
+def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
+    """Validate a known correlation matrix, and give it in the order of a grouping's levels."""
+    title = f'The correlation matrix of "{name}"'
+    if not isinstance(given, pd.DataFrame):
+        raise TypeError(
+            f"{title} must be a DataFrame with the levels as its index and columns, not "
+            f"{type(given).__name__}."
+        )
+    given = _square(title, given)
+    known = _texts(given.index)
+    if known.has_duplicates:
+        raise ValueError(f'{title} has "{known[known.duplicated()][0]}" twice. Keep one.')
+    places = known.get_indexer(_texts(pd.Index(levels)))
+    if (places < 0).any():
+        absent = [level for level, place in zip(levels, places, strict=True) if place < 0]
+        raise ValueError(
+            f"{title} lacks the level{'s' * bool(absent[1:])} {_checks.quoted(absent, 6)}. "
+            f"{_checks.suggestion(absent[0], known)}"
+        )
+    if len(levels) > _checks.MAX_BLOCK:
+        raise ValueError(
+            f"{title} has {len(levels):,} levels, past the limit of {_checks.MAX_BLOCK:,} on a "
+            "dense block. Fit fewer levels."
+        )
+    matrix = _numbers(title, given.iloc[places, places])
+    matrix = _symmetric(title, matrix, np.ones(len(levels)), lambda i: f'"{levels[i]}"')
+    odd = np.abs(matrix.diagonal() - 1) > 1e-6
+    if odd.any():
+        raise ValueError(
+            f"{title} must have 1 on its diagonal, but has {matrix.diagonal()[odd][0]:g} for "
+            f'"{levels[odd.argmax()]}". Divide a covariance by its standard deviations.'
+        )
+    try:
+        np.linalg.cholesky(matrix.toarray() + _ROUNDING * np.eye(len(levels)))
+    except np.linalg.LinAlgError:
+        weights = np.abs(np.linalg.eigh(matrix.toarray())[1][:, 0])
+        raise ValueError(
+            f"{title} is not positive semidefinite: its correlations are impossible together, "
+            f"above all those of {_checks.quoted(levels[i] for i in np.argsort(-weights)[:3])}. "
+            "If they were rounded, give more digits."
+        ) from None
+    return matrix
+
+
+def _texts(labels: pd.Index) -> pd.Index:
+    """Write labels so that 3, 3.0 and "3" agree, as a file's header and its first column must."""
+    whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in labels)
+    return pd.Index([str(label) for label in whole], dtype=object)
+
+
+def _square(title: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Put a labelled matrix's columns in the order of its rows."""
+    rows, columns = _texts(frame.index), _texts(frame.columns)
+    if rows.equals(columns):
+        return frame
+    if rows.has_duplicates or sorted(rows) != sorted(columns):
+        raise ValueError(
+            f"{title} must have the same labels on its rows and its columns, but has "
+            f"{_checks.quoted(rows, 3)} and {_checks.quoted(columns, 3)}. If it comes from a file, "
+            "read it with index_col=0."
+        )
+    return frame.iloc[:, columns.get_indexer(rows)]
+
+
+def _numbers(title: str, values: Any) -> Any:
+    try:
+        if isinstance(values, pd.DataFrame):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        elif not sparse.issparse(values):
+            values = np.asarray(as_array(title, values), dtype=float)
+        matrix = sparse.csr_array(values, dtype=float, copy=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{title} must hold numbers: {error}.") from None
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _symmetric(title: str, matrix: Any, root: Array, name: Any) -> Any:
+    """Require finite entries that are symmetric to within rounding, and remove that."""
+    entries = matrix.tocoo()
+    for row, column in zip(*(at[~np.isfinite(entries.data)] for at in entries.coords), strict=True):
+        raise ValueError(
+            f"{title} is missing or infinite between {name(row)} and {name(column)}. Supply the "
+            "value, which is 0 if they are independent."
+        )
+    gap = (matrix - matrix.T).tocoo()
+    far = np.abs(gap.data) > _ROUNDING * root[gap.row] * root[gap.col]
+    for row, column in zip(gap.row[far], gap.col[far], strict=True):
+        raise ValueError(
+            f"{title} is not symmetric: between {name(row)} and {name(column)} it has "
+            f"{matrix[row, column]:g} on one side and {matrix[column, row]:g} on the other. Fill "
+            "in both triangles alike."
+        )
+    return sparse.csr_array((matrix + matrix.T) / 2) if gap.nnz else matrix

@@ -1,0 +1,128 @@
+"""What is simulated: studies and true values, and the way to analyse a block of replicates."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks, _kernel
+from pymc_brpl._checks import PENALTIES, Array
+from pymc_brpl._input.columns import read_vector
+from pymc_brpl._input.parameters import Correlation, Parameter
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._montecarlo import refits
+from pymc_brpl._montecarlo.replicates import Block
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.least_squares import LeastSquares
+from pymc_brpl.inference import Null
+
+MAX_SHIFTS = 100
+_DEFAULT_SHIFTS = np.arange(9)[:, None] / 2  # in standard errors
+
+# What Tally.update takes, each with the leading axes replicate and penalty.
+Counts = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Validated studies and true values."""
+
+    names: tuple[str, ...]
+    truth: Array
+    rows: int
+    shifts: Array
+    boundary: Array  # by parameter: its test's df if its truth is an edge, negative for the least
+    analyse: Callable[[Block], Counts]
+
+    @classmethod
+    def of(cls, studies: Studies, beta: Array, tau2: float, shifts: Any = None) -> Setting:
+        """Set up a simulation of simple studies."""
+        if tau2 > _checks.MAX_VARIANCE_RATIO * studies.variance.max():
+            raise ValueError(
+                f"tau2={tau2:g} dwarfs the variances past the limits. Check the units."
+            )
+        if shifts is None:
+            shifts = _DEFAULT_SHIFTS * LeastSquares.of(studies).at(tau2).se
+        else:
+            values = pd.unique(np.append(0.0, read_vector("shifts", shifts)))
+            if len(values) > MAX_SHIFTS:
+                raise ValueError(
+                    f"There are {len(values):,} shifts, past the limit of {MAX_SHIFTS}."
+                )
+            shifts = np.tile(values[:, None], len(beta))
+        analyse = functools.partial(
+            _by_kernel, studies.variance, _kernel.share(studies.design), tau2, shifts
+        )
+        boundary = np.append(0 * beta, -(tau2 == 0))
+        names = (*studies.coefficients, "tau2")
+        return cls(names, np.append(beta, tau2), len(studies.variance), shifts, boundary, analyse)
+
+    @classmethod
+    def at(cls, analysis: Analysis, natural: Array, shifts: Array | None = None) -> Setting:
+        """Set up a simulation of an analysis, at its coefficients and these variance parameters."""
+        studies, beta = analysis.studies, analysis.profile.beta
+        if studies.is_simple:
+            return cls.of(studies, beta, float(natural[0]))
+        shifts = _DEFAULT_SHIFTS * analysis.solution.se if shifts is None else shifts
+        nulls = [Null.of_parameter(analysis, a, value) for a, value in enumerate(natural)]
+        boundary = np.append(0 * beta, [null.edges[a] * null.df for a, null in enumerate(nulls)])
+        names = (*studies.coefficients, *map(_natural_name, studies.parameters))
+        analyse = functools.partial(_by_search, analysis, natural, shifts)
+        return cls(names, np.append(beta, natural), len(studies.effect), shifts, boundary, analyse)
+
+
+def _natural_name(parameter: Parameter) -> str:
+    """Name a variance or a correlation that a user's model holds on another scale."""
+    if np.all(parameter.natural([0.25, 0.5]) == [0.25, 0.5]):
+        return parameter.name
+    return f"{'rho' if isinstance(parameter, Correlation) else 'tau2'}[{parameter.name}]"
+
+
+def analyse(setting: Setting, block: Block) -> Counts:
+    """Draw and analyse a block. To test -shift at beta = 0 is to test 0 at beta = shift."""
+    return setting.analyse(block)
+
+
+def _by_kernel(
+    variance: Array, design: _kernel.Design, tau2: float, shifts: Array, block: Block
+) -> Counts:
+    effect = block.effects(variance + tau2)
+    errors, roots, shifted = [], [], []
+    for penalty in PENALTIES:
+        fits = _kernel.fit_block(effect, variance, design, penalty, nulls=-shifts, tau2=tau2)
+        _kernel.require_all(fits)
+        errors.append(np.column_stack([fits.beta, fits.tau2 - tau2]))
+        tau2_root = np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
+        roots.append(np.column_stack([fits.roots[:, 0], tau2_root]))
+        shifted.append(fits.roots.mT)
+    return np.stack(errors, axis=1), np.stack(roots, axis=1), np.stack(shifted, axis=1)
+
+
+def _by_search(analysis: Analysis, natural: Array, shifts: Array, block: Block) -> Counts:
+    axes, parts = np.eye(analysis.p), []
+    held = np.where(np.eye(len(natural)), natural, np.nan)
+    for effects in refits.draw(analysis, natural, block):
+        each = []
+        for penalty in PENALTIES:
+            fits = refits.Refits(analysis, penalty, effects, natural)
+            ratios = [
+                [fits.ratio(axes[[j]], -row[[j]]) for row in shifts] for j in range(analysis.p)
+            ]
+            shifted = np.copysign(
+                np.sqrt(ratios).transpose(2, 0, 1), fits.beta[..., None] + shifts.T
+            )
+            error = np.hstack([fits.beta, fits.natural - natural])
+            own = np.reshape(
+                [fits.ratio(axes[:0], np.empty(0), row) for row in held], (-1, len(error))
+            ).T
+            each.append(
+                (error, np.copysign(np.hstack([shifted[..., 0], np.sqrt(own)]), error), shifted)
+            )
+        parts.append([np.stack(kind, axis=1) for kind in zip(*each, strict=True)])
+    errors, roots, shifted = map(np.concatenate, zip(*parts, strict=True))
+    return errors, roots, shifted

@@ -1,0 +1,133 @@
+"""Find our penalty among a model's Potentials, and test that it is the one for its likelihood."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import tensor_copy
+
+from pymc_brpl import _checks
+from pymc_brpl._algebra import evaluation
+from pymc_brpl._algebra.compiling import Compiled
+from pymc_brpl._algebra.elimination import Elimination
+from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._checks import Penalty
+from pymc_brpl._input.parameters import to_own, variance_share
+from pymc_brpl._reading.covariance import probes
+from pymc_brpl._reading.model import Reading
+from pymc_brpl.penalties import MARKS, adjustment
+
+POTENTIAL = "brpl_penalty"
+_MOST_WORK = 2e9  # multiplications for one value of a Potential that add_penalty built
+
+
+class Potentials(NamedTuple):
+    """A model's penalty, and its Potentials other than the right one for that penalty."""
+
+    penalty: Penalty
+    others: list[Any]
+    is_among_others: bool  # whether a penalty was written by hand, and is not the likelihood's
+
+
+def penalties_in(model: Any) -> list[tuple[Any, Any]]:
+    """Find each use of one of our penalties, as (Potential, marked variable)."""
+    return [
+        (potential, variable)
+        for potential in model.potentials
+        for variable in ancestors([potential])
+        # Compiling a model can pass a name on to a constant, which is no second use.
+        if variable.name in MARKS and variable.owner is not None
+    ]
+
+
+def sort_potentials(reading: Reading) -> Potentials:
+    """Name the model's penalty, and refuse one that we built for what the model no longer is."""
+    model = reading.graph.model
+    found = penalties_in(model)
+    if len(found) > 1:
+        names = _checks.quoted(potential.name for potential, _ in found)
+        raise ValueError(f"The model has a penalty twice, in {names}. Keep one.")
+    if not found:
+        return Potentials("none", list(model.potentials), False)
+    ((potential, mark),) = found
+    penalty, built = MARKS[mark.name], potential.name.rpartition("::")[2] == POTENTIAL
+    if _is_copy(potential, mark) and _matches(reading, mark, penalty, built):
+        return Potentials(
+            penalty, [each for each in model.potentials if each is not potential], False
+        )
+    if built:
+        raise _stale()
+    return Potentials(penalty, list(model.potentials), True)
+
+
+def _stale() -> ValueError:
+    return ValueError(
+        f'The penalty "{POTENTIAL}" no longer fits the likelihood: the model has changed since it '
+        "was added, as pm.do or a further observed variable changes it. Make the change first, on "
+        "a model without a penalty, and then call add_penalty."
+    )
+
+
+def _is_copy(variable: Any, original: Any) -> bool:
+    while variable is not original:
+        op = variable.owner.op if variable.owner else None
+        if not (op == tensor_copy or isinstance(op, ViewOp)):
+            return False
+        variable = variable.owner.inputs[0]
+    return True
+
+
+def _penalty(sigma: Elimination, design: Any, s: Any, penalty: Penalty) -> list[Any]:
+    log_det_g = sigma.kernels.log_det(sigma.gram(design))
+    return [adjustment(log_det_g, sigma.log_det_traces(), penalty, s)]
+
+
+def _matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
+    """Test a penalty against the likelihood: it may have been given another design, or tau."""
+    studies, coordinates, parameters = (
+        reading.studies,
+        reading.coordinates,
+        reading.studies.parameters,
+    )
+    shared = sum(reading.roles.centres[node].size for node in reading.structure.grouping)
+    # The fit never uses the Potential's own values, so one too large to test does no harm.
+    if (
+        penalty == "none"
+        or not parameters
+        or (built and len(studies.effect) * shared**2 > _MOST_WORK)
+    ):
+        return True
+    (mark,) = reading.graph.lower([mark])
+    if set(reading.graph.reads(mark)) - set(reading.roles.dispersions):
+        return False
+    decades = np.linspace(-6, 3, 10) if studies.is_simple else np.linspace(-2, 2, 5)
+    points = probes(reading.structure, decades, np.random.default_rng(0))
+    try:
+        compiled = Compiled(coordinates.inputs, coordinates.freeze([mark]))
+        actual = [
+            compiled(*reading.form.arguments(to_own(parameters, point)))[0] for point in points
+        ]
+    except (ValueError, IndexError, AssertionError, TypeError):
+        if built:
+            return False
+        raise ValueError(
+            "The penalty cannot be evaluated. Check that its variance and design have a row for "
+            "each study, or let add_penalty build it."
+        ) from None
+    layout = reading.layout or Layout.of(studies)
+    theta = layout.theta(np.array(points))
+    design = layout.arrange(
+        np.linalg.qr(studies.design / np.linalg.norm(studies.design, axis=0)).Q.T
+    )
+    share = variance_share(parameters)
+    expected = [
+        evaluation.evaluate(
+            _penalty, layout.arrays, row[None], design[None], share, options=(penalty,)
+        )[0][0]
+        for row in theta
+    ]
+    # A Potential on the user's own basis for the effects has more rounding error.
+    return bool(np.ptp(np.subtract(actual, expected)) < (1e-6 if studies.is_simple else 1e-3))

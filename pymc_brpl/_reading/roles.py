@@ -1,0 +1,192 @@
+"""Sort a model's free variables into coefficients, random effects and variance parameters.
+
+A random effect is a Gaussian variable that enters the mean linearly, and whose scale depends on a
+free variable: through its own distribution, or because that variable multiplies it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_brpl import _checks
+from pymc_brpl._algebra.compiling import Compiled, substitute
+from pymc_brpl._checks import Array
+from pymc_brpl._reading.distributions import is_gaussian, is_lkj, location_and_scale, non_centred
+from pymc_brpl._reading.graph import Graph, Node, evaluating, frozen, is_random
+from pymc_brpl._reading.observed import Observed, random_data
+
+NONLINEAR = (
+    "The likelihood's mean is nonlinear in {}, and the penalties are derived for a linear mean. "
+    "Write it as a sum of coefficients and Gaussian effects, each times data; a transformed "
+    "outcome or predictor often allows that. Otherwise use pm.sample without a penalty."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """The free variables that the likelihood depends on, each kind in the model's order."""
+
+    coefficients: list[Node]
+    effects: list[Node]
+    dispersions: list[Node]
+    centres: dict[Node, Array]  # PyMC's starting points, which also give the shapes
+    standard: dict[Node, Any]  # a stand-in for each effect's standard normal values
+
+    def expand(self, expressions: list[Any]) -> list[Any]:
+        """Rewrite expressions with every random effect in its non-centred form."""
+        return _expand(expressions, self.standard)
+
+
+def _expand(expressions: list[Any], standard: dict[Node, Any]) -> list[Any]:
+    values: dict[Any, Any] = {}
+    for node, z in standard.items():
+        (values[node.value],) = substitute([non_centred(node, z)], values)
+    return substitute(expressions, values)
+
+
+def assign_roles(graph: Graph, observed: Observed) -> Roles:
+    """Give each variable its role, or say why one has none."""
+    scales = set(
+        graph.reads(*observed.noise, *(a for n in graph.observed for a in n.arguments[2:]))
+    )
+    in_mean, centred = set(graph.reads(observed.mean)), []
+    for node in reversed(graph.free):
+        if node in in_mean and node not in scales and is_gaussian(node):
+            location, scale = (graph.reads(part) for part in location_and_scale(node))
+            if location and not scale:
+                raise ValueError(
+                    f'"{node.name}" varies about "{location[0].name}" with a fixed scale, so it is '
+                    "neither a coefficient nor a random effect. Give it a free scale; or add its "
+                    "variance to the likelihood's, and use its mean in its place."
+                )
+            centred += [node] * bool(scale)
+            in_mean.update(location)
+            scales.update(scale)
+    for node in graph.observed:
+        if node in in_mean | scales:
+            raise ValueError(
+                f'The likelihood depends on the observed variable "{node.name}". Use its data '
+                "instead."
+            )
+    scales.update(node for node in in_mean if is_lkj(node))
+    seen = [node for node in graph.free if node in in_mean | scales]
+    for node in seen:
+        if node.value.dtype != "float64":
+            raise ValueError(
+                f'"{node.name}" has dtype {node.value.dtype}. Free variables must be continuous, '
+                "and PyTensor's floatX must be float64."
+            )
+    centres = _centres(graph, seen)
+    standard = {node: node.value.type() for node in seen if node in centred}
+    (mean,) = _expand([observed.mean], standard)
+    if is_random(mean, *observed.noise):
+        raise random_data()
+    effects = set(centred)
+    if len(in_mean) > 1:
+        scaled, multipliers = _products(mean, seen, centres, standard, scales)
+        effects, scales = effects | scaled, scales | multipliers
+    roles = Roles(
+        [node for node in seen if node not in effects | scales],
+        [node for node in seen if node in effects],
+        [node for node in seen if node in scales],
+        centres,
+        {node: node.value.type() for node in seen if node in effects},
+    )
+    _refuse_misfits(graph, roles)
+    return roles
+
+
+def _centres(graph: Graph, seen: list[Node]) -> dict[Node, Array]:
+    needed = set(seen)
+    for node in reversed(graph.free):
+        needed.update(graph.reads(*node.arguments) if node in needed else ())
+    points: dict[Any, Any] = {}
+    with evaluating():
+        for node in (node for node in graph.free if node in needed):
+            (points[node.value],) = substitute([node.centre()], points)
+        values = Compiled([], frozen([points[node.value] for node in seen]))() if seen else []
+    return dict(zip(seen, (np.array(each, dtype=float) for each in values), strict=True))
+
+
+def _products(
+    mean: Any,
+    seen: list[Node],
+    centres: dict[Node, Array],
+    standard: dict[Node, Any],
+    scales: set[Node],
+) -> tuple[set[Node], set[Node]]:
+    """Find the Gaussian variables that others multiply, and those others, by second differences."""
+    with evaluating():
+        compiled = Compiled([standard.get(node, node.value) for node in seen], frozen([mean]))
+    random = np.random.default_rng(0)
+    base = {n: c if is_lkj(n) else random.uniform(0.3, 0.5, c.shape) for n, c in centres.items()}
+    steps = {node: random.uniform(0.1, 0.2, c.shape) for node, c in centres.items()}
+
+    def at(*moved: Node) -> Array:
+        with evaluating():
+            return compiled(*(base[node] + moved.count(node) * steps[node] for node in seen))[0]
+
+    def interact(first: list[Node], second: list[Node]) -> bool:
+        corners = np.nan_to_num([at(*first, *second), at(), -at(*first), -at(*second)])
+        return bool(np.any(np.abs(corners.sum(axis=0)) > 1e-11 * np.abs(corners).sum(axis=0)))
+
+    tangled = [node for node in seen if interact([node], [n for n in seen if n is not node])]
+    pairs = [(a, b) for a, b in itertools.combinations(tangled, 2) if interact([a], [b])]
+    partners = {n: [a if b is n else b for a, b in pairs if n in (a, b)] for n in tangled}
+    linear = {n for n in tangled if is_gaussian(n) and n not in scales and not interact([n], [n])}
+
+    def size(node: Node) -> float:
+        return np.inf if node in standard else centres[node].size
+
+    scaled = {n for n in linear if all(m not in linear or size(m) < size(n) for m in partners[n])}
+    multipliers = {other for node in scaled for other in partners[node]}
+    for node in tangled:
+        many = sum(size(other) for other in partners[node] if other in scaled)
+        if node in scaled or node in scales or many > size(node):
+            continue
+        if not is_gaussian(node) and size(node) > max(map(size, partners[node]), default=np.inf):
+            raise _not_gaussian(node)
+        if size(node) > 1 or not any(size(other) > 1 for other in partners[node]):
+            raise ValueError(
+                NONLINEAR.format(_checks.quoted(n.name for n in [node, *partners[node]]))
+            )
+    return scaled, multipliers
+
+
+def _not_gaussian(node: Node) -> ValueError:
+    return ValueError(
+        f'"{node.name}" holds random effects from a {node.family} distribution, and only Gaussian '
+        "ones can be integrated out exactly. Use pm.Normal, pm.MvNormal or pm.ZeroSumNormal for "
+        "them; or keep them, and use pm.sample without a penalty."
+    )
+
+
+def _refuse_misfits(graph: Graph, roles: Roles) -> None:
+    for node in roles.coefficients:
+        if graph.reads(*node.arguments):
+            raise _not_gaussian(node)
+    for node in roles.effects:
+        transform = graph.transform(node)
+        if transform is not None and "zerosum" not in transform.name:
+            raise ValueError(
+                f'The random effects "{node.name}" have the transform "{transform.name}", so they '
+                "are not Gaussian. Remove it."
+            )
+    for node in roles.dispersions:
+        if isinstance(node.op, pm.Mixture):
+            raise ValueError(
+                f'"{node.name}" has a mixture prior, whose narrow modes the search along a '
+                "variance could miss. Give it a prior with one mode."
+            )
+    if not roles.coefficients:
+        shared = "A variable cannot be in both the mean and the variance. " * bool(
+            roles.dispersions
+        )
+        raise ValueError(
+            f"The likelihood's mean has no free coefficient. {shared}Add one, such as pm.Flat."
+        )

@@ -1,0 +1,123 @@
+"""Find what each variance parameter is: a variance on some scale, or a correlation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array
+from pymc_brpl._input.parameters import Correlation, Parameter, Scale, correlated_sets, to_own
+from pymc_brpl._reading.distributions import Lkj
+from pymc_brpl._reading.form import Coordinates, Form
+
+# Variances beside which all others vanish, or that vanish beside all others. They are arguments
+# for probing a copy of the graph, and never enter one.
+HUGE, TINY = 2.0**500, 2.0**-900
+
+_FAMILIES = [(power, False) for power in (1.0, 2.0, -1.0, -2.0)] + [
+    (float(power * base), True) for base in (1, np.log(10), np.log(2)) for power in (1, 2, -1, -2)
+]
+
+
+def not_additive(names: Sequence[str]) -> ValueError:
+    """Say that the covariance is not of the method's form."""
+    name = names[0]
+    several = (
+        " Each standard deviation needs a free variable of its own, not a product or a share of "
+        "others; and a correlation belongs to one pair of them, as in pm.LKJCholeskyCov."
+    )
+    return ValueError(
+        f"The variance must be v + d * g, with v and d known and g one of {name}, {name}**2, "
+        f"exp({name}), exp(2 * {name}) or their inverses, and likewise for the scale of a random "
+        "effect. Variances add, and standard deviations do not: pm.Normal takes "
+        f"pm.math.sqrt(variance + tau**2).{several * (len(names) > 1)}"
+    )
+
+
+def values(parameters: Sequence[Parameter], variances: Array, correlation: float = 0.0) -> Array:
+    """Give the own values at which the variances and the correlations are as stated."""
+    is_scale = [isinstance(parameter, Scale) for parameter in parameters]
+    return to_own(parameters, np.where(is_scale, variances, correlation))
+
+
+def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[list[Parameter]]:
+    """Yield readings of the parameters, which differ in how a correlation is written."""
+    names = [name for each in coordinates.dispersions for name in each.names(coordinates.graph)]
+    found: list[Parameter | None] = []
+    loose = []
+    for each in coordinates.dispersions:
+        first = len(found)
+        if isinstance(each, Lkj):
+            found += [Scale(name, 2.0) for name in names[first : first + each.sds]]
+            for i, j in each.pairs:
+                loose += [len(found)] * (not each.sds)
+                found.append(Correlation(names[len(found)], (first + i, first + j)))
+        else:
+            found += [_variance(form, start, a, names[a]) for a in range(first, first + each.size)]
+    unknown = [a for a, parameter in enumerate(found) if parameter is None]
+    for link in ("identity", "unit", "tanh") if unknown else ("identity",):
+        parameters = [
+            each or Correlation(name, (0, 0), link) for each, name in zip(found, names, strict=True)
+        ]
+        for a in [*loose, *unknown]:
+            pair = _pair(form, parameters, a)
+            if len(pair) != 2:
+                break
+            parameters[a] = Correlation(
+                names[a], (pair[0], pair[1]), link if a in unknown else "identity"
+            )
+        else:
+            _require_complete(parameters)
+            yield parameters
+    raise not_additive(
+        [names[a] for a in unknown] + [n for a, n in enumerate(names) if a not in unknown]
+    )
+
+
+def _variance(form: Form, start: Array, a: int, name: str) -> Scale | None:
+    """Find the scale on which the total variance grows as this parameter's."""
+    z = np.random.default_rng(0).normal(size=form.sizes[2])
+
+    def total(value: Array) -> float:
+        own = np.where(np.arange(len(start)) == a, value, start)
+        with np.errstate(all="ignore"):
+            spread = np.sum((form.mean(own, z=z) - form.mean(own)) ** 2) if len(z) else 0.0
+            return float(np.nansum(form.noise(own).diagonal()) + spread)
+
+    for power, logarithm in _FAMILIES:
+        scale = Scale(name, power, logarithm)
+        low, high = total(scale.own(HUGE)), total(scale.own(4 * HUGE))
+        if 0 < low < np.inf and abs(high / low - 4) < 1e-9:
+            return scale
+    return None
+
+
+def _pair(form: Form, parameters: list[Parameter], a: int) -> list[int]:
+    """List the variances without which a correlation makes no difference."""
+    count = len(parameters)
+    w = np.random.default_rng(0).normal(size=len(form.mean(values(parameters, np.ones(count)))))
+
+    def change(variances: Array) -> float:
+        own = values(parameters, 2.0**100 * variances)
+        moved = np.where(np.arange(count) == a, parameters[a].own(0.5), own)
+        with np.errstate(all="ignore"):
+            return float(
+                np.abs(form.covariance_times(moved, w) - form.covariance_times(own, w)).max()
+            )
+
+    whole = change(np.ones(count))
+    scales = [b for b, each in enumerate(parameters) if isinstance(each, Scale)]
+    return [b for b in scales if change(np.where(np.arange(count) == b, TINY, 1)) < 1e-7 * whole]
+
+
+def _require_complete(parameters: list[Parameter]) -> None:
+    pairs = [each.pair for each in parameters if isinstance(each, Correlation)]
+    for positions in correlated_sets(parameters):
+        if (positions < 0).any() or len(set(pairs)) < len(pairs):
+            names = _checks.quoted(parameters[a].name for a in positions.diagonal())
+            raise ValueError(
+                f"The effects with the scales {names} must have one free correlation for each "
+                "pair, as pm.LKJCholeskyCov gives them."
+            )

@@ -1,0 +1,126 @@
+"""The groups into which a fit's rows fall: by its random terms, or by a column named later."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl._algebra.plan import partition
+from pymc_brpl._input import groups
+from pymc_brpl._input.columns import Column, incomplete_rows, read_column, same_index
+from pymc_brpl._input.random_effects import levels_of, read_labels
+from pymc_brpl._input.slips import warn_of_twins
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._input.terms import Term
+
+
+class Grouping(NamedTuple):
+    """Each row's group, and the groups' labels under the grouping's name."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+
+def column_of(studies: Studies, role: str, given: Any) -> Column:
+    """Read an argument that names a column of the fit's table, or has a value for each row."""
+    table = studies.table
+    if table is None and studies.encoding is not None and isinstance(given, str):
+        table = studies.encoding.moderators if given in studies.encoding.moderators else None
+    column, rows = read_column(role, given, table), len(studies.effect)
+    if isinstance(given, str):
+        return column
+    index = studies.labels if table is None else table.index
+    values = column.values
+    if column.indexed and values.index.is_unique:
+        for each in (index, studies.labels):  # the table's column may still have the dropped rows
+            if each.isin(values.index).all() and each.is_unique:
+                return Column(column.title, values.loc[each], True)
+    if len(values) != rows:
+        raise ValueError(
+            f"{column.title} has {len(values)} values, but the fit has {rows} rows"
+            f"{', after dropping some' * bool(studies.dropped)}. Give one for each, or a "
+            "column's name."
+        )
+    if column.indexed and not studies.labels.equals(pd.RangeIndex(rows)):
+        same_index("the fit's rows", index, column.title, values.index)
+    return column
+
+
+def grouping_by(studies: Studies, role: str, given: Any) -> Grouping:
+    """Group the rows by a column's name or values."""
+    column = column_of(studies, role, given)
+    values = read_labels(column).remove_unused_categories()
+    incomplete_rows({column.title: values.isna()}, studies.labels, None)
+    if values.categories.dtype.kind in "OU":
+        warn_of_twins(column.title, values.categories)
+    codes, levels = levels_of([values])
+    return Grouping(codes, pd.Index(levels, name=column.values.name or role))
+
+
+def of_term(studies: Studies, term: Term) -> Grouping:
+    """Group the rows by a term's levels, or else by what it correlates."""
+    codes = None if term.membership is None else term.codes
+    if codes is not None and codes.min() >= 0:
+        return Grouping(
+            groups.compact(codes), pd.Index(term.levels, name=term.name)[np.unique(codes)]
+        )
+    return _numbered(partition(term, len(studies.effect)))
+
+
+def _numbered(codes: np.ndarray) -> Grouping:
+    return Grouping(codes, pd.RangeIndex(codes.max() + 1, name="cluster"))
+
+
+def outermost(studies: Studies) -> Grouping | None:
+    """Give the first grouping that is nested in no other, or None if the rows are independent.
+
+    The blocks of a known covariance count as a grouping, after the terms.
+    """
+    found = [of_term(studies, term) for term in studies.terms if not term.is_diagonal]
+    if studies.covariance is not None:
+        found.append(_numbered(groups.linked(studies.covariance)))
+    found = [each for each in found if len(each.labels) > 1]
+    for each in found:
+        coarser = (other for other in found if len(other.labels) < len(each.labels))
+        if not any(groups.is_nested(each.codes, other.codes) for other in coarser):
+            return each
+    return None
+
+
+def clusters(studies: Studies, given: Any) -> Grouping:
+    """Give the clusters that `cluster=` names: by default the outermost, or else the rows."""
+    if given is not None:
+        return grouping_by(studies, "cluster", given)
+    return outermost(studies) or Grouping(np.arange(len(studies.effect)), studies.labels.copy())
+
+
+def least_df(studies: Studies) -> float:
+    """Give the fewest degrees of freedom that any term has: its levels less what the mean takes.
+
+    Without variance parameters there is no limit.
+    """
+    least = float(studies.residual_df) if studies.parameters else np.inf
+    design = np.linalg.qr(studies.design / np.linalg.norm(studies.design, axis=0)).Q
+    for term in (term for term in studies.terms if not term.is_diagonal):
+        codes, labels = of_term(studies, term)
+        if len(labels) == 1:
+            continue
+        values = np.broadcast_to(term.values, (len(codes), len(term.positions)))
+        values = np.linalg.qr(values).Q
+        sums = np.zeros((len(labels), values.shape[1], values.shape[1] + design.shape[1]))
+        np.add.at(sums, codes, values[:, :, None] * np.hstack([values, design])[:, None])
+        within, across = np.split(sums, [values.shape[1]], axis=2)
+        explained = np.sum(
+            across.mT @ np.linalg.pinv(within, 1e-10, hermitian=True) @ across, axis=0
+        )
+        taken = np.sum(np.linalg.eigvalsh(explained) > 1 - 1e-8)
+        least = min(least, len(labels) - taken / values.shape[1])
+    return max(least, 1.0)
+
+
+def count(studies: Studies) -> dict[str, int]:
+    """Count the levels of each term that rows share."""
+    shared = (term for term in studies.terms if term.membership is not None)
+    return {term.name: len(np.unique(term.membership.indices)) for term in shared}

@@ -1,0 +1,138 @@
+"""The random effects' conditional means and errors, and every variable at the estimates."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from pymc_brpl._checks import Array
+from pymc_brpl._input.encoding import INTERCEPT
+from pymc_brpl._input.parameters import Correlation, Scale, to_linear, to_own
+from pymc_brpl._reading.form import jacobian
+from pymc_brpl._reading.scales import TINY
+from pymc_brpl._reading.variables import Variables
+from pymc_brpl._report.influence import residuals
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.models import variable_name
+
+# A term's name, its levels, their conditional means, and the variances of those's errors.
+Effects = tuple[str, list[Any], Array, Array]
+
+
+def _near_own(analysis: Analysis) -> Array:
+    """Give the own values with a variance of 0 moved to where a graph can still divide by it."""
+    is_variance = [isinstance(parameter, Scale) for parameter in analysis.parameters]
+    natural = analysis.profile.natural
+    return to_own(analysis.parameters, np.where(is_variance, np.maximum(natural, TINY), natural))
+
+
+def _standard_effects(analysis: Analysis, variables: Variables) -> Array:
+    if not variables.form.sizes[2]:
+        return np.empty(0)
+    return variables.form.pulled(_near_own(analysis), analysis.precision.times(residuals(analysis)))
+
+
+def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
+    """Give each of the model's variables at the estimates, also as PyMC's samplers hold it."""
+    beta, own = np.split(analysis.params.copy(), [analysis.p])
+    if variables is None:
+        values, transformed = {"beta": beta}, {}
+        for parameter, value in zip(analysis.parameters, own, strict=True):
+            name = variable_name(parameter.name)
+            values[name] = np.array(value)
+            with np.errstate(divide="ignore"):
+                if isinstance(parameter, Correlation):
+                    transformed[f"{name}_interval__"] = np.array(special.logit((value + 1) / 2))
+                else:
+                    transformed[f"{name}_log__"] = np.array(np.log(value))
+        return values | transformed
+    z = _standard_effects(analysis, variables)
+    values = variables.at(beta, own, z)
+    if any(np.isnan(value).any() for value in values.values()):
+        near = variables.at(beta, _near_own(analysis), z)
+        values = {
+            name: np.where(np.isnan(value), near[name], value) for name, value in values.items()
+        }
+    return values
+
+
+def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> Array:
+    """Give the variance of effects given the data, with the coefficients' uncertainty.
+
+    `cross` is their covariance with the rows, and `direct` their derivative in the coefficients.
+    """
+    studies, profile, precision = analysis.studies, analysis.profile, analysis.precision
+    root = profile.squares.transform @ profile.best.root
+    through = direct - cross.T @ precision.times(studies.design)
+    return np.maximum(prior - precision.quadratic(cross), 0) + np.sum((through @ root) ** 2, axis=1)
+
+
+def _of_terms(analysis: Analysis) -> Iterator[Effects]:
+    studies, pull = analysis.studies, analysis.precision.times(residuals(analysis))
+    theta = to_linear(studies.parameters, analysis.profile.natural)
+    several = [term.name for term in studies.terms]
+    for term in studies.terms:
+        if term.membership is None and not (term.is_diagonal and studies.variance.any()):
+            continue  # a residual, or a covariance with no effects to name
+        covariance, loadings = theta[term.positions], term.loadings(len(pull))
+        means, levels = term.effects(covariance, pull), list(term.levels or studies.labels)
+        for c, column in enumerate(term.columns):
+            cross = sum(share * each for share, each in zip(covariance[c], loadings, strict=True))
+            cross = cross if term.correlation is None else cross @ term.correlation
+            name = studies.parameters[term.positions[c, c]].name
+            plain = term.columns == (INTERCEPT,) and (
+                name == f"tau2[{term.name}]" or term.is_diagonal
+            )
+            name = term.name if plain else f"{column} | {term.name}"
+            if term.is_diagonal and several.count(term.name) > 1:
+                name = studies.parameters[term.positions[0, 0]].name
+            yield (
+                name,
+                levels,
+                means[:, c],
+                _error(analysis, covariance[c, c], sparse.csr_array(cross)),
+            )
+
+
+def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]:
+    beta, own, form = analysis.profile.beta, _near_own(analysis), variables.form
+    z, parts = (
+        _standard_effects(analysis, variables),
+        [part for part, _ in variables.effects.values()],
+    )
+    loadings = form.loadings(own, parts)
+    for name, (_, axes) in variables.effects.items():
+        value = variables.function(name)
+        along_z = jacobian(lambda z, value=value: value(beta, own, z), parts)  # type: ignore[misc]
+        along_beta = jacobian(lambda b, value=value: value(b, own, z), [slice(0, len(beta))])  # type: ignore[misc]
+        prior, cross = along_z.power(2).sum(axis=1), sparse.csr_array(loadings @ along_z.T)
+        cells = [
+            cell[0] if len(cell) == 1 else ", ".join(map(str, cell))
+            for cell in itertools.product(*axes)
+        ]
+        yield name, cells, value(beta, own, z), _error(analysis, prior, cross, along_beta.toarray())
+
+
+def random_effects(analysis: Analysis, variables: Variables | None) -> pd.DataFrame:
+    """Tabulate the effects of a user's own variables, or else those of the terms."""
+    explicit = variables is not None and variables.effects
+    found = list(
+        _of_variables(analysis, variables) if variables and explicit else _of_terms(analysis)
+    )
+    if not found:
+        raise ValueError("This model has no random effects.")
+    names, levels, means, errors = zip(*found, strict=True)
+    terms = [name for name, each in zip(names, levels, strict=True) for _ in each]
+    labels = pd.Index(
+        [label for each in levels for label in each], dtype=object, tupleize_cols=False
+    )
+    codes, uniques = zip(pd.Index(terms).factorize(), labels.factorize(), strict=True)
+    index = pd.MultiIndex(uniques, codes, names=["term", "level"])
+    return pd.DataFrame(
+        {"estimate": np.concatenate(means), "se": np.sqrt(np.concatenate(errors))}, index
+    )

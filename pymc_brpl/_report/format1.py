@@ -1,0 +1,74 @@
+"""Open what release 0.1.0 stored."""
+
+from __future__ import annotations
+
+import sys
+import types
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_brpl._algebra.compiling import building, substitute
+from pymc_brpl._checks import Array
+from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._input.terms import rows_own
+from pymc_brpl._reading.priors import Priors
+
+
+class OwnLogp:
+    """The whole logp of a model with priors, as expressions of a vector and a scalar."""
+
+    beta: Any
+    theta: Any
+    total: Any
+    on_beta: Any
+    theta_bounds: tuple[float, float]
+    breaks: Array
+    centres: Array
+
+    def as_priors(self, studies: Studies, estimate: Array) -> Priors:
+        """Take the likelihood out of the logp, which leaves the priors and the penalty."""
+        with building():
+            own = pt.dvector("own")
+            variance = studies.variance + studies.loading * studies.parameters[0].natural(
+                own[0], pt
+            )
+            squares = (studies.effect - studies.design @ estimate) ** 2
+            rest = self.total if self.on_beta is None else self.total - self.on_beta
+            (rest,) = substitute([rest], {self.beta: pt.constant(estimate), self.theta: own[0]})
+            rest += pt.sum(pt.log(variance) + squares / variance) / 2
+            on_beta = None
+            if self.on_beta is not None:
+                (on_beta,) = substitute([self.on_beta], {self.theta: own[0]})
+        return Priors(
+            *(self.beta, own, rest, on_beta, np.empty((0, len(estimate))), np.empty(0)),
+            *(np.reshape(self.theta_bounds, (2, 1)), np.ones(1), self.breaks, self.centres),
+            is_concave=False,
+            holds_penalty=True,
+        )
+
+
+def upgrade(state: dict[str, Any]) -> dict[str, Any]:
+    """Turn the state of a Fit into that of format 2."""
+    studies = dict(state["studies"])
+    studies |= {
+        "terms": [vars(rows_own(0, studies.pop("loading")))],
+        "parameters": [state["scale"]],
+    }
+    studies |= dict.fromkeys(["covariance", "fixed_tau2", "table"])
+    logp = state["logp"] if state["priors"] else None  # unequal loadings no longer need one
+    added = {"ignored": (), "natural": np.array([state["tau2"]]), "variables": None}
+    return state | added | {"studies": studies, "logp": logp}
+
+
+def register() -> None:
+    """Make the paths that its pickles name lead to today's classes.
+
+    A model from `meta_regression` is pickled by its user, so no hook of ours runs when it opens.
+    """
+    for name, moved in {"_studies": Studies, "_encoding": Encoding, "_objective": OwnLogp}.items():
+        module = types.ModuleType(f"pymc_brpl.{name}", __doc__)
+        setattr(module, moved.__name__, moved)
+        sys.modules[module.__name__] = module

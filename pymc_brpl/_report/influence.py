@@ -1,0 +1,122 @@
+"""Each study's or cluster's part in the result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks, inference
+from pymc_brpl._algebra.identification import identified
+from pymc_brpl._checks import Array
+from pymc_brpl._input.studies import Studies, unidentified
+from pymc_brpl._report import clusters
+from pymc_brpl._search.analysis import Analysis
+
+MAX_REFITS = 5_000
+
+
+def residuals(analysis: Analysis) -> Array:
+    """Give the effects less the fitted mean."""
+    solution = analysis.solution
+    # The second term is 0 unless a prior has moved the coefficients.
+    return solution.residual + analysis.studies.design @ (solution.beta - analysis.profile.beta)
+
+
+def _independent(analysis: Analysis, residual: Array) -> tuple[Array, Array, Array, Array]:
+    """Give the sampling errors' best predictions and those's variances, Σ's diagonal and 1 - R²."""
+    solution, variance = analysis.solution, analysis.studies.variance
+    shrinkage = variance * solution.weights
+    error = analysis.line.tau2 * shrinkage + shrinkage**2 * np.sum(solution.fitted_root**2, axis=1)
+    return shrinkage * residual, error, 1 / solution.weights, solution.slack()
+
+
+def _correlated(analysis: Analysis, residual: Array) -> tuple[Array, Array, Array, Array]:
+    """Give the same for any covariance."""
+    studies, precision, root = analysis.studies, analysis.precision, analysis.solution.fitted_root
+    known = studies.known_covariance().tocsr()
+    error = studies.variance - precision.quadratic(known)
+    error = np.maximum(error, 0) + np.sum((known @ precision.times(root)) ** 2, axis=1)
+    total = studies.variance + (studies.fixed_tau2 or 0.0) + sum(analysis.added_variances())
+    return known @ precision.times(residual), error, total, 1 - np.sum(root**2, axis=1) / total
+
+
+def study_effects(analysis: Analysis) -> pd.DataFrame:
+    """Give each study's fitted value, shrunken effect, weight and standardised residual."""
+    analysis.require_meta_analysis("study_effects")
+    studies, weights, residual = analysis.studies, analysis.solution.weights, residuals(analysis)
+    noise, error, total, slack = (_independent if studies.is_simple else _correlated)(
+        analysis, residual
+    )
+    for study in np.flatnonzero(slack < 1e-4):
+        if slack[study] <= 0 or unidentified(np.delete(studies.design, study, axis=0)).any():
+            slack[study] = np.nan
+    if np.isnan(slack).any():
+        _checks.warn(
+            "The standardised residual is NaN for "
+            f"{_checks.some_studies(studies.labels[np.isnan(slack)])}: a study that alone "
+            "determines a coefficient is fitted exactly."
+        )
+    columns = {
+        "effect": studies.effect,
+        "fitted": studies.effect - residual,
+        "shrunken": studies.effect - noise,
+        "shrunken_se": np.sqrt(error),
+        "weight": 100 * weights / weights.sum(),
+        "standardised_residual": residual / np.sqrt(total * slack),
+    }
+    return pd.DataFrame(columns, index=studies.labels.copy())
+
+
+def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
+    """Analyse some of the rows in the same way, or say what they cannot identify."""
+    lost = list(np.array(rest.coefficients)[unidentified(rest.design)])
+    for term in (term for term in rest.terms if len(term.values) > 1):
+        lost += [
+            rest.parameters[a].name for a in term.positions.diagonal()[unidentified(term.values)]
+        ]
+    if not lost and rest.residual_df < bool(rest.parameters):
+        lost = [parameter.name for parameter in rest.parameters]
+    if lost:
+        return f"unidentified: {', '.join(lost)}"
+    try:
+        return Analysis(rest, analysis.penalty, identified(rest)[1])
+    except ValueError as error:
+        return f"unidentified: {str(error).partition('. ')[0]}"
+
+
+def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
+    """Refit without each cluster, or each study, in turn."""
+    if analysis.studies.is_independent:
+        analysis.require_meta_analysis("leave_one_out")
+    analysis.require_flat("leave_one_out")
+    studies = analysis.studies
+    codes, labels = clusters.clusters(studies, cluster)
+    needed = analysis.p + 1 + bool(studies.parameters)
+    if len(studies.effect) < needed or len(labels) > MAX_REFITS:
+        raise ValueError(
+            f"leave_one_out needs at least {needed} studies here, so that each refit has enough "
+            f"for its coefficients, and makes at most {MAX_REFITS:,} refits. There are "
+            f"{len(studies.effect):,} studies, for {len(labels):,} refits."
+        )
+    values, status, split = np.full((len(labels), len(analysis.names), 5), np.nan), [], []
+    for code, label in enumerate(labels):
+        rest = (
+            refit(analysis, studies.take(codes != code)) if len(labels) > 1 else "unidentified: all"
+        )
+        status.append(rest if isinstance(rest, str) else "ok")
+        if not isinstance(rest, str):
+            values[code], pieces = inference.summary(rest, level)
+            split += [label] * bool(pieces)
+    inference.warn_of_pieces(split, "a parameter without ")
+    flagged = labels[np.array(status) != "ok"]
+    if len(flagged):
+        _checks.warn(
+            f"Without {_checks.quoted(flagged, 3)}, a coefficient is unidentified, or a variance "
+            'parameter is. Those rows are NaN, and the column "status" names it.'
+        )
+    columns = pd.MultiIndex.from_product([analysis.names, inference.SUMMARY_COLUMNS])
+    table = pd.DataFrame(values.reshape(len(labels), -1), labels, columns)
+    table["status", ""] = status
+    return table

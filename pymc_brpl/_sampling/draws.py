@@ -1,0 +1,155 @@
+"""From draws of beta and the variance parameters to the groups that ArviZ reads."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_brpl._algebra import evaluation
+from pymc_brpl._algebra.compiling import Compiled, semidefinite_factor
+from pymc_brpl._checks import Array
+from pymc_brpl._input.parameters import to_own
+from pymc_brpl._reading.variables import Variables
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.least_squares import in_chunks
+from pymc_brpl.models import variable_name
+
+
+class Output:
+    """What `sample` returns for an analysis, and for the user's own model if there is one."""
+
+    def __init__(self, analysis: Analysis, variables: Variables | None) -> None:
+        self._analysis, self._variables = analysis, variables
+        studies = analysis.studies
+        if variables is None:
+            self._ours = {variable_name(each.name): a for a, each in enumerate(studies.parameters)}
+        else:
+            self._ours = {} if studies.tau2_position is None else {"tau2": studies.tau2_position}
+        own = [] if variables is None else variables.drawable()
+        taken = (
+            [] if variables is None else [*variables.values, *variables.observed, *variables.coords]
+        )
+        self._added = [name for name in ("beta", *self._ours) if name not in taken]
+        self.names = [*own, *self._added]
+        self.flat = [*self._added, *([] if variables is None else variables.flat)]
+
+    def _flatten(self, draws: xr.Dataset) -> tuple[Array, Array]:
+        beta = draws["beta"].to_numpy().reshape(-1, self._analysis.p)
+        natural = draws.get("tau2", draws.get("natural", np.empty((len(beta), 0))))
+        return beta, np.reshape(np.asarray(natural), (len(beta), len(self._analysis.parameters)))
+
+    def _solve(self, natural: Array, residual: Array) -> tuple[Array, Array]:
+        layout = self._analysis.layout
+        return evaluation.solve(layout, layout.theta(natural), residual)
+
+    def _dataset(self, draws: xr.Dataset | None, arrays: dict[str, Array]) -> xr.Dataset:
+        """Label arrays, whose first axis runs over any draws, with the dims of the user's model."""
+        known = {} if self._variables is None else self._variables.dims
+        coords = {} if self._variables is None else self._variables.coords
+        lead = {} if draws is None else {dim: draws[dim].to_numpy() for dim in ("chain", "draw")}
+        labelled = {}
+        for name, values in arrays.items():
+            shape = values.shape[bool(lead) :]
+            given = known.get(name, ())
+            dims = [
+                (len(given) == len(shape) and given[axis]) or f"{name}_dim_{axis}"
+                for axis in range(len(shape))
+            ]
+            axes = {
+                dim: list(coords.get(dim, range(size)))
+                for dim, size in zip(dims, shape, strict=True)
+            }
+            values = values.reshape(*map(len, lead.values()), *shape)
+            labelled[name] = xr.DataArray(values, lead | axes, [*lead, *dims])
+        return xr.Dataset(labelled, lead, None if draws is None else draws.attrs)
+
+    def posterior(self, draws: xr.Dataset, random: np.random.Generator) -> xr.Dataset:
+        """Give every variable, with the random effects drawn from their conditional Gaussian."""
+        beta, natural = self._flatten(draws)
+        arrays = {}
+        if self._variables is not None:
+            own = to_own(self._analysis.parameters, natural)
+            arrays = self._variables.draws(
+                beta, own, self._effects(beta, natural, own, random), random
+            )
+        result = self._dataset(
+            draws, arrays | {n: natural[:, a] for n, a in self._ours.items() if n in self._added}
+        )
+        if "beta" not in self._added:
+            return result
+        clash = "coef" in result.variables and not result["coef"].equals(draws["coef"])
+        result["beta"] = draws["beta"].rename(coef="beta_coef") if clash else draws["beta"]
+        return result
+
+    def _effects(
+        self, beta: Array, natural: Array, own: Array, random: np.random.Generator
+    ) -> Array:
+        """Draw effects and errors from their priors, and move them by what the data then lack."""
+        assert self._variables is not None
+        form = self._variables.form
+        if not form.sizes[2]:
+            return np.empty((len(beta), 0))
+        values, mean, noise = form.observed
+        forward = Compiled(form.inputs, [values - mean, *noise], batched=3)
+        backward = Compiled([*form.inputs, form.pull[0]], [form.pull[1]], batched=4)
+
+        def some(beta: Array, natural: Array, own: Array) -> Array:
+            z = random.standard_normal((len(beta), form.sizes[2]))
+            residual, *parts = forward(beta, own, z)
+            errors = []
+            for part, expression in zip(parts, noise, strict=True):
+                root = part[..., None, None] if expression.ndim == 1 else semidefinite_factor(part)
+                normal = random.standard_normal((len(beta), *root.shape[-3:-1], 1))
+                errors.append((root @ normal).reshape(len(beta), -1))
+            return (
+                z + backward(beta, own, z, self._solve(natural, residual - np.hstack(errors))[0])[0]
+            )
+
+        return in_chunks(some, self._analysis.layout.plan.floats, beta, natural, own)
+
+    def _uses_own_names(self) -> bool:
+        """Say whether the rows go under the model's name. For the paper's model they are `y`."""
+        variables = self._variables
+        return variables is not None and (
+            bool(variables.effects) or not self._analysis.studies.is_simple
+        )
+
+    def observed(self) -> xr.Dataset:
+        """Give the data."""
+        studies = self._analysis.studies
+        ours = xr.Dataset(
+            {"y": ("study", studies.effect.copy())}, {"study": studies.labels.tolist()}
+        )
+        if self._variables is None:
+            return ours
+        own = self._dataset(
+            None, {name: values.copy() for name, values in self._variables.observed.items()}
+        )
+        clash = "y" in own.variables or (
+            "study" in own.variables and not own["study"].equals(ours["study"])
+        )
+        return own if clash or self._uses_own_names() else own.assign(y=ours["y"])
+
+    def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
+        """Give each row's density given the other rows, with the random effects integrated out."""
+        studies = self._analysis.studies
+
+        def some(beta: Array, natural: Array) -> Array:
+            pull, precision = self._solve(natural, studies.effect - beta @ studies.design.T)
+            return (np.log(precision / (2 * np.pi)) - pull**2 / precision) / 2
+
+        values = in_chunks(some, self._analysis.layout.plan.floats, *self._flatten(draws))
+        if self._variables is not None and self._uses_own_names():
+            (name, data), *others = self._variables.observed.items()
+            if not others and data.ndim == 1:
+                return self._dataset(draws, {name: values})
+        values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
+        pointwise = draws[["chain", "draw"]].assign(y=(("chain", "draw", "study"), values))
+        return pointwise.assign_coords(study=studies.labels.tolist())
+
+
+def zeros_like(posterior: xr.Dataset, names: Any) -> xr.Dataset:
+    """Give the log-density of flat priors, for those of some variables that were kept."""
+    return xr.zeros_like(posterior[[name for name in names if name in posterior]])

@@ -1,0 +1,95 @@
+"""Whether the flat-prior posterior is proper, and which of its moments exist."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._input.parameters import Scale
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.charts import Atlas
+from pymc_brpl._search.likelihood import Multilevel
+
+_MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
+_ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer
+
+
+def excess(analysis: Analysis, penalty: Penalty) -> Array:
+    """Give the power at which each variance's tail probability falls. Refuse 0, and warn up to 2.
+
+    A correlation has no tail, and gets infinity.
+    """
+    if analysis.studies.is_simple:
+        powers, of_beta = _simple(analysis, penalty)
+    else:
+        powers, of_beta = _measured(analysis, penalty)
+    names = ["tau2"] if analysis.studies.is_simple else analysis.names[analysis.p :]
+    needs = [("mean of beta", of_beta, 0.5), ("sd of beta", of_beta, 1)]
+    for name, power in zip(names, powers, strict=True):
+        needs += [(f"mean of {name}", power, 1), (f"sd of {name}", power, 2)]
+    absent = [moment for moment, power, least in needs if power <= least + _ROUNDING]
+    if absent:
+        _checks.warn(
+            f"With {len(analysis.studies.effect)} studies the posterior has such heavy tails that "
+            f"these do not exist: {', '.join(absent)} (sd is the standard deviation). ArviZ's "
+            "columns for them, and their Monte Carlo errors, mean nothing. Use medians and "
+            "quantiles, as compare_posterior does."
+        )
+    return powers
+
+
+def _simple(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
+    if not np.all(analysis.studies.loading):
+        return _measured(analysis, penalty)
+    k, p = analysis.studies.design.shape
+    lost = {"none": p, "mean": 2 * p, "median": 2 * p + 2 / 3}[penalty]
+    power = (k - lost) / 2 - 1
+    if power <= 0:
+        raise ValueError(
+            f'With {k} studies, {p} coefficient{"s" * (p > 1)} and penalty="{penalty}", the '
+            f"flat-prior posterior is improper. It would take at least {int(lost) + 3} studies. "
+            "The fit's profile intervals remain valid; or give tau2 a proper prior in your own "
+            "model."
+        )
+    return np.array([power]), power
+
+
+def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
+    """Measure how the density falls as each set of variances grows, against their volume."""
+    studies, layout = analysis.studies, analysis.layout
+    count = len(studies.parameters)
+    variances = [
+        a for a, parameter in enumerate(studies.parameters) if isinstance(parameter, Scale)
+    ]
+    sizes = (
+        range(1, len(variances) + 1) if len(variances) <= _MOST_SUBSETS else (1, 2, len(variances))
+    )
+    sets = np.array(
+        [np.isin(range(count), s) for n in sizes for s in itertools.combinations(variances, n)]
+    )
+    if not count:
+        return np.empty(0), np.inf
+    atlas = Atlas(studies, layout, analysis.profile.objective)
+    base = np.array(
+        [atlas.extent(layout.whiten[:, a])[1] if a in variances else 0 for a in range(count)]
+    )
+    likelihood, heights, spreads = Multilevel(studies, penalty, layout), [], []
+    for growth in (1e7, 1e8):
+        natural = base * np.where(sets, growth, 1)
+        value, _, root = likelihood(layout.theta(natural))
+        spreads.append(np.linalg.slogdet(root)[1])
+        heights.append(value + spreads[-1])  # with the coefficients integrated out
+    powers = np.round((heights[0] - heights[1]) / np.log(10) - sets.sum(axis=1), 2)
+    if not powers.min() > _ROUNDING:
+        worst = sets[np.argmax(~(powers > _ROUNDING))]
+        names = _checks.quoted(studies.parameters[a].name for a in np.flatnonzero(worst))
+        raise ValueError(
+            f'With penalty="{penalty}", the flat-prior posterior is improper: there are too few '
+            f"levels to bound {names}. The fit's profile intervals remain valid; or write your own "
+            "model with a proper prior, and call pm.sample."
+        )
+    widening = spreads[1] - spreads[0] > 0.5
+    return np.where(sets, powers[:, None], np.inf).min(axis=0), powers[widening].min(initial=np.inf)

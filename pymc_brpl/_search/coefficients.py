@@ -1,0 +1,118 @@
+"""The objective where priors or Potentials make it other than quadratic in the coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_brpl._checks import Array
+from pymc_brpl._input.parameters import Parameter
+from pymc_brpl._reading.priors import Priors
+from pymc_brpl._search import newton
+from pymc_brpl._search.likelihood import Multilevel, Simple
+from pymc_brpl._search.objective import Objective, Slice
+
+
+class SearchedObjective(Objective):
+    """Climbs over the coefficients, from the data's side and from the priors'."""
+
+    is_quadratic = False
+
+    def __init__(
+        self, likelihood: Simple | Multilevel, parameters: tuple[Parameter, ...], priors: Priors
+    ) -> None:
+        super().__init__(likelihood, parameters, priors)
+        self._prior, self._gradient = priors.of_coefficients(parameters)
+        self.breaks, self._centres = priors.breaks, priors.centres
+        self._one_mode = priors.is_concave
+
+    def at(
+        self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
+    ) -> Slice:
+        part = super().at(natural, theta, outcomes)
+        p = part.beta.shape[1]
+        beta, value = self._modes(part, np.empty((0, p)), np.empty((len(natural), 0)))
+        return part._replace(value=value, beta=beta)
+
+    def held(self, part: Slice, contrasts: Array, values: Array) -> Array:
+        q, p = contrasts.shape[-2:]
+        if not q:
+            return super().held(part, contrasts, values)
+        shape, axes = np.broadcast_shapes(part.top.shape, values.shape[:-1]), part.top.ndim
+
+        def flat(array: np.ndarray, core: tuple[int, ...]) -> np.ndarray:
+            return np.broadcast_to(array, shape + core).reshape(-1, *core)
+
+        part = Slice(*(flat(array, array.shape[axes:]) for array in part))
+        kinds, which = np.unique(contrasts.reshape(-1, q, p), axis=0, return_inverse=True)
+        which, values = flat(which.reshape(contrasts.shape[:-2]), ()), flat(values, (q,))
+        heights = np.empty(len(which))
+        for number, kind in enumerate(kinds):
+            (rows,) = np.nonzero(which == number)
+            heights[rows] = self._modes(part.take(rows), kind, values[rows])[1]
+        return heights.reshape(shape)
+
+    def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
+        """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""
+        lower, _, upper = self.breaks
+        ease = np.linalg.norm(self.squares.transform, axis=1)
+        ease *= np.where(np.isinf(lower) & np.isinf(upper), 1, 1e-30)  # bounded ones stay free
+        pivots = np.abs(contrasts * ease).argmax(axis=1)
+        free = np.setdiff1d(np.arange(len(lower)), pivots)
+        base, basis = np.zeros((len(values), len(lower))), np.eye(len(lower))[:, free]
+        base[:, pivots] = np.linalg.solve(contrasts[:, pivots], values.T).T
+        basis[pivots] = -np.linalg.solve(contrasts[:, pivots], contrasts[:, free])
+        return base, basis, free
+
+    def _modes(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
+        """Give the best coefficients, and their height, at each point of a slice."""
+        betas, heights = self.squares.beta(part.gamma), part.top.copy()
+        (usable,) = np.nonzero(np.isfinite(part.top))
+        if not len(usable):
+            return betas, heights
+        part, fitted = part.take(usable), betas[usable]
+        base, basis, free = self._subspace(contrasts, values[usable])
+        whiten = np.linalg.solve(part.root, np.linalg.inv(self.squares.transform)[None])
+        q, r = np.linalg.qr(whiten @ basis)
+        target = q.mT @ whiten @ (fitted - base)[..., None]
+        least_squares = np.linalg.solve(r, target)[..., 0]
+
+        breaks = lower, centre, upper = self.breaks[:, free]
+        inside = (least_squares > lower) & (least_squares < upper)
+        masks = np.zeros((1, len(free)), dtype=bool)
+        if not self._one_mode and len(free):
+            masks = np.unique(np.vstack([masks, ~masks, np.eye(len(free), dtype=bool)]), axis=0)
+        starts = len(self._centres) * len(masks)
+        from_data = np.where(inside, least_squares, centre)
+        start = np.where(masks[:, None], self._centres[:, None, None, free], from_data)
+        start = start.reshape(starts * len(usable), -1)
+        which = np.tile(np.arange(len(usable)), starts)
+
+        def value(x: Array, rows: np.ndarray) -> Array:
+            at = which[rows]
+            beta = base[at] + x @ basis.T
+            square = np.sum(np.vecdot(whiten[at], (beta - fitted[at])[:, None]) ** 2, axis=1)
+            return np.fmax(self._prior(beta, part.natural[at]) - square / 2, -np.inf)
+
+        def gradient(x: Array, rows: np.ndarray) -> Array:
+            at = which[rows]
+            return self._gradient(base[at] + x @ basis.T, part.natural[at]) @ basis
+
+        self._refuse_walls(base[which] + start @ basis.T, part.natural[which], basis)
+        x, height = newton.climb(
+            value, gradient, (r.mT @ r)[which], least_squares[which], start, breaks
+        )
+        best = height.reshape(starts, -1).argmax(axis=0) * len(usable) + np.arange(len(usable))
+        betas[usable], heights[usable] = base + x[best] @ basis.T, part.top + height[best]
+        return betas, heights
+
+    def _refuse_walls(self, beta: Array, natural: Array, basis: Array) -> None:
+        """Refuse a start that is impossible although points beside it may not be."""
+        lower, _, upper = self.breaks
+        fixed_outside = ((beta <= lower) | (beta >= upper)) & ~basis.any(axis=1)
+        suspect = ~np.isfinite(self._prior(beta, natural)) & ~fixed_outside.any(axis=1)
+        if basis.size and (suspect & natural.all(axis=1)).any():
+            raise ValueError(
+                "A prior or Potential rules out values of the coefficients in a way that the "
+                "search cannot follow. State a bound through a bounded prior, such as pm.HalfFlat, "
+                "pm.Uniform or pm.Truncated, and keep its default transform."
+            )
