@@ -1,0 +1,83 @@
+"""Input that can be fitted, but is probably not what was meant."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_brpl as brpl
+
+COUNTS = pd.DataFrame(
+    [[30, 400, 44, 400], [45, 600, 62, 600], [210, 2000, 190, 2000], [900, 6000, 1010, 6000]],
+    columns=["a", "n1", "c", "n2"],
+    index=["Ames", "Bell", "Cole", "Dunn"],
+)
+
+
+def sizes(table):
+    return brpl.effect_sizes.log_odds_ratio(*COUNTS.columns, data=table)
+
+
+@pytest.mark.parametrize("place", [0, 2, 4])
+def test_a_row_of_sums_is_named(place):
+    total = COUNTS.sum().to_frame("Mortality").T
+    table = pd.concat([COUNTS[:place], total, COUNTS[place:]])
+    with pytest.warns(UserWarning, match='^"Mortality" looks like a summary'):
+        table = table.join(sizes(table))
+    with pytest.warns(UserWarning, match='^"Mortality" looks like a summary'):
+        brpl.fit("effect ~ 1", table, variance="variance")
+    fit = brpl.fit("effect ~ 1", table.drop("Mortality"), variance="variance", penalty="mean")
+    assert [np.exp(fit.params.iloc[0]), fit.tau2] == pytest.approx([0.8728, 0.02826], rel=2e-4)
+
+
+def test_subtotals_are_named():
+    parts = [COUNTS[:2], COUNTS[2:]]
+    rows = [
+        each for i, part in enumerate(parts) for each in (part.sum().to_frame(f"Dose {i}").T, part)
+    ]
+    with pytest.warns(UserWarning, match='^"Dose 0", "Dose 1" looks'):
+        sizes(pd.concat(rows))
+
+
+def test_sums_by_chance_are_rare():
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        n = 10 * random.integers(1, 12, size=8)
+        a, c = random.binomial(n, 0.15, (2, 8))
+        assert len(brpl.effect_sizes.log_odds_ratio(a, n, c, n)) == 8
+
+
+@pytest.mark.parametrize("name", ["sei", "SE", "seTE", "std_err", "Standard error", "log_rr_se"])
+def test_standard_errors_given_as_variances(bcg, name):
+    table = bcg.assign(**{name: np.sqrt(bcg["variance"])})
+    for given in name, table[name]:
+        with pytest.warns(UserWarning, match=f'pass se="{name}"'):
+            brpl.fit("log_rr ~ 1", table, variance=given)
+    squared = brpl.fit("log_rr ~ 1", table, variance=table[name] ** 2)
+    assert squared.tau2 == pytest.approx(brpl.fit("log_rr ~ 1", table, se=name).tau2)
+
+
+@pytest.mark.parametrize("name", ["vi", "variance", "var_g"])
+def test_variances_given_as_standard_errors(bcg, name):
+    with pytest.warns(UserWarning, match=f'pass variance="{name}"'):
+        brpl.fit("log_rr ~ 1", bcg.assign(**{name: bcg["variance"]}), se=name)
+
+
+@pytest.mark.parametrize("name", ["se2", "se_squared", "sensitivity", "series"])
+def test_other_names_pass(bcg, name):
+    assert brpl.fit("log_rr ~ 1", bcg.assign(**{name: bcg["variance"]}), variance=name).tau2 > 0
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("I(year^2)", r"Write \*\*"),
+        ("np.log(year ^ -1)", r"Write \*\*"),
+        ("I(2^latitude)", r"Write \*\*"),
+        ("C(arm.type)", "backticks: `arm.type`"),
+        ("np.log(dose-mg)", "backticks: `dose-mg`"),
+    ],
+)
+def test_formulas_get_the_right_advice(bcg, term, advice):
+    table = bcg.assign(**{"arm.type": bcg["allocation"], "dose-mg": bcg["latitude"]})
+    with pytest.raises(ValueError, match=advice):
+        brpl.fit(f"log_rr ~ {term}", table, variance="variance")
