@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,7 @@ from pymc_brpl._montecarlo import quasi
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 
 _ROUGH = 64  # directions that are enough to tell roughly where a limit lies
+_SHARE = 2_000  # the fewest searches that are worth a thread
 _HALVINGS = 40
 _STRAIGHT = 0.002
 _ACCURACY = 1e-4  # of a tail probability, relative, where that straightness ends the search
@@ -59,7 +61,11 @@ class Tau2Tails:
 
         longest = np.sqrt(special.chdtri(df, SMALLEST * _ACCURACY))
         targets = np.repeat([root] if side else [-abs(root), abs(root)], len(effects))
-        squares = _crossings(roots, targets, longest).reshape(-1, len(effects)) ** 2
+        threads = min(_kernel.threads(), max(len(targets) // _SHARE, 1))
+        with ThreadPoolExecutor(threads) as pool:
+            search = functools.partial(_crossings, roots, targets, longest)
+            lengths = list(pool.map(search, np.array_split(np.arange(len(targets)), threads)))
+        squares = np.concatenate(lengths).reshape(-1, len(effects)) ** 2
         tails = np.zeros(len(effects))
         if side <= 0:
             tails += special.chdtr(df, squares[0])
@@ -70,10 +76,12 @@ class Tau2Tails:
         return pvalue, float(np.hypot(error, _ACCURACY * min(pvalue, 1 - pvalue)))
 
 
-def _crossings(f: Callable[[np.ndarray, Array], Array], targets: Array, end: float) -> Array:
-    """Find where each of some rising functions, which may jump, reaches its target in [0, end]."""
-    rows = np.arange(len(targets))
-    below, above = (f(rows, np.full(len(rows), x)) - targets for x in (0.0, end))
+def _crossings(
+    f: Callable[[np.ndarray, Array], Array], targets: Array, end: float, which: np.ndarray
+) -> Array:
+    """Find where each chosen rising function, which may jump, reaches its target in [0, end]."""
+    rows, targets = np.arange(len(which)), targets[which]
+    below, above = (f(which, np.full(len(rows), x)) - targets for x in (0.0, end))
     places, width = np.where(above < 0, end, 0.0), end
     todo = (below < 0) & (above >= 0)
     bends = np.ones(len(rows))
@@ -81,7 +89,7 @@ def _crossings(f: Callable[[np.ndarray, Array], Array], targets: Array, end: flo
         rows, below, above, width = rows[todo], below[todo], above[todo], width / 2
         if not len(rows):
             break
-        middle = f(rows, places[rows] + width) - targets[rows]
+        middle = f(which[rows], places[rows] + width) - targets[rows]
         # An S-shaped function may look straight by chance, but hardly twice in a row.
         bend = np.abs(middle - (below + above) / 2) / (above - below)
         todo = (np.maximum(bend, bends[rows] / 3) > _STRAIGHT) | (halving < 4)

@@ -1,5 +1,6 @@
 """method="calibrated", against exact distributions, plain simulation and its own definition."""
 
+import functools
 import pickle
 
 import matplotlib.pyplot as plt
@@ -24,6 +25,7 @@ VARIANCE = np.array([0.05, 0.02, 0.11, 0.05, 0.07])
 DOSE = np.array([1.0, 2, 0, 0, 2])
 DESIGN = np.column_stack([np.ones(5), DOSE])
 CALIBRATED = {"method": "calibrated"}
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +51,10 @@ def test_two_studies(pair):
     assert_within(pair.confint(**CALIBRATED).loc["Intercept"], [-2.1, 2.9], 0.05)
 
 
-@pytest.mark.parametrize(("k", "p", "penalty"), [(2, 1, "median"), (3, 1, "none"), (5, 2, "mean")])
+@pytest.mark.parametrize(
+    ("k", "p", "penalty"),
+    [(3, 1, "median"), slow(2, 1, "median"), slow(3, 1, "none"), slow(5, 2, "mean")],
+)
 def test_equal_variances_and_a_large_spread_give_students_interval(k, p, penalty):
     effect, design = 1e5 * EFFECT[:k], DESIGN[:k, :p]
     fit = brpl.fit(effect, variance=np.ones(k), moderators=design[:, 1:], penalty=penalty)
@@ -73,6 +78,7 @@ def test_equal_variances_give_tau2_its_chi_squared_tails(k, penalty):
         assert_within(result.pvalue, exact, 4 * result.mcse)
 
 
+@pytest.mark.slow
 def test_nearly_equal_effects_give_tau2_its_exact_upper_limit():
     fit = brpl.fit([0.3, 0.32], variance=[0.02, 0.03])
     upper = fit.confint(alternative="less", **CALIBRATED).loc["tau2", "upper"]
@@ -103,6 +109,7 @@ def test_the_distributions_are_those_of_plain_simulation(penalty):
         assert_within(pvalue, share, 4 * np.sqrt(share * (1 - share) / n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["none", "mean"])
 def test_other_penalties_take_the_cutoff_of_the_worst_tau2(penalty):
     # With equal variances that is an infinite tau2, where the ratio is a function of Student's t.
@@ -125,6 +132,7 @@ def test_tau2s_tails_hold_across_the_bend_at_the_boundary(df):
             assert_within(pvalue, exact, 4 * error)
 
 
+@pytest.mark.slow
 def test_a_limit_is_where_no_tau2_accepts_any_longer(fit):
     tau2 = VARIANCE.min() * np.expm1(u := np.arange(0, 15, 0.002))
     cut = cutoffs.of_coefficients(Reference(VARIANCE, DESIGN, "median"))[1].cut(u, 0.95)
@@ -135,7 +143,7 @@ def test_a_limit_is_where_no_tau2_accepts_any_longer(fit):
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
-@pytest.mark.parametrize("level", [0.3, 0.95])
+@pytest.mark.parametrize("level", [slow(0.3), 0.95])
 def test_the_pvalue_at_a_limit_is_one_less_the_level(fit, level, alternative):
     options = {"alternative": alternative, **CALIBRATED}
     limits = fit.confint(level, **options).loc[["x1", "tau2"]].stack()
@@ -164,6 +172,7 @@ def test_pvalues_at_the_extremes(fit):
     assert fit.test({"tau2": 0}, alternative="less", **CALIBRATED).pvalue == 1
 
 
+@pytest.mark.slow
 def test_digits_ignore_threads_units_and_order(fit, monkeypatch):
     expected = fit.summary(**CALIBRATED)
     monkeypatch.setattr(_kernel, "threads", lambda: 3)
@@ -178,13 +187,21 @@ def test_digits_ignore_threads_units_and_order(fit, monkeypatch):
     assert_frame_equal(table, expected, rtol=1e-6)
 
 
-def test_a_fit_simulates_once_and_does_not_pickle_it(monkeypatch):
-    fit = brpl.fit([0.2, 0.9], variance=[0.02, 0.03])
-    before, expected = pickle.dumps(fit), fit.summary(**CALIBRATED)
+def test_tau2s_tails_ignore_threads(monkeypatch):
+    tails, results = Tau2Tails(Reference(np.geomspace(1, 1000, 5), DESIGN, "median")), set()
+    for threads in 1, 2:
+        monkeypatch.setattr(_kernel, "threads", lambda threads=threads: threads)
+        results.add(tails.beyond(3.0, 1.5, 0))
+    assert len(results) == 1
+
+
+def test_a_fit_simulates_once_and_does_not_pickle_it(fit, monkeypatch):
+    expected = fit.summary(**CALIBRATED)
     monkeypatch.delattr(_kernel, "fit_block")
     assert_frame_equal(fit.summary(**CALIBRATED), expected)
     assert 0 < fit.test({"Intercept": 1}, **CALIBRATED).pvalue < 1
-    assert pickle.dumps(fit) == before
+    fresh = brpl.fit(EFFECT, variance=VARIANCE, moderators=DOSE)
+    assert pickle.dumps(fit) == pickle.dumps(fresh)
 
 
 SCALES = {
@@ -194,7 +211,7 @@ SCALES = {
 }
 
 
-@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("scale", [slow("sd"), slow("log"), "precision"])
 def test_own_models_on_other_scales(fit, scale):
     prior, to_tau2, alternative = SCALES[scale]
     own = own_fit(lambda theta: VARIANCE + to_tau2(theta), np.arange(5.0) ** 2, prior)
@@ -255,6 +272,7 @@ def test_the_display_points_to_it_with_few_studies(pair):
     assert "calibrated" not in repr(cases.fit_bcg())
 
 
+@pytest.mark.slow
 def test_forest_plots(pair, fit):
     pooled, moderated = (brpl.plot_forest(each, **CALIBRATED) for each in (pair, fit))
     lower, upper = pair.confint(**CALIBRATED).loc["Intercept"]
