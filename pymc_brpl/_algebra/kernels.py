@@ -7,6 +7,7 @@ there each is replaced by the NumPy function that gives the same values.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,8 @@ from pymc_brpl._algebra.compiling import InNumpy
 from pymc_brpl._checks import Array
 
 _LARGE = 24  # from this size, one call of LAPACK for each matrix beats NumPy's batch
-_SPARSE = 100
+_SPARSE = 100  # from this size, sparse products are worth trying
+_CONVERTED: dict[int, list[list[Any]]] = {}  # by the id of a layout's array, while that lives
 
 
 class Kernels:
@@ -145,8 +147,12 @@ def _traces(inverse: Array, components: Array) -> Array:
     # One W at a time keeps the products in the cache.
     traces = np.zeros((len(inverse), len(components), len(components)))
     weighted, turned = np.empty((2, *components[:, 0].shape))
-    for block, matrices in enumerate(components.swapaxes(0, 1)):
-        matrices = [_sparse_if_it_pays(z) for z in matrices]
+    if id(components) not in _CONVERTED:
+        _CONVERTED[id(components)] = [
+            list(map(_sparse_if_it_pays, z)) for z in components.swapaxes(0, 1)
+        ]
+        weakref.finalize(components, _CONVERTED.pop, id(components))
+    for block, matrices in enumerate(_CONVERTED[id(components)]):
         for total, w in zip(traces, inverse[:, block], strict=True):
             for a, z in enumerate(matrices):
                 weighted[a] = z @ w
@@ -156,12 +162,10 @@ def _traces(inverse: Array, components: Array) -> Array:
 
 
 def _sparse_if_it_pays(matrix: Array) -> Any:
-    """A grouping's Z is mostly zeros."""
-    places, size = np.flatnonzero(matrix != 0), len(matrix)
-    if len(places) > matrix.size / 16:
-        return matrix
-    pointers = np.searchsorted(places, size * np.arange(size + 1))
-    return sparse.csr_array((matrix.take(places), places % size, pointers), matrix.shape)
+    """Copy a Z, which for a grouping is mostly zeros. A view would keep its array alive."""
+    return (
+        matrix.copy() if np.count_nonzero(matrix) > matrix.size / 16 else sparse.csr_array(matrix)
+    )
 
 
 def _combine(weights: Array, components: Array) -> Array:

@@ -44,6 +44,7 @@ class Refits:
         best = self._search.at(self._scan.regions, x, self._each)
         self._theta = self._scan.regions.point(x, self._each)[1][:, None]
         self.beta, self.natural, self._maximum = best.beta - self._origin, best.natural, best.value
+        self.se = np.linalg.norm(likelihood.squares.transform @ best.root, axis=2)
         if not np.isfinite(self._maximum).all():
             raise ValueError("The simulated effects cannot be fitted: the logp has no maximum.")
 

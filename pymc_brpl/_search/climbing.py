@@ -96,7 +96,7 @@ def climb(
         return x, f(x, rows)
     trial, height, promise, radius = x.copy(), np.full(n, -np.inf), np.zeros(n), np.ones(n)
     widest = np.minimum(_SPACING, (upper - lower) / 4)
-    h, surveyed, stride = widest.copy(), np.zeros(n, dtype=bool), np.ones(n)
+    h, surveyed, stride = widest.copy(), np.zeros(n, dtype=bool), np.zeros(n)
     centre, slope, hessian = x.copy(), np.zeros((n, d)), np.zeros((n, d, d))
     last = np.zeros((n, d))
     moved = rows
@@ -135,8 +135,10 @@ def climb(
         target, gain, stride[rows] = _step(*(array[rows] for array in state))
         # Towards a variance of 0 the objective flattens out, and Newton's steps stay the same size.
         move = target - x[rows]
-        steady = (move < -0.2) & (np.abs(move - last[rows]) < -0.3 * move)
+        steady = (move < -0.2) & (np.abs(move - last[rows]) < -0.3 * move) & (gain[:, None] < 1)
         trial[rows] = np.where(steady, np.maximum(target + 3 * move, lower[rows]), target)
+        arriving = (move > -0.3) & (target - lower[rows] < -0.1 * move) & (radius[rows, None] >= 1)
+        trial[rows] = np.where(arriving, lower[rows], trial[rows])
         last[rows], promise[rows] = np.where(steady, 0, move), gain
         small = surveyed[rows] & (np.abs(gain) < _SETTLED + 1e-13 * np.abs(height[rows]))
         # The last step is too short for the values to judge, and surer than they are.

@@ -22,7 +22,7 @@ from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.models import build_model
 from pymc_brpl.penalties import adjustment
 
-_CACHE = 8  # chunks this much smaller than the working set stay in the processor's cache
+_CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
 
 
 @functools.cache

@@ -25,7 +25,7 @@ Score = Callable[[Slice, np.ndarray], Array]
 _MOST_POINTS = (1, 24, 196, 512, 1024)  # by the number of free axes
 _BUDGET = 1.5e7  # nanoseconds for a scan, by the plan's estimate
 _MOST_STARTS = 8
-_CHEAP = 200  # points that the budget buys
+_CHEAP = 100  # points that the budget buys
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,16 +103,21 @@ class Peaks(NamedTuple):
         return Peaks(*(array[first] for array in self))
 
 
+def _scatter(d: int, count: int) -> Array:
+    """Multiples of the roots of primes fill a cube evenly. Stretched, some land on its faces."""
+    primes = [n for n in range(2, 80) if all(n % m for m in range(2, n))]
+    spread = (0.5 + np.arange(count)[:, None] * np.sqrt(primes[:d])) % 1
+    return np.clip(1.3 * spread - 0.2, 0, 1)
+
+
 @functools.cache
 def _pattern(d: int, most: int) -> tuple[Array, np.ndarray, float]:
     """Spread points over the unit cube and its faces. Give them, their neighbours and spacing."""
     side = int(most ** (1 / max(d, 1)) + 1e-9)
     if side >= 5 or not d:
         points = np.indices((side,) * d).reshape(d, side**d).T / max(side - 1, 1)
-    else:  # multiples of the roots of primes fill a cube evenly; stretched, some land on faces
-        primes = [n for n in range(2, 80) if all(n % m for m in range(2, n))]
-        spread = (0.5 + np.arange(most)[:, None] * np.sqrt(primes[:d])) % 1
-        points = np.unique(np.clip(1.3 * spread - 0.2, 0, 1), axis=0)
+    else:
+        points = np.unique(_scatter(d, most), axis=0)
     lengths = np.sum(points**2, axis=1)
     distances = np.round(lengths + lengths[:, None] - 2 * points @ points.T, 12)
     nearest = np.argsort(distances, axis=1, kind="stable")[:, 1 : 2 * d + 1]
@@ -140,7 +145,7 @@ class Search:
         d = int(free[0].sum())
         most = _MOST_POINTS[min(d, len(_MOST_POINTS) - 1)]
         points, neighbours, spacing = _pattern(
-            d, int(np.clip(self._affordable, min(13 * d, most), most))
+            d, int(np.clip(self._affordable, min(max(8 * d, 25), most), most))
         )
         low, high = np.where(free, regions.of_charts("scanned").swapaxes(0, 1), regions.lower)
         share = points[:, (free.cumsum(axis=1) - 1).clip(0)].swapaxes(0, 1) if d else 0.0
@@ -148,6 +153,14 @@ class Search:
         region = np.arange(len(x)).repeat(x.shape[1])
         part = self.at(regions, x.reshape(len(region), -1), region)
         return Scan(regions, x, part, neighbours, spacing * (high - low))
+
+    def scattered(self, chart: Chart) -> Array:
+        """Give θ at further starts, for a box with more axes than a scan covers closely."""
+        d = len(chart.lower)
+        count = int(min(self._affordable / 8, 12 * (d - 2)))
+        if self._affordable <= _CHEAP or count < 1:
+            return np.empty((0, d))
+        return chart.point(chart.scanned[0] + _scatter(d, count) * np.ptp(chart.scanned, axis=0))[1]
 
     def maximise(self, scan: Scan, region: np.ndarray, score: Score, known: Array) -> Peaks:
         """Climb each task from the scan's peaks, and from `known` θ, of shape (tasks, m, n)."""

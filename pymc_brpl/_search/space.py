@@ -53,7 +53,8 @@ class Space(Profile):
         )
         self._scan = search.scan(regions)
         # Further starts: the spread shared equally among the variances, and the priors' middle.
-        known = [*earlier, regions.charts[0].point(regions.charts[0].even[None])[1][0]]
+        (chart,) = regions.charts
+        known = [*earlier, *chart.point(chart.even[None])[1], *search.scattered(chart)]
         if self.objective.priors is not None:
             known.append(atlas.layout.theta(self.objective.priors.typical(atlas.parameters)))
         peaks = search.maximise(self._scan, one, scanning.value, np.array([known]))
@@ -63,7 +64,7 @@ class Space(Profile):
             )
         x = peaks.x[distinct | (np.arange(len(distinct)) == 0)][:_MOST_KNOWN]
         self._at_peaks = search.at(regions, x, one.repeat(len(x)))
-        self._peaks = regions.charts[0].point(x)[1]
+        self._peaks = chart.point(x)[1]
         self._x, self.theta, self.best = x[0], self._peaks[0], self._at_peaks.take(np.array([0]))
         self.best = Slice(*(array[0] for array in self.best))
 
