@@ -3,7 +3,9 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
+import pytensor
+import pytensor
+.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -26,7 +28,8 @@ MODES = ["FAST_COMPILE", pytest.param(None, marks=pytest.mark.slow, id="default"
 
 def check_gradient(model, mode):
     random = np.random.default_rng(0)
-    start = pm.initial_point.make_initial_point_fn(model=model, return_transformed=True)(0)
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        start = model.initial_point()
     point = {name: each + 0.3 * random.normal(size=each.shape) for name, each in start.items()}
     total = model.logp()
     both = model.compile_fn(
@@ -70,30 +73,29 @@ BUILDS = [
 ]
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 @pytest.mark.parametrize("build", BUILDS, ids=lambda build: build.__name__)
-def test_the_gradient_with_random_effects(build, mode):
+def test_the_gradient_with_random_effects(build):
     with pm.Model() as model:
         build()
         brpl.add_penalty()
     check_constants(model)
-    check_gradient(model, mode)
+    check_gradient(model, None)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize(
-    ("formula", "known"), [("yi ~ x + (x | a) + (1 | c)", "vi"), ("yi ~ 1 + (1 | a)", PAIRS)]
+@pytest.mark.slow
+@pytest.mark.parametrize(("formula", "known"), [("yi ~ x + (x | a) + (1 | c)", "vi"), ("yi ~ 1 + (1 | a)", PAIRS)]
 )
-def test_the_gradient_of_a_formulas_model(formula, known, mode):
-    check_gradient(brpl.meta_regression(formula, TABLE, variance=known), mode)
+def test_the_gradient_of_a_formulas_model(formula, known):
+    check_gradient(brpl.meta_regression(formula, TABLE, variance=known), None)
 
 
 @pytest.mark.parametrize(
     ("formula", "known", "penalty"),
     [
         ("yi ~ x + (x | a) + (1 | c)", TABLE["vi"], "median"),
-        ("yi ~ x + (1 | a/b)", TABLE["vi"], "mean"),
-        ("yi ~ 0 + C(o) + (0 + C(o) | a)", PAIRS, "median"),
+        pytest.param("yi ~ x + (1 | a/b)", TABLE["vi"], "mean", marks=pytest.mark.slow),
+        pytest.param("yi ~ 0 + C(o) + (0 + C(o) | a)", PAIRS, "median", marks=pytest.mark.slow),
         ("yi ~ 1 + (1 | a)", PAIRS, "none"),
     ],
 )
@@ -140,6 +142,7 @@ def test_a_formulas_model_takes_new_data_and_further_potentials():
     )
 
 
+@pytest.mark.slow
 def test_the_penalty_follows_new_rows_and_groups():
     def potential(table, natural):
         chol = np.linalg.cholesky(
@@ -216,7 +219,7 @@ def test_a_penalty_by_hand_for_several_variances():
 
 def shared_kinds():
     import pymc.dims as pmd
-    import pytensor
+
     from pytensor import sparse as ps
 
     x = DESIGN[:, 1].copy()

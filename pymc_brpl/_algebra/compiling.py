@@ -105,9 +105,16 @@ def semidefinite_factor(matrices: Array) -> Array:
     return factor
 
 
+def _inverse_or_nan(matrices: Array) -> Array:
+    singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+    inverse = np.linalg.inv(np.where(singular, np.eye(matrices.shape[-1]), matrices))
+    return np.where(singular, np.nan, inverse)
+
+
 _NUMPY: dict[str, Callable[..., Any]] = {
     "Det": np.linalg.det,
     "Dot": np.matmul,
+    "MatrixInverse": _inverse_or_nan,
     "Cholesky": semidefinite_factor,
 }
 

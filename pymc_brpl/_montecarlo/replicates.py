@@ -14,10 +14,10 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from pymc_brpl import _kernel
 from pymc_brpl._checks import Array
+from pymc_brpl._montecarlo.progress import Bar
 
 
 class Block(NamedTuple):
@@ -60,7 +60,7 @@ def run(
             raise TypeError(
                 f"client must be a dask.distributed.Client, not {type(client).__name__}."
             )
-        bar = tqdm(
+        bar = Bar(
             total=total, unit=" replicates", unit_scale=True, delay=2, disable=not progressbar
         )
         stack.enter_context(bar)

@@ -23,7 +23,18 @@ def location_and_scale(node: Node) -> tuple[Any, Any]:
     if isinstance(node.op, pm.ZeroSumNormal):
         return pt.zeros(()), node.arguments[-2]
     location, scale = node.arguments
-    return location, scale
+    # PyMC inverts a precision matrix, which may itself be a covariance's inverse.
+    inner = _inverted(scale)
+    twice = None if inner is None else _inverted(inner)
+    return location, scale if twice is None else pt.shape_padleft(twice, scale.ndim - twice.ndim)
+
+
+def _inverted(matrix: Any) -> Any:
+    """Give the matrix of which this is the inverse, or None."""
+    while matrix.owner and getattr(matrix.owner.op, "is_left_expand_dims", False):
+        matrix = matrix.owner.inputs[0]
+    op = matrix.owner and getattr(matrix.owner.op, "core_op", None)
+    return matrix.owner.inputs[0] if type(op).__name__ == "MatrixInverse" else None
 
 
 def standard_part(node: Node, z: Any) -> Any:

@@ -53,7 +53,7 @@ class Node:
     @property
     def arguments(self) -> list[Any]:
         """The distribution's parameters."""
-        if hasattr(self.op, "dist_params"):
+        if getattr(self.op, "extended_signature", True) and hasattr(self.op, "dist_params"):
             return list(self.op.dist_params(self.draw.owner))
         return [each for each in self.draw.owner.inputs if not isinstance(each.type, RandomType)]
 

@@ -161,8 +161,8 @@ def _products(
 def _not_gaussian(node: Node) -> ValueError:
     return ValueError(
         f'"{node.name}" holds random effects from a {node.family} distribution, and only Gaussian '
-        "ones can be integrated out exactly. Use pm.Normal, pm.MvNormal or pm.ZeroSumNormal for "
-        "them; or keep them, and use pm.sample without a penalty."
+        "ones that are written with pm.Normal, pm.MvNormal or pm.ZeroSumNormal can be integrated "
+        "out. Write them so; or keep them, and use pm.sample without a penalty."
     )
 
 

@@ -24,6 +24,14 @@ class SearchedObjective(Objective):
         self._prior, self._gradient = priors.of_coefficients(parameters)
         self.breaks, self._centres = priors.breaks, priors.centres
         self._one_mode = priors.is_concave
+        lower, centre, upper = self.breaks
+        size = np.linalg.norm(self.squares.transform, axis=1)
+        typical = np.tile(priors.typical(parameters), (4, 1))
+        slopes = self._gradient(centre + np.outer([1e-7, -1e-7, 1e-8, -1e-8], size), typical)
+        with np.errstate(invalid="ignore"):
+            kinked = np.abs(slopes[2] - slopes[3]) > np.abs(slopes[0] - slopes[1]) / 2
+        # A hypothesis is solved for a coefficient with no bound or kink, which a step must stop at.
+        self._ease = size * np.where(np.isfinite(lower) | np.isfinite(upper) | kinked, 1e-30, 1)
 
     def at(
         self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
@@ -53,12 +61,9 @@ class SearchedObjective(Objective):
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
         """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""
-        lower, _, upper = self.breaks
-        ease = np.linalg.norm(self.squares.transform, axis=1)
-        ease *= np.where(np.isinf(lower) & np.isinf(upper), 1, 1e-30)  # bounded ones stay free
-        pivots = np.abs(contrasts * ease).argmax(axis=1)
-        free = np.setdiff1d(np.arange(len(lower)), pivots)
-        base, basis = np.zeros((len(values), len(lower))), np.eye(len(lower))[:, free]
+        p, pivots = len(self._ease), np.abs(contrasts * self._ease).argmax(axis=1)
+        free = np.setdiff1d(np.arange(p), pivots)
+        base, basis = np.zeros((len(values), p)), np.eye(p)[:, free]
         base[:, pivots] = np.linalg.solve(contrasts[:, pivots], values.T).T
         basis[pivots] = -np.linalg.solve(contrasts[:, pivots], contrasts[:, free])
         return base, basis, free

@@ -115,7 +115,8 @@ def own_models():
             times[prior] = measure.seconds(lambda m=model: brpl.find_map(m).summary(), 5)
     flat, normal = times.values()
     print(
-        f"9 coefficients, find_map + summary: flat {flat:.3g} s, Normal {normal:.3g} s: {normal / flat:.1f} times"
+        f"9 coefficients, find_map + summary: flat {flat:.3g} s, "
+        f"Normal {normal:.3g} s: {normal / flat:.1f} times"
     )
 
 

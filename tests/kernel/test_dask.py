@@ -83,7 +83,7 @@ def test_the_simulation_grid_survives_the_loss_of_a_worker(client):
         for tau2 in (0, 0.1)
     }
     options = {"n": 8_000, "random_seed": 1, "progressbar": False}
-    plugin = lose_a_worker(client, "simulate_block")
+    plugin = lose_a_worker(client, "analyse")
     results = brpl.simulate_grid(settings, client=client, **options)
     assert plugin.lost
     for key, setting in settings.items():

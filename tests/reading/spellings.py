@@ -163,6 +163,12 @@ def covariance_by_hand():
     rows(both[A, 0] + both[A, 1] * X)
 
 
+def precision_matrix():
+    fixed, chol = line(), lkj()[0]
+    both = pm.MvNormal("u", np.zeros(2), tau=pt.linalg.inv(chol @ chol.T), shape=(8, 2))
+    rows(fixed + both[A, 0] + both[A, 1] * X)
+
+
 def factor_by_hand():
     fixed, s1, s2, rho = line(), sd("s1"), sd("s2"), 2 * pm.Beta("rho", 2, 2) - 1
     z1, z2 = pm.Normal("z1", shape=8), pm.Normal("z2", shape=8)
@@ -185,6 +191,7 @@ SEVERAL = {
         lkj_centred,
         lkj_non_centred,
         covariance_by_hand,
+        precision_matrix,
         factor_by_hand,
         with_lkj_corr,
     ],

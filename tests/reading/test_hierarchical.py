@@ -16,7 +16,11 @@ from tests.reading import spellings
 from tests.reading.spellings import SE, TABLE, VI, YI, A, X, Y
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
-SEVERAL = [(formula, build) for formula, builds in spellings.SEVERAL.items() for build in builds]
+SEVERAL = [
+    pytest.param(formula, build, id=build.__name__, marks=[pytest.mark.slow] * (number > 0))
+    for formula, builds in spellings.SEVERAL.items()
+    for number, build in enumerate(builds)
+]
 
 
 def fitted(build, penalty="median"):
@@ -65,9 +69,7 @@ def test_on_the_boundary_the_effects_are_the_mean(name, monkeypatch):
     assert_allclose(effects["se"], 1 if name == "log sd" else fit.se["mu"])
 
 
-@pytest.mark.parametrize(
-    ("formula", "build"), SEVERAL, ids=[build.__name__ for _, build in SEVERAL]
-)
+@pytest.mark.parametrize(("formula", "build"), SEVERAL)
 def test_several_variances(formula, build):
     fit, expected = fitted(build), by_formula(formula)
     own = fit.params.to_numpy(copy=True)
@@ -93,7 +95,7 @@ def test_results_are_on_the_users_scales():
     assert stored.random_effects().equals(fit.random_effects())
 
 
-@pytest.mark.parametrize("penalty", ["none", "mean"])
+@pytest.mark.parametrize("penalty", [pytest.param("none", marks=pytest.mark.slow), "mean"])
 @pytest.mark.parametrize("name", ["sleep", "uncorrelated", "crossed"])
 def test_against_lme4(name, penalty):
     def penicillin():
@@ -200,6 +202,7 @@ def with_priors(build):
             return brpl.find_map()
 
 
+@pytest.mark.slow
 def test_priors_are_densities_on_standard_deviations_and_correlations():
     def build():
         fixed = pm.Flat("mu") + pm.Flat("b") * X
@@ -218,6 +221,7 @@ def test_priors_are_densities_on_standard_deviations_and_correlations():
     assert 2 * (top - held) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["Normal", "Laplace"])
 def test_priors_on_coefficients_with_several_variances(family):
     def build():

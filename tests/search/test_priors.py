@@ -71,6 +71,24 @@ def test_priors_on_a_coefficient(name):
     assert fit.test({"b": 0.01}).statistic == pytest.approx(2 * (top - profile(0.01)), abs=1e-6)
 
 
+@pytest.mark.slow
+def test_a_prediction_under_a_prior_with_a_kink():
+    fit = fit_with(slope=lambda: pm.Laplace("b", 0, 0.01))
+    shifted = DESIGN - [0, 50]
+
+    def profile(b, held=None):
+        held = {1: b} | (held or {})
+        return (
+            oracle.maximum(EFFECT, VARIANCE, shifted, "median", held, step=0.5)[1] - abs(b) / 0.01
+        )
+
+    upper, grid = fit.predict({"b": 50})["upper"].item(), np.arange(-10, 3) * 0.004
+    top, held = (
+        best(np.vectorize(lambda b, h=h: profile(b, h)), grid)[1] for h in (None, {0: upper})
+    )
+    assert 2 * (top - held) == pytest.approx(CUT, abs=1e-5)
+
+
 @pytest.mark.parametrize(("means", "sds"), [([0, -0.5], [0.01, 0.5]), ([-0.4, 3], [0.005, 1])])
 def test_a_mixture_prior_against_a_grid(means, sds):
     with pm.Model():
@@ -93,6 +111,10 @@ TAUS = {
     "half-normal": (lambda: pm.HalfNormal("tau", 0.2), stats.halfnorm(0, 0.2)),
     "exponential": (lambda: pm.Exponential("tau", 60), stats.expon(0, 1 / 60)),
     "log-normal": (lambda: pm.LogNormal("tau", 5, 0.1), stats.lognorm(0.1, 0, np.exp(5))),
+    "truncated": (
+        lambda: pm.Truncated("tau", pm.Cauchy.dist(0, 0.1), lower=0),
+        stats.halfcauchy(0, 0.1),
+    ),
     "bounded": (lambda: pm.Uniform("tau", 0.15, 0.25), stats.uniform(0.15, 0.1)),
 }
 
