@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -30,17 +30,25 @@ class HypothesisTest:
     ----------
     statistic : float
         The penalised likelihood-ratio or Wald statistic, on the χ² scale for every alternative.
+        A robust test's is an F statistic, which for one coefficient is t².
     df : int
         The number of parameters that the null fixes. A variance of 0 fixes its correlations too.
     pvalue : float
     mcse : float
         The Monte Carlo standard error of a bootstrap or calibrated p-value; otherwise 0.
+    df_denominator : float or None
+        The second degrees of freedom of a robust test's F distribution; otherwise None.
     """
 
     statistic: float
     df: int
     pvalue: float
     mcse: float = 0.0
+    df_denominator: float | None = None  # older pickles lack it, and find this default
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in asdict(self).items() if value is not None)
+        return f"HypothesisTest({', '.join(shown)})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +128,31 @@ def _within_reach(analysis: Analysis, j: int, values: Array) -> Array:
     return values
 
 
+def _zeros(analysis: Analysis, name: str) -> dict[str, float]:
+    """Write out the null that a parameter, a formula's term or a vector variable is 0."""
+    names, encoding, p = analysis.names, analysis.studies.encoding, analysis.p
+    found = [names.index(name)] if name in names else []
+    if not found and encoding is not None:
+        found = encoding.find_term(name)
+    found = found or [j for j, each in enumerate(names) if each.startswith(f"{name}[")]
+    if not found:
+        terms = [] if encoding is None or encoding.formula is None else list(encoding.terms())
+        choices = dict.fromkeys([*(terms or [n.partition("[")[0] for n in names[:p]]), *names])
+        raise ValueError(
+            f'There is no term or parameter "{name}". {_checks.suggestion(name, choices)}'
+        )
+    return {names[j]: 0.0 if j < p else float(analysis.parameter(j).own(0.0)) for j in found}
+
+
 def read_null(analysis: Analysis, null: Any, alternative: Alternative) -> Null:
     """Validate a null hypothesis."""
     _checks.choice("alternative", alternative, ALTERNATIVES)
     p = analysis.p
+    null = _zeros(analysis, null) if isinstance(null, str) else null
     if not isinstance(null, Mapping | pd.Series):
         raise TypeError(
             f'null must map names to values, such as {{"{analysis.names[p - 1]}": 0}}, '
-            f"not {null!r}."
+            f"or be a term's name, not {null!r}."
         )
     fixed = {
         j: np.array(_checks.number(f'The null value of "{name}"', value, infinite=j >= p))

@@ -16,7 +16,19 @@ from pymc_brpl._checks import Alternative, Array, Penalty, Seed
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._reading.variables import Variables
-from pymc_brpl._report import display, effects, format1, influence, storage, tables
+from pymc_brpl._report import (
+    asymmetry,
+    display,
+    effects,
+    format1,
+    influence,
+    links,
+    robust,
+    storage,
+    subgroups,
+    tables,
+)
+from pymc_brpl._report.links import Original
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.models import build_model
@@ -125,7 +137,9 @@ class Fit:
         level: float = 0.95,
         *,
         ratio: bool = False,
-        method: Literal["profile", "calibrated"] = "profile",
+        scale: Original = None,
+        method: Literal["profile", "calibrated", "robust"] = "profile",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Tabulate estimates, standard errors, profile intervals and p-values.
 
@@ -136,30 +150,35 @@ class Fit:
         level : float
             The confidence level, as a proportion.
         ratio : bool
-            For log effects: exponentiate the coefficients' estimates and limits. Standard errors
-            and the variance parameters stay on the log scale.
-        method : {"profile", "calibrated"}
-            Refer the ratio to χ², or to its simulated distribution; see `confint` and `test`.
+            Short for ``scale="ratio"``.
+        scale : {"ratio", "proportion", "correlation"}, optional
+            Take the coefficients' estimates and limits back from logarithms, logits or Fisher's z.
+            Standard errors, p-values and the variance parameters stay as they were fitted. A slope
+            or a difference becomes a ratio of ratios, but is no proportion or correlation: there
+            it is NaN, with a warning, and `predict` gives the means.
+        method : {"profile", "calibrated", "robust"}
+            See `confint` and `test`. "robust" gives the coefficients alone, with their robust
+            standard errors, and their degrees of freedom in a further column, ``df``.
+        cluster : str or array-like, optional
+            For "robust", as in `confint`.
 
         Returns
         -------
         DataFrame
             With columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
         """
-        _checks.flag("ratio", ratio)
-        _checks.choice("method", method, ("profile", "calibrated"))
-        if method == "calibrated":
+        link = links.read_link(scale, ratio)
+        robust.check_method(method, ("profile", "calibrated"), cluster)
+        if method == "robust":
+            table = robust.summary(self._analysis, level, cluster)
+        elif method == "calibrated":
             from pymc_brpl._montecarlo import calibrated
 
             table = calibrated.summary(self._analysis, level)
         else:
             table, split = inference.summary(self._analysis, _checks.level(level))
             inference.warn_of_pieces(split)
-        if ratio:
-            with np.errstate(over="ignore"):
-                cells = slice(self._analysis.p), [0, 2, 3]
-                table.iloc[cells] = np.exp(table.iloc[cells].to_numpy())
-        return table
+        return links.of_coefficients(table, self._studies, link)
 
     @_checks.keywords
     def confint(
@@ -167,7 +186,8 @@ class Fit:
         level: float = 0.95,
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald", "calibrated"] = "profile",
+        method: Literal["profile", "wald", "calibrated", "robust"] = "profile",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Give confidence intervals, as a table with columns ``lower`` and ``upper``.
 
@@ -178,13 +198,21 @@ class Fit:
         level : float
         alternative : {"two-sided", "less", "greater"}
             As in SciPy, "less" gives an upper limit and "greater" a lower one.
-        method : {"profile", "wald", "calibrated"}
+        method : {"profile", "wald", "calibrated", "robust"}
             Invert the penalised likelihood ratio, or take estimate ± z * se (a variance's lower
             limit stops at 0). "calibrated" inverts the ratio with simulated cut-offs in place of
             χ², and is the one to use with fewer than ten studies. Its draws are fixed, so the same
             data give the same digits. It needs flat priors and one variance parameter.
+            "robust" is for the coefficients alone, and holds where the covariance within clusters
+            is a guess: it takes the CR2 standard error, and t on Satterthwaite's degrees of
+            freedom, with a warning where those are below 4.
+        cluster : str or array-like, optional
+            For "robust": a column's name or values, which must keep correlated rows together. By
+            default the outermost grouping, or each row where there is none.
         """
-        _checks.choice("method", method, ("profile", "wald", "calibrated"))
+        robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
+        if method == "robust":
+            return robust.confint(self._analysis, level, alternative, cluster)
         if method == "calibrated":
             from pymc_brpl._montecarlo import calibrated
 
@@ -194,10 +222,11 @@ class Fit:
     @_checks.keywords
     def test(
         self,
-        null: Mapping[str, float],
+        null: Mapping[str, float] | str,
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald", "bootstrap", "calibrated"] = "profile",
+        method: Literal["profile", "wald", "bootstrap", "calibrated", "robust"] = "profile",
+        cluster: Any = None,
         n: int = 9_999,
         random_seed: Seed = None,
     ) -> HypothesisTest:
@@ -209,20 +238,29 @@ class Fit:
 
         Parameters
         ----------
-        null : mapping
-            From names in `params` to values, such as ``{"latitude": 0}``.
+        null : mapping or str
+            From names in `params` to values, such as ``{"latitude": 0}``. Or the name of a
+            formula's term (``"allocation"``, ``"allocation:year"``), of a vector variable or of a
+            parameter, to test that all of it is 0. That compares categories only if the model has
+            an intercept: in ``0 + allocation`` the coefficients are their means.
         alternative : {"two-sided", "less", "greater"}
             One-sided tests are for a single parameter.
-        method : {"profile", "wald", "bootstrap", "calibrated"}
+        method : {"profile", "wald", "bootstrap", "calibrated", "robust"}
             "bootstrap" refers the profile statistic to its distribution in effects simulated from
             the fit under the null, and reports the p-value's Monte Carlo error as ``mcse``.
             "calibrated" is the test of one parameter that agrees with `confint`'s calibrated
             interval. It reports ``mcse`` too, takes no seed, and resolves p-values down to 1e-8.
+            "robust" is the F test of coefficients that agrees with `confint`'s robust interval;
+            for several, it is the approximate Hotelling test that clubSandwich calls HTZ.
+        cluster : str or array-like, optional
+            For "robust", as in `confint`.
         n, random_seed
             The bootstrap's number of replicates, and its seed.
         """
-        _checks.choice("method", method, ("profile", "wald", "bootstrap", "calibrated"))
+        robust.check_method(method, ("profile", "wald", "bootstrap", "calibrated"), cluster)
         hypothesis = inference.read_null(self._analysis, null, alternative)
+        if method == "robust":
+            return robust.test(self._analysis, hypothesis, alternative, cluster)
         if method == "bootstrap":
             from pymc_brpl._montecarlo import bootstrap
 
@@ -234,6 +272,60 @@ class Fit:
         return inference.test(self._analysis, hypothesis, alternative, method)
 
     @_checks.keywords
+    def asymmetry(
+        self,
+        *,
+        method: Literal["profile", "wald", "calibrated", "robust"] = "profile",
+        cluster: Any = None,
+    ) -> HypothesisTest:
+        """Test for small-study effects, with the standard error as a further moderator.
+
+        This is Egger's regression with the fit's moderators, random terms and penalty; `method`
+        and `cluster` are as in `test`. It has little power with fewer than ten studies, and
+        rejects too often where an effect enters its own variance, as a standardised mean
+        difference or a log odds ratio does. Asymmetry has other causes than publication bias.
+        """
+        robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
+        wider = asymmetry.with_standard_error(self._analysis)
+        return Fit(wider).test(wider.names[wider.p - 1], method=method, cluster=cluster)
+
+    @_checks.keywords
+    def subgroups(
+        self,
+        by: Any,
+        level: float = 0.95,
+        *,
+        scale: Original = None,
+        method: Literal["profile", "calibrated"] = "profile",
+    ) -> pd.DataFrame:
+        """Pool each subgroup alone: with the fit's penalty and random terms, but no moderators.
+
+        Parameters
+        ----------
+        by : str or array-like
+            A column's name or values.
+        level : float
+        scale : {"ratio", "proportion", "correlation"}, optional
+            As in `summary`.
+        method : {"profile", "calibrated"}
+            As in `confint`. Subgroups are often small enough to need "calibrated": the profile
+            interval of two studies is enormous.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by subgroup: its number of rows, ``studies``; its mean's ``estimate``, its
+            limits ``lower`` and ``upper``, and ``pvalue``; its ``tau2``, as in `Fit.tau2`; and any
+            other variance parameters. ``status`` is "ok", or names those that the subgroup cannot
+            identify, which are NaN. It is fitted without them, so the interval of a single study
+            or cluster is for that one alone, and allows for no variation between such.
+        """
+        link = links.read_link(scale)
+        _checks.choice("method", method, ("profile", "calibrated"))
+        table = subgroups.table(self._analysis, by, _checks.level(level), method)
+        return links.of_means(table, link)
+
+    @_checks.keywords
     def profile(self, name: str, values: Any = None) -> pd.Series:
         """Give the penalised likelihood-ratio statistic, indexed by a parameter's values.
 
@@ -242,7 +334,9 @@ class Fit:
         return inference.profile(self._analysis, name, values)
 
     @_checks.keywords
-    def predict(self, data: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, data: Any = None, level: float = 0.95, *, scale: Original = None
+    ) -> pd.DataFrame:
         """Give the mean effect at given moderators, and the range of a new study's true effect.
 
         Parameters
@@ -251,6 +345,9 @@ class Fit:
             Rows of moderators, which are encoded as the studies' were. By default the studies' own
             rows, or a single row if there are no moderators.
         level : float
+        scale : {"ratio", "proportion", "correlation"}, optional
+            Take the estimate and all limits back from logarithms, logits or Fisher's z; ``se``
+            stays as it was fitted. The estimate is then the median of the true effects.
 
         Returns
         -------
@@ -261,7 +358,8 @@ class Fit:
             With random terms the new row is in new clusters: every term adds its variance, and t
             has the fewest levels less their coefficients as its degrees of freedom.
         """
-        return tables.predict(self._analysis, data, _checks.level(level))
+        link = links.read_link(scale)
+        return links.of_means(tables.predict(self._analysis, data, _checks.level(level)), link)
 
     @_checks.keywords
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
@@ -286,10 +384,13 @@ class Fit:
         -------
         DataFrame
             Indexed by study: its ``effect``, its ``fitted`` mean, the best linear prediction of its
-            true effect (``shrunken``, ``shrunken_se``), its ``weight`` in percent, and its
-            ``standardised_residual``. All treat the variance parameters as known. Where rows are
-            correlated, a weight is the row's share in the pooled mean, and may be negative; with
-            moderators it is the row's precision given the others.
+            true effect (``shrunken``, ``shrunken_se``), its ``weight`` in percent, its
+            ``standardised_residual``, its leverage ``hat``, and its ``cooks_distance``. All treat
+            the variance parameters as known. Where rows are correlated, a weight is the row's
+            share in the pooled mean, and may be negative; with moderators it is the row's
+            precision given the others. Cook's distance is the squared Mahalanobis distance by
+            which the coefficients move without the row, with the variance parameters held and any
+            priors on the coefficients left out; `leave_one_out` estimates everything again.
         """
         return influence.study_effects(self._analysis)
 

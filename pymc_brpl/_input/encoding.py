@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,11 @@ from pymc_brpl._input.moderators import (
 )
 
 INTERCEPT = "Intercept"
+_CATEGORY = re.compile(r"\bC\(\s*(`[^`]*`|\w+)\s*(?:,[^:]*)?\)")
+
+
+def _factors(term: str) -> list[str]:
+    return sorted(re.sub(r"[\s`]", "", term).replace('"', "'").split(":"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +77,30 @@ class Encoding:
         matrix, spec = side.evaluate(self.moderators)
         _checks.size(coefficients=matrix.shape[1])
         return matrix, tuple(side.as_typed(str(name)) for name in spec.column_names)
+
+    def terms(self) -> dict[str, list[int]]:
+        """Give each term's columns in the design."""
+        if self._is_plain():
+            return {name: [j] for j, name in enumerate(self.design()[1])}
+        side = self._side()
+        return {
+            ":".join(side.as_typed(f.expr) for f in term.factors) if term.degree else INTERCEPT: [
+                *columns
+            ]
+            for term, columns in side.evaluate(self.moderators)[1].term_indices.items()
+        }
+
+    def find_term(self, name: str) -> list[int]:
+        """Give the columns of the one term that a name can stand for, or none.
+
+        Spacing and the order of an interaction do not matter, and x will do for C(x).
+        """
+        terms = self.terms()
+        for spell in (str, _factors, lambda text: _factors(_CATEGORY.sub(r"\1", text))):
+            found = [columns for term, columns in terms.items() if spell(term) == spell(name)]
+            if len(found) == 1:
+                return found[0]
+        return []
 
     def _check_categories(self, side: Side) -> None:
         """Refuse a lone category, which would vanish, and a matrix too wide to build."""

@@ -96,6 +96,17 @@ def clusters(studies: Studies, given: Any) -> Grouping:
     return outermost(studies) or Grouping(np.arange(len(studies.effect)), studies.labels.copy())
 
 
+def cut_by(studies: Studies, codes: np.ndarray) -> str | None:
+    """Name something that correlates rows of different groups, if anything does."""
+    for term in (term for term in studies.terms if not term.is_diagonal):
+        if not groups.is_nested(partition(term, len(codes)), codes):
+            return f'the term "{term.name}"'
+    known = studies.covariance
+    if known is not None and not groups.is_nested(groups.linked(known), codes):
+        return "the sampling covariance"
+    return None
+
+
 def least_df(studies: Studies) -> float:
     """Give the fewest degrees of freedom that any term has: its levels less what the mean takes.
 

@@ -42,8 +42,29 @@ def _correlated(analysis: Analysis, residual: Array) -> tuple[Array, Array, Arra
     return known @ precision.times(residual), error, total, 1 - np.sum(root**2, axis=1) / total
 
 
+def _influence(analysis: Analysis) -> tuple[Array, Array]:
+    """Give the hat matrix's diagonal, and Cook's distances with the variance parameters held.
+
+    With P = W - WX(X'WX)⁻¹X'W, leaving row i out moves beta by (X'WX)⁻¹X'Weᵢ (Wr)ᵢ / Pᵢᵢ.
+    """
+    solution, root = analysis.solution, analysis.solution.fitted_root
+    if analysis.studies.is_simple:
+        weighted, pull = root * solution.weights[:, None], solution.weights * solution.residual
+        left = solution.weights * solution.slack()
+    else:
+        precision = analysis.precision
+        weighted, pull = precision.times(root), precision.times(solution.residual)
+        diagonal = precision.diagonal()
+        left = diagonal - np.sum(weighted**2, axis=1)
+        for row in np.flatnonzero(left < 1e-6 * diagonal)[: 2 * analysis.p]:
+            rest = (np.arange(len(root)) == row) - root @ weighted[row]  # without cancellation
+            left[row] = rest @ precision.times(rest)
+    with np.errstate(all="ignore"):
+        return np.vecdot(root, weighted), (np.linalg.norm(weighted, axis=1) * pull / left) ** 2
+
+
 def study_effects(analysis: Analysis) -> pd.DataFrame:
-    """Give each study's fitted value, shrunken effect, weight and standardised residual."""
+    """Give each study's fitted value, shrunken effect, weight, residual and influence."""
     analysis.require_meta_analysis("study_effects")
     studies, weights, residual = analysis.studies, analysis.solution.weights, residuals(analysis)
     noise, error, total, slack = (_independent if studies.is_simple else _correlated)(
@@ -58,6 +79,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
             f"{_checks.some_studies(studies.labels[np.isnan(slack)])}: a study that alone "
             "determines a coefficient is fitted exactly."
         )
+    hat, distance = _influence(analysis)
     columns = {
         "effect": studies.effect,
         "fitted": studies.effect - residual,
@@ -65,6 +87,8 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
         "shrunken_se": np.sqrt(error),
         "weight": 100 * weights / weights.sum(),
         "standardised_residual": residual / np.sqrt(total * slack),
+        "hat": hat,
+        "cooks_distance": np.where(np.isnan(slack), np.nan, distance),
     }
     return pd.DataFrame(columns, index=studies.labels.copy())
 

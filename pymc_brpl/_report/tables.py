@@ -43,12 +43,23 @@ def means(analysis: Analysis, data: Any, level: float, each: bool = False) -> pd
 def predict(analysis: Analysis, data: Any, level: float) -> pd.DataFrame:
     """Give the mean effect, and the true effect of a new row in new clusters."""
     analysis.require_meta_analysis("predict")
+    spread = new_variance(analysis, data)
+    return with_prediction(analysis, means(analysis, data, level, len(spread) > 1), spread, level)
+
+
+def new_variance(analysis: Analysis, data: Any) -> Array:
+    """Give the variance of new rows' true effects: one value, if all rows have the same."""
     studies = analysis.studies
     theta = to_linear(studies.parameters, analysis.profile.natural)
     added = [_new_variance(term, theta[term.positions], data) for term in studies.terms]
-    spread = sum(added, np.array([studies.fixed_tau2 or 0.0]))
-    table = means(analysis, data, level, each=len(spread) > 1)
-    t = -special.stdtrit(clusters.least_df(studies), (1 - level) / 2)
+    return sum(added, np.array([studies.fixed_tau2 or 0.0]))
+
+
+def with_prediction(
+    analysis: Analysis, table: pd.DataFrame, spread: Array, level: float
+) -> pd.DataFrame:
+    """Add prediction limits to a table of means."""
+    t = -special.stdtrit(clusters.least_df(analysis.studies), (1 - level) / 2)
     half = t * np.sqrt(spread + table["se"] ** 2)
     table["prediction_lower"] = np.minimum(table["estimate"] - half, table["lower"])
     table["prediction_upper"] = np.maximum(table["estimate"] + half, table["upper"])
@@ -85,6 +96,19 @@ def _cochran(analysis: Analysis) -> tuple[float, float]:
     residual, precision = common.solution.residual, common.precision
     lost = np.sum(precision.times(common.solution.fitted_root) ** 2)
     return float(residual @ precision.times(residual)), float(precision.diagonal().sum() - lost)
+
+
+def q_and_i2(analysis: Analysis) -> tuple[float, float]:
+    """Give the Q and the whole I² of `heterogeneity`, without the work of its intervals."""
+    studies, (q, weight) = analysis.studies, _cochran(analysis)
+    df, total = studies.residual_df, true_variance(analysis)
+    h2 = 1 + total * weight / df if studies.parameters or total else max(q / df, 1)
+    return q, 100 * (1 - 1 / h2)
+
+
+def true_variance(analysis: Analysis) -> float:
+    """Give the variance of a row's true effect from all the terms, averaged over the rows."""
+    return float(np.mean(sum(analysis.added_variances()))) + (analysis.studies.fixed_tau2 or 0.0)
 
 
 def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:

@@ -131,7 +131,7 @@ def test_a_study_that_alone_determines_a_coefficient(bcg):
     assert list(table["status"]) == ["unidentified: I(year == 1948)"] + ["ok"] * 12
     assert list(table["tau2"].isna().any(axis=1)) == [True] + [False] * 12
     with pytest.warns(UserWarning, match='NaN for "Aronson 1948"'):
-        assert fit.study_effects().isna().sum().sum() == 1
+        assert fit.study_effects().isna().sum(axis=1).tolist() == [2] + [0] * 12
 
 
 def test_one_dominant_study_keeps_its_digits():

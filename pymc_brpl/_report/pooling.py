@@ -1,0 +1,76 @@
+"""Cut a model down to what some of its rows can identify."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_brpl._algebra.identification import identified
+from pymc_brpl._input.parameters import Correlation, Scale
+from pymc_brpl._input.studies import Studies, unidentified
+from pymc_brpl._input.terms import Term, rows_own
+
+
+def identifiable(studies: Studies) -> Studies:
+    """Keep the terms that the rows identify: their own tau2 first, then the others in order."""
+    if studies.residual_df < 1:
+        return _with_terms(studies, [])
+    terms = [_narrowed(term, _distinct_columns(term)) for term in studies.terms]
+    terms = [term for term in terms if term.columns]
+    if terms and _holds(studies, terms):
+        return _with_terms(studies, terms)
+    if studies.fixed_tau2 is None and not any(term.is_diagonal for term in terms):
+        # The terms had stood in for tau2. Without them, some rows would have no heterogeneity.
+        terms.append(rows_own(len(studies.parameters)))
+        studies = replace(studies, parameters=(*studies.parameters, Scale()))
+    kept: list[Term] = []
+    for term in sorted(terms, key=lambda term: not term.is_diagonal):
+        if _holds(studies, [*kept, term]):
+            kept.append(term)
+        elif len(term.columns) > 1:
+            for alone in (_narrowed(term, [c]) for c in range(len(term.columns))):
+                kept += [alone] * _holds(studies, [*kept, alone])
+    return _with_terms(studies, kept)
+
+
+def _holds(studies: Studies, terms: list[Term]) -> bool:
+    rows = len(studies.effect)
+    if any(np.count_nonzero(abs(z).sum(axis=0)) < 2 for t in terms for z in t.loadings(rows)):
+        return False  # a variance needs two levels
+    try:
+        identified(_with_terms(studies, terms))
+    except ValueError:
+        return False
+    return True
+
+
+def _distinct_columns(term: Term) -> list[int]:
+    """Choose the columns that are neither 0 nor a combination of earlier ones."""
+    chosen: list[int] = []
+    for c in range(len(term.columns)):
+        chosen += [c] * (not unidentified(term.values[:, [*chosen, c]]).any())
+    return chosen
+
+
+def _narrowed(term: Term, chosen: list[int]) -> Term:
+    return replace(
+        term,
+        values=term.values[:, chosen],
+        positions=term.positions[chosen][:, chosen],
+        columns=tuple(term.columns[c] for c in chosen),
+    )
+
+
+def _with_terms(studies: Studies, terms: list[Term]) -> Studies:
+    """Keep only the parameters of some terms, and number them afresh."""
+    used = sorted({int(a) for term in terms for a in term.positions.ravel()})
+    parameters = tuple(
+        replace(each, pair=(used.index(each.pair[0]), used.index(each.pair[1])))
+        if isinstance(each, Correlation)
+        else each
+        for each in (studies.parameters[a] for a in used)
+    )
+    terms = [replace(term, positions=np.searchsorted(used, term.positions)) for term in terms]
+    terms.sort(key=lambda term: term.positions.min())
+    return replace(studies, terms=tuple(terms), parameters=parameters)

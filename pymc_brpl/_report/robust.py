@@ -1,0 +1,144 @@
+"""Intervals and tests for the coefficients that hold if the covariance within clusters is wrong."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
+from pymc_brpl._report import clusters
+from pymc_brpl._report.sandwich import Sandwich
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.inference import HypothesisTest, Null
+
+FEW_DF = 4
+_MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
+_NO_SPREAD = 1e-8  # a robust standard error, over the model's
+_BLIND = (
+    "one cluster alone determines part of the estimate, or the clusters agree exactly, so the "
+    'residuals cannot show its error. Merge rare categories, or use method="profile".'
+)
+
+
+def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
+    """Require "robust" or another method, and `cluster` only where it would be used."""
+    _checks.choice("method", method, (*others, "robust"))
+    if cluster is not None and method != "robust":
+        raise ValueError(
+            f'cluster= is for method="robust", and method="{method}" would ignore it. Pass '
+            'method="robust", or give the clusters a random term in the formula.'
+        )
+
+
+def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
+    if analysis.priors:
+        raise ValueError(
+            f'method="robust" would ignore the priors {_checks.quoted(analysis.priors)}. Use '
+            "find_map(priors=False)."
+        )
+    codes, labels = clusters.clusters(analysis.studies, cluster)
+    if len(labels) < 2:
+        raise ValueError(
+            'method="robust" compares clusters, but cluster= puts every row in one. Name a column '
+            "that divides the rows."
+        )
+    if (cut := clusters.cut_by(analysis.studies, codes)) is not None:
+        raise ValueError(
+            f'method="robust" needs independent clusters, but {cut} correlates rows in different '
+            f'clusters of "{labels.name}". Pass a cluster= that keeps all correlated rows '
+            'together; or where there is none, as with crossed terms, use method="profile".'
+        )
+    sizes = np.bincount(codes)
+    if np.sum(sizes.astype(float) ** 3) > _MOST_WORK:
+        raise ValueError(
+            f'The clusters of "{labels.name}" have up to {sizes.max():,} rows, and method="robust" '
+            f"takes no more work than four of {_checks.MAX_BLOCK:,}. Use smaller clusters, or "
+            'method="profile".'
+        )
+    return Sandwich(analysis, codes)
+
+
+def _warn_of_few(names: Any, df: Array) -> None:
+    if (few := df < FEW_DF - 1e-9).any():
+        _checks.warn(
+            f"The robust degrees of freedom are below {FEW_DF} for "
+            f"{_checks.quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the "
+            "p-value and the interval are not reliable: too few clusters carry the information. "
+            'Report method="profile" beside them.'
+        )
+
+
+def _errors(analysis: Analysis, cluster: Any) -> tuple[Array, Array]:
+    """Give each coefficient's standard error and degrees of freedom."""
+    sandwich, solution = _sandwich(analysis, cluster), analysis.solution
+    contrasts, names = solution.root / solution.se[:, None], analysis.studies.coefficients
+    factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
+    blind = sandwich.is_blind(contrasts) | (factor < _NO_SPREAD)
+    if blind.any():
+        _checks.warn(
+            f"The robust results are NaN for {_checks.quoted(np.array(names)[blind])}: {_BLIND}"
+        )
+    df = np.full(analysis.p, np.nan)
+    df[~blind] = [sandwich.df(row[None]) for row in contrasts[~blind]]
+    _warn_of_few(names, df)
+    return np.where(blind, np.nan, factor * solution.se), df
+
+
+def summary(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
+    """Tabulate the coefficients with their tests against 0."""
+    tail, beta = (1 - _checks.level(level)) / 2, analysis.params[: analysis.p]
+    se, df = _errors(analysis, cluster)
+    half = -special.stdtrit(df, tail) * se
+    columns = {"estimate": beta, "se": se, "lower": beta - half, "upper": beta + half}
+    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(beta) / se), "df": df}
+    return pd.DataFrame(columns, index=analysis.names[: analysis.p])
+
+
+def confint(
+    analysis: Analysis, level: float, alternative: Alternative, cluster: Any
+) -> pd.DataFrame:
+    """Give confidence limits for the coefficients."""
+    level, beta = _checks.level(level), analysis.params[: analysis.p]
+    _checks.choice("alternative", alternative, ALTERNATIVES)
+    se, df = _errors(analysis, cluster)
+    half = -special.stdtrit(df, (1 - level) / (2 if alternative == "two-sided" else 1)) * se
+    limits = {
+        "lower": -np.inf if alternative == "less" else beta - half,
+        "upper": np.inf if alternative == "greater" else beta + half,
+    }
+    return pd.DataFrame(limits, index=analysis.names[: analysis.p])
+
+
+def test(analysis: Analysis, null: Null, alternative: Alternative, cluster: Any) -> HypothesisTest:
+    """Test coefficients by Hotelling's T², with the degrees of freedom of clubSandwich's HTZ."""
+    if len(null.held):
+        held = _checks.quoted(analysis.parameters[a].name for a in null.held)
+        raise ValueError(
+            f'method="robust" is for coefficients, but the null names {held}. Use '
+            'method="profile" or method="bootstrap".'
+        )
+    sandwich, q = _sandwich(analysis, cluster), len(null.positions)
+    names = [analysis.names[j] for j in null.positions]
+    basis, triangle = np.linalg.qr(analysis.solution.root[null.positions].T)
+    gap = np.linalg.solve(triangle.T, analysis.params[null.positions] - null.values)
+    _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)
+    enough = len(sandwich.scores) > q
+    if enough and (sandwich.is_blind(basis.T).any() or lengths.min() < _NO_SPREAD):
+        raise ValueError(f"There is no robust test of {_checks.quoted(names)}: {_BLIND}")
+    df = sandwich.df(basis.T) - q + 1 if enough else 0.0
+    if df <= 0:
+        raise ValueError(
+            f"There are too few clusters for a robust test of {_checks.quoted(names)} at once: it "
+            'has no degrees of freedom left. Test fewer coefficients, or use method="profile".'
+        )
+    _warn_of_few([", ".join(names)], np.array([df]))
+    statistic = float(np.sum((directions @ gap / lengths) ** 2) * df / (df + q - 1) / q)
+    if alternative == "two-sided":
+        return HypothesisTest(statistic, q, float(special.fdtrc(q, df, statistic)), 0.0, df)
+    t = np.sign(analysis.params[null.positions[0]] - null.values[0]) * np.sqrt(statistic)
+    pvalue = special.stdtr(df, t if alternative == "less" else -t)
+    return HypothesisTest(statistic, q, float(pvalue), 0.0, df)

@@ -1,0 +1,178 @@
+"""Each subgroup's pooled effect, and the test of their difference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from pymc_brpl import _checks, inference
+from pymc_brpl._algebra.identification import identified
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.encoding import INTERCEPT
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._report import clusters
+from pymc_brpl._report.clusters import Grouping
+from pymc_brpl._report.influence import MAX_REFITS
+from pymc_brpl._report.pooling import identifiable
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.inference import HypothesisTest
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """Some rows with one mean. A single study has no analysis, only its normal likelihood."""
+
+    label: Any
+    studies: Studies
+    analysis: Analysis | None
+    left_out: list[str]  # the variance parameters that the rows have, but cannot identify
+    method: str
+
+    @property
+    def estimate(self) -> float:
+        """The pooled effect."""
+        return float((self.studies.effect if self.analysis is None else self.analysis.params)[0])
+
+    @property
+    def _lone_se(self) -> float:
+        return float(np.sqrt(self.studies.variance[0] + (self.studies.fixed_tau2 or 0.0)))
+
+    def ratio(self, means: Array) -> Array:
+        """Give the statistic at values of the mean, which crosses χ²'s cut-off at the limits."""
+        if self.analysis is None:
+            return ((means - self.estimate) / self._lone_se) ** 2
+        if self.method == "profile":
+            return self.analysis.profile.hold_each(np.ones(1), means).ratio
+        from pymc_brpl._montecarlo import calibrated
+
+        nulls = (inference.read_null(self.analysis, {INTERCEPT: m}, "two-sided") for m in means)
+        tests = (calibrated.test(self.analysis, null, "two-sided") for null in nulls)
+        return special.chdtri(1, [each.pvalue for each in tests])
+
+    def limits(self, level: float) -> Array:
+        """Give the limits of the mean."""
+        z = critical_value(level)
+        if self.analysis is None:
+            return self.estimate + z * self._lone_se * np.array([-1, 1])
+        if self.method == "calibrated":
+            from pymc_brpl._montecarlo import calibrated
+
+            return calibrated.mean_limits(self.analysis, np.ones((1, 1)), level)[0]
+        lower, upper, split = self.analysis.profile.limits(np.ones((1, 1)), z**2)
+        inference.warn_of_pieces([self.label] * bool(split[0]), "the mean in ")
+        return np.append(lower, upper)
+
+
+def divide(
+    analysis: Analysis, by: Any, method: str, purpose: str
+) -> tuple[Grouping, list[Subgroup]]:
+    """Fit each subgroup alone, with one mean and the terms that it identifies."""
+    analysis.require_meta_analysis(purpose, flat=True)
+    if method == "calibrated":
+        analysis.studies.require_simple('method="calibrated"', 'Use method="profile".')
+    grouping = clusters.grouping_by(analysis.studies, "by", by)
+    if len(grouping.labels) > MAX_REFITS:
+        raise ValueError(
+            f"{purpose} makes at most {MAX_REFITS:,} refits, but by= gives "
+            f"{len(grouping.labels):,} subgroups. Name a column of categories."
+        )
+    ones = np.ones((len(grouping.codes), 1))
+    whole, found = replace(analysis.studies, design=ones, coefficients=(INTERCEPT,)), []
+    for code, label in enumerate(grouping.labels):
+        rows = whole.take(grouping.codes == code)
+        part = identifiable(rows)
+        alone = _analyse(analysis, part) if part.residual_df else None
+        lost = [name for name in _present(rows) if name not in part.names]
+        found.append(Subgroup(label, part, alone, lost, method))
+    return grouping, found
+
+
+def _present(studies: Studies) -> list[str]:
+    """Name the variance parameters that touch these rows, as another outcome's do not."""
+    used = ((term.positions, term.values.any(axis=0)) for term in studies.terms)
+    found = {int(a) for positions, kept in used for a in positions[kept][:, kept].ravel()}
+    return [studies.parameters[a].name for a in sorted(found)]
+
+
+def _analyse(analysis: Analysis, studies: Studies) -> Analysis:
+    return Analysis(studies, analysis.penalty, identified(studies)[1])
+
+
+def moderators_vary(studies: Studies, codes: np.ndarray) -> bool:
+    """Say whether the fitted mean differs between rows of one subgroup."""
+    first = np.unique(codes, return_index=True)[1]
+    return not np.array_equal(studies.design, studies.design[first[codes]])
+
+
+def table(analysis: Analysis, by: Any, level: float, method: str) -> pd.DataFrame:
+    """Tabulate the subgroups."""
+    grouping, subgroups = divide(analysis, by, method, "subgroups")
+    studies = analysis.studies
+    if moderators_vary(studies, grouping.codes):
+        _checks.warn(
+            "subgroups pools each subgroup without the fit's moderators, which vary within them, "
+            "so the estimates are not adjusted. For adjusted ones, put the subgroup in the formula "
+            "and use predict; for these without a warning, fit no moderators."
+        )
+    others = [] if studies.is_simple else [n for n in studies.names[analysis.p :] if n != "tau2"]
+    rows = []
+    for each in subgroups:
+        part, fitted = each.studies, each.analysis
+        tau2 = np.nan if part.fixed_tau2 is None else part.fixed_tau2
+        if fitted is not None and part.tau2_position is not None:
+            tau2 = fitted.profile.natural[part.tau2_position]
+        own = {} if fitted is None else dict(zip(fitted.names, fitted.params, strict=True))
+        pvalue = special.chdtrc(1, each.ratio(np.zeros(1))[0])
+        status = f"without {', '.join(each.left_out)}" if each.left_out else "ok"
+        mean = [len(part.effect), each.estimate, *each.limits(level), pvalue]
+        rows.append([*mean, tau2, *(own.get(name, np.nan) for name in others), status])
+    columns = ["studies", "estimate", "lower", "upper", "pvalue", "tau2", *others, "status"]
+    return pd.DataFrame(rows, grouping.labels, columns)
+
+
+def difference(
+    analysis: Analysis, grouping: Grouping, subgroups: list[Subgroup]
+) -> tuple[HypothesisTest, bool]:
+    """Test that the subgroups have one mean, and say whether that took one model of them all."""
+    if clusters.cut_by(analysis.studies, grouping.codes) is None:
+        return _separately(subgroups), False
+    return _jointly(analysis, grouping), True
+
+
+def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
+    """Test that independent subgroups have one mean, by the least sum of their ratios."""
+    estimates = np.array([each.estimate for each in subgroups])
+    start, width, df = estimates.min(), np.ptp(estimates), len(estimates) - 1
+
+    def total(shares: Any) -> Array:
+        means = start + width * np.atleast_1d(shares)
+        return np.sum([each.ratio(means) for each in subgroups], axis=0)
+
+    # Profiles have heavy tails, so their sum can have a minimum near each estimate.
+    grid = np.append(np.linspace(0, 1, 17), (estimates - start) / (width or 1))
+    grid = np.unique(grid.round(12))
+    values = total(grid)
+    padded, least = np.pad(values, 1, constant_values=np.inf), values.min()
+    for i in np.flatnonzero((values < padded[:-2]) & (values <= padded[2:])).tolist():
+        bounds = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
+        found = optimize.minimize_scalar(
+            lambda share: total(share)[0], bounds=bounds, options={"xatol": 1e-7}
+        )
+        least = min(least, found.fun)
+    return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
+
+
+def _jointly(analysis: Analysis, grouping: Grouping) -> HypothesisTest:
+    """Test that correlated subgroups have one mean, as the only moderator of all the rows."""
+    design = np.eye(len(grouping.labels))[grouping.codes]
+    design[:, 0] = 1
+    names = tuple(f"subgroup {code}" for code in range(len(grouping.labels)))
+    studies = replace(analysis.studies, design=design, coefficients=names, encoding=None)
+    joint = _analyse(analysis, identifiable(studies))
+    null = inference.read_null(joint, dict.fromkeys(names[1:], 0), "two-sided")
+    return inference.test(joint, null, "two-sided", "profile")
