@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from pymc_brpl import _checks
 from pymc_brpl._checks import Array
+from pymc_brpl._report.display import METHOD_NAMES
+from pymc_brpl._search.analysis import Analysis
 
 # The line styles are the paper's; the colours are from Okabe and Ito's palette.
 PENALTY_STYLES: dict[str, dict[str, Any]] = {
@@ -58,49 +59,16 @@ def legend(ax: Axes, columns: int = 2, size: float = 9) -> None:
         text.set(**LITERAL)
 
 
+def source(analysis: Analysis) -> str:
+    """Name the method of a fit. A penalty does nothing without a variance to estimate."""
+    if analysis.parameters:
+        return METHOD_NAMES[analysis.penalty]
+    return "Fixed τ²" if analysis.studies.fixed_tau2 else "Common effect"
+
+
 def percent(level: float) -> str:
     """Write a level as a percentage."""
     return f"{100 * level:.10g}%"
-
-
-def as_ratio(values: Any, ratio: bool) -> Array:
-    """Exponentiate log effects, if asked to."""
-    with np.errstate(over="ignore"):
-        return np.exp(np.asarray(values, float)) if ratio else np.asarray(values, float)
-
-
-def effect_axis(ax: Axes, which: str, low: float, high: float, ratio: bool) -> None:
-    """Set the range of an axis of effects. A ratio axis is logarithmic, with plain numbers."""
-    axis = getattr(ax, f"{which}axis")
-    if ratio:
-        ax.set(**{f"{which}scale": "log"})
-        decades = (high - low) / np.log(10)
-        if decades < 0.8:
-            axis.set_major_locator(ticker.MaxNLocator(5))
-        else:
-            steps = (1, 2, 5) if decades < 2.4 else (1,)
-            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
-        axis.set_major_formatter(
-            ticker.StrMethodFormatter("{x:.10g}" if decades < 4 else "{x:.3g}")
-        )
-        axis.set_minor_locator(ticker.NullLocator())
-    else:
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    ax.set(**{f"{which}lim": tuple(as_ratio([low, high], ratio))})
-
-
-def check_ratio(effect: Array, ratio: bool) -> None:
-    """Refuse to exponentiate what cannot be a log ratio."""
-    _checks.flag("ratio", ratio)
-    if ratio and np.abs(effect).max() > 100:
-        raise ValueError(
-            f"ratio=True is for log effects, but an effect is {effect[np.abs(effect).argmax()]:g}."
-        )
-
-
-def effect_label(name: str, ratio: bool) -> str:
-    """Label an axis of effects."""
-    return f"exp({name})" if ratio else name
 
 
 def compress_tails(ax: Axes, core: Array, whole: Array, label: str) -> None:

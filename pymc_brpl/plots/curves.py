@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from pymc_brpl import _checks, inference
 from pymc_brpl._checks import PENALTIES
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 from pymc_brpl.posterior import draws_of
@@ -23,20 +22,23 @@ def plot_profile(
 ) -> Axes:
     """Draw the ratio statistic under each penalty, with the cut-off that gives the intervals.
 
-    `name` is by default the last coefficient. A model with priors gets its own curve alone.
+    `name` is by default the last coefficient. A model with priors, or with no variance to
+    estimate, gets its own curve alone.
     """
     analysis = analysis_of(fit)
     name = analysis.names[analysis.p - 1] if name is None else name
     j, z = analysis.position(name), critical_value(_checks.level(level))
-    alone = bool(analysis.priors)
+    alone = bool(analysis.priors) or not analysis.parameters
     analyses = [analysis] if alone else [analysis.with_penalty(p) for p in PENALTIES]
     top, points = 1.5 * z**2, 151 if analysis.studies.is_simple else 61
     ranges = [inference.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
     ax = _style.axes(ax, _style.room_for(name, 6.4))
     for each, values in zip(analyses, ranges, strict=True):
+        ends = inference.profile_range(each, j, z, 2)  # so that it crosses exactly at the limits
+        values = np.union1d(values, ends[np.isfinite(ends)])
         curve = inference.profile(each, name, values)
-        label = METHOD_NAMES[each.penalty] + " with priors" * bool(each.priors)
+        label = _style.source(each) + " with priors" * bool(each.priors)
         ax.plot(values, curve.to_numpy(), label=label, **_style.PENALTY_STYLES[each.penalty])
     ax.axhline(
         z**2, color=GUIDE, linewidth=0.9, linestyle="-.", label=f"{_style.percent(level)} cut-off"
@@ -75,7 +77,7 @@ def plot_posterior(
     percent = _style.percent(level)
     bars = [
         (credible, "o--", INK, f"Posterior median, {percent} credible interval"),
-        (profile, "D-", ACCENT, f"{METHOD_NAMES[analysis.penalty]}, {percent} profile interval"),
+        (profile, "D-", ACCENT, f"{_style.source(analysis)}, {percent} profile interval"),
     ]
     for row, (values, style, colour, label) in enumerate(bars, start=1):
         x, y = np.clip(values[[1, 0, 2]], *whole), np.full(3, -0.08 * row * share.max())

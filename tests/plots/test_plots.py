@@ -16,12 +16,6 @@ from tests import cases
 AWKWARD = "Müller & Ødegård <2020> cost $5 to $x^$, which makes a long label (part II)"
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def visible_text(ax):
     ax.figure.draw_without_rendering()
     hidden = set()
@@ -85,7 +79,7 @@ def test_forest_on_the_users_axes(layout):
     assert ax.get_xscale() == "log"
     words = [text.get_text() for text in ax.texts]
     assert words[2:4] == ["0.41 [0.13, 1.26]", "5.2%"]
-    assert words[-2:] == ["0.49 [0.32, 0.72]", "100.0%"]
+    assert words[-3:] == ["0.49 [0.32, 0.72]", "100.0%", "[0.13, 1.85]"]
 
 
 def test_forest_orders_the_methods_by_length():

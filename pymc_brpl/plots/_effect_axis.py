@@ -1,0 +1,62 @@
+"""An axis of effects: spaced as they were fitted, and labelled on the original scale."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from pymc_brpl._checks import Array
+from pymc_brpl._report.links import Link, Original, read_link
+
+
+def link_for(effect: Array, scale: Original, ratio: bool) -> Link:
+    """Read the scale, refusing effects that cannot have come from it."""
+    link, largest = read_link(scale, ratio), effect[np.abs(effect).argmax()]
+    if abs(largest) > min(link.reach, 100 if link.scale else np.inf):
+        asked = "ratio=True" if ratio else f'scale="{scale}"'
+        raise ValueError(
+            f"{asked} is for {link.effects}, but an effect is {largest:g}. Leave it out, or check "
+            "the column of effects."
+        )
+    return link
+
+
+def set_up(ax: Axes, which: str, low: float, high: float, link: Link) -> None:
+    """Set an axis's scale, ticks and range. Its coordinates are on the original scale."""
+    axis, set_scale = getattr(ax, f"{which}axis"), getattr(ax, f"set_{which}scale")
+    low, high = max(low, -link.reach), min(high, link.reach)
+    if link.scale is None:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif link.scale == "ratio":
+        set_scale("log")
+        decades = (high - low) / np.log(10)
+        if decades < 0.8:
+            axis.set_major_locator(ticker.MaxNLocator(5))
+        else:
+            steps = (1, 2, 5) if decades < 2.4 else (1,)
+            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
+        axis.set_major_formatter("{x:.10g}" if decades < 4 else "{x:.3g}")
+        axis.set_minor_locator(ticker.NullLocator())
+    else:
+        ends = link.back([-link.reach, link.reach])
+        set_scale("function", functions=(lambda x: link.forward(np.clip(x, *ends)), link.inverse))
+        axis.set_major_locator(ticker.FixedLocator(_round_ticks(low, high, link)))
+        axis.set_major_formatter(lambda x, _: ticker.Formatter.fix_minus(f"{x:z.15g}"))
+    ax.set(**{f"{which}lim": tuple(link.back([low, high]))})
+
+
+def _round_ticks(low: float, high: float, link: Link) -> list[float]:
+    """Choose the roundest values that lie far enough apart for their labels."""
+    values = link.back(np.linspace(low, high, 200))
+    places: dict[float, float] = {}
+    for decimals in range(15):
+        for step in 1, 0.5, 0.2:
+            unit = step * 10.0**-decimals
+            room = max(0.17 if len(places) > 3 else 0.1, 0.026 * (decimals + 3))
+            for value in np.unique(np.round(np.round(values / unit) * unit, decimals + 1)):
+                with np.errstate(divide="ignore"):
+                    at = (link.forward(value) - low) / (high - low)
+                if 0 <= at <= 1 and all(abs(at - other) > room for other in places.values()):
+                    places[float(value)] = at
+    return sorted(places)

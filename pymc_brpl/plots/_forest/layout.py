@@ -1,0 +1,137 @@
+"""Size a forest plot for its text, and write that beside the axes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_brpl._checks import Array
+from pymc_brpl.plots import _style
+from pymc_brpl.plots._forest.rows import Row
+from pymc_brpl.plots._style import INK, LITERAL
+
+_FONT, _ROW, _GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points
+_NOTE_SIZE = 0.88
+_BOLD = ("header", "heading", "pooled")
+_DETAILS = ("prediction", "note")  # labelled by minor ticks
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """Axes whose y counts rows downwards, with each row's middle and height."""
+
+    ax: Axes
+    rows: list[Row]
+    y: Array
+    heights: Array
+    size: float  # of the font
+
+
+def _width(rows: list[Row], texts: list[str]) -> float:
+    widths = (
+        _style.text_width([text], _FONT)
+        * (1.14 if row.kind in _BOLD else _NOTE_SIZE if row.kind == "note" else 1)
+        for row, text in zip(rows, texts, strict=True)
+    )
+    return max(widths, default=0.0) + _GAP
+
+
+def _wrapped(row: Row, width: float) -> Row:
+    """Join a note's phrases into lines."""
+    if row.kind != "note":
+        return row
+    lines = row.cells[:1]
+    for phrase in row.cells[1:]:
+        longer = f"{lines[-1]} {phrase}"
+        lines[-1:] = [longer] if _width([row], [longer]) <= width else [lines[-1], phrase]
+    return replace(row, cells=["\n".join(lines)])
+
+
+def _height(row: Row) -> float:
+    lines = max(len(cell.splitlines()) or 1 for cell in row.cells)
+    return (0.2 + 0.65 * lines) if row.kind == "note" else lines + 0.25 * (row.fitted is not None)
+
+
+def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: float) -> Page:
+    """Write the rows' text, of which the first `names` columns are aligned on the left.
+
+    `extra` is the height in points of a legend and of any labels under the axis.
+    """
+    tabled = [row for row in rows if row.kind in ("header", "study")]
+    widths = [_width(tabled, [row.cells[c] for row in tabled]) for c in range(len(rows[0].cells))]
+    rows = [_wrapped(row, max(sum(widths), _NOTE_WIDTH)) for row in rows]
+    left = max(sum(widths), _width(rows, [row.cells[0] for row in rows]))
+    widths[names - 1] += left - sum(widths)
+    middle = _width(rows, [row.interval for row in rows])
+    right = middle + _width(rows, [row.weight for row in rows])
+    heights, gaps = np.array([(_height(row), row.gap) for row in rows]).T
+    gaps[1] += 0.25
+    y = np.cumsum(heights + gaps) - heights / 2
+    span = y[-1] + heights[-1] / 2 + 0.3
+
+    given, inner = ax is not None, max(250, _style.text_width([label]) + _GAP)
+    ax = _style.axes(ax, (left + inner + right + _GAP) / 72, (span * _ROW + 45 + extra) / 72)
+    scale = _fit_into(ax, span, left, right) if given else 1.0
+    page = Page(ax, rows, y, heights, _FONT * scale)
+    ax.set_ylim(span, 0)
+    ax.spines["left"].set_visible(False)
+    ax.tick_params(axis="x", labelsize=max(page.size, 7))
+    ax.set_xlabel(label, **LITERAL)
+    _write_labels(page, (left - _GAP / 2) * scale)
+    starts = np.cumsum([0, *widths]) - left + _GAP / 2
+    for row, at in zip(rows, y, strict=True):
+        cells = [
+            (text, 0, starts[c], "left") if c < names else (text, 0, starts[c + 1] - _GAP, "right")
+            for c, text in enumerate(row.cells)
+        ]
+        cells += [(row.interval, 1, middle, "right"), (row.weight, 1, right, "right")]
+        for text, side, offset, align in (cell for cell in cells[1:] if cell[0]):
+            place: dict[str, Any] = {"textcoords": "offset points", "ha": align}
+            place |= {"xycoords": ("axes fraction", "data"), **_font(row, page.size)}
+            ax.annotate(text, (side, at), (offset * scale, 0), **place)
+    return page
+
+
+def _fit_into(ax: Axes, span: float, left: float, right: float) -> float:
+    """Make room for the text within a user's axes, and give the factor that it shrinks by."""
+    width, height = np.array([ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi
+    scale = min(1.0, height / (span * 1.6 * _FONT), 0.65 * width / (left + right))
+    if ax.figure.figure.get_layout_engine() is None:
+        x, y, w, h = ax.get_position().bounds
+        share = scale * w / width
+        ax.set_position((x + left * share, y, w - (left + right) * share, h))
+    return scale
+
+
+def _font(row: Row, size: float) -> dict[str, Any]:
+    return LITERAL | {
+        "size": size * (_NOTE_SIZE if row.kind == "note" else 1),
+        "weight": "bold" if row.kind in _BOLD else "normal",
+        "style": "italic" if row.kind == "subgroup" else "normal",
+        "color": "#555555" if row.kind == "note" else INK,
+        "va": "center",
+    }
+
+
+def _write_labels(page: Page, pad: float) -> None:
+    page.ax.tick_params(axis="y", which="both", length=0, pad=pad)
+    for minor in False, True:
+        chosen = [i for i, row in enumerate(page.rows) if (row.kind in _DETAILS) == minor]
+        texts = [page.rows[i].cells[0] for i in chosen]
+        ticks = page.ax.set_yticks(page.y[chosen], texts, minor=minor, **LITERAL)
+        for i, tick in zip(chosen, ticks, strict=True):
+            tick.label1.set(ha="left", **_font(page.rows[i], page.size))
+
+
+def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:
+    """Say under the axis what each side of no effect favours."""
+    size = max(page.size, 7)
+    place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+    place |= {"va": "top", "size": size, "color": INK, "annotation_clip": False, **LITERAL}
+    left, right = f"← Favours {favours[0]}", f"Favours {favours[1]} →"
+    for text, offset, align in (left, -5, "right"), (right, 5, "left"):
+        page.ax.annotate(text, (null, 0), (offset, -size - 12), ha=align, **place)
+    page.ax.xaxis.labelpad = 10 + 1.2 * size * max(len(text.splitlines()) for text in (left, right))

@@ -1,0 +1,93 @@
+"""Numbers as text: intervals, a table's cells, tests and heterogeneity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl._checks import Array
+from pymc_brpl._report import tables
+from pymc_brpl._report.links import Link
+from pymc_brpl._search.analysis import Analysis
+
+Writer = Callable[[Array], str]
+
+
+def _minus(text: str) -> str:
+    return text.replace("-", "−")
+
+
+def writer(limits: Array, pooled: Array, link: Link) -> Writer:
+    """Make a function that prints an interval, with the decimals that a typical one needs."""
+    lengths = (np.ptp(np.minimum(link.back(each), 1e300), axis=-1) for each in (limits, pooled))
+    typical = min(float(np.median(each)) for each in lengths)
+    if link.scale == "proportion":  # a rare event's needs more decimals than its interval's length
+        typical = min(typical, float(np.median(link.back(-np.abs(pooled)))))
+    decimals = int(np.clip(np.ceil(-np.log10(max(typical, 1e-300))) + 1, 2 * (typical < 100), 20))
+
+    def number(value: float) -> str:
+        plain = abs(value) < 1e6 * max(typical, 1) and decimals <= 6 and typical < 1e6
+        if plain and not (link.scale in ("ratio", "proportion") and value < 10.0**-decimals):
+            return _minus(f"{value:z.{decimals}f}")
+        return _minus(f"{value:.3g}")
+
+    def write(row: Array) -> str:
+        *estimate, lower, upper = map(number, link.back(row))
+        return " ".join([*estimate, f"[{lower}, {upper}]"])
+
+    return write
+
+
+def cells(values: pd.Series) -> list[str]:
+    """Write a column. Its numbers share their decimals, and a missing value is blank."""
+    if values.dtype.kind != "f":
+        return ["" if gap else str(cell) for cell, gap in zip(values, values.isna(), strict=True)]
+    numbers = values.to_numpy(float, na_value=np.nan)
+    finite = numbers[np.isfinite(numbers)]
+    exact = (d for d in range(4) if np.allclose(finite.round(d), finite, rtol=1e-12, atol=0))
+    decimals = next(exact, None)
+    if decimals is None:  # three digits of a typical value
+        decimals = int(max(2 - np.floor(np.log10(np.median(abs(finite[finite != 0])))), 1))
+    form = f"z.{decimals}f" if decimals <= 6 else ".3g"
+    return ["" if np.isnan(number) else _minus(format(number, form)) for number in numbers]
+
+
+def chi_square(
+    symbol: str, statistic: float, df: int, pvalue: float, at_least: bool = False
+) -> str:
+    """Write a χ² test, of whose statistic only a lower bound may be known."""
+    size = f"{statistic:.2f}" if statistic < 1e6 else f"{statistic:.3g}"
+    above, below = "≥≤" if at_least else "=="
+    p = "p < 0.0001" if pvalue < 1e-4 else f"p {below} {pvalue:.{3 if pvalue >= 0.01 else 4}f}"
+    return f"{symbol} {above} {size} ({df} df, {p})"
+
+
+def heterogeneity(analysis: Analysis) -> list[str]:
+    """Write the variance parameters, I² and Q, as phrases between which a line may break."""
+    studies, df = analysis.studies, analysis.studies.residual_df
+    if studies.is_simple:
+        named = {"tau2": analysis.line.tau2}
+    else:
+        named = dict(zip(analysis.names[analysis.p :], analysis.params[analysis.p :], strict=True))
+    phrases = [
+        f"{_greek(name)} = {_minus(format(value, 'z.3g'))}," for name, value in named.items()
+    ]
+    phrases += [f"τ² fixed at {studies.fixed_tau2:.3g},"] if studies.fixed_tau2 else []
+    if not df:
+        return []
+    q, i2 = tables.q_and_i2(analysis)
+    return [*phrases, f"I² = {i2:.1f}%,", chi_square("Q", q, df, special.chdtrc(df, q))]
+
+
+def left_out(names: list[str]) -> list[str]:
+    """Say which variance parameters a subgroup was fitted without."""
+    listed = [f"{_greek(name)}," for name in names[:-1]] + [_greek(name) for name in names[-1:]]
+    return ["Cannot estimate", *listed] if names else []
+
+
+def _greek(name: str) -> str:
+    head, bracket, rest = name.partition("[")
+    return {"tau2": "τ²", "rho": "ρ"}.get(head, head) + bracket + rest
