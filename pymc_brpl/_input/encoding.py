@@ -96,8 +96,14 @@ class Encoding:
         Spacing and the order of an interaction do not matter, and x will do for C(x).
         """
         terms = self.terms()
-        for spell in (str, _factors, lambda text: _factors(_CATEGORY.sub(r"\1", text))):
-            found = [columns for term, columns in terms.items() if spell(term) == spell(name)]
+        if name in terms:
+            return terms[name]
+        for category in r"\g<0>", r"\1":  # as written, and then without its C()
+            found = [
+                columns
+                for term, columns in terms.items()
+                if _factors(_CATEGORY.sub(category, term)) == _factors(name)
+            ]
             if len(found) == 1:
                 return found[0]
         return []

@@ -130,6 +130,8 @@ def test_a_moderators_name_with_each_method(bcg, method):
     assert fit.test("allocation", **options) == fit.test(null, **options)
     with pytest.raises(ValueError, match='Did you mean "allocation"'):
         fit.test("alocation")
+    with pytest.raises(ValueError, match="no term"):
+        fit.test("C(year)")
 
 
 def test_a_vector_variables_name(bcg):
