@@ -4,8 +4,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor
-.tensor as pt
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -84,7 +83,8 @@ def test_the_gradient_with_random_effects(build):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("formula", "known"), [("yi ~ x + (x | a) + (1 | c)", "vi"), ("yi ~ 1 + (1 | a)", PAIRS)]
+@pytest.mark.parametrize(
+    ("formula", "known"), [("yi ~ x + (x | a) + (1 | c)", "vi"), ("yi ~ 1 + (1 | a)", PAIRS)]
 )
 def test_the_gradient_of_a_formulas_model(formula, known):
     check_gradient(brpl.meta_regression(formula, TABLE, variance=known), None)
@@ -219,7 +219,6 @@ def test_a_penalty_by_hand_for_several_variances():
 
 def shared_kinds():
     import pymc.dims as pmd
-
     from pytensor import sparse as ps
 
     x = DESIGN[:, 1].copy()

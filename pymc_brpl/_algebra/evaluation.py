@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from pymc_brpl._checks import Array
 
 # Takes the covariance's graph and further tensors, and gives the tensors to evaluate.
 Build = Callable[..., list[Any]]
+_LIMITING = threading.Lock()  # so that the number of threads that is restored is the user's
 
 
 def shapes(arrays: Arrays) -> Arrays:
@@ -69,9 +70,11 @@ def evaluate(
             *(len(u.loadings) for u in arrays.updates),
         ]
     )
+    if not 16 < widest < 800:
+        return compiled(theta, *values, *arrays.flat())
     # NumPy and SciPy each bring a BLAS. At these sizes their threads mostly wait for each other,
     # which on a busy machine takes a hundred times longer than the work.
-    with _libraries().limit(limits=1, user_api="blas") if 16 < widest < 800 else nullcontext():
+    with _LIMITING, _libraries().limit(limits=1, user_api="blas"):
         return compiled(theta, *values, *arrays.flat())
 
 
