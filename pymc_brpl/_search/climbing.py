@@ -61,7 +61,7 @@ def _step(
     near_lower, near_upper = (centre > x) & (slope <= 0), (centre < x) & (slope >= 0)
     free = (lower < upper) & ~near_lower & ~near_upper
     target = np.where(near_lower, lower, np.where(near_upper, upper, x))
-    identity, reach = np.eye(x.shape[1]), radius[:, None]
+    identity, reach = np.eye(x.shape[1]), np.maximum(radius, 1e-12)[:, None]
     for _ in range(x.shape[1] + 1):
         pull = (gradient + np.vecdot(hessian, np.where(free, 0, target - x)[:, None])) * free
         values, vectors = np.linalg.eigh(

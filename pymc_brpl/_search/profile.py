@@ -173,7 +173,8 @@ def outwards(
             farthest = np.minimum(here + 4 * (here - start[rows]), edge[rows])
             good = (secant >= low) & (secant <= high) & np.isfinite(gap + at_last[rows])
             quick = good & (np.abs(gap) < 0.7 * np.abs(at_last[rows]))
-            ahead = np.where(good, np.minimum(secant, farthest), farthest)
+            least = np.where(quick, here, here + (here - start[rows]) / 2)
+            ahead = np.where(good, np.minimum(np.maximum(secant, least), farthest), farthest)
             place[rows] = np.where(np.isinf(high), ahead, np.where(quick, secant, (low + high) / 2))
         # A secant's error is about the product of the last two.
         found = (quick & (np.abs(gap) < 1e-5 * z) & (np.abs(gap * at_last[rows]) < 1e-8 * cut)) | (

@@ -23,6 +23,7 @@ from pymc_brpl._search.scanning import Regions, Search
 _TASK_COST = 4_000  # floats that one task holds, roughly
 _SAME_PEAK = 1e-6  # in height
 _MOST_KNOWN = 4
+_NARROW = 1e-6  # within such a cut the variances cannot move the coefficients' limits
 
 
 class Space(Profile):
@@ -119,6 +120,9 @@ class Space(Profile):
         directions = np.vstack([-contrasts, contrasts]) @ self.squares.transform
         centre = directions @ self.best.gamma
         se = np.linalg.norm(directions @ self.best.root, axis=1)
+        if cut < _NARROW:
+            ends = contrasts @ self.beta + np.outer([-1, 1], se[: len(contrasts)] * np.sqrt(cut))
+            return np.column_stack([*ends, np.zeros(len(contrasts))])
         width = np.where(se > 0, se * np.sqrt(cut), 1.0)
 
         def reach(part: Slice, task: np.ndarray) -> Array:

@@ -147,6 +147,15 @@ def test_joint_tests_and_nulls_on_the_boundary():
         fit.test({rho: 1.2})
 
 
+@pytest.mark.parametrize("level", [1e-6, 0.01, 0.999999])
+def test_extreme_levels(level):
+    fit = brpl.fit("yi ~ (1 | a)", TABLE, variance="vi")
+    for name, limits in fit.confint(level).iterrows():
+        statistic = fit.profile(name, limits["upper"]).item()
+        assert statistic == pytest.approx(stats.chi2.ppf(level, 1), rel=1e-4, abs=1e-9)
+    assert_allclose(fit.confint(0.5, alternative="less")["upper"], fit.params)
+
+
 def test_a_correlation_of_exactly_one():
     table = TABLE.assign(
         yi=(1 + TABLE["x"]) * (TABLE["a"] - 3) + 0.01 * np.sin(np.arange(len(TABLE)))
