@@ -180,7 +180,7 @@ def outwards(
         found = (quick & (np.abs(gap) < 1e-5 * z) & (np.abs(gap * at_last[rows]) < 1e-8 * cut)) | (
             np.abs(gap) < 1e-9 * z
         )
-        stuck = (low >= edge[rows]) | (high - low < 1e-10 * step[rows])
+        stuck = (low >= edge[rows]) | (high - low < 1e-10 * step[rows] + 1e-15 * np.abs(low))
         place[rows] = np.where(stuck, low, np.where(found & ~quick, here, place[rows]))
         endless = here - start[rows] > 1e60 * step[rows]
         place[rows[endless]] = np.inf

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +16,9 @@ from pymc_brpl._search import scanning
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
-from pymc_brpl._search.profile import Profile, Restricted, outwards
+from pymc_brpl._search.profile import Profile, Restricted
 from pymc_brpl._search.scanning import Regions, Search
+from pymc_brpl._search.walks import Walks
 
 _TASK_COST = 4_000  # floats that one task holds, roughly
 _SAME_PEAK = 1e-6  # in height
@@ -48,10 +48,8 @@ class Space(Profile):
 
     def _find_maximum(self, atlas: Atlas, earlier: Any = ()) -> None:
         self.search = search = Search(self.objective, atlas)
-        regions, one = (
-            Regions.of(atlas, np.full((1, len(atlas.parameters)), np.nan)),
-            np.zeros(1, int),
-        )
+        regions = Regions.of(atlas, np.full((1, len(atlas.parameters)), np.nan))
+        one = np.zeros(1, int)
         self._scan = search.scan(regions)
         # Further starts: the spread shared equally among the variances, and the priors' middle.
         (chart,) = regions.charts
@@ -60,14 +58,12 @@ class Space(Profile):
             known.append(atlas.layout.theta(self.objective.priors.typical(atlas.parameters)))
         peaks = search.maximise(self._scan, one, scanning.value, np.array([known]))
         with np.errstate(invalid="ignore"):
-            distinct = np.append(True, -np.diff(peaks.height) > _SAME_PEAK) & (
-                peaks.height > -np.inf
-            )
-        x = peaks.x[distinct | (np.arange(len(distinct)) == 0)][:_MOST_KNOWN]
+            distinct = (np.diff(peaks.height) < -_SAME_PEAK) & (peaks.height[1:] > -np.inf)
+        x = peaks.x[np.append(True, distinct)][:_MOST_KNOWN]
         self._at_peaks = search.at(regions, x, one.repeat(len(x)))
         self._peaks = chart.point(x)[1]
-        self._x, self.theta, self.best = x[0], self._peaks[0], self._at_peaks.take(np.array([0]))
-        self.best = Slice(*(array[0] for array in self.best))
+        self._x, self.theta = x[0], self._peaks[0]
+        self.best = Slice(*(array[0].copy() for array in self._at_peaks))
 
     def _culprit(self, endless: np.ndarray) -> int:
         """Find the parameter along which the objective grows without bound."""
@@ -155,82 +151,13 @@ class Space(Profile):
         return bool(np.any(hold(accepted.min() + share * np.ptp(accepted)).ratio > cut))
 
     def _parameter_limits(self, parameters: list[int], cut: float) -> Array:
-        """Walk each coordinate both ways by local climbs, then check each end by a whole search."""
-        search, count = self.search, 2 * len(parameters)
-        axis, side, walks = (
-            np.repeat(parameters, 2),
-            np.tile([-1.0, 1.0], len(parameters)),
-            np.arange(count),
-        )
-        fixed = np.where(axis[:, None] == np.arange(len(self.natural)), self.natural, np.nan)
-        regions = Regions.of(search.atlas, fixed)
-        held = ~np.isnan(fixed)
-        ends = np.where(
-            side > 0, regions.of_charts("upper")[held], regions.of_charts("lower")[held]
-        )
-
-        # Each walk starts from the outermost of the accepted peaks and scanned points.
-        theta = np.vstack([self._peaks, self._scan.regions.charts[0].point(self._scan.x[0])[1]])
+        scanned = self._scan.regions.charts[0].point(self._scan.x[0])[1]
         ratios = self._ratio(np.append(self._at_peaks.value, self._scan.part.value))
-        theta, ratios = theta[ratios <= cut], ratios[ratios <= cut]
-        places = np.array([chart.locate(theta) for chart in regions.charts])[regions.chart]
-        outermost = (side[:, None] * places[walks, :, axis]).argmax(axis=1)
-        x, at_start = places[walks, outermost], ratios[outermost]
-        drift = np.zeros_like(x)
-
-        def moved(place: Array) -> Regions:
-            lower, upper = (
-                np.where(held, (side * place)[:, None], end)
-                for end in (regions.lower, regions.upper)
-            )
-            return replace(regions, lower=lower, upper=upper)
-
-        def local(place: Array, rows: np.ndarray) -> Array:
-            everywhere = side * x[held]
-            distance = place - everywhere[rows]
-            everywhere[rows] = place
-            start = x[rows] + np.clip(drift[rows] * distance[:, None], -1, 1)
-            found, height = search.climb(moved(everywhere), rows, scanning.value, start)
-            good = (height > -np.inf) & (distance != 0)
-            drift[rows[good]] = (found - x[rows])[good] / distance[good, None]
-            x[rows[good]] = found[good]
-            return self._ratio(height)
-
-        place, rows = side * x[held], walks
-        step = np.sqrt(cut) * np.full(count, 0.3) / np.sqrt(1 + len(self.squares.effect) / 100)
-        for _ in range(8):
-            place[rows] = outwards(
-                lambda values, at, rows=rows: local(values, rows[at]),  # type: ignore[misc]
-                *(cut, place[rows], at_start[rows], step[rows], (side * ends)[rows]),
-            )
-            rows = rows[place[rows] < (side * ends)[rows]]
-            if not len(rows):
-                break
-            there = moved(place)
-            some = Regions(there.charts, there.chart[rows], there.lower[rows], there.upper[rows])
-            known = np.hstack(
-                [regions.point(x[rows], rows)[1][:, None], self._known(len(rows), cut)[:, 1:]]
-            )
-            best = search.maximise(
-                search.scan(some), np.arange(len(rows)), scanning.value, known
-            ).best()
-            x[rows], at_start[rows], drift[rows] = best.x, self._ratio(best.height), 0.0
-            rows = rows[at_start[rows] < cut * (1 - 1e-5)]
-            if not len(rows):
-                break
-        x[held] = side * place
-        limits = regions.point(x, walks)[0][held]
-        # At an end of the box, the limit is the parameter's own bound, which may be infinite.
-        rising = side * np.where(regions.of_charts("is_angle")[held], -1, 1) > 0
-        limits = np.where(
-            place >= side * ends, self.objective.bounds[rising.astype(int), axis], limits
-        )
+        accepted = np.vstack([self._peaks, scanned])[ratios <= cut]
+        walks = Walks(self.search, parameters, self._ratio, cut)
+        limits = walks.limits(accepted, ratios[ratios <= cut], self._known(1, cut)[0, 1:])
         split = [
-            self._is_split(
-                self._at_peaks.natural[:, a],
-                cut,
-                partial(self.hold_parameters, a),
-            )
+            self._is_split(self._at_peaks.natural[:, a], cut, partial(self.hold_parameters, a))
             for a in parameters
         ]
-        return np.column_stack([np.sort(limits.reshape(-1, 2), axis=1), split])
+        return np.column_stack([limits, split])
