@@ -139,7 +139,7 @@ def test_summary_as_ratios(fit):
         (lambda fit: fit.test({"tau2": 1e300}), "too large"),
         (lambda fit: fit.test({"latitude": 1e300}), "standard errors from the estimate"),
         (lambda fit: fit.test({}), "at least one"),
-        (lambda fit: fit.test("latitude"), "must map names to values"),
+        (lambda fit: fit.test(["latitude"]), "must map names to values"),
         (lambda fit: fit.test({"latitude": 0, "tau2": 1}, alternative="less"), "has no side"),
         (lambda fit: fit.profile("tau2", [0.1, -1]), "cannot be negative"),
         (lambda fit: fit.profile("latitude", []), "list of numbers"),

@@ -202,7 +202,12 @@ def require_backticks(formula: str, absent: list[str], columns: Iterable[str]) -
     """Refuse a column's name that the formula has taken apart, as it does arm.type inside C()."""
     bare = QUOTED.sub("", formula)
     for column in columns:
-        if column in bare and any(name in re.findall(r"\w+", column) for name in absent):
+        words = re.findall(r"\w+", column)
+        if (
+            column in bare
+            and column.strip() not in absent
+            and any(name in words for name in absent)
+        ):
             raise ValueError(
                 f'The formula "{formula}" reads "{column}" as an expression. Put that name in '
                 f"backticks: `{column}`."

@@ -16,6 +16,8 @@ from pymc_brpl._checks import Array
 from pymc_brpl._input.columns import tidy
 
 _TOTAL = re.compile(r"\s*((sub|grand )?totals?|overall|pooled|summary)\s*(\(.*\))?[:\s]*", re.I)
+# White space, control characters, a terminal's colour codes and HTML tags.
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\s\x00-\x1f]")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[\d²]+")
 _ERRORS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "errors", "sd", "sigma"}
 _VARIANCES = {"v", "vi", "var", "vari", "variance", "variances"}
@@ -82,7 +84,7 @@ def warn_of_twins(title: str, categories: Iterable[Any]) -> None:
     spellings = defaultdict(list)
     for category in categories:
         text = unicodedata.normalize("NFKC", tidy(str(category)))
-        spellings[" ".join(text.casefold().split()).strip(" .,;*")].append(category)
+        spellings[_UNSEEN.sub("", text).casefold().strip(".,;*")].append(category)
     twins = [category for group in spellings.values() if group[1:] for category in group]
     if twins:
         _checks.warn(

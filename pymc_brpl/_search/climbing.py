@@ -104,7 +104,8 @@ def climb(
         if known is not None and len(moved):
             way = x[moved, None] + _WAY[:, None] * (known[0] - x)[moved, None]
             along = f(way.reshape(-1, d), moved.repeat(len(_WAY))).reshape(len(moved), -1)
-            joined = moved[(np.diff(along, append=known[1][moved, None]) >= 0).all(axis=1)]
+            along = np.column_stack([along, known[1][moved]])
+            joined = moved[(along[:, 1:] >= along[:, :-1]).all(axis=1)]
             height[joined], rows = -np.inf, np.setdiff1d(rows, joined)
         if not len(rows):
             return x, height

@@ -75,9 +75,10 @@ def test_dropping_rows_drops_the_covariances_too(column):
     assert list(dropped.random_effects().loc["x | a"].index) == list(range(6))
 
 
-def test_labels_that_differ_only_in_case_draw_a_warning():
-    table = TABLE.assign(a=np.array(["north", "North ", "c", "d", "e", "f"])[TABLE["a"]])
-    with pytest.warns(UserWarning, match='grouping "a".*"North ", "north"'):
+@pytest.mark.parametrize("twin", ["North ", "nor\tth", "<b>north</b>", "\x1b[1mnorth\x1b[0m"])
+def test_labels_that_look_alike_draw_a_warning(twin):
+    table = TABLE.assign(a=np.array(["north", twin, "c", "d", "e", "f"])[TABLE["a"]])
+    with pytest.warns(UserWarning, match='grouping "a".*, "north"'):
         fit(table=table)
 
 

@@ -81,3 +81,8 @@ def test_formulas_get_the_right_advice(bcg, term, advice):
     table = bcg.assign(**{"arm.type": bcg["allocation"], "dose-mg": bcg["latitude"]})
     with pytest.raises(ValueError, match=advice):
         brpl.fit(f"log_rr ~ {term}", table, variance="variance")
+
+
+def test_a_padded_header_is_suggested(bcg):
+    with pytest.raises(ValueError, match='Did you mean "year "'):
+        brpl.fit("log_rr ~ year + 1", bcg.rename(columns={"year": "year "}), variance="variance")
