@@ -156,7 +156,7 @@ def _spread(kind: str, given: Any, table: pd.DataFrame | None) -> Column:
 
 
 def _counts(table: pd.DataFrame | None) -> Array | None:
-    if table is None:
+    if table is None or len(table) > slips.MOST_SUMMED:
         return None
     numeric = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
     return table.take(numeric, axis=1).to_numpy(dtype=float, na_value=np.nan)

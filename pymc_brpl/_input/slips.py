@@ -22,7 +22,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[\d²]+")
 _ERRORS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "errors", "sd", "sigma"}
 _VARIANCES = {"v", "vi", "var", "vari", "variance", "variances"}
 _POWERS = {"2", "²", "sq", "sqr", "square", "squared", "sqrt", "root"}
-_MOST_SUMMED = 10_000  # a published table is far shorter
+MOST_SUMMED = 10_000  # a published table is far shorter
 
 
 def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True) -> None:
@@ -32,7 +32,7 @@ def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True
     """
     named = by_label and labels.dtype.kind in "OU"
     found = {row for row, label in enumerate(labels) if _TOTAL.fullmatch(label)} if named else set()
-    summed = _sums(counts) if counts is not None and 2 < len(labels) <= _MOST_SUMMED else set()
+    summed = _sums(counts) if counts is not None and 2 < len(labels) <= MOST_SUMMED else set()
     if found | summed:
         _checks.warn(
             f"{_checks.some_studies(labels[sorted(found | summed)])} looks like a summary of other "

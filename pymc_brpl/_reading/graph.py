@@ -100,9 +100,7 @@ class Graph:
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        values = {
-            rv: pt.tensor(rv.name, shape=rv.type.shape, dtype=rv.dtype) for rv in model.basic_RVs
-        }
+        values = {rv: pt.TensorType(rv.dtype, rv.type.shape)(rv.name) for rv in model.basic_RVs}
         self._stand_ins = {rv: _like(rv, value) for rv, value in values.items()}
         for rv in filter(_has_dims, model.free_RVs):  # see `variable`
             if (transform := model.rvs_to_transforms[rv]) is not None:

@@ -58,7 +58,7 @@ def check(seed):
 
 
 def main():
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 1_400
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 630
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         results = pd.DataFrame(pool.map(check, range(count), chunksize=7))

@@ -75,6 +75,7 @@ ONE_VARIANCE = {
     "MvNormal effects": lambda: schools(pm.MvNormal("u", mu() * np.ones(8), sd() * np.eye(8))),
     "matrix": lambda: schools(mu() + pt.dot(np.eye(8), pm.Normal("u", 0, sd(), shape=8))),
     "marginal": lambda: pm.MvNormal("obs", mu() * np.ones(8), pt.diag(SE**2 + sd()), observed=Y),
+    "odd names": lambda: schools(pm.Normal("1|school", mu(), sd("float"), shape=8)),
     "a new school": with_a_new_school,
     "a loop": in_a_loop,
     "data and dims": with_data_and_dims,

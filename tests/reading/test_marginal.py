@@ -41,6 +41,9 @@ VARIANCES = {
     "scaled sd": (pm.HalfFlat, lambda t: (10 * t) ** 2, lambda tau2: np.sqrt(tau2) / 10),
     "log variance": (pm.Flat, pm.math.exp, np.log),
     "log sd": (pm.Flat, lambda t: pm.math.exp(t) ** 2, lambda tau2: np.log(tau2) / 2),
+    "log10 sd": (pm.Flat, lambda t: (10**t) ** 2, lambda tau2: np.log10(tau2) / 2),
+    "log2 precision": (pm.Flat, lambda t: 2**-t, lambda tau2: -np.log2(tau2)),
+    "inverse sd": (pm.HalfFlat, lambda t: t**-2, lambda tau2: tau2**-0.5),
     "precision": (pm.HalfFlat, lambda t: 1 / t, lambda tau2: 1 / tau2),
 }
 
