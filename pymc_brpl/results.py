@@ -115,7 +115,8 @@ class Fit:
     def point(self) -> dict[str, Array]:
         """Every free variable and Deterministic of the model at the estimates, as pm.find_MAP's.
 
-        Random effects are at their conditional means.
+        Random effects are at their conditional means. A variable's transformed value, such as
+        ``tau_interval__``, is absent if ``priors=False`` has put it outside its prior's bounds.
         """
         return effects.point(self._analysis, self._own_variables)
 
@@ -371,9 +372,9 @@ class Fit:
             Rows ``Q``, ``tau2``, ``tau``, ``I2`` (in percent) and ``H2``; columns ``estimate``,
             ``lower``, ``upper``, ``df`` (K - p) and ``pvalue``. Q has its χ² test and no interval.
             The other rows carry over tau2's profile interval and its test of tau2 = 0.
-            With several variance parameters, each has its row; then come ``I2[term]`` for each
-            term, ``I2[rows]`` for the rows' own tau2, and the whole ``I2`` and ``H2``, all without
-            intervals.
+            With several variance parameters, each has its row, with the ``df`` of its own test.
+            Then come ``I2[term]`` for each term, ``I2[rows]`` for the rows' own tau2, and the
+            whole ``I2`` and ``H2``, all without intervals.
         """
         return tables.heterogeneity(self._analysis, _checks.level(level))
 

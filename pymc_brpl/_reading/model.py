@@ -22,7 +22,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._input.columns import incomplete_rows
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.matrices import Covariance
-from pymc_brpl._input.studies import Studies, check_studies, to_variance
+from pymc_brpl._input.studies import Studies, check_studies, to_variance, unidentified
 from pymc_brpl._reading import covariance, scales
 from pymc_brpl._reading.covariance import Structure
 from pymc_brpl._reading.distributions import Lkj, standard_part
@@ -107,6 +107,12 @@ def read_model(model: Any) -> Reading:
     studies = _with_encoding(coordinates, source, studies)
     if len(set(studies.names)) < len(studies.names):
         raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
+    if (tied := unidentified(studies.design)).sum() > 1:
+        raise ValueError(
+            f"The coefficients {_checks.quoted(np.array(studies.coefficients)[tied])} are "
+            "collinear: the mean depends only on a combination of them, as on the sum of two "
+            "intercepts. Remove one, or centre the random effects at 0."
+        )
     check_studies(studies)
     return Reading(*identified(studies), structure, coordinates, form, observed, offset)
 

@@ -77,7 +77,7 @@ def _require_normal(graph: Graph, node: Node) -> None:
     stem = node.name.removesuffix("_observed")
     if stem != node.name and f"{stem}_unobserved" in graph.model.named_vars:
         raise ValueError(
-            f'"{stem}" has missing observed values. Leave those studies out of the model.'
+            f'"{stem}" has missing observed values. Leave those rows out of the model.'
         )
     if isinstance(node.op, MultilevelNormalRV) and len(graph.observed) > 1:
         raise ValueError(

@@ -162,7 +162,8 @@ def _not_gaussian(node: Node) -> ValueError:
     return ValueError(
         f'"{node.name}" holds random effects from a {node.family} distribution, and only Gaussian '
         "ones that are written with pm.Normal, pm.MvNormal or pm.ZeroSumNormal can be integrated "
-        "out. Write them so; or keep them, and use pm.sample without a penalty."
+        "out. Write them so (a random walk is a cumsum of them); or keep them, and use pm.sample "
+        "without a penalty."
     )
 
 

@@ -23,16 +23,15 @@ _FAMILIES = [(power, False) for power in (1.0, 2.0, -1.0, -2.0)] + [
 
 def not_additive(names: Sequence[str]) -> ValueError:
     """Say that the covariance is not of the method's form."""
-    name = names[0]
     several = (
         " Each standard deviation needs a free variable of its own, not a product or a share of "
         "others; and a correlation belongs to one pair of them, as in pm.LKJCholeskyCov."
     )
+    subject = "Each of " * (len(names) > 1) + _checks.quoted(names)
     return ValueError(
-        f"The variance must be v + d * g, with v and d known and g one of {name}, {name}**2, "
-        f"exp({name}), exp(2 * {name}) or their inverses, and likewise for the scale of a random "
-        "effect. Variances add, and standard deviations do not: pm.Normal takes "
-        f"pm.math.sqrt(variance + tau**2).{several * (len(names) > 1)}"
+        f"{subject} must be a standard deviation, a variance, a precision or the logarithm of one, "
+        "with nothing added to it and no softplus. Variances add, and standard deviations do not: "
+        f"pm.Normal takes pm.math.sqrt(variance + tau**2).{several * (len(names) > 1)}"
     )
 
 

@@ -58,7 +58,8 @@ def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
         values = {
             name: np.where(np.isnan(value), near[name], value) for name, value in values.items()
         }
-    return values
+    # An estimate outside the bounds of a prior that was left out has no transformed value.
+    return {k: v for k, v in values.items() if k in variables.values or not np.isnan(v).any()}
 
 
 def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> Array:

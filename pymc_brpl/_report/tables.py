@@ -144,13 +144,14 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     else:
         own = to_own(studies.parameters, natural)
         own[1:] = np.sort(own[1:], axis=0)
-        rows |= {name: [*own[:, a], df, pvalues[a]] for a, name in enumerate(names)}
+        for a, name in enumerate(names):
+            rows[name] = [*own[:, a], inference.Null.of_parameter(analysis, a, 0.0).df, pvalues[a]]
         shares = {"rows": fixed} if fixed else {}
         for term, added in zip(studies.terms, analysis.added_variances(), strict=True):
             shares[term.name] = shares.get(term.name, 0.0) + added.mean()
         whole = sum(shares.values()) + typical
         scales = {f"I2[{name}]": 100 * share / whole for name, share in shares.items()}
         scales |= {"I2": 100 * (1 - typical / whole), "H2": whole / typical}
-        rows |= {name: [*value * alone, df, np.nan] for name, value in scales.items()}
+        rows |= {name: [*value * alone, np.nan, np.nan] for name, value in scales.items()}
     columns = ["estimate", "lower", "upper", "df", "pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -265,6 +265,14 @@ def test_a_density_that_is_infinite_at_an_end():
             assert brpl.find_map(priors=False).params["t"] > 0
 
 
+def test_bounds_are_left_out_with_the_priors():
+    fit = fitted(
+        lambda: spellings.schools(pm.Normal("u", spellings.mu(), pm.Uniform("t", 0, 1), shape=8))
+    )
+    assert fit.tau2 == pytest.approx(brpl.fit(Y, se=SE).tau2)
+    assert set(fit.point) == {"mu", "t", "u"}
+
+
 def test_a_hyperprior_is_left_out_or_refused():
     with pm.Model():
         spellings.schools(

@@ -95,6 +95,7 @@ OUTSIDE = [
         "moderators",
     ),
     (lambda mu, tau: None, "no observed variable"),
+    (lambda mu, tau: normal(mu + pm.Normal("u", pm.Flat("m"), tau, shape=13)), "two intercepts"),
     (ordered_coefficients, "ties its elements together"),
     (twice, "already has a penalty"),
     (minibatch, "data are random"),

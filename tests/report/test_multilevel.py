@@ -79,6 +79,7 @@ def test_i2_by_level():
     typical = 55 * weights.sum() / (weights.sum() ** 2 - weights @ weights)
     shares = 100 * fit.params[1:] / (fit.params[1:].sum() + typical)
     assert_allclose(table["estimate"][3:6], [*shares, shares.sum()])
+    assert list(table["df"].dropna()) == [55, 1, 1]
     columns = ["estimate", "lower", "upper", "pvalue"]
     assert_frame_equal(table[columns][1:3], fit.summary()[columns][1:])
 
