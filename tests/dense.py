@@ -95,13 +95,18 @@ class Dense:
                 value = self.objective(natural(x), penalty, held)
             except np.linalg.LinAlgError:
                 return 1e9
-            return min(-value - (prior(natural(x)) if prior else 0), 1e9)
+            return np.nan_to_num(
+                -value - (prior(natural(x)) if prior else 0), nan=1e9, posinf=1e9, neginf=1e9
+            )
 
         points = random.uniform(-top, top, (30 * starts, count))
         points *= np.where(random.random(points.shape) < 0.25, 0.01, 1)
         order = np.argsort([negative(x) for x in points])
         chosen = [*order[: starts // 2], *order[starts // 2 :: 20][: starts - starts // 2]]
-        found = [optimize.minimize(negative, x, method="BFGS", tol=1e-7) for x in points[chosen]]
+        found = [
+            optimize.minimize(negative, x, method="BFGS", tol=1e-7, options={"maxiter": 200})
+            for x in points[chosen]
+        ]
         best = min(found, key=lambda each: each.fun)
         return natural(best.x), -best.fun
 

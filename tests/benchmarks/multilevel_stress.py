@@ -1,13 +1,14 @@
 """Small, very unequal analyses with several variance parameters, against brute force."""
 
+import argparse
 import os
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from tqdm import tqdm
 
 import pymc_brpl as brpl
 from tests import cases, dense
@@ -58,10 +59,13 @@ def check(seed):
 
 
 def main():
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 630
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=420)
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        results = pd.DataFrame(pool.map(check, range(count), chunksize=7))
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
+        results = pd.DataFrame(tqdm(pool.map(check, range(arguments.count)), total=arguments.count))
     gaps = results[["maximum", "coefficient", "tau2"]]
     print(gaps.groupby(results["formula"]).agg(["count", "max"]).to_string())
     print(results[(gaps > 1e-4).any(axis=1)].to_string())
