@@ -25,7 +25,6 @@ from pymc_brpl._report import (
     links,
     robust,
     storage,
-    subgroups,
     tables,
 )
 from pymc_brpl._report.links import Original
@@ -323,6 +322,8 @@ class Fit:
         """
         link = links.read_link(scale)
         _checks.choice("method", method, ("profile", "calibrated"))
+        from pymc_brpl._report import subgroups
+
         table = subgroups.table(self._analysis, by, _checks.level(level), method)
         return links.of_means(table, link)
 

@@ -79,6 +79,8 @@ def are_means(studies: Studies) -> Mask:
 
 def of_coefficients(table: pd.DataFrame, studies: Studies, link: Link) -> pd.DataFrame:
     """Take back a summary's coefficients, with NaN for those that would then mean nothing."""
+    if link.scale is None:
+        return table
     cells = slice(len(studies.coefficients)), table.columns.isin(_EFFECTS)
     values = link.back(table.iloc[cells]).copy()
     if not link.keeps_differences and (lost := ~are_means(studies)).any():
