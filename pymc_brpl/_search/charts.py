@@ -42,7 +42,8 @@ class Atlas:
     ) -> None:
         self.layout, self.objective, self.parameters = layout, objective, studies.parameters
         self.rows, squares = len(studies.effect), objective.squares
-        self.spread = squares.unit * (squares.effect @ squares.effect) / max(studies.residual_df, 1)
+        total = float(squares.unit * (squares.effect @ squares.effect))
+        self.spread = total / max(studies.residual_df, 1)
         known = studies.variance + (studies.fixed_tau2 or 0.0)
         self.spread += known.max()
         # What each parameter adds to the rows' own variances, without which Σ may be singular.
