@@ -192,8 +192,23 @@ def interface():
     return {path: parameters(f) if inspect.isfunction(f) else None for path, f in found.items()}
 
 
+def store(stem, files, answers):
+    """Write the pickles with their answers, and the interface, beside this file."""
+    here = Path(__file__).parent
+    files["answers.json"] = json.dumps(plain(answers)).encode()
+    files["versions.json"] = json.dumps(versions()).encode()
+    major = pm.__version__.partition(".")[0]
+    with tarfile.open(here / f"{stem}-pymc{major}.tar.xz", "w:xz") as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    rows = [f" {json.dumps(path)}: {json.dumps(value)}" for path, value in interface().items()]
+    (here / f"{stem}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+
+
 def main():
-    here, checkout = Path(__file__).parent, Path(brpl.__file__).parents[1]
+    checkout = Path(brpl.__file__).parents[1]
     commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=checkout, text=True)
     if not commit.startswith(RELEASE):
         raise SystemExit(f"pymc_brpl is not the release. Put a checkout of {RELEASE} on the path.")
@@ -206,16 +221,7 @@ def main():
             answers[name] = {"fit": of_fit(thing, name), "model": of_model(thing.model)}
         else:
             answers[name] = {"model": of_model(thing)} if is_model else {"other": of_other(thing)}
-    files["answers.json"] = json.dumps(plain(answers)).encode()
-    files["versions.json"] = json.dumps(versions()).encode()
-    major = pm.__version__.partition(".")[0]
-    with tarfile.open(here / f"released-0.1.0-pymc{major}.tar.xz", "w:xz") as archive:
-        for name, content in files.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(content)
-            archive.addfile(member, io.BytesIO(content))
-    rows = [f" {json.dumps(path)}: {json.dumps(value)}" for path, value in interface().items()]
-    (here / "released-0.1.0.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    store("released-0.1.0", files, answers)
 
 
 if __name__ == "__main__":
