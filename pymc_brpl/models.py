@@ -18,10 +18,10 @@ from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
-from pymc_brpl._input.parameters import Correlation, variance_share
+from pymc_brpl._input.parameters import Correlation
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._reading.graph import current_model
-from pymc_brpl._reading.marks import POTENTIAL, penalties_in, sort_potentials
+from pymc_brpl._reading.marks import POTENTIAL, matches, penalties_in, sort_potentials
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.potential import build_penalty
 from pymc_brpl._reading.priors import refuse_entangled
@@ -66,18 +66,15 @@ def _simple(
 def _multilevel(
     studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
 ) -> Any:
-    layout = Layout.of(studies)
     variables = [
         pm.Uniform(name, -1, 1) if isinstance(parameter, Correlation) else pm.HalfFlat(name)
         for parameter in studies.parameters
         for name in [variable_name(parameter.name)]
     ]
     natural = pt.stack(variables) if variables else pt.zeros(0)
-    rv = distribution.multilevel_normal(studies, layout, pt.dot(design, beta), variance, natural)
+    rv = distribution.multilevel_normal(studies, pt.dot(design, beta), variance, natural)
     pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=("study",))
-    sigma = distribution.covariance_graph(studies, layout, variance, natural)
-    share, shift = variance_share(studies.parameters), 2 * np.linalg.slogdet(layout.whiten)[1]
-    return penalties.correlated(sigma, distribution.arranged(layout, design), penalty, share, shift)
+    return distribution.multilevel_penalty(studies, penalty, natural, variance, design)
 
 
 def settled(studies: Studies) -> tuple[Studies, Layout | None]:
@@ -153,5 +150,10 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
         reading = read_model(model)
         refuse_entangled(reading, sort_potentials(reading))
         value = build_penalty(reading, penalty)
+        if not matches(reading, value, penalty, built=True):
+            raise ValueError(
+                "The penalty that was built for this model does not match its likelihood, so none "
+                "was added. Write it with log_penalty, or fit the table with a formula."
+            )
         with model:
             return pm.Potential(POTENTIAL, value)

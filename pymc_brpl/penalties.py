@@ -12,9 +12,6 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.elimination import Elimination
-from pymc_brpl._algebra.kernels import Kernels
-from pymc_brpl._algebra.layout import Arrays
 from pymc_brpl._checks import PENALTIES, Penalty
 from pymc_brpl._input.penalty_data import is_square, read_components, read_independent
 
@@ -24,16 +21,17 @@ __all__ = ["log_penalty"]
 MARKS = {f"pymc_brpl {penalty} penalty": penalty for penalty in PENALTIES}
 
 
-def adjustment(log_det_g: Any, log_det_h: Any, penalty: Penalty, s: Any = 1.0) -> TensorVariable:
+def adjustment(log_det_g: Any, log_det_h: Any, penalty: Penalty, s: Any = 1.0) -> Any:
     """Give the penalty from log|G| and log|H|, where G = X'WX and Hₐᵦ = tr(WZₐWZᵦ).
 
-    s is the number of variances over the number of variances and covariances.
+    s is the number of variances over the number of variances and covariances. This is linear, so it
+    also gives the penalty's gradient from theirs.
     """
     if penalty == "median":
         return -log_det_g / 2 - s * log_det_h / 6
     if penalty == "mean":
         return -log_det_g / 2
-    return pt.zeros((), dtype="float64")
+    return 0 * log_det_g
 
 
 def independent(weights: Any, design: Any, penalty: Penalty, loading: Any = 1.0) -> TensorVariable:
@@ -42,18 +40,22 @@ def independent(weights: Any, design: Any, penalty: Penalty, loading: Any = 1.0)
     scale = pt.sqrt(pt.dot(weights, pt.sqr(q)))  # to a unit diagonal, so that nothing overflows
     _, log_det = pt.linalg.slogdet(pt.dot(q.T * weights, q) / scale / scale[:, None])
     log_det_g = log_det + 2 * pt.sum(pt.log(scale)) + constant
-    return _marked(
-        adjustment(log_det_g, pt.log(pt.sum(pt.sqr(weights * loading))), penalty), penalty
-    )
+    log_det_h = pt.log(pt.sum(pt.sqr(weights * loading)))
+    return marked(adjustment(log_det_g, log_det_h, penalty), penalty)
 
 
-def correlated(
-    sigma: Elimination, design: Any, penalty: Penalty, s: float, shift: float = 0.0
-) -> TensorVariable:
-    """Build the penalty for any Σ. `shift` is added to log|H|, for a change of basis in θ."""
+def _dense(covariance: Any, components: Any, design: Any, penalty: Penalty, s: float) -> Any:
+    """Build the penalty for any Σ, from a stack of the Zₐ."""
     q, constant = _orthonormal(design)
-    log_det_g = sigma.kernels.log_det(sigma.gram(q.T[None]))[0] + constant
-    return _marked(adjustment(log_det_g, sigma.log_det_traces()[0] + shift, penalty, s), penalty)
+    w = pt.linalg.inv(covariance)
+    wz = w @ components
+    h = wz.flatten(2) @ wz.mT.flatten(2).T
+    return marked(adjustment(_log_det(q.T @ w @ q) + constant, _log_det(h), penalty, s), penalty)
+
+
+def _log_det(matrix: Any) -> Any:
+    """Give a positive definite matrix's log-determinant, where the determinant may overflow."""
+    return 2 * pt.sum(pt.log(pt.diagonal(pt.linalg.cholesky(matrix))))
 
 
 def _orthonormal(design: Any) -> tuple[Any, Any]:
@@ -62,7 +64,9 @@ def _orthonormal(design: Any) -> tuple[Any, Any]:
     return q, 2 * pt.sum(pt.log(pt.abs(pt.diagonal(r))))
 
 
-def _marked(value: Any, penalty: Penalty) -> TensorVariable:
+def marked(value: Any, penalty: Penalty) -> TensorVariable:
+    """Give a penalty the name by which it is recognised. No penalty is exactly 0."""
+    value = pt.zeros((), dtype="float64") if penalty == "none" else value
     # Copied twice, because pm.Potential renames the outer variable.
     return value.copy(name=f"pymc_brpl {penalty} penalty").copy(name="log_penalty")
 
@@ -101,5 +105,6 @@ def log_penalty(
         tau2, variance, design = read_independent(tau2, variance, design)
         return independent(1 / (variance + tau2), design, penalty)
     theta, known, matrices, design, s = read_components(tau2, variance, design, components)
-    arrays = Arrays(known[None], matrices[:, None], pt.eye(matrices.type.shape[0]), ())
-    return correlated(Elimination(arrays, theta[None], Kernels()), design, penalty, s)
+    return _dense(
+        known + (theta[:, None, None] * matrices).sum(axis=0), matrices, design, penalty, s
+    )

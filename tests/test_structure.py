@@ -8,7 +8,7 @@ import pymc_brpl
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
     "datasets _checks _distributions _input effect_sizes",  # studies
-    "_algebra penalties _reading models",  # a model with its Potential
+    "penalties _algebra _reading models",  # a model with its Potential
     "_search inference",  # the maximum and the profiles
     "_report results estimation",  # Fit
     # Leaves, which the stages above may import only inside a function.

@@ -34,6 +34,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting.ofg import inline_ofg_node
 
+from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
 
 _GRAPH_LOCK = threading.RLock()
@@ -90,19 +91,6 @@ class InNumpy(Op):
 
         vars(thunk).update(inputs=cells, outputs=[result], lazy=False)
         return thunk
-
-
-def semidefinite_factor(matrices: Array) -> Array:
-    """Give lower Cholesky factors, also where a variance is 0 or a correlation ±1."""
-    try:
-        return np.asarray(np.linalg.cholesky(matrices), dtype=float)
-    except np.linalg.LinAlgError:
-        factor = np.zeros_like(matrices)
-    for j in range(matrices.shape[-1]):
-        column = matrices[..., j:, j] - np.vecdot(factor[..., j:, :j], factor[..., j : j + 1, :j])
-        pivot, room = column[..., :1], 1e-13 * matrices[..., j : j + 1, j]
-        factor[..., j:, j] = np.where(np.abs(pivot) <= room, 0.0, column / np.sqrt(pivot))
-    return factor
 
 
 def _inverse_or_nan(matrices: Array) -> Array:

@@ -6,14 +6,13 @@ They can be told apart if their Zₐ are linearly independent once the moderator
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._algebra.elimination import Elimination
-from pymc_brpl._algebra.evaluation import evaluate
 from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.parameters import correlated_sets
 from pymc_brpl._input.studies import Studies
@@ -21,20 +20,17 @@ from pymc_brpl._input.studies import Studies
 _DEPENDENT = 1e-11  # an eigenvalue of the Zₐ's inner products, with each Zₐ of length 1
 
 
-def _overlap(sigma: Elimination, design: Any) -> list[Any]:
-    return [sigma.traces(), sigma.spread(design[:, None]), sigma.pieces]
-
-
 def _products(studies: Studies, layout: Layout) -> tuple[Array, Array]:
     """Give tr(ZₐZᵦ), and the same with the design projected out of each Z."""
     known = layout.arrays.known
     identity = np.ones_like(known) if known.ndim == 1 else np.eye(known.shape[1]) + 0 * known
     q = layout.arrange(np.linalg.qr(studies.design / np.linalg.norm(studies.design, axis=0)).Q.T)
-    zero = np.zeros((1, len(studies.parameters)))
-    (whole,), (zq,), pieces = evaluate(
-        _overlap, layout.arrays._replace(known=identity), zero, q[None]
+    arrays = replace(
+        layout.arrays, known=identity, updates=layout.arrays.updates[: len(layout.plan.updates)]
     )
-    zq = np.tensordot(pieces.T, zq, 1)
+    with layout.arithmetic():
+        sigma = Elimination(arrays, np.zeros((1, len(studies.parameters))))
+        (whole,), (zq,) = Traces(sigma).h, arrays.by_parameter(sigma.times_z(q[None, None]))
     once, twice = zq.reshape(len(zq), -1), (zq @ q.T).reshape(len(zq), -1)
     return whole, whole - 2 * once @ once.T + twice @ twice.T
 

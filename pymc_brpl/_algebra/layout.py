@@ -2,52 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from pymc_brpl._algebra import stacks
 from pymc_brpl._algebra.plan import Plan, Stage, plan
+from pymc_brpl._algebra.updates import Update
 from pymc_brpl._checks import Array
 from pymc_brpl._input import groups
 from pymc_brpl._input.parameters import Parameter, to_linear
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._input.terms import Term
 
-
-class Update(NamedTuple):
-    """Low-rank terms: in each group, the covariance gains U'ΛU, where Λ = Σ θ[pieces] * basis."""
-
-    loadings: Any  # U: (q, rows)
-    codes: Any  # each row's group; None for a single group
-    groups: Any
-    basis: Any  # (pieces, q, q)
-    pieces: Any  # (pieces, parameters), of zeros and ones
+_SPARSE = 100  # from this size of block, sparse products are worth trying
 
 
-class Arrays(NamedTuple):
-    """What the graph takes of a layout, as arrays or as tensors."""
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """Σ as a base, known + Σ θ[base_pieces] * components, and low-rank updates."""
 
-    known: Any  # (rows,) for a diagonal base, and otherwise (bins, n, n)
-    components: Any  # the same with a leading axis of pieces; None if there are none
-    pieces: Any
+    known: Array  # (rows,) for a diagonal base, and otherwise (blocks, n, n)
+    components: Array  # the same, with a leading axis of pieces
+    base_pieces: Array  # (pieces, parameters), of zeros and ones
     updates: tuple[Update, ...]
 
-    def map(self, function: Callable[[Any], Any]) -> Arrays:
-        """Convert every array."""
+    def base(self, theta: Array) -> Array:
+        """Give the base's covariance at each row of θ."""
+        weights = (theta @ self.base_pieces.T)[None]
+        return self.known + stacks.combine(weights, self.components[None])[0]
 
-        def each(arrays: Any) -> list[Any]:
-            return [None if array is None else function(array) for array in arrays]
+    @functools.cached_property
+    def pieces(self) -> Array:
+        """Which parameter each piece of each stage belongs to."""
+        return np.vstack([self.base_pieces, *(update.pieces for update in self.updates)])
 
-        known, components, pieces = each(self[:3])
-        return Arrays(known, components, pieces, tuple(Update(*each(u)) for u in self.updates))
+    @functools.cached_property
+    def ends(self) -> list[int]:
+        """The number of pieces up to the base, and up to each stage."""
+        return np.cumsum([len(self.components), *(len(u.basis) for u in self.updates)]).tolist()
 
-    def flat(self) -> list[Any]:
-        """List the arrays."""
-        every = [*self[:3], *(array for update in self.updates for array in update)]
-        return [array for array in every if array is not None]
+    @functools.cached_property
+    def _is_in_order(self) -> bool:
+        return np.array_equal(self.pieces, np.eye(len(self.pieces)))
+
+    def by_parameter(self, values: Array) -> Array:
+        """Sum axis 1, which runs over the pieces, within each parameter."""
+        return values if self._is_in_order else stacks.combine(self.pieces.T[None], values)
+
+    @functools.cached_property
+    def stacked_components(self) -> Array:
+        """In each block, the Zₐ one above another."""
+        count, size, _ = self.known.shape
+        return self.components.swapaxes(0, 1).reshape(count, len(self.components) * size, size)
+
+    @functools.cached_property
+    def sparse_components(self) -> list[list[Any]] | None:
+        """In each large block, the Zₐ: sparse where mostly 0, as a grouping's are."""
+        if self.known.shape[-1] < _SPARSE:
+            return None
+        return [
+            [z if np.count_nonzero(z) > z.size / 16 else sparse.csr_array(z) for z in block]
+            for block in self.components.swapaxes(0, 1)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +94,7 @@ class Layout:
         rows, count = len(studies.effect), len(studies.parameters)
         chosen = plan(studies)
         terms, bases, whiten = _whitened(studies)
-        variance = studies.variance + (studies.fixed_tau2 or 0.0)
+        variance = studies.variance + (studies.fixed_tau2 or 0.0) + chosen.lift
         inside = [terms[t] for t in chosen.base.terms]
         pieces = [(term, a, basis) for term in inside for a, basis in term.basis().items()]
         order = place = None
@@ -89,11 +110,14 @@ class Layout:
             diagonal = np.arange(chosen.block)
             known[:, diagonal, diagonal] = np.append(variance, 1.0)[bins]
             components = [_component(term, basis, bins, rows) for term, _, basis in pieces]
+        updates = [_update(stage, terms, rows, count, order) for stage in chosen.updates]
+        if chosen.lift.any():
+            updates.append(_lowering(chosen.lift, count, order))
         arrays = Arrays(
             known,
-            np.array(components) if pieces else None,
-            np.eye(count)[[a for _, a, _ in pieces]] if pieces else None,
-            tuple(_update(stage, terms, rows, count, order) for stage in chosen.updates),
+            np.reshape(components, (len(pieces), *known.shape)),
+            np.eye(count)[[a for _, a, _ in pieces]],
+            tuple(updates),
         )
         return cls(arrays, chosen, terms, bases, whiten, studies.parameters, order, place)
 
@@ -109,26 +133,36 @@ class Layout:
         """Undo `arrange`."""
         return values if self.place is None else values[..., self.place]
 
-    @property
-    def padding(self) -> int:
-        """The number of rows that hold no study. Each has the variance 1 and no effect."""
-        return 0 if self.order is None or self.place is None else len(self.order) - len(self.place)
-
     def in_units(self, unit: float) -> Arrays:
         """Give the arrays for effects that are divided by the root of `unit`."""
-        known = self.arrays.known
-        if self.order is None or self.place is None:
-            return self.arrays._replace(known=known / unit)
-        real = (self.order < len(self.place)).reshape(*known.shape[:2], 1)
-        return self.arrays._replace(known=np.where(real, known / unit, known))
+        known = self.arrays.known / unit
+        if self.order is not None and self.place is not None:  # padding keeps its variance of 1
+            real = (self.order < len(self.place)).reshape(*known.shape[:2], 1)
+            known = np.where(real, known, self.arrays.known)
+        updates = tuple(replace(each, known=each.known / unit) for each in self.arrays.updates)
+        return replace(self.arrays, known=known, updates=updates)
 
-    def noise_shapes(self, draws: int) -> list[tuple[int, ...]]:
-        """Give the shapes of the standard normal arrays from which effects are drawn."""
-        shapes: list[tuple[int, ...]] = [(1, 1, draws, int(np.prod(self.arrays.known.shape[:2])))]
-        for update in self.arrays.updates:
-            count = 1 if update.codes is None else int(update.groups)
-            shapes.append((1, 1, count, draws, len(update.loadings)))
-        return shapes
+    def arithmetic(self) -> AbstractContextManager[None]:
+        """Give the settings under which to compute with these arrays."""
+        return stacks.arithmetic(max(self.plan.block, self.plan.crossed))
+
+    def draw(self, theta: Array, random: np.random.Generator, size: int) -> Array:
+        """Draw effects with mean 0, one set in each row."""
+        (base,), lift = self.arrays.base(theta[None]), self.arrange(self.plan.lift)
+        noise = random.standard_normal((size, len(lift)))
+        if base.ndim == 1:
+            effects = noise * np.sqrt(base - lift)
+        else:
+            base = base - lift.reshape(len(base), -1, 1) * np.eye(base.shape[1])
+            blocks = noise.reshape(size, *base.shape[:2]).swapaxes(0, 1)
+            effects = (
+                (blocks @ stacks.semidefinite_factor(base).mT).swapaxes(0, 1).reshape(size, -1)
+            )
+        for update in self.arrays.updates[: len(self.plan.updates)]:
+            values, vectors = np.linalg.eigh(update.covariance(theta[None])[0])
+            noise = random.standard_normal((1, 1, update.groups, size, len(values)))
+            effects += update.scatter(noise @ (vectors * np.sqrt(values.clip(0))).T)[0, 0]
+        return self.restore(effects)
 
 
 def _arranged(values: Array, order: np.ndarray | None) -> Array:
@@ -169,25 +203,36 @@ def _component(term: Term, basis: Array, bins: np.ndarray, rows: int) -> Array:
 def _update(
     stage: Stage, terms: tuple[Term, ...], rows: int, count: int, order: np.ndarray | None
 ) -> Update:
-    loadings, blocks, positions = [], [], []
-    for number, term in enumerate(terms[t] for t in stage.terms):
+    loadings: list[Array] = []
+    blocks, positions = [], []
+    for term in (terms[t] for t in stage.terms):
         if stage.codes is None:
-            loadings.append(sparse.hstack(term.loadings(rows)).toarray().T)
+            columns = sparse.hstack(term.loadings(rows)).toarray().T
             known = term.correlation
             among = np.eye(term.membership.shape[1]) if known is None else known.toarray()
         else:
-            loadings.append((term.values * term.membership.sum(axis=1)[:, None]).T)
-            among = np.ones((1, 1))
+            columns, among = (term.values * term.membership.sum(axis=1)[:, None]).T, np.ones((1, 1))
+        # Terms with the same columns, as species and their phylogeny have, share them.
+        sorting = np.argsort((columns != 0).argmax(axis=1), kind="stable")
+        columns = columns[sorting]
+        number = next((i for i, u in enumerate(loadings) if np.array_equal(u, columns)), None)
+        if number is None:
+            number = len(loadings)
+            loadings.append(columns)
         for a, basis in term.basis().items():
-            blocks.append((number, np.kron(basis, among)))
+            blocks.append((number, np.kron(basis, among)[np.ix_(sorting, sorting)]))
             positions.append(a)
     zeros = [np.zeros((len(each),) * 2) for each in loadings]
     whole = [linalg.block_diag(*zeros[:n], block, *zeros[n + 1 :]) for n, block in blocks]
-    codes = None if stage.codes is None else _arranged(stage.codes.astype(np.int64), order)
+    codes = None if stage.codes is None else _arranged(stage.codes.astype(np.intp), order)
     return Update(
-        _arranged(np.vstack(loadings), order),
-        codes,
-        None if codes is None else np.array(codes.max() + 1),
-        np.array(whole),
-        np.eye(count)[positions],
+        _arranged(np.vstack(loadings), order), codes, np.array(whole), np.eye(count)[positions]
     )
+
+
+def _lowering(lift: Array, count: int, order: np.ndarray | None) -> Update:
+    """Give the last stage, which takes away what was added to the smallest variances."""
+    (lifted,) = np.nonzero(lift)
+    columns = (lifted[:, None] == np.arange(len(lift))).astype(float)
+    basis, pieces = np.empty((0, len(lifted), len(lifted))), np.empty((0, count))
+    return Update(_arranged(columns, order), None, basis, pieces, -np.diag(lift[lifted]))

@@ -3,22 +3,28 @@
 The base is the known covariance with the terms that fit inside its blocks. Each further stage adds
 terms to groups that hold whole groups of the stage before. Terms that are crossed with those come
 last, in one group.
+
+A low-rank update loses twice the digits by which one row outweighs a typical one. So a few such rows
+are *lifted* to the typical variance, and a further stage lowers them again, which loses those digits
+once at most. Where there are many, dense blocks are the mend.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from pymc_brpl import _checks
+from pymc_brpl._checks import Array
 from pymc_brpl._input import groups
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._input.terms import Term
 
-# A low-rank update loses twice the digits by which one row outweighs a typical one.
-_PREFER_DENSE, _NEED_DENSE = 1e3, 1e7
+# By the median variance over the smallest.
+_PREFER_DENSE, _NEED_DENSE, _LIFTABLE = 1e3, 1e7, 1e11
+_MOST_LIFTED = 16
 _AFFORDABLE = 2e6
 _FLOP, _PASS = 0.05, 4.0  # nanoseconds: a multiplication in BLAS, and an element in NumPy
 
@@ -41,6 +47,7 @@ class Plan:
     crossed: int  # the effects in the last stage, if that is a single group
     floats: float  # in the largest array
     nanoseconds: float
+    lift: Array  # what each row's variance gains in the base
 
 
 def partition(term: Term, rows: int) -> np.ndarray:
@@ -71,20 +78,35 @@ def plan(studies: Studies) -> Plan:
     allowed = [each for each in plans if not _excess(each)]
     if not allowed:
         raise ValueError(_excess(plans[0]))
-    variance = studies.variance[studies.variance > 0]
-    spread = np.median(variance) / variance.min() if len(variance) else 1.0
-    dense = allowed[-1]
-    if not dense.updates and (
-        spread > _NEED_DENSE or (spread > _PREFER_DENSE and dense.nanoseconds < _AFFORDABLE)
-    ):
+    variance = np.where(studies.variance > 0, studies.variance, np.nan)
+    typical = np.nanmedian(variance) if studies.variance.any() else np.nan
+    heavy, weight = variance < typical / _PREFER_DENSE, np.nan_to_num(typical / variance).max()
+    quickest, dense = min(allowed, key=lambda each: each.nanoseconds), allowed[-1]
+    if not dense.updates and _needs_dense(studies, quickest):
         return dense
-    if spread > _NEED_DENSE:
-        raise ValueError(
-            f"The variance of {_checks.some_studies(studies.labels[[studies.variance.argmin()]])} "
-            f"is {spread:.2g} times smaller than the median. With clusters this large, the limit "
-            f"is {_NEED_DENSE:g}. Check it for slips and units."
-        )
-    return min(allowed, key=lambda each: each.nanoseconds)
+    if not (heavy.any() and quickest.updates):
+        return quickest
+    if not dense.updates and dense.nanoseconds < _AFFORDABLE:
+        return dense
+    if heavy.sum() <= _MOST_LIFTED and weight < _LIFTABLE:
+        return replace(quickest, lift=np.where(heavy, typical, 0.0))
+    if weight <= _NEED_DENSE:
+        return quickest
+    if not dense.updates:
+        return dense
+    raise ValueError(
+        f"The variance of {_checks.some_studies(studies.labels[[np.nanargmin(variance)]])} is "
+        f"{weight:.2g} times smaller than the median. With clusters this large, the limit is "
+        f"{_LIFTABLE:g} for up to {_MOST_LIFTED} such rows, and otherwise {_NEED_DENSE:g}. Check "
+        "it for slips and units."
+    )
+
+
+def _needs_dense(studies: Studies, quickest: Plan) -> bool:
+    """Say whether the updates alone might make Σ regular, where the base is singular."""
+    shared = [studies.terms[t] for stage in quickest.updates for t in stage.terms]
+    effects = sum(len(term.positions) * term.membership.shape[1] for term in shared)
+    return 0 < np.count_nonzero(studies.variance == 0) <= effects
 
 
 def _from_base(
@@ -118,10 +140,8 @@ def _from_base(
     q = 0
     for stage in updates:
         whole = stage.codes is None
-        q = sum(
-            len(terms[t].positions) * (terms[t].membership.shape[1] if whole else 1)
-            for t in stage.terms
-        )
+        widths = {_columns_key(terms[t]): _width(terms[t], whole) for t in stage.terms}
+        q = sum(widths.values())
         product = rows * q * (_FLOP if whole else 2 * _PASS)
         count = 1 if stage.codes is None else stage.codes.max() + 1
         small = count * (q > 1) * (60 + q**3 * _FLOP) * (8 + 3 * (before + pieces(stage.terms)))
@@ -129,7 +149,22 @@ def _from_base(
         floats = max(floats, rows * q * (1 if whole else q) * (before + 1))
         solve, before = solve + 2 * product, before + pieces(stage.terms)
     time += columns * (solve + rows * columns * _FLOP)
-    return Plan(Stage(inside, base), tuple(updates), block, q * bool(crossed), floats, time)
+    return Plan(
+        Stage(inside, base), tuple(updates), block, q * bool(crossed), floats, time, 0.0 * base
+    )
+
+
+def _width(term: Term, whole: bool) -> int:
+    return len(term.positions) * (term.membership.shape[1] if whole else 1)
+
+
+def _columns_key(term: Term) -> object:
+    """Give what is equal for terms with the same columns, whatever the order of their levels."""
+    if term.codes is None:
+        return term
+    _, first, codes = np.unique(term.codes, return_index=True, return_inverse=True)
+    values = term.values * term.membership.sum(axis=1)[:, None]
+    return first[codes].tobytes(), values.tobytes(), term.membership.shape
 
 
 def _one_level_each(term: Term, joined: np.ndarray) -> bool:

@@ -47,6 +47,11 @@ class Scale:
             ratio = np.asarray(natural, dtype=float) / self.factor
             return np.log(ratio) / self.power if self.logarithm else ratio ** (1 / self.power)
 
+    def slope(self, own: float) -> float:
+        """Give the derivative of the variance in the own value."""
+        rate = np.exp(self.power * own) if self.logarithm else own ** (self.power - 1)
+        return self.factor * self.power * rate
+
     def se(self, natural: float, se: float) -> float:
         """Carry a standard error over by the delta method; infinite where that is singular."""
         with np.errstate(divide="ignore", over="ignore"):
@@ -84,9 +89,13 @@ class Correlation:
                 return np.arctanh(natural)
         return (natural + 1) / 2 if self.link == "unit" else natural
 
+    def slope(self, own: float) -> float:
+        """Give the derivative of the correlation in the own value."""
+        return {"identity": 1.0, "unit": 2.0, "tanh": 1 - np.tanh(own) ** 2}[self.link]
+
     def se(self, natural: float, se: float) -> float:
         """Carry a standard error over by the delta method; infinite where that is singular."""
-        run = {"identity": 1.0, "unit": 2.0, "tanh": 1 - natural**2}[self.link]
+        run = self.slope(float(self.own(natural)))
         return se / run if run else np.inf
 
 
@@ -101,19 +110,21 @@ def to_own(parameters: Sequence[Parameter], natural: Array) -> Array:
     return own
 
 
-def covariances(parameters: Sequence[Parameter], natural: Sequence[Any]) -> list[Any]:
-    """Turn the correlations among arrays or tensors, one for each parameter, into covariances."""
-    return [
-        value * natural[each.pair[0]] ** 0.5 * natural[each.pair[1]] ** 0.5
-        if isinstance(each, Correlation)
-        else value
-        for each, value in zip(parameters, natural, strict=True)
-    ]
-
-
 def to_linear(parameters: Sequence[Parameter], natural: Array) -> Array:
     """Convert natural values, whose last axis runs over the parameters."""
-    return np.reshape(covariances(parameters, list(natural.T)), natural.T.shape).T
+    linear = np.array(natural, dtype=float)
+    for a, (b, c) in correlations(parameters).items():
+        linear[..., a] *= np.sqrt(linear[..., b]) * np.sqrt(linear[..., c])
+    return linear
+
+
+def linear_jacobian(parameters: Sequence[Parameter], natural: Array) -> Array:
+    """Give the derivatives of the linear values, one in each row, in the natural ones."""
+    jacobian = np.eye(len(natural))
+    for a, (b, c) in correlations(parameters).items():
+        jacobian[a, a] = np.sqrt(natural[b]) * np.sqrt(natural[c])
+        jacobian[a, [b, c]] = natural[a] * jacobian[a, a] / (2 * natural[[b, c]])
+    return jacobian
 
 
 def correlations(parameters: Sequence[Parameter]) -> dict[int, tuple[int, int]]:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_brpl._algebra import evaluation
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search import scanning
@@ -22,7 +21,7 @@ _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned p
 def draw(analysis: Analysis, natural: Array, block: Block) -> Iterator[Array]:
     """Draw a block of effects with mean 0, in as many parts as keep their scans small."""
     theta = analysis.layout.theta(natural)
-    effects = evaluation.draw(analysis.layout, theta, np.random.default_rng(block.seed), block.size)
+    effects = analysis.layout.draw(theta, np.random.default_rng(block.seed), block.size)
     step = max(1, _SCAN_FLOATS // (analysis.p**2 + 2 * analysis.p + 4 * len(natural) + 2))
     return (effects[start : start + step] for start in range(0, len(effects), step))
 

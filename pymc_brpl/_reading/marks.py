@@ -10,18 +10,15 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import tensor_copy
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra import evaluation
 from pymc_brpl._algebra.compiling import Compiled
-from pymc_brpl._algebra.elimination import Elimination
-from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._algebra.distribution import penalty_function
 from pymc_brpl._checks import Penalty
-from pymc_brpl._input.parameters import to_own, variance_share
+from pymc_brpl._input.parameters import to_own
 from pymc_brpl._reading.covariance import probes
 from pymc_brpl._reading.model import Reading
-from pymc_brpl.penalties import MARKS, adjustment
+from pymc_brpl.penalties import MARKS
 
 POTENTIAL = "brpl_penalty"
-_MOST_WORK = 2e9  # multiplications for one value of a Potential that add_penalty built
 
 
 class Potentials(NamedTuple):
@@ -54,7 +51,7 @@ def sort_potentials(reading: Reading) -> Potentials:
         return Potentials("none", list(model.potentials), False)
     ((potential, mark),) = found
     penalty, built = MARKS[mark.name], potential.name.rpartition("::")[2] == POTENTIAL
-    if _is_copy(potential, mark) and _matches(reading, mark, penalty, built):
+    if _is_copy(potential, mark) and matches(reading, mark, penalty, built):
         return Potentials(
             penalty, [each for each in model.potentials if each is not potential], False
         )
@@ -80,25 +77,14 @@ def _is_copy(variable: Any, original: Any) -> bool:
     return True
 
 
-def _penalty(sigma: Elimination, design: Any, s: Any, penalty: Penalty) -> list[Any]:
-    log_det_g = sigma.kernels.log_det(sigma.gram(design))
-    return [adjustment(log_det_g, sigma.log_det_traces(), penalty, s)]
-
-
-def _matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
+def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     """Test a penalty against the likelihood: it may have been given another design, or tau."""
     studies, coordinates, parameters = (
         reading.studies,
         reading.coordinates,
         reading.studies.parameters,
     )
-    shared = sum(reading.roles.centres[node].size for node in reading.structure.grouping)
-    # The fit never uses the Potential's own values, so one too large to test does no harm.
-    if (
-        penalty == "none"
-        or not parameters
-        or (built and len(studies.effect) * shared**2 > _MOST_WORK)
-    ):
+    if penalty == "none" or not parameters:
         return True
     (mark,) = reading.graph.lower([mark])
     if set(reading.graph.reads(mark)) - set(reading.roles.dispersions):
@@ -117,17 +103,7 @@ def _matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool
             "The penalty cannot be evaluated. Check that its variance and design have a row for "
             "each study, or let add_penalty build it."
         ) from None
-    layout = reading.layout or Layout.of(studies)
-    theta = layout.theta(np.array(points))
-    design = layout.arrange(
-        np.linalg.qr(studies.design / np.linalg.norm(studies.design, axis=0)).Q.T
-    )
-    share = variance_share(parameters)
-    expected = [
-        evaluation.evaluate(
-            _penalty, layout.arrays, row[None], design[None], share, options=(penalty,)
-        )[0][0]
-        for row in theta
-    ]
+    function = penalty_function(studies, penalty)
+    expected = [function(to_own(parameters, point))[0] for point in points]
     # A Potential on the user's own basis for the effects has more rounding error.
     return bool(np.ptp(np.subtract(actual, expected)) < (1e-6 if studies.is_simple else 1e-3))

@@ -1,13 +1,16 @@
-"""Build the penalty from a model's own graph, so that it follows the model's data.
+"""Build the penalty for a user's model, so that it follows the model's data.
 
-The design and the effects' loadings are changes in the mean along each element of a variable, and
-the Zₐ are changes in the covariance between ordinary values of the parameters.
+The paper's model gets a plain graph, in which the design and the variances are changes in the mean
+and the noise between ordinary values of the variables. Any other calls the search's own algebra on
+the reading, and is read again when its data change.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
@@ -15,18 +18,18 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_brpl import penalties
-from pymc_brpl._algebra.compiling import Compiled, substitute
-from pymc_brpl._algebra.elimination import Elimination
-from pymc_brpl._algebra.kernels import Kernels
-from pymc_brpl._algebra.layout import Arrays, Update
+from pymc_brpl._algebra.callback import Callback
+from pymc_brpl._algebra.compiling import Compiled, building, substitute
+from pymc_brpl._algebra.distribution import Function, penalty_function
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.parameters import correlations, covariances, to_own, variance_share
+from pymc_brpl._input.studies import Studies
 from pymc_brpl._reading.form import is_contrast
-from pymc_brpl._reading.graph import Node
-from pymc_brpl._reading.model import Reading
+from pymc_brpl._reading.graph import Node, as_tensor
+from pymc_brpl._reading.model import Reading, read_model
 
 
 class _Probe:
@@ -34,8 +37,6 @@ class _Probe:
 
     def __init__(self, reading: Reading) -> None:
         self._reading, roles, coordinates = reading, reading.roles, reading.coordinates
-        self.parameters = reading.studies.parameters
-        self.count, self.pairs = len(self.parameters), correlations(self.parameters)
         (self._mean,) = roles.expand([reading.observed.mean])
         self._inputs = {node: node.value for node in roles.coefficients} | roles.standard
         self._zeros = {value: pt.zeros(self._shape(node)) for node, value in self._inputs.items()}
@@ -52,12 +53,10 @@ class _Probe:
         variable = self._reading.graph.variable(node)
         return [size or variable.shape[axis] for axis, size in enumerate(variable.type.shape)]
 
-    def at(self, variances: Array, changed: int | None = None) -> dict[Any, Any]:
-        """Set the variances, with no correlation; then make one variance 4 times, or one 0.5."""
-        natural = np.where(np.isin(np.arange(self.count), list(self.pairs)), 0.0, variances)
-        if changed is not None:
-            natural[changed] = 0.5 if changed in self.pairs else 4 * natural[changed]
-        values = self._values(*self._reading.form.arguments(to_own(self.parameters, natural)))
+    def at(self, tau2: float) -> dict[Any, Any]:
+        """Give the values of the variables at which the variance is tau2."""
+        own = self._reading.studies.parameters[0].own([tau2])
+        values = self._values(*self._reading.form.arguments(own))
         nodes = self._reading.roles.dispersions
         return {
             node.value: pt.constant(np.array(each))
@@ -91,72 +90,64 @@ class _Probe:
             rows.append(self.change(node, steps.reshape((-1, *shape)), dispersions))
         return pt.concatenate(rows)
 
-    def noise(self, dispersions: dict[Any, Any]) -> Any:
-        """Give the variances; or the covariances, as a stack of blocks."""
-        parts = substitute(self._reading.observed.noise, self._zeros | dispersions)
-        if all(part.ndim == 1 for part in parts):
-            return pt.sqr(pt.concatenate(parts))
-        if len(parts) == 1:
-            return parts[0]
-        return pt.linalg.block_diag(*map(_square, parts))[None]
-
-
-def _square(noise: Any) -> Any:
-    if noise.ndim == 1:
-        return pt.diag(pt.sqr(noise))
-    count, size, _ = noise.shape
-    spread = pt.eye(count, dtype="float64")[:, None, :, None] * noise[:, :, None, :]
-    return spread.reshape((count * size, count * size))
+    def variances(self, dispersions: dict[Any, Any]) -> Any:
+        """Give the rows' variances, given any random effects."""
+        noise = substitute(self._reading.observed.noise, self._zeros | dispersions)
+        return pt.sqr(pt.concatenate(noise))
 
 
 def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     """Give the penalty, as an expression of the model's own variables and data."""
-    probe, coordinates = _Probe(reading), reading.coordinates
     live = {node.value: reading.graph.variable(node) for node in reading.roles.dispersions}
-    own = pt.concatenate([each.own(live[each.node.value]) for each in coordinates.dispersions])
-    natural = [each.natural(own[a], pt) for a, each in enumerate(probe.parameters)]
-    theta = pt.stack(covariances(probe.parameters, natural))
-    ones, typical = (
-        np.ones(probe.count),
-        np.exp2(np.round(np.log2(reading.structure.typical())), dtype=float),
-    )
-    design = probe.columns(reading.roles.coefficients, probe.at(ones)).T
+    own = pt.concatenate([d.own(live[d.node.value]) for d in reading.coordinates.dispersions])
+    if (
+        reading.studies.is_simple
+        and all(part.ndim == 1 for part in reading.observed.noise)
+        and all(_stays_alone(reading, node) for node in reading.roles.effects)
+    ):
+        return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0], pt))
+    model = reading.graph.model
+    observed = [*model.observed_RVs, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
+    data = [
+        each
+        for each in ancestors(observed)
+        if isinstance(each, SharedVariable) and not isinstance(each.type, RandomType)
+    ]
+    recipe = cloudpickle.dumps((model, data)) if data else b""
+    first = [_dense(each.get_value()) for each in data]
+    prepare = partial(_penalty_on, reading.studies, penalty, recipe, first)
+    value = Callback(prepare, 1)(own, *(as_tensor(_dense(each)) for each in data))[0]
+    return penalties.marked(value, penalty)
 
-    rises = [
-        0.5 * np.sqrt(np.prod(typical[list(probe.pairs[a])]))
-        if a in probe.pairs
-        else 3 * typical[a]
-        for a in range(probe.count)
-    ]
-    base, plain = probe.noise(live), probe.noise(probe.at(typical))
-    components = [
-        (probe.noise(probe.at(typical, a)) - plain) / rise for a, rise in enumerate(rises)
-    ]
-    alone = [n for n in reading.roles.effects if base.ndim == 1 and _stays_alone(reading, n)]
-    for node in alone:
-        squares = [
-            pt.sqr(probe.change(node, probe.ones(node), probe.at(ones, a)))
-            for a in [None, *range(probe.count)]
-        ]
-        for a in (a for a in range(probe.count) if a not in probe.pairs):
-            loading = (squares[a + 1] - squares[0]) / 3
-            base, components[a] = base + theta[a] * loading, components[a] + loading
-    shared = [node for node in reading.roles.effects if node not in alone]
-    if base.ndim == 1 and probe.count == 1 and not shared:
-        return penalties.independent(1 / base, design, penalty, components[0])
-    in_noise = {d.node for d in coordinates.dispersions} & set(
-        reading.graph.reads(*reading.observed.noise)
-    )
-    used = [a for node in in_noise for a in range(probe.count)[coordinates.places[node]]]
-    used = sorted(range(probe.count) if alone else used)
-    arrays = Arrays(
-        None,
-        pt.stack([components[a] for a in used]) if used else None,
-        pt.constant(np.eye(probe.count)[used]) if used else None,
-        (_update(probe, shared, reading),) if shared else (),
-    )
-    sigma = Elimination(arrays, theta[None], Kernels(), base[None])
-    return penalties.correlated(sigma, design, penalty, variance_share(probe.parameters))
+
+def _dense(values: Any) -> Any:
+    return values.toarray() if hasattr(values, "toarray") else values
+
+
+def _penalty_on(
+    studies: Studies, penalty: Penalty, recipe: bytes, first: list[Array], *data: Array
+) -> Function:
+    """Read a copy of the model again, unless its data are the first. Pickles name this function."""
+    if not all(map(np.array_equal, first, data)):
+        model, variables = cloudpickle.loads(recipe)
+        for variable, values in zip(variables, data, strict=True):
+            variable.set_value(values)
+        with building():
+            studies = read_model(model).studies
+    return penalty_function(studies, penalty)
+
+
+def _plain(reading: Reading, penalty: Penalty, live: dict[Any, Any], tau2: Any) -> Any:
+    """Build the paper's penalty, for variances that are known + loading * tau2."""
+    probe = _Probe(reading)
+    design = probe.columns(reading.roles.coefficients, probe.at(1.0)).T
+    (typical,) = np.exp2(np.round(np.log2(reading.structure.typical())), dtype=float)
+    rise = probe.variances(probe.at(4 * typical)) - probe.variances(probe.at(typical))
+    total, loading = probe.variances(live), rise / (3 * typical)
+    for node in reading.roles.effects:
+        low, high = (pt.sqr(probe.change(node, probe.ones(node), probe.at(t))) for t in (1.0, 4.0))
+        total, loading = total + tau2 * (high - low) / 3, loading + (high - low) / 3
+    return penalties.independent(1 / total, design, penalty, loading)
 
 
 def _stays_alone(reading: Reading, node: Node) -> bool:
@@ -176,31 +167,3 @@ def _stays_alone(reading: Reading, node: Node) -> bool:
             if moves and any(isinstance(each, SharedVariable) for each in ancestors(others)):
                 return False
     return True
-
-
-def _update(probe: _Probe, nodes: list[Node], reading: Reading) -> Update:
-    """Give the shared effects' loadings at unit variances, and which parameter each belongs to."""
-    ones = np.ones(probe.count)
-    loadings = probe.columns(nodes, probe.at(ones))
-    lengths = pt.sqr(loadings).sum(axis=1)
-    (mean,) = reading.roles.expand([reading.observed.mean])
-    scaling = set(reading.graph.reads(mean)) & set(reading.roles.dispersions)
-    used = sorted(
-        a for node in scaling for a in range(probe.count)[reading.coordinates.places[node]]
-    )
-    moved = {a: probe.columns(nodes, probe.at(ones, a)) - loadings for a in used}
-    # Four times a variance doubles its own effects' loadings, and leaves the others as they are.
-    owns = {a: pt.sqr(moved[a]).sum(axis=1) > lengths / 2 for a in used if a not in probe.pairs}
-    basis = []
-    for a in used:
-        if a not in probe.pairs:
-            basis.append(pt.diag(owns[a].astype("float64")))
-            continue
-        # A correlation of 0.5 adds half of one effect's loadings to those of its partner.
-        gained = 2 * moved[a]
-        gaps = pt.sqr(gained).sum(axis=1)[:, None] + lengths - 2 * gained @ loadings.T
-        first, second = (owns[b] for b in probe.pairs[a])
-        across = (first[:, None] & second) | (second[:, None] & first)
-        partners = (across & (gaps < 1e-10 * lengths)).astype("float64")
-        basis.append(partners + partners.T)
-    return Update(loadings, None, None, pt.stack(basis), pt.constant(np.eye(probe.count)[used]))

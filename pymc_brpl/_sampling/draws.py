@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_brpl._algebra import evaluation
-from pymc_brpl._algebra.compiling import Compiled, semidefinite_factor
+from pymc_brpl._algebra.compiling import Compiled
+from pymc_brpl._algebra.precision import solve
+from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
 from pymc_brpl._input.parameters import to_own
 from pymc_brpl._reading.variables import Variables
@@ -42,7 +43,7 @@ class Output:
 
     def _solve(self, natural: Array, residual: Array) -> tuple[Array, Array]:
         layout = self._analysis.layout
-        return evaluation.solve(layout, layout.theta(natural), residual)
+        return solve(layout, layout.theta(natural), residual)
 
     def _dataset(self, draws: xr.Dataset | None, arrays: dict[str, Array]) -> xr.Dataset:
         """Label arrays, whose first axis runs over any draws, with the dims of the user's model."""

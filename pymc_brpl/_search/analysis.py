@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra import evaluation
 from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._algebra.precision import Precision, solve
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._input.parameters import Parameter, Scale, correlations, to_own
 from pymc_brpl._input.studies import Studies
@@ -78,9 +78,9 @@ class Analysis:
         return scale
 
     @functools.cached_property
-    def precision(self) -> evaluation.Precision:
+    def precision(self) -> Precision:
         """W at the estimates."""
-        return evaluation.Precision(self.layout, self.profile.theta)
+        return Precision(self.layout, self.profile.theta)
 
     @functools.cached_property
     def solution(self) -> Solution:
@@ -94,7 +94,7 @@ class Analysis:
     def _row_weights(self) -> Array:
         """Give each row's weight in a pooled mean; with moderators, the diagonal of W."""
         ones = np.ones((1, len(self.studies.effect)))
-        (sums,), (diagonal,) = evaluation.solve(self.layout, self.profile.theta[None], ones)
+        (sums,), (diagonal,) = solve(self.layout, self.profile.theta[None], ones)
         return sums if np.all(self.studies.design == self.studies.design[0, 0]) else diagonal
 
     def added_variances(self) -> list[Array]:
@@ -114,11 +114,10 @@ class Analysis:
             return np.sqrt([[2]]) / np.linalg.norm(self.solution.weights * self.studies.loading)
         if not len(natural):
             return np.empty((0, 0))
-        unit = self.profile.squares.unit
-        h = evaluation.traces(self.layout.in_units(unit), self.profile.theta / unit)
+        h = self.profile.objective.likelihood.information(self.profile.theta)
         scale = np.sqrt(h.diagonal())
         values, vectors = np.linalg.eigh(h / scale / scale[:, None])
-        root = unit * vectors * np.sqrt(2 / np.maximum(values, 1e-16)) / scale[:, None]
+        root = vectors * np.sqrt(2 / np.maximum(values, 1e-16)) / scale[:, None]
         root = np.linalg.solve(self.layout.whiten, root)
         for a, pair in correlations(self.parameters).items():
             variances = natural[list(pair)]

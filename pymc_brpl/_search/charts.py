@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl._algebra.compiling import semidefinite_factor
+from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.parameters import correlated_sets, correlations

@@ -1,18 +1,16 @@
-"""The compiled logp of `meta_regression`, on standardised data, maximised over the coefficients."""
+"""The logp of `meta_regression`, on standardised data, maximised over the coefficients."""
 
 from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_brpl._algebra import evaluation
 from pymc_brpl._algebra.compiling import Compiled, building, log_densities, substitute
-from pymc_brpl._algebra.elimination import Elimination
+from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._input.parameters import variance_share
@@ -20,7 +18,6 @@ from pymc_brpl._input.studies import Studies
 from pymc_brpl._input.terms import rows_own
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.models import build_model
-from pymc_brpl.penalties import adjustment
 
 _CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
 
@@ -64,16 +61,6 @@ class Simple:
         return self._compiled(gamma, tau2 / self.squares.unit, *self._data)[0]
 
 
-def _logp_at_zero(sigma: Elimination, columns: Any, s: Any, penalty: Penalty) -> list[Any]:
-    """Give the logp where gamma is 0, and [X y]'W[X y], which gives it everywhere else."""
-    gram = sigma.gram(columns)
-    value = sigma.log_density(gram[:, -1, -1])
-    if penalty != "none":
-        log_det_g = sigma.kernels.log_det(gram[:, :-1, :-1])
-        value += adjustment(log_det_g, sigma.log_det_traces(), penalty, s)
-    return [value, gram]
-
-
 class Multilevel:
     """The logp of studies with any terms. θ is in the basis of their layout."""
 
@@ -84,6 +71,7 @@ class Multilevel:
         self._arrays = layout.in_units(squares.unit)
         self._columns = layout.arrange(np.vstack([squares.design.T, squares.effect]))[None]
         self._effects = self._columns[:, -1]
+        self.floats = _CACHE * layout.plan.floats  # what `in_chunks` should count for one θ
 
     def with_outcomes(self, effects: Array) -> Multilevel:
         """Give the logp of other sets of effects, one in each row, from which `origin` is gone."""
@@ -96,37 +84,26 @@ class Multilevel:
         self, theta: Array, outcomes: np.ndarray | None = None
     ) -> tuple[Array, Array, Array]:
         """Give the logp at the best gamma, that gamma, and a square root of its covariance."""
-        arrays = [theta / self.squares.unit] + ([] if outcomes is None else [outcomes])
-        both = in_chunks(self._evaluate, _CACHE * self.layout.plan.floats, *arrays)
-        value, information, score = both[:, -1, -1], both[:, :-1, :-1], both[:, :-1, -1:]
-        root = _inverse_root(information)
-        whitened = root.mT @ score
-        value = value + np.sum(whitened**2, axis=(1, 2)) / 2
-        return value, (root @ whitened)[..., 0], root
 
-    def _evaluate(self, theta: Array, outcomes: np.ndarray | None = None) -> Array:
+        def some(rows: np.ndarray) -> Array:
+            at = self.evaluate(theta[rows], None if outcomes is None else outcomes[rows])
+            return np.column_stack([at.value, at.gamma, at.root.reshape(len(rows), -1)])
+
+        p = len(self.squares.origin)
+        with self.layout.arithmetic():
+            every = in_chunks(some, self.floats, np.arange(len(theta)))
+        return every[:, 0], every[:, 1 : p + 1], every[:, p + 1 :].reshape(-1, p, p)
+
+    def evaluate(self, theta: Array, outcomes: np.ndarray | None = None) -> Evaluation:
+        """Evaluate within `layout.arithmetic()`. Derivatives are in θ / `squares.unit`."""
         columns = self._columns
         if outcomes is not None:
             columns = columns.repeat(len(theta), axis=0)
             columns[:, -1] = self._effects[outcomes]
-        value, gram = evaluation.evaluate(
-            _logp_at_zero, self._arrays, theta, columns, self._share, options=(self._penalty,)
-        )
-        gram[:, -1, -1] = value
-        failed = ~np.isfinite(gram.sum(axis=(1, 2)))  # Σ is singular
-        gram[failed] = np.diag([*np.ones(gram.shape[1] - 1), -np.inf])
-        return gram
+        theta = theta / self.squares.unit
+        return Evaluation(self._arrays, theta, columns, self._penalty, self._share)
 
-
-def _inverse_root(information: Array) -> Array:
-    """Give R with RR' the inverse of each matrix, or NaN where rounding has made it indefinite."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))[:, :, None]
-        if information.shape[1] == 1:
-            return 1 / scale
-        unit = np.nan_to_num(information / scale / scale.mT)
-        try:
-            return np.linalg.inv(np.linalg.cholesky(unit)).mT / scale
-        except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(unit)
-            return vectors / np.sqrt(values)[:, None] / scale
+    def information(self, theta: Array) -> Array:
+        """Give H at one θ, which is twice the expected information."""
+        with self.layout.arithmetic():
+            return self.evaluate(theta[None]).traces.h[0] / self.squares.unit**2

@@ -1,14 +1,19 @@
 """Every plan gives what dense matrices give."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from pymc_brpl._algebra import evaluation, layout, plan
+from pymc_brpl._algebra import layout, plan
+from pymc_brpl._algebra.elimination import Elimination
+from pymc_brpl._algebra.evaluation import Evaluation
+from pymc_brpl._algebra.precision import Precision
+from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._input import groups
 from pymc_brpl._input.arguments import read_studies
-from tests import dense
+from tests import cases, dense
 
 TABLE = dense.clustered(np.random.default_rng(2), [5, 1, 7, 4, 30, 5, 2, 4])
 PAIRS = brpl.effect_sizes.covariance("vi", 3 * TABLE["a"] + TABLE["b"], 0.4, data=TABLE).to_numpy()
@@ -25,14 +30,63 @@ def test_against_dense_matrices(formula, known, blocks, monkeypatch):
     described, random = dense.described(formula, TABLE, known), np.random.default_rng(0)
     natural = random.uniform(0.05, 0.9, len(described.matrices))
     theta, covariance = laid.whiten @ described.theta(natural), described.covariance(natural)
-    traces = laid.whiten.T @ evaluation.traces(laid.arrays, theta) @ laid.whiten
+    traces = laid.whiten.T @ Traces(Elimination(laid.arrays, theta[None])).h[0] @ laid.whiten
     assert_allclose(traces, described.traces(natural), rtol=1e-8, atol=1e-9)
-    precision = evaluation.Precision(laid, theta)
+    precision = Precision(laid, theta)
     assert_allclose(precision.times(covariance), np.eye(len(TABLE)), atol=1e-10)
     assert_allclose(precision.diagonal(), np.linalg.inv(covariance).diagonal())
-    draws = evaluation.draw(laid, theta, random, 20_000)
+    draws = laid.draw(theta, random, 20_000)
     white = np.linalg.solve(np.linalg.cholesky(covariance), draws.T)
     assert_allclose(np.cov(white), np.eye(len(TABLE)), atol=6 * np.sqrt(2 / 20_000))
+
+
+def kinds():
+    """Give the arguments of each kind of term, with its dense description."""
+    for formula in dense.FORMULAS:
+        for name, known in ("independent", TABLE["vi"]), ("covariance", PAIRS):
+            described = dense.described(formula, TABLE, known)
+            yield pytest.param((formula, TABLE, known), None, described, id=f"{formula}, {name}")
+    heavy = TABLE["vi"].mask(TABLE.index.isin([3, 20]), 1e-8)
+    for formula in dense.FORMULAS[1], dense.FORMULAS[5]:
+        described = dense.described(formula, TABLE, heavy)
+        yield pytest.param((formula, TABLE, heavy), None, described, id=f"{formula}, heavy rows")
+    table, ones = TABLE.assign(kin=3 - TABLE["c"]), np.ones(len(TABLE))
+    related = 0.6 ** np.abs(np.arange(4) - np.arange(4)[:, None] * 1.0) ** 0.5
+    related[0, 1] = related[1, 0] = 0.3
+    terms = [dense.same(table["a"]), dense.same(table["c"]), related[table["kin"]][:, table["kin"]]]
+    terms = [(ones, each) for each in [*terms, np.eye(len(table))]]
+    yield pytest.param(
+        ("yi ~ (1 | a) + (1 | c) + (1 | kin)", table, "vi"),
+        {"kin": pd.DataFrame(related)},
+        dense.Dense(table["yi"], ones[:, None], table["vi"], terms),
+        id="species and their phylogeny",
+    )
+
+
+@pytest.mark.parametrize(("arguments", "correlation", "described"), list(kinds()))
+@pytest.mark.parametrize("penalty", cases.PENALTIES)
+@pytest.mark.parametrize("blocks", [False, True])
+def test_the_score_against_differences(
+    arguments, correlation, described, penalty, blocks, monkeypatch
+):
+    monkeypatch.setattr(plan, "min", lambda plans, key: plans[-blocks], raising=False)
+    monkeypatch.setattr(plan, "_AFFORDABLE", 0)
+    laid = layout.Layout.of(read_studies(*arguments, correlation=correlation))
+    natural = np.random.default_rng(0).uniform(0.05, 0.6, len(described.matrices))
+    theta, count = laid.theta(natural), len(natural)
+    columns = laid.arrange(np.vstack([described.design.T, described.effect]))[None]
+    share, steps = 1 - len(described.pairs) / count, 1e-6 * np.eye(count)
+    at, up, down = (
+        Evaluation(laid.arrays, np.atleast_2d(theta + step), columns, penalty, share)
+        for step in (0, steps, -steps)
+    )
+    shift = share * np.linalg.slogdet(laid.whiten)[1] / 3 * (penalty == "median")
+    assert at.value[0] - shift == pytest.approx(described.objective(natural, penalty), abs=1e-9)
+    score, hessian = at.derivatives(at.gamma, at.root)
+    assert_allclose(score[0], (up.value - down.value) / 2e-6, rtol=1e-6, atol=1e-7)
+    assert_allclose(at.penalty_score()[0], (up.penalty - down.penalty) / 2e-6, rtol=1e-6, atol=1e-7)
+    if penalty != "median":
+        assert_allclose(hessian[0], (up.score() - down.score()) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
 def test_packing_keeps_groups_whole_and_wastes_little():

@@ -1,0 +1,160 @@
+"""A PyTensor Op that calls NumPy code, on the Python, C, Numba and JAX back ends.
+
+The algebra of shared effects is such code. As a graph with its gradient, it took minutes to compile.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+_DIFFERENCE = 1e-5  # relative; about the cube root of the machine's precision
+
+
+class Callback(Op):
+    """Gives `prepare(*data)(*vectors)`, and prepares again only when the data change.
+
+    The inputs are `count` vectors, and then the data. The outputs are a scalar and its gradient in
+    each vector; or without `gradient`, one vector like the first. Pickled models hold this class.
+    """
+
+    _prepared: tuple[list[np.ndarray], Callable[..., Any]] | None = None
+
+    def __init__(self, prepare: Callable[..., Any], count: int, gradient: bool = True) -> None:
+        self.prepare, self.count, self.gradient = prepare, count, gradient
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+
+    def __str__(self) -> str:
+        return "BrplCallback"
+
+    def like(self, scalar: Any, inputs: Any) -> list[Any]:
+        """Give something of each output, such as its shape, from that of a scalar and the inputs."""
+        return [scalar, *inputs[: self.count]] if self.gradient else [inputs[0]]
+
+    def make_node(self, *inputs: Any) -> Any:
+        tensors = [pt.as_tensor(each) for each in inputs]
+        tensors[: self.count] = [each.astype("float64") for each in tensors[: self.count]]
+        return Apply(self, tensors, [each.type() for each in self.like(pt.dscalar(), tensors)])
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return self.like((), arguments[-1])  # PyTensor 2 passes the graph first, and 3 does not
+
+    def call(self, *inputs: Any) -> tuple[np.ndarray, ...]:
+        """Give the outputs."""
+        vectors, data, prepared = inputs[: self.count], inputs[self.count :], self._prepared
+        if prepared is None or not all(map(_is_same, prepared[0], data)):
+            copies = [np.array(each) for each in data]
+            prepared = self._prepared = copies, self.prepare(*copies)
+        results = prepared[1](*map(np.asarray, vectors))
+        return tuple(np.array(each, dtype=float, order="C") for each in results)
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        for output, result in zip(outputs, self.call(*inputs), strict=True):
+            output[0] = result
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        if not self.gradient:
+            return [grad_not_implemented(self, i, each) for i, each in enumerate(inputs)]
+        vectors, data = inputs[: self.count], inputs[self.count :]
+        totals = [pt.zeros_like(each) for each in vectors]
+        for number, cotangent in enumerate(cotangents):
+            if isinstance(cotangent.type, DisconnectedType):
+                continue
+            if number:
+                parts = self._hessian_times(inputs, number - 1, cotangent)
+            else:
+                parts = [cotangent * slope for slope in outputs[1:]]
+            totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        return totals + [
+            grad_not_implemented(self, i, each) for i, each in enumerate(data, self.count)
+        ]
+
+    if not hasattr(Op, "pullback"):  # before PyTensor 3
+        L_op = pullback
+
+    def _hessian_times(self, inputs: list[Any], i: int, direction: Any) -> list[Any]:
+        """Difference the gradients along a direction in vector i, for tools such as Laplace's."""
+        size = pt.switch(pt.eq(inputs[i], 0), _DIFFERENCE, pt.abs(inputs[i]))
+        longest = pt.max(pt.abs(direction) / size)
+        step = _DIFFERENCE / pt.switch(longest > 0, longest, 1.0)
+        up, down = (
+            self(*inputs[:i], inputs[i] + sign * step * direction, *inputs[i + 1 :])[1:]
+            for sign in (1, -1)
+        )
+        return [(high - low) / (2 * step) for high, low in zip(up, down, strict=True)]
+
+
+def _is_same(first: np.ndarray, second: Any) -> bool:
+    return first.shape == np.shape(second) and first.tobytes() == np.asarray(second).tobytes()
+
+
+@functools.cache
+def _teach_numba() -> None:
+    import numba
+    from pytensor.link.numba.dispatch import numba_funcify
+
+    @numba_funcify.register(Callback)
+    def funcify(op: Callback, node: Any, **_: Any) -> Any:
+        # PyTensor's own fallback does the same, with a warning.
+        types = [numba.types.Array(numba.float64, each.ndim, "C") for each in node.outputs]
+        signature = numba.types.Tuple(types) if op.gradient else types[0]
+
+        def call(inputs: Any) -> Any:
+            return op.call(*inputs) if op.gradient else op.call(*inputs)[0]
+
+        @numba.njit
+        def callback(*inputs: Any) -> Any:
+            with numba.objmode(outputs=signature):
+                outputs = call(inputs)
+            return outputs
+
+        return callback
+
+
+@functools.cache
+def _teach_jax() -> None:
+    import jax
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    @jax_funcify.register(Callback)
+    def funcify(op: Callback, **_: Any) -> Any:
+        def call(*inputs: Any) -> Any:
+            shapes = op.like((), [np.shape(each) for each in inputs])
+            types = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+            return jax.pure_callback(op.call, types, *inputs, vmap_method="sequential")
+
+        def differentiable(*inputs: Any) -> Any:
+            # The added terms are 0, and carry the gradient for samplers that call jax.grad.
+            fixed = [jax.lax.stop_gradient(each) for each in inputs]
+            value, *slopes = call(*fixed)
+            parts = zip(slopes, inputs, fixed, strict=False)
+            return value + sum(slope @ (x - at) for slope, x, at in parts), *slopes
+
+        return differentiable if op.gradient else lambda *inputs: call(*inputs)[0]
+
+
+def _when_compiling_for(back_end: str, teach: Callable[[], None]) -> None:
+    """Register the Op with a back end only as a graph is rewritten for it: the import is slow."""
+
+    @node_rewriter([Callback])
+    def hook(graph: Any, node: Any) -> None:
+        teach()
+
+    name = f"pymc_brpl_{back_end}"
+    if name not in optdb:
+        optdb.register(name, in2out(hook), back_end, position=100)
+
+
+_when_compiling_for("numba", _teach_numba)
+_when_compiling_for("jax", _teach_jax)

@@ -1,0 +1,99 @@
+"""The columns of one low-rank stage of Σ, and their products within its groups.
+
+Arrays of columns have the axes (θ, piece, column, row), and small matrices (θ, piece, group, ·, ·).
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_brpl._algebra.stacks import combine, product
+from pymc_brpl._checks import Array
+
+_FEW_CELLS = 4_000  # rows times groups, up to which a dense product sums groups fastest
+_MANY_ROWS = 2_000  # from which a call for each column costs nothing
+_MANY_COLUMNS = 32  # from which U is worth holding as a sparse matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """In each group the covariance gains UΛU', where Λ = known + Σ θ[pieces] * basis."""
+
+    loadings: Array  # U': (q, rows)
+    codes: np.ndarray | None  # each row's group; None for a single group
+    basis: Array  # (pieces, q, q)
+    pieces: Array  # (pieces, parameters), of zeros and ones
+    known: Array | float = 0.0
+
+    @functools.cached_property
+    def groups(self) -> int:
+        """The number of groups."""
+        return 1 if self.codes is None else int(self.codes.max()) + 1
+
+    def covariance(self, theta: Array) -> Array:
+        """Give Λ at each row of θ."""
+        return self.known + combine((theta @ self.pieces.T)[None], self.basis[None])[0]
+
+    @functools.cached_property
+    def _indicator(self) -> Array:
+        return np.eye(self.groups)[self.codes]
+
+    @functools.cached_property
+    def _sparse(self) -> Any:
+        many = self.codes is None and len(self.loadings) >= _MANY_COLUMNS
+        return sparse.csr_array(self.loadings) if many else None
+
+    @functools.cached_property
+    def _is_indicator(self) -> bool:
+        return self.codes is not None and len(self.loadings) == 1 and np.all(self.loadings == 1)
+
+    def _totals(self, values: Array) -> Array:
+        """Sum the last axis within groups."""
+        assert self.codes is not None
+        flat, groups = values.reshape(-1, len(self.codes)), self.groups
+        if len(self.codes) * groups < _FEW_CELLS:
+            totals = flat @ self._indicator
+        elif len(self.codes) < _MANY_ROWS:
+            places = self.codes + groups * np.arange(len(flat))[:, None]
+            totals = np.bincount(places.ravel(), flat.ravel(), groups * len(flat))
+        else:
+            totals = np.array([np.bincount(self.codes, row, groups) for row in flat])
+        return totals.reshape(*values.shape[:-1], groups)
+
+    def cross(self, left: Array, right: Array) -> Array:
+        """Give left'right within each group."""
+        if self.codes is None:
+            return (left @ right.mT)[:, :, None]
+        return self._totals(left[:, :, :, None] * right[:, :, None]).transpose(0, 1, 4, 2, 3)
+
+    def expand(self, matrices: Array, columns: Array) -> Array:
+        """Combine columns, in each group by that group's matrix."""
+        if self.codes is None:
+            return product(matrices[:, :, 0], columns)
+        by_row = matrices.transpose(0, 1, 3, 4, 2).take(self.codes, axis=4)
+        if columns.shape[2] == 1:
+            return by_row[:, :, :, 0] * columns
+        return np.einsum("...cqn,...qn->...cn", by_row, columns)
+
+    def gather(self, x: Array) -> Array:
+        """Give x'U within each group."""
+        if self._is_indicator:
+            return self._totals(x).swapaxes(2, 3)[..., None]
+        if self._sparse is None:
+            return self.cross(x, self.loadings[None, None])
+        totals = (self._sparse @ x.reshape(-1, x.shape[3]).T).T
+        return totals.reshape(*x.shape[:2], 1, x.shape[2], len(self.loadings))
+
+    def scatter(self, effects: Array) -> Array:
+        """Give U times each group's effects."""
+        if self._is_indicator:
+            return effects[..., 0].swapaxes(2, 3).take(self.codes, axis=3)
+        if self._sparse is None:
+            return self.expand(effects, self.loadings[None, None])
+        columns = effects.reshape(-1, len(self.loadings)) @ self._sparse
+        return columns.reshape(*effects.shape[:2], effects.shape[3], self.loadings.shape[1])
