@@ -18,4 +18,4 @@ def critical_value(level: float) -> float:
 def boundary_pvalue(statistic: Any, df: int = 1) -> Array:
     """Give the p-value when the null puts tau2 at 0, from an equal mixture of two χ²."""
     fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0.0
-    return np.where(statistic > 0, (fewer + special.chdtrc(df, statistic)) / 2, 1.0)
+    return np.where(statistic <= 0, 1.0, (fewer + special.chdtrc(df, statistic)) / 2)

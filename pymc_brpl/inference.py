@@ -20,6 +20,11 @@ from pymc_brpl._search.analysis import Analysis
 __all__ = ["HypothesisTest"]
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
+_OUT_OF_REACH = (
+    "The search could not reach a maximum there, most likely because it takes a variance so much "
+    "larger than the others that rounding hides them. That happens with two clusters, and for a "
+    "value thousands of standard errors from the estimate."
+)
 
 
 @dataclass(frozen=True)
@@ -192,13 +197,35 @@ def warn_of_pieces(names: list[Any], what: str = "") -> None:
         )
 
 
+def unfound(table: pd.DataFrame, what: str = "") -> str:
+    """Say which of a table's limits and p-values the search could not find, if any."""
+    kinds = {"lower": "lower limit", "upper": "upper limit", "pvalue": "p-value"}
+    gaps = [
+        f"the {kind} of {what}{_checks.quoted(table.index[table[column].isna()])}"
+        for column, kind in kinds.items()
+        if column in table and table[column].isna().any()
+    ]
+    return f"NaN stands for {', and '.join(gaps)}. {_OUT_OF_REACH}" if gaps else ""
+
+
+def warn_of_unfound(table: pd.DataFrame, what: str = "") -> pd.DataFrame:
+    """Warn of the same, and give the table."""
+    if message := unfound(table, what):
+        _checks.warn(message)
+    return table
+
+
+def own_limits(parameters: tuple[Parameter, ...], natural: Array) -> Array:
+    """Convert a row of lower and a row of upper limits to the parameters' own scales."""
+    own = to_own(parameters, natural)
+    return np.where([parameter.increasing for parameter in parameters], own, own[::-1])
+
+
 def limits(analysis: Analysis, z: float) -> tuple[Array, Array, list[str]]:
     """Give each parameter's profile limits at ratio z², and the names of any split sets."""
     p, every = analysis.p, range(len(analysis.parameters))
     lower, upper, split = analysis.profile.limits(np.eye(p), z**2, every)
-    lower[p:], upper[p:] = np.sort(
-        to_own(analysis.parameters, np.array([lower[p:], upper[p:]])), axis=0
-    )
+    lower[p:], upper[p:] = own_limits(analysis.parameters, np.array([lower[p:], upper[p:]]))
     return lower, upper, [name for name, flag in zip(analysis.names, split, strict=True) if flag]
 
 
@@ -223,7 +250,7 @@ def confint(
         lower, upper = upper, lower
     lower = least if alternative == "less" else lower
     upper = most if alternative == "greater" else upper
-    return pd.DataFrame({"lower": lower, "upper": upper}, index=analysis.names)
+    return warn_of_unfound(pd.DataFrame({"lower": lower, "upper": upper}, index=analysis.names))
 
 
 def restricted(analysis: Analysis, null: Null) -> tuple[float, Array]:
@@ -270,6 +297,8 @@ def _pvalue(analysis: Analysis, null: Null, alternative: Alternative, statistic:
 def test(analysis: Analysis, null: Null, alternative: Alternative, method: str) -> HypothesisTest:
     """Test a null hypothesis against the statistic's limiting distribution."""
     statistic = restricted(analysis, null)[0] if method == "profile" else _wald(analysis, null)
+    if np.isnan(statistic):
+        _checks.warn(f"The test's statistic and p-value are NaN. {_OUT_OF_REACH}")
     return HypothesisTest(statistic, null.df, _pvalue(analysis, null, alternative, statistic))
 
 
@@ -306,6 +335,9 @@ def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
         fits = analysis.profile.hold_parameters(j - p, _natural(analysis, j, values))
     else:
         fits = analysis.profile.hold_each(np.eye(p)[j], _within_reach(analysis, j, values))
+    if len(lost := values[np.isnan(fits.ratio)]):
+        where = _checks.quoted(f"{value:g}" for value in lost)
+        _checks.warn(f'The statistic of "{name}" is NaN at {where}. {_OUT_OF_REACH}')
     return pd.Series(fits.ratio, index=pd.Index(values, name=name), name="statistic")
 
 
@@ -313,6 +345,10 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
     """Choose values across an interval, densest near the estimate, where the curve bends most."""
     p = analysis.p
     (lower,), (upper,), _ = analysis.profile.limits(np.eye(p)[j : j + 1], z**2, [j - p] * (j >= p))
+    if np.isnan([lower, upper]).any():
+        raise ValueError(
+            f'The limits of "{analysis.names[j]}" cannot be found, so give values=. {_OUT_OF_REACH}'
+        )
     if j < p:
         centre, width = analysis.params[j], analysis.solution.se[j]
     else:

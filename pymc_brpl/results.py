@@ -94,7 +94,13 @@ class Fit:
 
     @property
     def se(self) -> pd.Series:
-        """Standard errors from the expected information, indexed as `params`."""
+        """Standard errors from the expected information, indexed as `params`.
+
+        Those of variance parameters come from the likelihood's information under every penalty,
+        so under ``penalty="mean"`` they differ from metafor's, which use REML's. One is infinite
+        where the delta method is singular: for a standard deviation or a logarithm at a variance
+        of 0, and for a correlation whose variance is 0.
+        """
         return self._series(self._se, "se")
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
@@ -178,6 +184,7 @@ class Fit:
         else:
             table, split = inference.summary(self._analysis, _checks.level(level))
             inference.warn_of_pieces(split)
+            inference.warn_of_unfound(table)
         return links.of_coefficients(table, self._studies, link)
 
     @_checks.keywords
@@ -453,15 +460,21 @@ class Fit:
         setting = simulation.Setting.at(self._analysis, self._natural)
         return simulation.run([setting], n, random_seed, level, None, progressbar)[0]
 
+    @functools.cached_property
     def _report(self) -> display.Report:
-        table, split = inference.summary(self._analysis, 0.95)
+        try:
+            table, split = inference.summary(self._analysis, 0.95)
+        except ValueError as error:
+            return display.estimates_alone(
+                self._studies, self._penalty, self.params, self.se, error
+            )
         return display.report(self._analysis, self._ignored, table, split)
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return self._report.text()
 
     def _repr_html_(self) -> str:
-        return self._report().html()
+        return self._report.html()
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, f"_{name}") for name in storage.PLAIN}

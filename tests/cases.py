@@ -17,12 +17,13 @@ REFERENCE = json.loads((DATA / "reference.json").read_text())
 HARD = json.loads((DATA / "hard_cases.json").read_text())
 METAFOR = json.loads((DATA / "metafor.json").read_text())
 MULTILEVEL = json.loads((DATA / "multilevel.json").read_text())
+CORRELATED = json.loads((DATA / "correlated.json").read_text())
 PEERS = json.loads((DATA / "multilevel_peers.json").read_text())
 
 
 def multilevel_arguments(name):
     """Give the formula, the table and the keywords of a case."""
-    case = MULTILEVEL[name]
+    case = (MULTILEVEL | CORRELATED)[name]
     table, keywords = pd.DataFrame(case["table"]), {"variance": "vi"}
     if above := case.get("covariance"):
         keywords["variance"] = matrix = np.diag(table["vi"])
@@ -34,6 +35,8 @@ def multilevel_arguments(name):
             key: pd.DataFrame(each["matrix"], each["levels"], each["levels"])
             for key, each in case["correlation"].items()
         }
+    if "formula" in case:
+        return case["formula"], table, keywords
     terms = "".join(f" + ({effects} | {grouping})" for effects, grouping in case["terms"])
     return f"yi ~ {case['fixed']}{terms}", table, keywords
 

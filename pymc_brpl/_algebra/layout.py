@@ -107,7 +107,7 @@ class Layout:
             order = bins.ravel()
             place = np.argsort(order, kind="stable")[:rows]
             known = groups.blocks(studies.known_covariance(), bins)
-            diagonal = np.arange(chosen.block)
+            diagonal = np.arange(bins.shape[1])
             known[:, diagonal, diagonal] = np.append(variance, 1.0)[bins]
             components = [_component(term, basis, bins, rows) for term, _, basis in pieces]
         updates = [_update(stage, terms, rows, count, order) for stage in chosen.updates]

@@ -25,6 +25,9 @@ from pymc_brpl._input.terms import Term
 # By the median variance over the smallest.
 _PREFER_DENSE, _NEED_DENSE, _LIFTABLE = 1e3, 1e7, 1e11
 _MOST_LIFTED = 16
+# A dense block loses the digits by which a variance outweighs the sampling errors, and a test
+# against 0 makes one as large as the squared effects. Past this ratio, updates are preferred.
+_FAR = 1e7
 _AFFORDABLE = 2e6
 _FLOP, _PASS = 0.05, 4.0  # nanoseconds: a multiplication in BLAS, and an element in NumPy
 
@@ -84,6 +87,8 @@ def plan(studies: Studies) -> Plan:
     quickest, dense = min(allowed, key=lambda each: each.nanoseconds), allowed[-1]
     if not dense.updates and _needs_dense(studies, quickest):
         return dense
+    if not np.max(studies.effect**2) < _FAR * typical:  # also where no variance is known
+        quickest = allowed[0]
     if not (heavy.any() and quickest.updates):
         return quickest
     if not dense.updates and dense.nanoseconds < _AFFORDABLE:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,7 +34,7 @@ def dots(left: Array, right: Array) -> Array:
 
 def combine(weights: Array, arrays: Array) -> Array:
     """Give the sums over axis 1 of some arrays, with the weights in each row of a matrix."""
-    size = int(np.prod(arrays.shape[2:]))
+    size = math.prod(arrays.shape[2:])
     total = product(weights, arrays.reshape(*arrays.shape[:2], size))
     return total.reshape(*total.shape[:2], *arrays.shape[2:])
 

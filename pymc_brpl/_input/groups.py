@@ -61,6 +61,8 @@ def pack(codes: np.ndarray) -> np.ndarray:
             used += sizes[waiting.pop()]
     order = np.argsort(codes, kind="stable")
     within = np.arange(len(codes)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    if len(codes) ** 3 < end * width**2:  # one bin costs less to invert than these
+        return np.arange(len(codes))[None]
     rows = np.full(end, len(codes))
     rows[start[codes[order]] + within] = order
     return rows.reshape(-1, width)

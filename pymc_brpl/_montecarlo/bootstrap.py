@@ -54,8 +54,11 @@ def test(
     k = len(analysis.studies.effect)
     n, seed = _checks.replicates(n, k), _checks.seed(random_seed)
     statistic, natural = inference.restricted(analysis, null)
-    if np.isinf(statistic):
-        raise ValueError("No effects can be drawn under this null, whose covariance is singular.")
+    if not np.isfinite(statistic):
+        raise ValueError(
+            "No effects can be drawn under this null, whose covariance is singular, or so to within "
+            "rounding."
+        )
     side = {"two-sided": 0, "greater": 1, "less": -1}[alternative]
     observed = np.sqrt(statistic) * (side * inference.direction(analysis, null) if side else 1)
     fitter = functools.partial(

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks
+from pymc_brpl._checks import Penalty
 from pymc_brpl._input.encoding import INTERCEPT
 from pymc_brpl._input.parameters import Correlation, correlations
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._report import clusters
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl.inference import Null
+from pymc_brpl.inference import Null, unfound
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 _FEW_DF = 8  # that of nine studies without moderators
@@ -30,10 +31,18 @@ class Report:
 
     def text(self) -> str:
         """Lay it out for a terminal."""
-        with pd.option_context("display.max_colwidth", None):
-            return "\n\n".join(
-                [self.title, self.table.to_string(col_space=10), "\n".join(self.notes)]
+        rows = [["", *self.table.columns], *map(list, self.table.itertuples())]
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = [
+            " ".join(
+                [
+                    name.ljust(first),
+                    *(c.rjust(max(w, 10)) for c, w in zip(row, widths, strict=True)),
+                ]
             )
+            for name, *row in rows
+        ]
+        return "\n\n".join([self.title, "\n".join(lines), "\n".join(self.notes)])
 
     def html(self) -> str:
         """Lay it out for a notebook. The classes keep MathJax from typesetting dollar signs."""
@@ -73,6 +82,8 @@ def report(
         notes.append(
             f"The confidence set of {_checks.quoted(split)} is in pieces; its hull is shown."
         )
+    if gaps := unfound(summary):
+        notes.append(gaps)
     if priors:
         notes.append(
             f"Priors or Potentials are included ({_checks.quoted(priors)}), so these are not the "
@@ -82,11 +93,24 @@ def report(
         notes.append(f"The priors of {_checks.quoted(ignored)} are left out.")
     if studies.dropped:
         notes.append(f"Dropped for missing values: {_checks.some_studies(studies.dropped, 20)}.")
-    return Report(_title(analysis), pd.DataFrame(cells, summary.index, summary.columns), notes)
+    return Report(
+        _title(studies, analysis.penalty),
+        pd.DataFrame(cells, summary.index, summary.columns),
+        notes,
+    )
 
 
-def _title(analysis: Analysis) -> str:
-    studies, method = analysis.studies, METHOD_NAMES[analysis.penalty]
+def estimates_alone(
+    studies: Studies, penalty: Penalty, params: pd.Series, se: pd.Series, error: ValueError
+) -> Report:
+    """Describe a fit whose intervals raise an error."""
+    cells = [[_number(x, s), _number(s, s)] for x, s in zip(params, se, strict=True)]
+    table = pd.DataFrame(cells, params.index, ["estimate", "se"])
+    return Report(_title(studies, penalty), table, [f"There are no intervals or tests. {error}"])
+
+
+def _title(studies: Studies, penalty: Penalty) -> str:
+    method = METHOD_NAMES[penalty]
     kind = "meta-analysis" if np.all(studies.design == 1) else "meta-regression"
     rows = "studies" if studies.is_independent else "rows"
     if not studies.variance.any():
@@ -177,7 +201,7 @@ def _multilevel_notes(analysis: Analysis) -> list[str]:
 
 def _number(value: float, se: float) -> str:
     """Show four digits, or more where an offset would hide the uncertainty."""
-    extra = np.log10(abs(value) / se) if value and np.isfinite([value, se]).all() else 0
+    extra = np.log10(abs(value) / se) if value and se and np.isfinite([value, se]).all() else 0
     return f"{value:.{int(np.clip(extra + 3, 4, 16))}g}"
 
 

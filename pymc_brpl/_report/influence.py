@@ -131,7 +131,9 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
         )
         status.append(rest if isinstance(rest, str) else "ok")
         if not isinstance(rest, str):
-            values[code], pieces = inference.summary(rest, level)
+            summary, pieces = inference.summary(rest, level)
+            values[code] = summary
+            inference.warn_of_unfound(summary, f'the refit without "{label}", for ')
             split += [label] * bool(pieces)
     inference.warn_of_pieces(split, "a parameter without ")
     flagged = labels[np.array(status) != "ok"]

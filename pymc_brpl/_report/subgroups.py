@@ -65,7 +65,8 @@ class Subgroup:
             return calibrated.mean_limits(self.analysis, np.ones((1, 1)), level)[0]
         lower, upper, split = self.analysis.profile.limits(np.ones((1, 1)), z**2)
         inference.warn_of_pieces([self.label] * bool(split[0]), "the mean in ")
-        return np.append(lower, upper)
+        limits = pd.DataFrame({"lower": lower, "upper": upper}, [self.label])
+        return inference.warn_of_unfound(limits, "the mean in ").to_numpy()[0]
 
 
 def divide(
@@ -128,6 +129,10 @@ def table(analysis: Analysis, by: Any, level: float, method: str) -> pd.DataFram
             tau2 = fitted.profile.natural[part.tau2_position]
         own = {} if fitted is None else dict(zip(fitted.names, fitted.params, strict=True))
         pvalue = special.chdtrc(1, each.ratio(np.zeros(1))[0])
+        if np.isnan(pvalue):
+            inference.warn_of_unfound(
+                pd.DataFrame({"pvalue": pvalue}, [each.label]), "the mean in "
+            )
         status = f"without {', '.join(each.left_out)}" if each.left_out else "ok"
         mean = [len(part.effect), each.estimate, *each.limits(level), pvalue]
         rows.append([*mean, tau2, *(own.get(name, np.nan) for name in others), status])

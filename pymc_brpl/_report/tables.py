@@ -37,7 +37,7 @@ def means(analysis: Analysis, data: Any, level: float, each: bool = False) -> pd
     inference.warn_of_pieces(index[split].tolist(), "the mean at ")
     se = np.linalg.norm(design @ analysis.solution.root, axis=1)
     columns = {"estimate": design @ analysis.profile.beta, "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index=index.copy())
+    return inference.warn_of_unfound(pd.DataFrame(columns, index=index.copy()), "the mean at ")
 
 
 def predict(analysis: Analysis, data: Any, level: float) -> pd.DataFrame:
@@ -124,6 +124,8 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     names = ["tau2"] if studies.is_simple else analysis.names[analysis.p :]
     inference.warn_of_pieces([name for name, flag in zip(names, split, strict=True) if flag])
     natural, pvalues = np.array([profile.natural, *ends]), inference.parameter_pvalues(analysis)
+    found = {"lower": ends[0], "upper": ends[1], "pvalue": pvalues}
+    inference.warn_of_unfound(pd.DataFrame(found, names))
     q, weight = _cochran(analysis)
     typical = df / weight  # Higgins and Thompson's typical sampling variance
     rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
@@ -143,7 +145,7 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
         rows |= {name: [*values, df, pvalue] for name, values in scales.items()}
     else:
         own = to_own(studies.parameters, natural)
-        own[1:] = np.sort(own[1:], axis=0)
+        own[1:] = inference.own_limits(studies.parameters, natural[1:])
         for a, name in enumerate(names):
             rows[name] = [*own[:, a], inference.Null.of_parameter(analysis, a, 0.0).df, pvalues[a]]
         shares = {"rows": fixed} if fixed else {}

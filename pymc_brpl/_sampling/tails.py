@@ -12,6 +12,7 @@ from pymc_brpl._input.parameters import Scale
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.likelihood import Multilevel
+from pymc_brpl._search.objective import Objective
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
 _ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer
@@ -72,11 +73,11 @@ def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
     )
     if not count:
         return np.empty(0), np.inf
-    atlas = Atlas(studies, layout, analysis.profile.objective)
+    likelihood, heights, spreads = Multilevel(studies, penalty, layout), [], []
+    atlas = Atlas(studies, Objective(likelihood, studies.parameters))
     base = np.array(
         [atlas.extent(layout.whiten[:, a])[1] if a in variances else 0 for a in range(count)]
     )
-    likelihood, heights, spreads = Multilevel(studies, penalty, layout), [], []
     for growth in (1e7, 1e8):
         natural = base * np.where(sets, growth, 1)
         value, _, root = likelihood(layout.theta(natural))

@@ -49,9 +49,7 @@ class Analysis:
             objective = Objective(likelihood, self.parameters, densities)
         else:
             objective = SearchedObjective(likelihood, self.parameters, densities)
-        self.profile: Profile = (
-            Line(objective) if studies.is_simple else Space(objective, studies, self.layout)
-        )
+        self.profile: Profile = Line(objective) if studies.is_simple else Space(objective, studies)
         own = to_own(self.parameters, self.profile.natural)
         self.params = np.append(
             self.profile.beta, own if densities is None else own.clip(*densities.bounds)

@@ -1,75 +1,105 @@
-"""Coordinates in which the variance parameters fill a box, and the objective is smooth.
+"""Coordinates for the variance parameters, in which each that is held has one of its own.
 
-A variance has the coordinate asinh(sd / its smallest resolvable sd), or the logarithm where it
-cannot be 0. A correlation has the angle whose cosine is its partial correlation. So variances of 0
-and correlations of ±1 are faces of the box, and every point in it is a valid covariance.
+The effects' covariance is Λ = BLL'B', for a fixed basis B and a lower triangular L with a block for
+each set of correlated effects. As in lme4 (Bates et al. 2015, J Stat Softw 67:1), every L is valid,
+and a variance of 0 or a correlation of ±1 is an ordinary point. An entry of L is unit * sinh(x), or
+unit * exp(x) for a standard deviation that cannot be 0.
+
+Effects with a parameter that is held, or that has a prior, come first in their set. Their rows of L
+are *polar*: a standard deviation, and angles whose cosines are partial correlations (Pinheiro and
+Bates 1996, Stat Comput 6:289). B makes the other effects' columns orthogonal.
 """
 
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._algebra.stacks import semidefinite_factor
-from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.parameters import correlated_sets, correlations
 from pymc_brpl._input.studies import Studies
+from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import Objective
 
-_FARTHEST = 16.0  # a variance over 1e13 times its unit leaves the sampling errors three digits
-_SMALLEST = -25.0
-_MARGIN = 0.01
+FARTHEST = 36.0  # in x: a variance 1e31 times its unit leaves no digit to any plan
+_SCANNED = 10.0  # times the variance that would explain all the spread
 
 
-class _Set(NamedTuple):
-    """Correlated effects, which are `basis` times those that the coordinates describe."""
+class Polar(NamedTuple):
+    """The polar rows of a set, by the places of their coordinates."""
 
-    positions: np.ndarray  # in the order of the effects
-    slots: np.ndarray  # in the order of the coordinates
-    basis: Array
-    to_layout: Array
-    direct: Mask  # the correlations whose coordinate is their own angle, not a partial one
+    slots: tuple[tuple[int, ...], ...]  # (k, k), symmetric
+    direct: tuple[tuple[bool, ...], ...]  # the angles of whole correlations, not partial ones
+
+
+class Chart(NamedTuple):
+    """One choice of coordinates. Those of a set take the places of its parameters."""
+
+    to_own: Array  # B for the user's effects
+    to_layout: Array  # B for the layout's
+    source: np.ndarray  # the parameter whose value each coordinate fixes alone, or -1
+    is_angle: Mask
+    is_log: Mask
+    unit: Array
+    lower: Array
+    upper: Array
+    scanned: Array  # (2, d): where a row's standard deviation begins to matter, and explains all
+    polar: tuple[Polar, ...]
 
 
 class Atlas:
-    """Makes a chart for each choice of parameters to hold."""
+    """Makes a chart for each choice of parameters to hold.
 
-    def __init__(
-        self, studies: Studies, layout: Layout, objective: Objective, fitted: Array | None = None
-    ) -> None:
-        self.layout, self.objective, self.parameters = layout, objective, studies.parameters
-        self.rows, squares = len(studies.effect), objective.squares
-        total = float(squares.unit * (squares.effect @ squares.effect))
-        self.spread = total / max(studies.residual_df, 1)
+    Its units are the standard errors at `theta`; by default, where the variances share the spread.
+    """
+
+    def __init__(self, studies: Studies, objective: Objective, theta: Array | None = None) -> None:
+        assert isinstance(objective.likelihood, Multilevel)
+        self.objective, self.layout = objective, objective.likelihood.layout
+        self.sets, pairs = correlated_sets(studies.parameters), correlations(studies.parameters)
+        count, squares = len(studies.parameters), objective.squares
+        self.is_variance = ~np.isin(np.arange(count), list(pairs))
+        # Each parameter's row and column in Λ, and each coordinate's in L.
+        effect = np.cumsum(self.is_variance) - 1
+        cells = np.reshape([sorted(pairs.get(a, (a, a))) for a in range(count)], (-1, 2))
+        self.column, self.row = effect[cells.astype(int).T]
         known = studies.variance + (studies.fixed_tau2 or 0.0)
-        self.spread += known.max()
-        # What each parameter adds to the rows' own variances, without which Σ may be singular.
-        own = np.zeros((len(self.parameters), self.rows))
-        for term in layout.terms:
-            for a, basis in term.basis().items() if term.membership is None else ():
-                own[a] += term.own_variance(basis) if term.is_diagonal else 0.0
-        self.positive = ((own > 0) & (known == 0) & ((own > 0).sum(axis=0) == 1)).any(axis=1)
-        self.noise = (
-            known if known.all() else known + (self.spread if fitted is None else fitted @ own)
-        )
-        self.noise = np.where(self.noise > 0, self.noise, self.spread)
-        self._charts: dict[tuple[int, ...], Chart] = {}
+        total = float(squares.unit * (squares.effect @ squares.effect))
+        self._spread = total / max(studies.residual_df, 1) + known.max()
+        self.noise = known
+        if not known.all():
+            own = [t for t in self.layout.terms if t.is_diagonal and theta is not None]
+            self.noise = known + sum(t.own_variance(theta[t.positions]) for t in own)  # type: ignore[index]
+            self.noise = np.where(self.noise > 0, self.noise, self._spread)
         self._extents: dict[bytes, tuple[float, float]] = {}
+        self._charts: dict[tuple[int, ...], Chart] = {}
+        self.even = np.zeros(count)
+        for a in np.flatnonzero(self.is_variance):
+            self.even[a] = self.extent(np.eye(count)[a])[1] / (2 * count)
+        self.information = objective.likelihood.information(self.even if theta is None else theta)
+        self.positive, self._is_log = self._never_zero(bool(known.all()))
 
-    def chart(self, held: tuple[int, ...] = ()) -> Chart:
-        """Give a chart in which each held parameter is a function of its own coordinate alone."""
-        held = tuple(a for a in held if any(a in each for each in correlated_sets(self.parameters)))
-        if held not in self._charts:
-            self._charts[held] = Chart(self, held)
-        return self._charts[held]
+    def _never_zero(self, is_regular: bool) -> tuple[Mask, Mask]:
+        """Mark the variances without which Σ is singular; and those that a prior keeps from 0."""
+        natural, count = self.is_variance * self.even, len(self.even)
+        if self.objective.priors is not None:
+            natural = self.objective.priors.typical(self.objective.parameters)
+        without = np.where(np.eye(count), 0.0, natural)
+        positive = np.zeros(count, dtype=bool)
+        if not is_regular:
+            regular = np.where(np.eye(count), 0.0, self.even)
+            theta = self.layout.theta(regular) if self.layout.bases else regular
+            positive = self.objective.likelihood(theta)[0] == -np.inf
+        ruled_out = ~(self.objective.on_parameters(without) > -np.inf)
+        ruled_out &= np.isfinite(self.objective.on_parameters(natural[None]))
+        return positive & self.is_variance, (positive | ruled_out) & self.is_variance
 
     def extent(self, theta: Array) -> tuple[float, float]:
         """Give the multiples of θ at which it begins to matter, and at which it explains all."""
         if theta.tobytes() not in self._extents:
-            precision, added = 0.0, np.zeros(self.rows)
+            precision, added = 0.0, np.zeros(len(self.noise))
             for term in self.layout.terms:
                 covariance = theta[term.positions]
                 if not covariance.any():
@@ -81,124 +111,94 @@ class Atlas:
                 elif term.correlation is not None:
                     weights = abs(term.correlation) @ weights
                 precision = max(precision, weights.max())
-            self._extents[theta.tobytes()] = 1 / precision, self.spread / added[added > 0].mean()
+            self._extents[theta.tobytes()] = 1 / precision, self._spread / added[added > 0].mean()
         return self._extents[theta.tobytes()]
 
+    def chart(self, held: tuple[int, ...]) -> Chart:
+        """Give a chart in which each held parameter is a function of its own coordinate alone."""
+        held = tuple(a for a in held if any(a in each for each in self.sets))
+        if held not in self._charts:
+            self._charts[held] = self._make(held)
+        return self._charts[held]
 
-class Chart:
-    """Coordinates, with their box, the part of it that is scanned, and its open sides."""
-
-    def __init__(self, atlas: Atlas, held: tuple[int, ...]) -> None:
-        count, objective = len(atlas.parameters), atlas.objective
-        self.is_angle = np.isin(np.arange(count), list(correlations(atlas.parameters)))
-        self._logarithm = atlas.positive
-        self._sets = [_chart_set(atlas, each, held) for each in correlated_sets(atlas.parameters)]
-        directions, self.margin = np.eye(count), np.zeros(count)
-        for each in self._sets:
-            self.margin[each.positions] = _MARGIN
-            for slot, column in zip(each.slots.diagonal(), each.to_layout.T, strict=True):
-                directions[slot, each.positions] = np.outer(column, column)
-        extents = [
-            (1.0, 1.0) if self.is_angle[a] else atlas.extent(directions[a]) for a in range(count)
-        ]
-        unit, ceiling = np.reshape(extents, (-1, 2)).T
+    def _make(self, held: tuple[int, ...]) -> Chart:
+        count, objective = len(self.even), self.objective
+        to_own, to_layout = np.tile(np.eye(self.is_variance.sum()), (2, 1, 1))
+        source, in_polar, polar = np.arange(count), np.zeros(count, dtype=bool), []
+        for positions in self.sets:
+            order, k, direct = self._order(positions, held)
+            square = np.ix_(*[self.row[positions.diagonal()]] * 2)
+            to_own[square], to_layout[square] = self._bases(positions, order, k)
+            alone = np.eye(k, dtype=bool) | direct
+            source[positions] = -1
+            source[positions[:k, :k]] = np.where(alone, positions[np.ix_(order[:k], order[:k])], -1)
+            if k > 1:
+                in_polar[positions[:k, :k]] = True
+                polar.append(
+                    Polar(*(tuple(map(tuple, m.tolist())) for m in (positions[:k, :k], direct)))
+                )
+        # What an effect adds to θ for each unit of its variance.
+        directions = (to_layout[self.row] * to_layout[self.column]).T
+        scanned = np.sqrt([self.extent(each) for each in directions]).reshape(-1, 2).T[:, self.row]
+        scanned[1] *= np.sqrt(_SCANNED)
+        unit = (np.vecdot(directions @ self.information, directions) ** -0.25)[self.row]
+        is_angle, is_log = in_polar & ~self.is_variance, (source >= 0) & self._is_log[source]
         if objective.priors is not None:
-            typical = objective.priors.typical(atlas.parameters)
-            unit = np.where(typical > 0, np.fmin(unit, typical / 10), unit)
-        self._root = np.sqrt(np.where(self._logarithm, ceiling, unit))
+            typical = np.sqrt(objective.priors.typical(objective.parameters))[source] / 3
+            unit, scanned[0] = (
+                np.where(typical > 0, np.fmin(s, typical), s) for s in (unit, scanned[0])
+            )
+        bounds = np.where(source >= 0, objective.bounds[:, source], [[-1], [1]])
+        lower, upper = np.sort(coordinates(bounds, unit, is_angle, is_log), axis=0)
+        # A coordinate may change its sign, unless that would cross a bound or turn a correlation.
+        bounded = np.where(
+            is_angle, (bounds != [[-1], [1]]).any(axis=0), in_polar | objective.has_priors
+        )
+        lower, upper = np.where(bounded, [lower, upper], [[-np.inf], [np.inf]])
+        lower, upper = np.maximum(lower, -FARTHEST), np.minimum(upper, FARTHEST)
+        return Chart(
+            to_own, to_layout, source, is_angle, is_log, unit, lower, upper, scanned, tuple(polar)
+        )
 
-        low, high = np.sort(self.coordinates(objective.bounds), axis=0)
-        top = self.coordinates(np.where(self.is_angle, -1, 10 * ceiling))
-        self.even = self.coordinates(np.where(self.is_angle, 0, ceiling / (2 * count or 1)))
-        far = np.maximum(top + 3, _FARTHEST)
-        self.open = np.array([low < _SMALLEST, high > far])
-        self.lower = np.maximum(low, _SMALLEST)
-        self.upper = np.where(self.open[1], np.maximum(far, self.lower + 3), high)
-        bottom = np.where(self._logarithm, -4.0, 0.0)
-        self.scanned = np.clip([bottom, top], self.lower, self.upper)
-        self.scanned[1] = np.maximum(self.scanned[1], np.minimum(self.lower + 1, self.upper))
+    def _order(self, positions: np.ndarray, held: tuple[int, ...]) -> tuple[np.ndarray, int, Mask]:
+        """Give a set's order of effects, the number of polar rows, and their direct angles."""
+        fixed = np.isin(positions, held)
+        bounded = (self.objective.bounds[:, positions].transpose(1, 2, 0) != [-1, 1]).any(axis=2)
+        direct = (fixed | bounded) & ~np.eye(len(positions), dtype=bool)
+        order = np.argsort(-2 * direct.sum(axis=1) - fixed.diagonal(), kind="stable")
+        k = len(order) if self.objective.has_priors else int(fixed.any(axis=1).sum())
+        return order, k, direct[np.ix_(order[:k], order[:k])]
 
-    def coordinates(self, natural: Array) -> Array:
-        """Convert each parameter by itself, which is right for those that are held."""
-        with np.errstate(all="ignore"):
-            sd = np.sqrt(natural) / self._root
-            variances = np.where(self._logarithm, np.log(sd), np.arcsinh(sd))
-            return np.where(self.is_angle, np.arccos(natural), variances)
-
-    def point(self, x: Array) -> tuple[Array, Array]:
-        """Give the natural values at each row of coordinates, and θ in the layout's basis."""
-        sd = np.where(self._logarithm, np.exp(x), np.sinh(x)) * self._root
-        natural = sd**2
-        theta = natural.copy()
-        for each in self._sets:
-            triangle = _triangle(x, each)
-            factor = sd[:, each.slots.diagonal(), None] * triangle
-            own, inner = each.basis @ factor, each.to_layout @ factor
-            lengths = np.linalg.norm(own, axis=2, keepdims=True)
-            # An effect with no variance keeps the direction that its angles give it.
-            unit = np.where(lengths > 0, own, each.basis @ triangle)
-            unit /= np.linalg.norm(unit, axis=2, keepdims=True)
-            matrix = unit @ unit.mT
-            matrix = np.where(np.abs(matrix) > 1 - 1e-15, np.sign(matrix), matrix)
-            matrix[:, np.eye(len(each.basis), dtype=bool)] = lengths[..., 0] ** 2
-            natural[:, each.positions], theta[:, each.positions] = matrix, inner @ inner.mT
-        return natural, theta
-
-    def locate(self, theta: Array) -> Array:
-        """Give the coordinates of each row of θ."""
-        natural = theta.copy()
-        for each in self._sets:
-            back = np.linalg.inv(each.to_layout)
-            covariance = back @ theta[:, each.positions] @ back.T
-            variances = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0)
-            with np.errstate(all="ignore"):
-                matrix = covariance / np.sqrt(variances[:, None] * variances[..., None])
-                matrix = np.clip(np.nan_to_num(matrix, posinf=0, neginf=0), -1, 1)
-                matrix[:, np.eye(len(back), dtype=bool)] = 1
-                triangle = np.nan_to_num(semidefinite_factor(matrix))
-                left = np.sqrt(np.cumsum(triangle[..., ::-1] ** 2, axis=2)[..., ::-1])
-                cosines = np.where(each.direct, matrix, np.nan_to_num(triangle / left))
-            below = np.tri(len(back), k=-1, dtype=bool)
-            natural[:, each.slots[below]] = np.clip(cosines[:, below], -1, 1)
-            natural[:, each.slots.diagonal()] = variances
-        return np.clip(self.coordinates(natural), self.lower, self.upper)
-
-
-def _chart_set(atlas: Atlas, positions: np.ndarray, held: tuple[int, ...]) -> _Set:
-    """Put the held effects first; and make the others orthogonal to them, if nothing forbids it."""
-    q = len(positions)
-    fixed = np.isin(positions, held)
-    bounded = (atlas.objective.bounds[:, positions].transpose(1, 2, 0) != [-1, 1]).any(axis=2)
-    direct = (fixed | bounded) & ~np.eye(q, dtype=bool)
-    order = np.argsort(-2 * direct.sum(axis=1) - fixed.diagonal(), kind="stable")
-    basis = np.eye(q)[:, order]
-    whitening = atlas.layout.bases.get(int(positions[0, 0]))
-    if (
-        whitening is not None
-        and not atlas.objective.has_priors
-        and not direct.any()
-        and fixed.sum() < 2
-    ):
+    def _bases(self, positions: np.ndarray, order: np.ndarray, k: int) -> tuple[Array, Array]:
+        """Give B for the user's effects and for the layout's. The first k are the user's own."""
+        basis, whitening = np.eye(len(order))[:, order], self.layout.bases.get(positions[0, 0])
+        if whitening is None:
+            return basis, basis
         triangle = np.linalg.qr(whitening[order].T).R.T
-        basis = basis @ (triangle / triangle.diagonal())
-    to_layout: Any = basis if whitening is None else np.linalg.solve(whitening, basis)
-    square = np.ix_(order, order)
-    return _Set(positions, positions[square], basis, to_layout, direct[square])
+        triangle[k:, :k] = np.linalg.solve(triangle[:k, :k].T, triangle[k:, :k].T).T
+        triangle[:k, :k] = np.eye(k)
+        return basis @ triangle, np.linalg.solve(whitening, basis @ triangle)
 
 
-def _triangle(angles: Array, each: _Set) -> Array:
+def coordinates(natural: Array, unit: Array, is_angle: Mask, is_log: Mask) -> Array:
+    """Convert variances and correlations, each by itself."""
+    with np.errstate(all="ignore"):
+        sd = np.sqrt(natural) / unit
+        return np.where(is_angle, np.arccos(natural), np.where(is_log, np.log(sd), np.arcsinh(sd)))
+
+
+def unit_rows(angles: Array, direct: Mask) -> Array:
     """Give the Cholesky factor of a correlation matrix; NaN if direct correlations allow none."""
-    q = len(each.slots)
-    triangle, left = np.zeros((len(angles), q, q)), np.ones((len(angles), q))
-    triangle[:, 0, 0] = 1
-    for j, i in itertools.combinations(range(q), 2):
-        angle = angles[:, each.slots[i, j]]
-        cosine, sine = np.cos(angle), np.sin(np.minimum(angle, np.pi - angle))
-        if j and each.direct[i, j]:
+    cosines, sines = np.cos(angles), np.sin(np.minimum(angles, np.pi - angles))
+    factor, left = np.zeros_like(angles), np.ones(angles.shape[:-1])
+    factor[..., 0, 0] = 1
+    for j, i in itertools.combinations(range(len(direct)), 2):
+        cosine, sine = cosines[..., i, j], sines[..., i, j]
+        if j and direct[i, j]:
             with np.errstate(all="ignore"):
-                rest = cosine - np.vecdot(triangle[:, i, :j], triangle[:, j, :j])
-                cosine = np.where(np.abs(rest) < 1e-15, 0, rest / (left[:, i] * left[:, j]))
+                rest = cosine - np.vecdot(factor[..., i, :j], factor[..., j, :j])
+                cosine = np.where(np.abs(rest) < 1e-15, 0, rest / (left[..., i] * left[..., j]))
                 sine = np.sqrt(1 - cosine**2)
-        triangle[:, i, j] = cosine * left[:, i]
-        triangle[:, i, i] = left[:, i] = sine * left[:, i]
-    return triangle
+        factor[..., i, j] = cosine * left[..., i]
+        factor[..., i, i] = left[..., i] = sine * left[..., i]
+    return factor

@@ -1,154 +1,167 @@
-"""Climb many functions of a few variables at once, each in its own box, from their values alone.
+"""Climb from many starts at once, each in its own box, by Newton's method in a trust region.
 
-Each round is one batched call: the trial points, and around each the points whose differences give
-a gradient and a Hessian. Newton's step is kept within a radius that grows while it keeps its word.
+The Hessian that is given may lack a small part. Symmetric rank-one updates learn that from the
+gradients (Nocedal and Wright 2006, Numerical Optimization, chapters 4 and 6).
 """
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 
-# Takes points (n, d) and the numbers of the climbs that they belong to.
-Function = Callable[[Array, np.ndarray], Array]
+# Takes points and the numbers of their climbs, and gives values, gradients and Hessians.
+Function = Callable[[Array, np.ndarray], tuple[Array, Array, Array]]
 
-_SPACING = 3e-4
-_ROUNDS = 300
-_WAY = np.array([0, 0.1, 0.3, 0.55, 0.8])
-_SETTLED = 1e-8  # a promised gain below this leaves an error of about its size, after the step
-
-
-@functools.cache
-def _stencil(d: int) -> tuple[Array, np.ndarray, np.ndarray]:
-    """Give offsets: the centre, a step up and down each axis, and one up each pair of axes."""
-    first, second = np.reshape(list(itertools.combinations(range(d), 2)), (-1, 2)).T.astype(int)
-    axes = np.eye(d)
-    return np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]]), first, second
-
-
-def _survey(
-    f: Function, rows: np.ndarray, x: Array, h: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Give the values at x, and gradients and Hessians at centres whose stencils fit the box."""
-    (n, d), (offsets, first, second) = x.shape, _stencil(x.shape[1])
-    centre = np.minimum(np.maximum(x, lower + h), upper - h)
-    points = np.concatenate([centre[:, None] + offsets * h[:, None], x[:, None]], axis=1)
-    needed = np.column_stack([(h == 0) @ np.abs(offsets.T) == 0, (centre != x).any(axis=1)])
-    values = np.zeros(needed.shape)
-    values[needed] = f(points[needed], rows.repeat(needed.sum(axis=1)))
-    height = np.where(needed[:, -1], values[:, -1], values[:, 0])
-    with np.errstate(invalid="ignore"):
-        rise = np.where(needed, values - values[:, :1], 0.0)
-        up, down, both = rise[:, 1 : d + 1], rise[:, d + 1 : 2 * d + 1], rise[:, 2 * d + 1 : -1]
-        hessian = np.zeros((n, d, d))
-        hessian[:, first, second] = hessian[:, second, first] = both - up[:, first] - up[:, second]
-        hessian[:, range(d), range(d)] = up + down
-        per = np.divide(1, h, out=np.zeros_like(h), where=h > 0)
-        return height, centre, (up - down) * per / 2, hessian * per[:, None] * per[..., None]
+_ROUNDS = 250
+_WIDEST = 4.0  # the greatest radius
+_SHORT = 0.3  # along a longer step, the Hessian changes too much to learn from
+_INSIDE = 1e-4  # on a bound the slope may be 0 by symmetry, so it is judged this far inside
+_FLAT = 1e-5  # a curvature below this is rounding error
+# Gains in the objective:
+_UNSEEN = 1e-10  # too small for its values to judge
+_ROUNDING = 1e-7  # a loss that values may show without there being one
+_NEAR = 1e-4  # small enough that a climb which can go no further has arrived
+_BEATEN = 1e-3  # small enough to give up a climb that is heading below a rival
+ROUGH = 0.02  # small enough, as a share of the distance from a level
+_JOINING = 0.5  # small enough to trust a quadratic that has its top at a rival
 
 
-def _step(
-    x: Array, centre: Array, slope: Array, hessian: Array, radius: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Array]:
-    """Give the point that the quadratic proposes, its promised gain, and the longest stride."""
-    gradient = slope + np.vecdot(hessian, (x - centre)[:, None])
-    # On a face the objective may be level by symmetry; the slope just inside it then decides.
-    near_lower, near_upper = (centre > x) & (slope <= 0), (centre < x) & (slope >= 0)
-    free = (lower < upper) & ~near_lower & ~near_upper
-    target = np.where(near_lower, lower, np.where(near_upper, upper, x))
-    identity, reach = np.eye(x.shape[1]), np.maximum(radius, 1e-12)[:, None]
-    for _ in range(x.shape[1] + 1):
-        pull = (gradient + np.vecdot(hessian, np.where(free, 0, target - x)[:, None])) * free
-        values, vectors = np.linalg.eigh(
-            np.where(free[:, None] & free[..., None], -hessian, identity)
-        )
-        along = np.vecdot(vectors.mT, pull[:, None])
-        inward = np.vecdot(vectors.mT, (np.where(centre != x, slope, pull) * free)[:, None])
-        newton = along / np.maximum(np.maximum(values, np.abs(along) / reach), 1e-300)
-        stride = np.where(values > 0, newton, np.sign(inward) * reach)
-        target = np.where(free, x + np.vecdot(vectors, stride[:, None]), target)
-        outside = (target < lower) | (target > upper)
-        target = np.minimum(np.maximum(target, lower), upper)
-        if not outside.any():
-            break
-        free &= ~outside
-    move = target - x
-    gain = np.vecdot(move, gradient + np.vecdot(hessian, move[:, None]) / 2)
-    return target, gain, np.abs(move).max(axis=1)
+class Tops(NamedTuple):
+    """Where climbs ended, and whether each is a local maximum."""
+
+    x: Array
+    height: Array
+    converged: Mask
 
 
 def climb(
-    f: Function, start: Array, lower: Array, upper: Array, known: tuple[Array, Array] | None = None
-) -> tuple[Array, Array]:
-    """Give the local maximum above each start, and its value. An axis with no width is held.
+    f: Function,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    task: np.ndarray,
+    tolerance: float,
+    level: float | None = None,
+) -> Tops:
+    """Climb until the promised gain is below `tolerance`. An axis with no width is held.
 
-    `known` holds a maximum and its value for each climb. As soon as the straight way there is all
-    uphill, that climb is given up, with the value -inf.
+    Climbs with the same number in `task` are rivals, of which only the highest need be exact.
+    With `level`, a climb may stop as soon as its distance from that height is known closely.
     """
-    n, d = start.shape
-    x, rows = np.clip(start, lower, upper), np.arange(n)
-    if not (lower < upper).any():
-        return x, f(x, rows)
-    trial, height, promise, radius = x.copy(), np.full(n, -np.inf), np.zeros(n), np.ones(n)
-    widest = np.minimum(_SPACING, (upper - lower) / 4)
-    h, surveyed, stride = widest.copy(), np.zeros(n, dtype=bool), np.zeros(n)
-    centre, slope, hessian = x.copy(), np.zeros((n, d)), np.zeros((n, d, d))
-    last = np.zeros((n, d))
-    moved = rows
+    x, rows = np.clip(start, lower, upper), np.arange(len(start))
+    value, gradient, hessian = f(x, rows)
+    tops = Tops(x.copy(), value.copy(), np.zeros(len(x), dtype=bool))
+    learnt, radius, last = np.zeros_like(hessian), np.ones(len(x)), np.full(len(x), np.inf)
+    best, going = np.full(task.max() + 1, -np.inf), _is_finite(value, hessian)
+    leader = np.zeros((len(best), x.shape[1]))
+    state = [rows, x, value, gradient, hessian, learnt, radius, last, lower, upper, task]
     for _ in range(_ROUNDS):
-        if known is not None and len(moved):
-            way = x[moved, None] + _WAY[:, None] * (known[0] - x)[moved, None]
-            along = f(way.reshape(-1, d), moved.repeat(len(_WAY))).reshape(len(moved), -1)
-            along = np.column_stack([along, known[1][moved]])
-            joined = moved[(along[:, 1:] >= along[:, :-1]).all(axis=1)]
-            height[joined], rows = -np.inf, np.setdiff1d(rows, joined)
+        state = state if going.all() else [array[going] for array in state]
+        rows, x, value, gradient, hessian, learnt, radius, last, lower, upper, task = state
         if not len(rows):
-            return x, height
-        value, *model = _survey(f, rows, trial[rows], h[rows], lower[rows], upper[rows])
-        smooth = np.isfinite(model[2].sum(axis=(1, 2)))
-        with np.errstate(invalid="ignore"):
-            rise = value - height[rows]
-            better = (rise > -1e-14 * (1 + np.abs(value))) & np.isfinite(value)
-            kept = better & (rise > 0.25 * promise[rows])
-        grown = np.minimum(np.maximum(radius[rows], 2 * stride[rows]), 4)
-        radius[rows] = np.where(
-            kept & (smooth | ~surveyed[rows]), grown, np.minimum(radius[rows], stride[rows]) / 3
-        )
-        # A first point beside a wall is surveyed again, more closely.
-        take = better & (smooth | ~surveyed[rows]) | (value == np.inf)
-        x[rows[take]], height[rows[take]] = trial[rows[take]], value[take]
-        fresh, moved = better & smooth, rows[take & surveyed[rows]]
-        centre[rows[fresh]], slope[rows[fresh]], hessian[rows[fresh]] = (m[fresh] for m in model)
-        surveyed[rows[fresh]] = True
-        curvature = np.abs(np.diagonal(hessian[rows], axis1=1, axis2=2))
-        narrowest = np.minimum(widest[rows], 3e-3 / np.sqrt(curvature + 1e-300))
-        h[rows] = np.where(
-            (better & ~smooth)[:, None], h[rows] / 10, np.minimum(narrowest, 3 * h[rows])
-        )
-        rows = rows[np.isfinite(height[rows]) & (h[rows].max(axis=1) > 1e-11)]
-
-        state = x, centre, slope, hessian, radius, lower, upper
-        target, gain, stride[rows] = _step(*(array[rows] for array in state))
-        # Towards a variance of 0 the objective flattens out, and Newton's steps stay the same size.
-        move = target - x[rows]
-        steady = (move < -0.2) & (np.abs(move - last[rows]) < -0.3 * move) & (gain[:, None] < 1)
-        trial[rows] = np.where(steady, np.maximum(target + 3 * move, lower[rows]), target)
-        arriving = (move > -0.3) & (target - lower[rows] < -0.1 * move) & (radius[rows, None] >= 1)
-        trial[rows] = np.where(arriving, lower[rows], trial[rows])
-        last[rows], promise[rows] = np.where(steady, 0, move), gain
-        small = surveyed[rows] & (np.abs(gain) < _SETTLED + 1e-13 * np.abs(height[rows]))
+            break
+        model = hessian + learnt
+        trial, gain, promise = _step(x, gradient, model, radius, lower, upper)
+        np.maximum.at(best, task, value)
+        lead = best[task] - value
+        leader[task[lead == 0]] = x[lead == 0]
+        arrived = (promise < tolerance) | ((promise < _UNSEEN) & (promise >= last))
+        if level is not None:
+            arrived |= promise < ROUGH * np.abs(value + promise - level).clip(0, 1)
+        beaten = (promise < _BEATEN) & (3 * promise < lead)
+        beaten |= _joins(leader[task] - x, lead, gradient, model, promise)
+        going = ~(arrived | beaten | ((gain < tolerance) & (radius < 1) & (last < 0)))
         # The last step is too short for the values to judge, and surer than they are.
-        sure = small & (stride[rows] < 1e-3)
-        x[rows[sure]], height[rows[sure]] = target[sure], height[rows[sure]] + gain[sure]
-        flat = small & (np.abs(gain) < 1e-3 * _SETTLED)
-        rows = rows[~(sure | flat | (radius[rows] < 1e-9))]
-        moved = np.intersect1d(moved, rows) if known is not None else moved
-    raise ValueError(
-        "The search over the variance parameters did not converge. Use fewer random terms, and "
-        "priors and Potentials that are smooth."
+        sure = arrived & ((np.abs(trial - x).max(axis=1, initial=0) < 1e-2) | (gain > _ROUNDING))
+        tops.x[rows] = np.where(sure[:, None], trial, x)
+        tops.height[rows], tops.converged[rows] = (
+            value + sure * gain,
+            (promise < _NEAR) | beaten | arrived,
+        )
+        (on,) = np.nonzero(going)
+        if not len(on):
+            break
+        new, step = f(trial[on], rows[on]), trial[on] - x[on]
+        rise, length = new[0] - value[on], np.abs(step).max(axis=1)
+        finite = _is_finite(new[0], new[2])
+        taken = finite & (rise > np.where(gain[on] < _UNSEEN, -_ROUNDING, 0))
+        good = taken & ((rise > gain[on] / 4) | (gain[on] < _UNSEEN))
+        radius[on] = np.where(good, np.clip(2 * length, radius[on], _WIDEST), length / 4)
+        last[on] = np.where(taken, promise[on], -1.0)  # negative after a step that failed
+        foreseen = gradient[on] + np.vecdot(hessian[on] + new[2], step[:, None]) / 2
+        learnt[on] = _learn(
+            learnt[on], step, np.where(finite[:, None], new[1] - foreseen, 0), taken
+        )
+        on = on[taken]
+        x[on] = trial[on]
+        value[on], gradient[on], hessian[on] = (each[taken] for each in new)
+    return tops
+
+
+def _joins(way: Array, lead: Array, gradient: Array, hessian: Array, promise: Array) -> Mask:
+    """Say whether a higher point lies on each quadratic, and is about as high as its top."""
+    expected = np.vecdot(way, gradient + np.vecdot(hessian, way[:, None]) / 2)
+    error = np.maximum(np.abs(expected - lead), np.abs(promise - lead))
+    return (lead < _JOINING) & (error < lead / 4)
+
+
+def _is_finite(value: Array, hessian: Array) -> Mask:
+    return np.isfinite(value + hessian.sum(axis=(1, 2)))
+
+
+def _learn(learnt: Array, step: Array, surprise: Array, taken: Mask) -> Array:
+    """Update what the Hessians lack, from the change in the gradient that they did not foresee."""
+    error = surprise - np.vecdot(learnt, step[:, None])
+    along, length = np.vecdot(error, step), np.vecdot(step, step)
+    short = length < _SHORT**2
+    sound = short & (along**2 > 1e-2 * np.vecdot(error, error) * length) & (length > 1e-12)
+    weight = np.divide(1, along, out=np.zeros_like(along), where=sound)
+    return (
+        learnt * (short | ~taken)[:, None, None]
+        + (weight[:, None] * error)[..., None] * error[:, None]
     )
+
+
+def _step(
+    x: Array, gradient: Array, hessian: Array, radius: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, Array]:
+    """Give the next point, the gain that it promises, and the gain within a radius of 1."""
+    inward = 1.0 * (x <= lower) - (x >= upper)
+    inside = gradient + _INSIDE * inward * hessian.diagonal(0, 1, 2)
+    free = (lower < upper) & ((inward == 0) | (inward * inside > 0))
+    radii = np.stack([np.maximum(radius, 1e-100), np.ones(len(x))])[..., None]
+    while True:  # until no step leads out through a bound that it starts on
+        matrix = np.where(free[:, None] & free[..., None], -hessian, np.eye(x.shape[1]))
+        curvature, axes = np.linalg.eigh(matrix)
+        slope, leaning = (np.stack([gradient, inside]) * free)[..., None, :] @ axes
+        strides = _strides(slope[:, 0], leaning[:, 0], curvature, radii)
+        step = np.vecdot(axes, strides[0][:, None]) * free
+        blocked = inward * step < 0
+        if not blocked.any():
+            break
+        free &= ~blocked
+    promise = np.vecdot(strides[1], slope[:, 0] - curvature * strides[1] / 2)
+    trial = x + step
+    if np.any((trial < lower) | (trial > upper)):  # stop at the first bound, exactly
+        ends = np.where(step > 0, upper, lower)
+        room = np.divide(ends - x, step, out=np.full_like(x, np.inf), where=step != 0)
+        share = room.min(axis=1, initial=1.0, keepdims=True)
+        trial, strides[0] = np.where(room == share, ends, x + share * step), share * strides[0]
+    return trial, np.vecdot(strides[0], slope[:, 0] - curvature * strides[0] / 2), promise
+
+
+def _strides(slope: Array, leaning: Array, curvature: Array, radii: Array) -> Array:
+    """Give the step along each eigenvector, for each of some radii.
+
+    Where the objective curves upwards, the step leads away from the saddle. A zero column of a
+    Cholesky factor is always stationary, and its curvature is the score in Λ: so a step that
+    reaches the radius leaves it, unless that score is negative semidefinite.
+    """
+    size = np.maximum(np.maximum(curvature, -curvature / 4), 1e-3 * _FLAT)
+    strides = slope / np.maximum(size, np.abs(slope) / radii)
+    saddle = curvature < -_FLAT - 3 * np.sqrt(np.vecdot(slope, slope))[:, None]
+    return np.where(saddle, np.copysign(radii, leaning), strides)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_brpl._checks import Array
 from pymc_brpl._input.parameters import Parameter
@@ -24,6 +25,7 @@ class SearchedObjective(Objective):
         self._prior, self._gradient = priors.of_coefficients(parameters)
         self.breaks, self._centres = priors.breaks, priors.centres
         self._one_mode = priors.is_concave
+        self._is_joint = priors.own in ancestors([priors.on_coefficients])
         lower, centre, upper = self.breaks
         size = np.linalg.norm(self.squares.transform, axis=1)
         typical = np.tile(priors.typical(parameters), (4, 1))
@@ -51,13 +53,35 @@ class SearchedObjective(Objective):
             return np.broadcast_to(array, shape + core).reshape(-1, *core)
 
         part = Slice(*(flat(array, array.shape[axes:]) for array in part))
-        kinds, which = np.unique(contrasts.reshape(-1, q, p), axis=0, return_inverse=True)
-        which, values = flat(which.reshape(contrasts.shape[:-2]), ()), flat(values, (q,))
-        heights = np.empty(len(which))
-        for number, kind in enumerate(kinds):
-            (rows,) = np.nonzero(which == number)
-            heights[rows] = self._modes(part.take(rows), kind, values[rows])[1]
-        return heights.reshape(shape)
+        return self._held_modes(part, flat(contrasts, (q, p)), flat(values, (q,)))[1].reshape(shape)
+
+    def restricted(
+        self, part: Slice, contrasts: Array, values: Array
+    ) -> tuple[Array, Array, Array]:
+        beta, heights = self._held_modes(part, contrasts, values)
+        gamma = np.linalg.solve(self.squares.transform, (beta - self.squares.origin).T).T
+        return heights, gamma, super().restricted(part, contrasts, values)[2]
+
+    def on_parameters(self, natural: Array, beta: Array | None = None) -> Array:
+        value = super().on_parameters(natural)
+        return value if beta is None or not self._is_joint else value + self._prior(beta, natural)
+
+    def greatest(self, contrasts: Array) -> Array:
+        lower, _, upper = self.breaks
+        ends = np.where(contrasts > 0, upper, np.where(contrasts < 0, lower, 0.0))
+        return np.vecdot(contrasts, ends)
+
+    def _held_modes(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
+        """Give `_modes` where each point has equations of its own."""
+        betas, heights = np.empty_like(part.beta), np.empty(len(values))
+        kinds: dict[bytes, list[int]] = {}
+        for row, equations in enumerate(contrasts):
+            kinds.setdefault(equations.tobytes(), []).append(row)
+        for rows in map(np.array, kinds.values()):
+            real = contrasts[rows[0]].any(axis=1)
+            equations = contrasts[rows[0]][real], values[rows][:, real]
+            betas[rows], heights[rows] = self._modes(part.take(rows), *equations)
+        return betas, heights
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
         """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""

@@ -16,6 +16,7 @@ from pymc_brpl._search import brackets
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
+from pymc_brpl._search.walks import outwards
 
 _STEP = 0.25
 _BLOCK = 6.0  # how far the grid grows at a time
@@ -145,17 +146,49 @@ class Line(Profile):
         possible = (tau2 >= low) & (tau2 <= high) & ((tau2 > 0) | self._axis.has_zero)
         farthest = self._axis.tau2(np.array(self._ends))
         values = f(self._slice(np.clip(np.where(possible, tau2, self.tau2), *farthest)))
-        return np.where(possible & np.isfinite(tau2), self._ratio(values), np.inf)
+        return np.where(possible & np.isfinite(tau2), self.ratio(values), np.inf)
 
-    def _parameter_limits(self, parameters: list[int], cut: float) -> Array:
+    def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
+        rows = [np.empty((0, 3))]
+        if len(contrasts):
+            find = self._contrast_limits if self.objective.is_quadratic else self._walk
+            rows.append(find(contrasts, cut))
+        return np.vstack(rows + [self._tau2_limits(cut) for _ in parameters])
+
+    def _tau2_limits(self, cut: float) -> Array:
         pieces = self._pieces(cut)
         low, high = self._axis.tau2(pieces[[0, -1], [0, 1]])
         return np.array([[low, np.inf if self._is_open(pieces[-1, 1]) else high, len(pieces) > 1]])
 
+    def _walk(self, contrasts: Array, cut: float) -> Array:
+        """Find limits where the objective is not quadratic, by walking out until the cut."""
+        known = contrasts @ self._accepted(cut).T
+        least, most = known.min(axis=1), known.max(axis=1)
+        se = np.linalg.norm(contrasts @ self.squares.transform @ self.best.root, axis=1)
+        both = np.vstack([-contrasts, contrasts])
+        edge = self.objective.greatest(both)
+
+        def ratio(values: Array, rows: np.ndarray) -> Array:
+            return self.hold(both[rows, None], values[:, None]).ratio
+
+        start, step = np.append(-least, most), np.tile(se, 2)
+        ends, (rows,) = start.copy(), np.nonzero(step)
+        ends[rows] = outwards(
+            lambda values, at: ratio(values, rows[at]),
+            cut,
+            *(start[rows], ratio(start[rows], rows), step[rows] * np.sqrt(cut), edge[rows]),
+        )
+        split = np.zeros(len(contrasts), dtype=bool)
+        for j in np.flatnonzero(most - least > 0.1 * se):
+            between = np.linspace(least[j], most[j], 9)[1:-1]
+            split[j] = np.any(self.hold_each(contrasts[j], between).ratio > cut + 1e-8)
+        return np.column_stack([-ends[: len(contrasts)], ends[len(contrasts) :], split])
+
     def _accepted(self, cut: float) -> Array:
+        """Give some coefficients whose ratio is within `cut`, from every piece of that set."""
         grid = np.concatenate([np.linspace(low, high, 17) for low, high in self._pieces(cut)])
         part = self._slice(self._axis.tau2(grid))
-        return np.vstack([self.beta, part.beta[self._ratio(part.value) < cut]])
+        return np.vstack([self.beta, part.beta[self.ratio(part.value) < cut]])
 
     def _contrast_limits(self, contrasts: Array, cut: float) -> Array:
         pieces = self._pieces(cut)
@@ -167,7 +200,7 @@ class Line(Profile):
 
         def reach(part: Slice) -> Array:
             centre = directions @ part.gamma.T
-            room = np.sqrt(np.maximum(cut - self._ratio(part.value), 0))
+            room = np.sqrt(np.maximum(cut - self.ratio(part.value), 0))
             half = np.linalg.norm(directions @ part.root, axis=2).T * room
             return np.vstack([half - centre, half + centre])
 
@@ -198,7 +231,7 @@ class Line(Profile):
                 return self.objective.held(part, contrasts[:, None], values[:, None])
 
             u, height = brackets.maxima(self._along(f), *self._scan(f))
-            return np.column_stack([self._ratio(height), self._axis.tau2(u)])
+            return np.column_stack([self.ratio(height), self._axis.tau2(u)])
 
         both = in_chunks(search, _CONTRAST_COST, contrasts, values)
         return Restricted(both[:, 0], both[:, 1:])

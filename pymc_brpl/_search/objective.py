@@ -60,13 +60,25 @@ class Objective:
     ) -> Slice:
         """Evaluate at natural values, which give θ where there is no correlation."""
         value, gamma, root = self.likelihood(natural if theta is None else theta, outcomes)  # type: ignore[arg-type]
+        return self.quadratic(natural, value, gamma, root)
+
+    def quadratic(self, natural: Array, value: Array, gamma: Array, root: Array) -> Slice:
+        """Add to the likelihood's results the priors that keep it quadratic in the coefficients."""
         if self.priors is not None and len(self.priors.targets):
             value, gamma, root = self._shrink(value, gamma, root)
-        if self._on_parameters is not None:
-            with np.errstate(invalid="ignore"):
-                value = value + self._on_parameters(natural)
-        value = np.where(np.isnan(value), -np.inf, value)
+        with np.errstate(invalid="ignore"):
+            value = np.fmax(value + self.on_parameters(natural), -np.inf)
         return Slice(natural, value, self.squares.beta(gamma), value, gamma, root)
+
+    def on_parameters(self, natural: Array, beta: Array | None = None) -> Array:
+        """Give the priors of the variance parameters; with `beta`, all that depends on them."""
+        if self._on_parameters is None:
+            return np.zeros(len(natural))
+        return self._on_parameters(natural)
+
+    def greatest(self, contrasts: Array) -> Array:
+        """Give the greatest value that the priors' bounds allow each contrast."""
+        return np.where(contrasts.any(axis=1), np.inf, 0.0)
 
     def spikes(self, natural: Array, positive: Any) -> list[int]:
         """List the parameters whose prior grows without bound at an end that the data allow."""
@@ -79,7 +91,7 @@ class Objective:
                 ends = [end * (1 - np.array([1e-7, 1e-14])) for end in self.bounds[:, a]]
             for values in ends:
                 points = np.where(np.arange(len(natural)) == a, np.reshape(values, (2, 1)), natural)
-                near, nearer = self._on_parameters(points)  # type: ignore[misc]
+                near, nearer = self.on_parameters(points)
                 found += [a] * bool(nearer > near + 1e-3)
         return found
 
@@ -104,15 +116,30 @@ class Objective:
             return np.broadcast_to(
                 part.value, np.broadcast_shapes(part.value.shape, values.shape[:-1])
             )
-        directions = contrasts @ self.squares.transform
-        gap = np.vecdot(directions, part.gamma[..., None, :]) - (
-            values - contrasts @ self.squares.origin
-        )
-        spread = directions @ part.root
         with np.errstate(over="ignore", invalid="ignore"):
-            if gap.shape[-1] == 1:
-                whitened = gap / np.linalg.norm(spread, axis=-1)
-            else:
-                triangle = np.linalg.qr(spread.mT).R
-                whitened = np.linalg.solve(triangle.mT, gap[..., None])[..., 0]
-            return np.fmax(part.top - np.sum(whitened**2, axis=-1) / 2, -np.inf)
+            distance = self._distance(part, contrasts, values)[0]
+            return np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)
+
+    def restricted(
+        self, part: Slice, contrasts: Array, values: Array
+    ) -> tuple[Array, Array, Array]:
+        """Give the same for each point of a quadratic slice; its gamma; and a covariance root."""
+        if not contrasts.any():
+            return part.top, part.gamma, part.root
+        distance, axes = self._distance(part, contrasts, values)
+        moves = part.root @ axes
+        height = np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)
+        return height, part.gamma - np.vecdot(moves, distance[:, None]), part.root - moves @ axes.mT
+
+    def _distance(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
+        """Give the estimates' distance from the equations, along orthonormal whitened axes."""
+        directions = contrasts @ self.squares.transform
+        gap = np.vecdot(directions, part.gamma[..., None, :])
+        gap = gap - (values - contrasts @ self.squares.origin)
+        whitened = directions @ part.root
+        if gap.shape[-1] == 1:
+            se = np.sqrt(np.vecdot(whitened, whitened))
+            se = np.where(contrasts.any(axis=-1), se, 1.0)  # 0 = 0 holds nothing
+            return gap / se, (whitened / se[..., None]).mT
+        axes, triangle = np.linalg.qr(whitened.mT)
+        return np.linalg.solve(triangle.mT, gap[..., None])[..., 0], axes

@@ -2,162 +2,199 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+import copy
 from typing import Any
 
 import numpy as np
 
-from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.parameters import correlations
 from pymc_brpl._input.studies import Studies
-from pymc_brpl._search import scanning
 from pymc_brpl._search.charts import Atlas
-from pymc_brpl._search.least_squares import in_chunks
+from pymc_brpl._search.maximising import ENOUGH, EXACT, Peaks, Search
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
-from pymc_brpl._search.scanning import Regions, Search
-from pymc_brpl._search.walks import Walks
+from pymc_brpl._search.surveys import Findings, Quantities, Survey
 
-_TASK_COST = 4_000  # floats that one task holds, roughly
+_USUAL = critical_value(0.95) ** 2
 _SAME_PEAK = 1e-6  # in height
-_MOST_KNOWN = 4
-_NARROW = 1e-6  # within such a cut the variances cannot move the coefficients' limits
+_MOST_PEAKS = 6
+_BATCH = 200  # hypotheses or quantities at a time
 
 
 class Space(Profile):
-    """The profile over no, one or several variance parameters."""
+    """The profile over no, one or several variance parameters.
 
-    def __init__(self, objective: Objective, studies: Studies, layout: Layout) -> None:
+    Every search for a single quantity starts from its survey at the usual level, which depends on
+    nothing but the fit. So intervals and tests agree, in whatever order they are asked for.
+    """
+
+    def __init__(self, objective: Objective, studies: Studies) -> None:
         super().__init__(objective)
-        self._find_maximum(Atlas(studies, layout, objective))
-        # Without known variances, the first units came from the whole spread of the effects.
-        atlas = Atlas(studies, layout, objective, self.natural)
+        self._surveyed: dict[Any, Findings] = {}
+        self._pairs = {} if objective.has_priors else correlations(objective.parameters)
+        self.search = Search(Atlas(studies, objective))
+        peaks = self._find_maximum([])
+        # Without known variances, the first scan took the whole spread of the effects for noise.
+        atlas = Atlas(studies, objective, self.theta if np.isfinite(self.maximum) else None)
         if np.median(atlas.noise / self.search.atlas.noise) < 1e-2:
-            self._find_maximum(atlas, self._peaks)
-        chart, x = self._scan.regions.charts[0], self._x
-        endless = (chart.open[0] & (x <= chart.lower)) | (chart.open[1] & (x >= chart.upper))
-        if not np.isfinite(self.maximum) or endless.any():
-            raise self._no_maximum(objective.parameters[self._culprit(endless)].name)
-        for a in objective.spikes(self.natural, self.search.atlas.positive):
+            self.search = Search(atlas)
+            peaks = self._find_maximum(list(self._peaks))
+        if not (np.isfinite(self.maximum) and peaks.converged[0]):
+            raise self._no_maximum(objective.parameters[self._culprit(peaks.x[0])].name)
+        for a in objective.spikes(self.natural, atlas.positive):
             raise self._no_maximum(objective.parameters[a].name)
-        for a, pair in correlations(objective.parameters).items():
-            if not self.natural[list(pair)].all() and not objective.has_priors:
-                self.natural[a] = 0.0  # any value would do
+        self.search.atlas = atlas
 
-    def _find_maximum(self, atlas: Atlas, earlier: Any = ()) -> None:
-        self.search = search = Search(self.objective, atlas)
-        regions = Regions.of(atlas, np.full((1, len(atlas.parameters)), np.nan))
-        one = np.zeros(1, int)
-        self._scan = search.scan(regions)
-        # Further starts: the spread shared equally among the variances, and the priors' middle.
-        (chart,) = regions.charts
-        known = [*earlier, *chart.point(chart.even[None])[1], *search.scattered(chart)]
+    def _find_maximum(self, known: list[Array]) -> Peaks:
+        search, whole = self.search, self.search.unrestricted()
+        known = [*known, search.atlas.even, *search.scattered()]
         if self.objective.priors is not None:
-            known.append(atlas.layout.theta(self.objective.priors.typical(atlas.parameters)))
-        peaks = search.maximise(self._scan, one, scanning.value, np.array([known]))
+            typical = self.objective.priors.typical(self.objective.parameters)
+            known.append(search.atlas.layout.theta(typical))
+        peaks = search.maximise(whole, [np.array(known)], EXACT).ranked()
         with np.errstate(invalid="ignore"):
-            distinct = (np.diff(peaks.height) < -_SAME_PEAK) & (peaks.height[1:] > -np.inf)
-        x = peaks.x[np.append(True, distinct)][:_MOST_KNOWN]
-        self._at_peaks = search.at(regions, x, one.repeat(len(x)))
-        self._peaks = chart.point(x)[1]
-        self._x, self.theta = x[0], self._peaks[0]
-        self.best = Slice(*(array[0].copy() for array in self._at_peaks))
+            distinct = (np.diff(peaks.height) < -_SAME_PEAK) & peaks.converged[1:]
+        peaks = search.snap(whole, peaks.take(np.flatnonzero([True, *distinct])[:_MOST_PEAKS]))
+        natural, self._peaks = whole.regions.take(peaks.task).point(peaks.x)
+        self._at_peaks = self.objective.at(natural, self._peaks)
+        self.theta, self.best = self._peaks[0], Slice(*(each[0] for each in self._at_peaks))
+        return peaks
 
-    def _culprit(self, endless: np.ndarray) -> int:
-        """Find the parameter along which the objective grows without bound."""
-        if endless.any():
-            return int(endless.argmax())
-        chart = self._scan.regions.charts[0]
-        middle = chart.scanned.mean(axis=0)
-        faces = [
-            np.where(np.eye(len(middle)) > 0, end, middle) for end in (chart.lower, chart.upper)
-        ]
-        return int(self.objective.at(*chart.point(np.vstack(faces))).value.argmax() % len(middle))
+    def _culprit(self, x: Array) -> int:
+        """Find the variance along which the objective grows without bound, or is singular."""
+        chart = self.search.atlas.chart(())
+        return int(np.argmax(np.abs(x) * (self.search.atlas.is_variance + 1e-3 * ~chart.is_angle)))
 
-    def _known(self, tasks: int, cut: float = np.inf) -> Array:
-        peaks = self._peaks[self._ratio(self._at_peaks.value) <= cut]
-        return np.broadcast_to(peaks, (tasks, *peaks.shape))
+    def _findings(self, quantities: Quantities) -> list[Findings]:
+        """Give each quantity's survey at the usual level."""
+        keys = list(
+            zip(map(np.ndarray.tobytes, quantities.contrasts), quantities.parameter, strict=True)
+        )
+        found = {key: self._surveyed[key] for key in keys if key in self._surveyed}
+        (rows,) = np.nonzero([key not in found for key in keys])
+        for start in range(0, len(rows), _BATCH):
+            some = rows[start : start + _BATCH]
+            found |= zip((keys[i] for i in some), self._survey(quantities.take(some)), strict=True)
+        # Those of parameters are kept. Rows of moderators have no end.
+        single = np.count_nonzero(quantities.contrasts, axis=1) <= 1
+        kept = single & np.isin(quantities.contrasts, (0, 1)).all(axis=1)
+        self._surveyed |= {keys[i]: found[keys[i]] for i in np.flatnonzero(kept)}
+        return [found[key] for key in keys]
+
+    def _survey(self, asked: Quantities) -> list[Findings]:
+        """Test quantities against 0, and then find their limits."""
+        partners = {b for a in asked.parameter for b in self._pairs.get(a, ())}
+        partners -= set(asked.parameter)
+        quantities = asked.joined(Quantities.of(asked.contrasts[:0], sorted(partners)))
+        count = len(quantities.parameter)
+        findings = [Findings(self._at_peaks.natural, self._peaks) for _ in range(count)]
+        tasks = quantities.held_at(self.search, np.zeros(count))
+        nulls = self.search.maximise(tasks, [self._peaks] * count, ENOUGH).best()
+        for each, *null in zip(findings, *tasks.regions.point(nulls.x), *nulls[2:], strict=True):
+            each.learn_null(*null)
+        # Where a variance is 0, its correlations may have any value.
+        place = {a: findings[i] for i, a in enumerate(quantities.parameter)}
+        for a in (a for a in place if a in self._pairs):
+            for b in self._pairs[a]:
+                place[a].learn(place[b].null_natural, place[b].null_theta)
+        self._walk(quantities, findings, _USUAL, place)
+        return findings[: len(asked.parameter)]
+
+    def _walk(
+        self,
+        quantities: Quantities,
+        findings: list[Findings],
+        cut: float,
+        variances: dict[int, Findings],
+    ) -> None:
+        """Set the quantities' limits. A correlation has none if one of its variances may be 0."""
+
+        def is_unlimited() -> np.ndarray:
+            nulls = [
+                [variances[b].at_zero for b in self._pairs.get(a, ())] for a in quantities.parameter
+            ]
+            return self.ratio(np.array([max(each, default=-np.inf) for each in nulls])) <= cut
+
+        (rows,) = np.nonzero(~is_unlimited())
+        if len(rows):
+            theta, part, _ = self.search.scan_whole()
+            (accepted,) = np.nonzero(self.ratio(part.value) <= cut)
+            pool = part.take(accepted), theta[accepted]
+            some = [findings[i] for i in rows]
+            Survey(self.search, quantities.take(rows), some, self, cut).run(pool, cut == _USUAL)
+        for i in np.flatnonzero(is_unlimited()):
+            findings[i].limits = np.array([-1.0, 1.0])
+
+    def _variances(self, parameters: np.ndarray) -> dict[int, Findings]:
+        """Give the surveys of the variances that go with some correlations."""
+        partners = sorted({b for a in parameters for b in self._pairs.get(a, ())})
+        none = np.empty((0, len(self.beta)))
+        return dict(zip(partners, self._findings(Quantities.of(none, partners)), strict=True))
+
+    def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
+        quantities = Quantities.of(contrasts, parameters)
+        findings = self._findings(quantities)
+        if cut != _USUAL:
+            findings = [copy.copy(each) for each in findings]
+            for start in range(0, len(findings), _BATCH):
+                rows = np.arange(start, min(start + _BATCH, len(findings)))
+                some = quantities.take(rows)
+                self._walk(some, [findings[i] for i in rows], cut, self._variances(some.parameter))
+        limits = np.reshape([each.limits for each in findings], (-1, 2))
+        return np.column_stack([limits, self._is_split(quantities, findings, cut)])
+
+    def _is_split(self, quantities: Quantities, findings: list[Findings], cut: float) -> Array:
+        """Say whether the ratio passes the cut between each quantity's values at accepted peaks."""
+        at_peaks = quantities.values(self._at_peaks)[:, self.ratio(self._at_peaks.value) <= cut]
+        share = np.sin(np.linspace(0, np.pi / 2, 13)[1:-1]) ** 4
+        split = np.zeros(len(findings))
+        for i in np.flatnonzero(np.ptp(at_peaks, axis=1) > 0):
+            between = at_peaks[i].min() + share * np.ptp(at_peaks[i])
+            tasks = quantities.take(np.full(len(share), i)).held_at(self.search, between)
+            best = self.search.maximise(tasks, [findings[i].theta] * len(share), ENOUGH).best()
+            split[i] = np.any(self.ratio(best.height) > cut)
+        return split
 
     def hold(self, contrasts: Array, values: Array, fixed: Array | None = None) -> Restricted:
         fixed = np.full((len(values), len(self.natural)), np.nan) if fixed is None else fixed
-        both = in_chunks(
-            self._hold, _TASK_COST * (1 + self.best.root.size), contrasts, values, fixed
-        )
         low, high = self.objective.bounds
-        impossible = (fixed < low) | (fixed > high) | np.isinf(fixed)
-        impossible |= (fixed == 0) & self.search.atlas.positive
-        ratio = np.where(impossible.any(axis=1), np.inf, self._ratio(both[:, 0]))
-        return Restricted(ratio, np.where(np.isnan(fixed), both[:, 1:], fixed))
+        possible = ~((fixed < low) | (fixed > high) | np.isinf(fixed)).any(axis=1)
+        heights, natural = np.full(len(values), -np.inf), fixed.copy()
+        converged, (rows,) = np.ones(len(values), dtype=bool), np.nonzero(possible)
+        for some in np.split(rows, range(_BATCH, len(rows), _BATCH)) if len(rows) else ():
+            found = self._hold(contrasts[some], values[some], fixed[some])
+            heights[some], natural[some], converged[some] = found
+        ratio = np.where(converged | (heights == -np.inf), self.ratio(heights), np.nan)
+        return Restricted(ratio, np.where(np.isnan(fixed), natural, fixed))
 
-    def _hold(self, contrasts: Array, values: Array, fixed: Array) -> Array:
-        region = np.arange(len(fixed))
-        if np.isnan(fixed).all():
-            scan, region = self._scan, 0 * region
-        else:
-            scan = self.search.scan(Regions.of(self.search.atlas, fixed))
-
-        def score(part: Slice, task: np.ndarray) -> Array:
-            return self.objective.held(part, contrasts[task], values[task])
-
-        best = self.search.maximise(scan, region, score, self._known(len(fixed))).best()
-        return np.column_stack([best.height, scan.regions.point(best.x, region)[0]])
-
-    def _accepted(self, cut: float) -> Array:
-        parts = self._at_peaks, self._scan.part
-        return np.vstack([part.beta[self._ratio(part.value) <= cut] for part in parts])
-
-    def _contrast_limits(self, contrasts: Array, cut: float) -> Array:
-        cost = 2 * _TASK_COST * (1 + self.best.root.size)
-        return in_chunks(lambda some: self._extremes(some, cut), cost, contrasts)
-
-    def _extremes(self, contrasts: Array, cut: float) -> Array:
-        directions = np.vstack([-contrasts, contrasts]) @ self.squares.transform
-        centre = directions @ self.best.gamma
-        se = np.linalg.norm(directions @ self.best.root, axis=1)
-        if cut < _NARROW:
-            ends = contrasts @ self.beta + np.outer([-1, 1], se[: len(contrasts)] * np.sqrt(cut))
-            return np.column_stack([*ends, np.zeros(len(contrasts))])
-        width = np.where(se > 0, se * np.sqrt(cut), 1.0)
-
-        def reach(part: Slice, task: np.ndarray) -> Array:
-            along = directions[task]
-            spread = np.linalg.norm(np.vecdot(part.root.mT, along[..., None, :]), axis=-1)
-            with np.errstate(invalid="ignore"):
-                half = spread * np.sqrt(cut - 2 * (self.maximum - part.value))
-                # Compressed, because with few clusters a limit may be thousands of widths away.
-                end = np.arcsinh((np.vecdot(along, part.gamma) + half - centre[task]) / width[task])
-            return np.fmax(end, -np.inf)
-
-        region = np.zeros(len(directions), dtype=int)
-        best = self.search.maximise(self._scan, region, reach, self._known(len(region), cut)).best()
-        chart = self._scan.regions.charts[0]
-        endless = (chart.open[1] & (best.x >= chart.upper)).any(axis=1)
-        ends = np.where(endless, np.inf, centre + width * np.sinh(best.height)).reshape(2, -1)
-        origin = contrasts @ self.squares.origin
-        split = [
-            self._is_split(self._at_peaks.beta @ c, cut, partial(self.hold_each, c))
-            for c in contrasts
-        ]
-        return np.column_stack([origin - ends[0], origin + ends[1], split])
-
-    def _is_split(self, at_peaks: Array, cut: float, hold: Callable[[Array], Restricted]) -> bool:
-        """Say whether the ratio passes the cut between the accepted peaks' values of something."""
-        accepted = at_peaks[self._ratio(self._at_peaks.value) <= cut]
-        if np.ptp(accepted) == 0:
-            return False
-        share = np.sin(np.linspace(0, np.pi / 2, 13)[1:-1]) ** 4
-        return bool(np.any(hold(accepted.min() + share * np.ptp(accepted)).ratio > cut))
-
-    def _parameter_limits(self, parameters: list[int], cut: float) -> Array:
-        scanned = self._scan.regions.charts[0].point(self._scan.x[0])[1]
-        ratios = self._ratio(np.append(self._at_peaks.value, self._scan.part.value))
-        accepted = np.vstack([self._peaks, scanned])[ratios <= cut]
-        walks = Walks(self.search, parameters, self._ratio, cut)
-        limits = walks.limits(accepted, ratios[ratios <= cut], self._known(1, cut)[0, 1:])
-        split = [
-            self._is_split(self._at_peaks.natural[:, a], cut, partial(self.hold_parameters, a))
-            for a in parameters
-        ]
-        return np.column_stack([limits, split])
+    def _hold(self, contrasts: Array, values: Array, fixed: Array) -> tuple[Any, Any, Any]:
+        held = ~np.isnan(fixed)
+        if contrasts.shape[1] + held[0].sum() != 1:
+            tasks = self.search.tasks(contrasts, values, fixed)
+            best = self.search.maximise(tasks, [self._peaks] * len(fixed), ENOUGH).best()
+            return best.height, tasks.regions.point(best.x)[0], best.converged
+        quantities = Quantities.of(contrasts.reshape(-1, contrasts.shape[2]), np.nonzero(held)[1])
+        values = np.append(values, fixed[held])
+        findings = self._findings(quantities)
+        heights = np.array([each.at_zero for each in findings])
+        natural = np.array([each.null_natural for each in findings])
+        converged = np.array([each.converged for each in findings])
+        (rows,) = np.nonzero(values)
+        if len(rows):
+            tasks = quantities.take(rows).held_at(self.search, values[rows])
+            known = [findings[i].theta for i in rows]
+            best = self.search.maximise(tasks, known, ENOUGH).best()
+            heights[rows], converged[rows] = best.height, best.converged
+            natural[rows] = tasks.regions.point(best.x)[0]
+        variances = self._variances(quantities.parameter)
+        for i, a in enumerate(quantities.parameter):
+            for null in (variances[b] for b in self._pairs.get(a, ())):
+                if null.at_zero > heights[i] - ENOUGH:
+                    heights[i], natural[i], converged[i] = (
+                        null.at_zero,
+                        null.null_natural,
+                        null.converged,
+                    )
+        return heights, natural, converged

@@ -1,74 +1,51 @@
-"""Small, very unequal analyses with several variance parameters, against brute force."""
+"""Check the summaries of many small analyses with several variance parameters.
+
+With --dense, every number is set against a dense search. Without it, each interval is set against
+its own tests. Either way, an error or a warning counts as a fault.
+"""
 
 import argparse
+import functools
 import os
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 from tqdm import tqdm
 
-import pymc_brpl as brpl
-from tests import cases, dense
-
-CUT = stats.chi2.ppf(0.95, 1)
+from tests import analyses
 
 
-def hostile(random):
-    """Draw few clusters with variances across up to four orders, and sometimes an outlier."""
-    table = dense.clustered(
-        random, random.integers(1, 6, random.integers(4, 10)), random.choice([1, 3, 4])
-    )
-    kind = random.random()
-    if kind < 0.5:  # precise rows that agree, and imprecise ones that do not: this makes two peaks
-        table["yi"] = random.normal(size=len(table)) * np.sqrt(table["vi"])
-        table["yi"] *= np.where(table["vi"] > table["vi"].median(), random.choice([2, 4]), 1)
-    elif kind < 0.7:
-        table.loc[random.integers(len(table)), "yi"] += 10
-    return table
-
-
-def check(seed):
-    """Give how far brute force gets above the maximum, and past two limits."""
-    random = np.random.default_rng(seed)
-    table, formula = hostile(random), dense.FORMULAS[seed % 7]
-    penalty = cases.PENALTIES[seed // 7 % 3]
+def check(dense, seed):
+    case, numbers = analyses.draw(seed), 0
     try:
-        fit = brpl.fit(formula, table, variance="vi", penalty=penalty)
-    except ValueError as error:
-        if "cannot tell" not in str(error) and "no finite maximum" not in str(error):
-            raise
-        return {"formula": formula, "refused": 1}
-    described = dense.described(formula, table)
-    p = described.design.shape[1]
-    if len(fit.params) != p + len(described.matrices) or table["o"].nunique() < 3:
-        return {"formula": formula, "refused": 1}  # the rows' tau2 is spanned: another model
-    top = described.objective(fit.params.to_numpy()[p:], penalty)
-    result = {"formula": formula, "maximum": described.maximum(penalty, starts=8)[1] - top}
-    if seed % 5 == 0:
-        with cases.pieces_allowed():
-            limits = fit.confint().to_numpy()
-        for name, (held, fixed) in {
-            "coefficient": ({p - 1: limits[p - 1, 1]}, None),
-            "tau2": (None, {len(described.matrices) - 1: limits[-1, 1]}),
-        }.items():
-            result[name] = CUT - 2 * (top - described.maximum(penalty, held, fixed, starts=8)[1])
-    return result
+        fit = analyses.fit_unless_refused(case)
+        if fit is None:
+            return {"kind": case.kind, "refused": 1}
+        numbers = 3 * len(fit.params)
+        faults = (analyses.wrong_numbers if dense else analyses.disagreements)(case, fit)
+    except Exception as error:
+        faults = [repr(error)]
+    for fault in dict.fromkeys(faults):
+        print(f"seed {seed}, {case.kind}, {case.penalty}: {fault}", flush=True)
+    return {"kind": case.kind, "analyses": 1, "numbers": numbers, "at fault": int(bool(faults))}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=420)
+    parser.add_argument("--dense", action="store_true")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=2_100)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
+    seeds = range(arguments.first, arguments.first + arguments.count)
     with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        results = pd.DataFrame(tqdm(pool.map(check, range(arguments.count)), total=arguments.count))
-    gaps = results[["maximum", "coefficient", "tau2"]]
-    print(gaps.groupby(results["formula"]).agg(["count", "max"]).to_string())
-    print(results[(gaps > 1e-4).any(axis=1)].to_string())
+        results = pool.map(functools.partial(check, arguments.dense), seeds)
+        table = pd.DataFrame(tqdm(results, total=len(seeds), mininterval=10))
+    totals = table.groupby("kind").sum()
+    totals.loc["all"] = totals.sum()
+    print(totals.astype(int).to_string())
 
 
 if __name__ == "__main__":

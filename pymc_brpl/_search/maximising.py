@@ -1,0 +1,252 @@
+"""Global maxima over several variance parameters, under many null hypotheses at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._search import climbing, scanning
+from pymc_brpl._search.charts import FARTHEST, Atlas
+from pymc_brpl._search.differences import differences
+from pymc_brpl._search.least_squares import in_chunks
+from pymc_brpl._search.likelihood import Multilevel
+from pymc_brpl._search.objective import Slice
+from pymc_brpl._search.regions import Regions
+
+EXACT, ENOUGH = 1e-14, 1e-8  # the gains at which climbs stop: for estimates, and for ratios
+_BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
+_MOST_PEAKS = 8
+_FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
+_GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
+_DEAR = 10  # with fewer points than this in the budget, every null uses the unrestricted scan
+# Distances from which a coordinate is tried on its face, with the loss that is put down to rounding.
+_SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
+
+
+class Tasks(NamedTuple):
+    """Null hypotheses: contrasts @ beta = values, and variance parameters that regions hold."""
+
+    regions: Regions
+    contrasts: Array  # (tasks, equations, p); a single equation of zeros holds nothing
+    values: Array
+    outcome: np.ndarray | None = None  # which set of effects each task is for
+
+    def take(self, rows: np.ndarray) -> Tasks:
+        """Select tasks."""
+        outcome = None if self.outcome is None else self.outcome[rows]
+        return Tasks(self.regions.take(rows), self.contrasts[rows], self.values[rows], outcome)
+
+
+class Peaks(NamedTuple):
+    """The ends of climbs."""
+
+    task: np.ndarray
+    x: Array
+    height: Array
+    converged: Mask
+
+    def take(self, rows: np.ndarray) -> Peaks:
+        """Select some."""
+        return Peaks(*(array[rows] for array in self))
+
+    def ranked(self) -> Peaks:
+        """Sort by task, with the highest of each first."""
+        return self.take(np.lexsort((-(self.height + ENOUGH * self.converged), self.task)))
+
+    def best(self) -> Peaks:
+        """Keep the highest of each task."""
+        ranked = self.ranked()
+        return ranked.take(np.flatnonzero(np.diff(ranked.task, prepend=-1)))
+
+
+class Search:
+    """Maximises with as many points and starts as the cost of an evaluation allows."""
+
+    def __init__(self, atlas: Atlas) -> None:
+        assert isinstance(atlas.objective.likelihood, Multilevel)
+        self.atlas, self.objective = atlas, atlas.objective
+        self._likelihood = atlas.objective.likelihood
+        self._affordable = _BUDGET / atlas.layout.plan.nanoseconds
+        self._whole: tuple[Array, Slice] | None = None
+
+    def tasks(
+        self, contrasts: Array, values: Array, fixed: Array, outcome: np.ndarray | None = None
+    ) -> Tasks:
+        """Set up hypotheses. Each row of `fixed` holds the parameters at which it is not NaN."""
+        return Tasks(Regions.of(self.atlas, fixed), contrasts, values, outcome)
+
+    def unrestricted(self, outcome: np.ndarray | None = None) -> Tasks:
+        """Set up the maximum itself, for the studies or for each set of effects."""
+        count = 1 if outcome is None else len(outcome)
+        none = np.empty((count, 0, len(self.objective.squares.origin)))
+        return self.tasks(
+            none, none[..., 0], np.full((count, len(self.atlas.even)), np.nan), outcome
+        )
+
+    def at(self, tasks: Tasks, x: Array) -> Slice:
+        """Evaluate the objective at each task's coordinates, with the coefficients free."""
+        return self.objective.at(*tasks.regions.point(x), tasks.outcome)
+
+    def _derivatives(self, tasks: Tasks, x: Array) -> Array:
+        """Give each Hessian, bordered by its gradient, with the value in the corner."""
+        regions, objective, unit = tasks.regions, self.objective, self.objective.squares.unit
+        natural, theta = regions.point(x)
+        at = self._likelihood.evaluate(theta, tasks.outcome)
+        part = objective.quadratic(natural, at.value, at.gamma, at.root)
+        value, gamma, root = objective.restricted(part, tasks.contrasts, tasks.values)
+        score, hessian = at.derivatives(gamma, root)
+        gradient, hessian = regions.derivatives(x, score / unit, hessian / unit**2)
+        if objective.has_priors and x.size:
+
+            def priors(points: Array) -> Array:
+                each = np.arange(len(x)).repeat(points.shape[1])
+                natural, _ = regions.take(each).point(points.reshape(len(each), -1))
+                beta = objective.squares.beta(gamma)[each]
+                return objective.on_parameters(natural, beta).reshape(len(x), 1, -1)
+
+            slope, curvature = differences(priors, x, regions.lower, regions.upper)
+            gradient, hessian = gradient + slope[:, 0], hessian + curvature[:, 0]
+        bordered = np.empty((len(x), x.shape[1] + 1, x.shape[1] + 1))
+        bordered[:, :-1, :-1], bordered[:, -1, :-1], bordered[:, -1, -1] = hessian, gradient, value
+        return bordered
+
+    def climb(
+        self,
+        tasks: Tasks,
+        task: np.ndarray,
+        start: Array,
+        tolerance: float,
+        level: float | None = None,
+    ) -> Peaks:
+        """Climb from each start, under the task of that number. Exact climbs all go to the end."""
+        rivals = np.arange(len(task)) if tolerance == EXACT else task
+        d, each = start.shape[1], tasks.take(task)
+        cost = self._likelihood.floats * 2 + self.objective.has_priors * 4 * d**4
+
+        def f(x: Array, rows: np.ndarray) -> tuple[Array, Array, Array]:
+            both = in_chunks(lambda x, rows: self._derivatives(each.take(rows), x), cost, x, rows)
+            return both[:, -1, -1], both[:, -1, :-1], both[:, :-1, :-1]
+
+        lower, upper = each.regions.lower, each.regions.upper
+        with self.atlas.layout.arithmetic():
+            x, height, converged = climbing.climb(f, start, lower, upper, rivals, tolerance, level)
+        escaped = ((np.abs(x) >= FARTHEST) & (lower < upper)).any(axis=1)
+        return Peaks(task, x, height, converged & ~escaped)
+
+    def scan(self, tasks: Tasks) -> tuple[Array, Slice, np.ndarray]:
+        """Give θ and the objective throughout regions with equally many free axes, as flat arrays.
+
+        Also give the neighbours of each point of a region.
+        """
+        d = int((tasks.regions.lower[0] < tasks.regions.upper[0]).sum())
+        points, neighbours = scanning.pattern(d, self._affordable)
+        regions, x = scanning.spread_over(tasks.regions, points)
+        natural, theta = regions.point(x)
+        outcome = None if tasks.outcome is None else tasks.outcome.repeat(len(points))
+        return theta, self.objective.at(natural, theta, outcome), neighbours
+
+    def scan_whole(self, outcome: np.ndarray | None = None) -> tuple[Array, Slice, np.ndarray]:
+        """Scan without any parameter held, once."""
+        if self._whole is None:
+            self._whole = self.scan(self.unrestricted(outcome))
+        return self._whole
+
+    def _held(self, tasks: Tasks, part: Slice, points: np.ndarray) -> Array:
+        """Give each task's objective at its own row of points in a slice."""
+
+        def some(points: np.ndarray, contrasts: Array, values: Array) -> Array:
+            return self.objective.held(part.take(points), contrasts[:, None], values[:, None])
+
+        cost = 4 * points.shape[1] * part.root[0].size
+        return in_chunks(some, cost, points, tasks.contrasts, tasks.values)
+
+    def _scanned_starts(self, tasks: Tasks) -> Iterator[tuple[np.ndarray, Array]]:
+        """Yield the numbers of tasks, and θ at the peaks of their scans."""
+        free = (tasks.regions.lower < tasks.regions.upper).sum(axis=1)
+        most = int(np.clip(1 + self._affordable / 8, 2, _MOST_PEAKS))
+        for d in np.unique(free):
+            (rows,) = np.nonzero(free == d)
+            some = tasks.take(rows)
+            if d == len(self.atlas.even) or self._affordable < _DEAR:
+                theta, part, neighbours = self.scan_whole()
+                first = 0 * rows if some.outcome is None else some.outcome
+            else:
+                theta, part, neighbours = self.scan(some)
+                first = np.arange(len(rows))
+            points = first[:, None] * len(neighbours) + np.arange(len(neighbours))
+            values = self._held(some, part, points)
+            chosen = scanning.peaks(values, neighbours, most)
+            which, rank = np.nonzero(chosen >= 0)
+            yield rows[which], theta[points[which, chosen[which, rank]]]
+            if some.outcome is None and d:
+                with np.errstate(invalid="ignore"):
+                    costs = np.nan_to_num(part.top[points] - values, posinf=0.0)
+                (far,) = np.nonzero(costs[np.arange(len(rows)), values.argmax(axis=1)] > _FAR)
+                if len(far):
+                    which, theta = self._far_starts(some.take(far), costs[far].max(axis=1))
+                    yield rows[far[which]], theta
+
+    def _far_starts(self, tasks: Tasks, cost: Array) -> tuple[np.ndarray, Array]:
+        """Give starts for nulls that a huge variance may explain, as each in turn grows.
+
+        `cost` is the most that each null takes from the objective. A start is NaN if the objective
+        is still rising where Σ becomes singular to within rounding.
+        """
+        even, count = self.atlas.even, int(self.atlas.is_variance.sum())
+        wanted = _GROWTH**2 * cost[:, None] > _GROWTH ** np.arange(_LONGEST_RAY)
+        growth = _GROWTH ** np.arange(wanted.sum(axis=1).max())
+        rays = np.where(np.eye(len(even))[self.atlas.is_variance, None], growth[:, None], 1)
+        theta = (even * rays).reshape(-1, len(even))
+        regions = self.unrestricted().regions.take(np.zeros(len(theta), dtype=int))
+        part = self.objective.at(*regions.point(regions.locate(theta)))
+        values = self._held(tasks, part, np.tile(np.arange(len(theta)), (len(cost), 1)))
+        values = values.reshape(len(cost), count, len(growth))
+        best = np.where(wanted[:, None, : len(growth)], values, -np.inf).argmax(axis=2)
+        which, ray = np.nonzero(best)
+        step = best[which, ray]
+        following = np.minimum(step + 1, len(growth) - 1)
+        blocked = wanted[which, following] & (values[which, ray, following] == -np.inf)
+        blocked &= not self.objective.has_priors  # whose bounds block rays too
+        return which, np.where(blocked[:, None], np.nan, theta[ray * len(growth) + step])
+
+    def scattered(self) -> Array:
+        """Give θ at further starts, for more axes than a scan covers closely."""
+        d = len(self.atlas.even)
+        count = int(min(self._affordable / 8, 12 * (d - 2)))
+        if count < 1:
+            return np.empty((0, d))
+        regions, x = scanning.spread_over(self.unrestricted().regions, scanning.scatter(d, count))
+        return regions.point(x)[1]
+
+    def maximise(
+        self, tasks: Tasks, known: list[Array], tolerance: float, scanned: Mask | None = None
+    ) -> Peaks:
+        """Climb from each task's known θ, and from the peaks of a scan unless that is left out."""
+        task, theta = np.arange(len(known)).repeat([len(k) for k in known]), np.vstack(known)
+        (rows,) = np.nonzero(np.ones(len(known)) if scanned is None else scanned)
+        if len(rows):
+            for numbers, starts in self._scanned_starts(tasks.take(rows)):
+                task, theta = np.append(task, rows[numbers]), np.vstack([theta, starts])
+        lost = np.isnan(theta).any(axis=1)
+        starts = tasks.regions.take(task[~lost]).locate(theta[~lost])
+        peaks = self.climb(tasks, task[~lost], starts, tolerance)
+        return peaks._replace(converged=peaks.converged & ~np.isin(peaks.task, task[lost]))
+
+    def snap(self, tasks: Tasks, peaks: Peaks) -> Peaks:
+        """Make exact the variances of 0 and the correlations of ±1 that climbs have approached."""
+        each = tasks.take(peaks.task)
+        charts, chart, x = each.regions.charts, each.regions.chart, peaks.x.copy()
+        face = np.where(charts.is_angle[chart], np.pi * np.round(peaks.x / np.pi), 0.0)
+        face = np.where(charts.is_log[chart], peaks.x, face)
+        face = face.clip(each.regions.lower, each.regions.upper)
+        for distance, rounding in _SNAPS.items():
+            near = np.where(np.abs(x - face) < distance, face, x)
+            (rows,) = np.nonzero((near != x).any(axis=1))
+            if len(rows):
+                loss = peaks.height[rows] - self.at(each.take(rows), near[rows]).value
+                rows = rows[loss < rounding * (1 + np.abs(peaks.height[rows]) / 1e3)]
+                x[rows] = near[rows]
+        return peaks._replace(x=x)
