@@ -12,11 +12,13 @@ from pymc_brpl import _checks
 from pymc_brpl._algebra.compiling import building
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
+from pymc_brpl._reading.collinear import with_maximum
 from pymc_brpl._reading.graph import current_model
 from pymc_brpl._reading.marks import sort_potentials
-from pymc_brpl._reading.model import read_model
+from pymc_brpl._reading.model import read_model, warn_of_lone_effects
 from pymc_brpl._reading.priors import prior_names, read_priors, refuse_entangled, warn_of_priors
 from pymc_brpl._reading.variables import Variables
+from pymc_brpl._report.display import not_estimable
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.models import settled
 from pymc_brpl.results import Fit
@@ -113,9 +115,13 @@ def find_map(model: pm.Model | None = None, *, priors: bool = True) -> Fit:
                 "so priors=False cannot tell what to keep of it. Use add_penalty."
             )
         logp = read_priors(reading, potentials, names) if names and priors else None
+        logp = logp and with_maximum(logp, reading, potentials)
         variables = Variables.of(reading)
     kept, ignored = (names, ()) if priors else ((), names)
     analysis = Analysis(reading.studies, potentials.penalty, reading.layout, logp, kept)
+    warn_of_lone_effects(reading)
+    if not analysis.estimable.all():
+        _checks.warn(not_estimable(analysis))
     if kept:
         warn_of_priors(kept)
     elif potentials.others:

@@ -250,7 +250,10 @@ def confint(
         lower, upper = upper, lower
     lower = least if alternative == "less" else lower
     upper = most if alternative == "greater" else upper
-    return warn_of_unfound(pd.DataFrame({"lower": lower, "upper": upper}, index=analysis.names))
+    table = pd.DataFrame({"lower": lower, "upper": upper}, index=analysis.names)
+    table.loc[~analysis.estimable] = np.nan
+    warn_of_unfound(table[analysis.estimable])
+    return table
 
 
 def restricted(analysis: Analysis, null: Null) -> tuple[float, Array]:
@@ -271,6 +274,8 @@ def _quadratic(root: Array, gap: Array) -> float:
 
 
 def _wald(analysis: Analysis, null: Null) -> float:
+    if not np.isfinite(analysis.se[null.positions]).all():
+        analysis.studies.require_estimable('method="wald"')
     gap = analysis.params[null.positions] - null.values
     statistic = _quadratic(analysis.solution.root[null.positions], gap)
     params, se = analysis.params[analysis.p :], analysis.se[analysis.p :]
@@ -318,7 +323,8 @@ def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
     """Tabulate every parameter with its test against 0, and name any split confidence sets."""
     p = analysis.p
     lower, upper, split = limits(analysis, critical_value(level))
-    ratios = analysis.profile.hold(np.eye(p)[:, None], np.zeros((p, 1))).ratio
+    ratios, (known,) = np.full(p, np.nan), np.nonzero(analysis.estimable[:p])
+    ratios[known] = analysis.profile.hold(np.eye(p)[known, None], np.zeros((len(known), 1))).ratio
     pvalues = np.append(special.chdtrc(1, ratios), parameter_pvalues(analysis))
     values = np.transpose([analysis.params, analysis.se, lower, upper, pvalues])
     return pd.DataFrame(values, analysis.names, SUMMARY_COLUMNS), split
@@ -350,7 +356,8 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
             f'The limits of "{analysis.names[j]}" cannot be found, so give values=. {_OUT_OF_REACH}'
         )
     if j < p:
-        centre, width = analysis.params[j], analysis.solution.se[j]
+        centre = analysis.params[j]
+        width = np.linalg.norm(analysis.profile.squares.transform[j] @ analysis.profile.best.root)
     else:
         centre = analysis.profile.natural[j - p]
         width = abs(centre) + min(np.linalg.norm(analysis.natural_root[j - p]), upper - lower)

@@ -17,7 +17,7 @@ from pymc_brpl._input.parameters import Scale
 from pymc_brpl._reading.graph import element_names
 from pymc_brpl._sampling import groups, tails
 from pymc_brpl._sampling.draws import Output, zeros_like
-from pymc_brpl._sampling.whitened import Marginal, simple_model
+from pymc_brpl._sampling.whitened import Marginal
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.models import variable_name
 from pymc_brpl.results import Fit, analysis_of, variables_of
@@ -56,6 +56,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     analysis = analysis_of(fit)
     _checks.choice("penalty", penalty, PENALTIES)
     _check_keywords(kwargs)
+    analysis.studies.require_estimable("A posterior under flat priors")
     excess = tails.excess(analysis, penalty)
     if analysis.priors:
         _checks.warn(
@@ -72,17 +73,17 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     pointwise = options["idata_kwargs"].pop("log_likelihood", True)
     with_prior = options["idata_kwargs"].pop("log_prior", False)
-    marginal = None if analysis.studies.is_simple else Marginal(analysis, penalty, excess)
-    if marginal is not None:
-        options = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": "FAST_COMPILE"}} | options
+    marginal = Marginal(analysis, penalty, excess)
+    if options.setdefault("nuts_sampler", "pymc") == "pymc" and "backend" not in options:
+        options.setdefault("compile_kwargs", {"mode": "FAST_COMPILE"})
     with building():
-        model = simple_model(analysis, penalty, excess) if marginal is None else marginal.model()
+        model = marginal.model()
     idata = pm.sample(model=model, **options)
     # The sampler's own variables go only now, since PyMC's convergence checks read them.
     for name in ("posterior", "warmup_posterior"):
         if (draws := groups.group(idata, name)) is None:
             continue
-        draws = draws if marginal is None else marginal.unwhitened(draws)
+        draws = marginal.unwhitened(draws)
         # Seeded by the draws, and so by whatever seeded the sampler.
         random = np.random.default_rng(draws["z"].to_numpy().ravel()[-8:].copy().view(np.uint32))
         posterior = output.posterior(draws, random)[kept]
@@ -101,6 +102,11 @@ def _check_keywords(kwargs: dict[str, Any]) -> None:
     for name in kwargs:
         if name in ("model", "initvals"):
             raise TypeError(f'sample builds and starts its own model, so it takes no "{name}".')
+        if name == "return_inferencedata" and not kwargs[name]:
+            raise TypeError(
+                "sample works out the model's variables after sampling, and so always returns "
+                "ArviZ's groups. Leave out return_inferencedata=False."
+            )
         close = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
         if name not in known and close and name != "max_treedepth":
             raise TypeError(f'sample() has no argument "{name}". Did you mean "{close[0]}"?')

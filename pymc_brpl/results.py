@@ -114,7 +114,7 @@ class Fit:
         if self._studies.tau2_position is None:
             names = _checks.quoted(parameter.name for parameter in self._studies.parameters)
             raise _NoTau2(f"This model has no one tau2. See params, which has {names}.")
-        return float(self._natural[self._studies.tau2_position])
+        return float(self._studies.tau2(self._natural))
 
     @property
     def point(self) -> dict[str, Array]:
@@ -184,7 +184,7 @@ class Fit:
         else:
             table, split = inference.summary(self._analysis, _checks.level(level))
             inference.warn_of_pieces(split)
-            inference.warn_of_unfound(table)
+            inference.warn_of_unfound(table[self._analysis.estimable])
         return links.of_coefficients(table, self._studies, link)
 
     @_checks.keywords

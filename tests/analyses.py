@@ -13,6 +13,7 @@ from tests import brute, cases, dense
 
 CUT = stats.chi2.ppf(0.95, 1)
 ROOM = 1e-3  # in a ratio statistic, which moves a limit by 0.013% of its distance
+RATE = 2.0  # of the exponential priors on standard deviations
 KINDS = {
     "clusters": "yi ~ x + (1 | g)",
     "nested": "yi ~ 1 + (1 | g/b)",
@@ -24,6 +25,7 @@ KINDS = {
     "three outcomes": "yi ~ 0 + o + (0 + o | g)",
     "own, uncorrelated": None,
     "own, correlated": None,
+    "own, with priors": None,
 }
 
 
@@ -43,15 +45,19 @@ class Case:
         g, x = self.table["g"].to_numpy(), self.table["x"].to_numpy()
         with pm.Model():
             beta, shape = pm.Flat("beta", shape=2), (g.max() + 1, 2)
-            if self.kind == "own, correlated":
-                sd = pm.HalfNormal.dist(1, shape=2)
+            if self.kind != "own, uncorrelated":
+                sd = pm.Exponential.dist(RATE, shape=2)
                 chol = pm.LKJCholeskyCov("chol", n=2, eta=1, sd_dist=sd)[0]
                 u = pm.MvNormal("u", beta, chol=chol, shape=shape)
             else:
                 u = pm.Normal("u", beta, pm.HalfFlat("sd", shape=2), shape=shape)
-            pm.Normal("y", u[g, 0] + u[g, 1] * x, pm.HalfFlat("sigma"), observed=self.table["yi"])
+            pm.Normal(
+                "y", u[g, 0] + u[g, 1] * x, pm.Exponential("sigma", RATE), observed=self.table["yi"]
+            )
             brpl.add_penalty(self.penalty)
-            return brpl.find_map(priors=False)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The model has priors")
+                return brpl.find_map(priors="priors" in self.kind)
 
 
 def _effects(random, levels, q):
@@ -167,7 +173,9 @@ def disagreements(case, fit):
 def wrong_numbers(case, fit, starts=24):
     """List the summary's numbers that a dense search from many starts contradicts."""
     described, summary, p = case.described, _summary(fit), case.described.design.shape[1]
-    search = brute.Brute(described, case.penalty, 2000.0 * (case.kind == "raw year"))
+    search = brute.Brute(
+        described, case.penalty, 2000.0 * (case.kind == "raw year"), RATE * ("priors" in case.kind)
+    )
     table = _natural(summary)
     estimate, profile, found = table[p:, 0], fit._analysis.profile, []
     top = search.peaks([estimate], 0)[0][0]

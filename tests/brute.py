@@ -121,7 +121,12 @@ def _loss(x, shape, hold, problem):
     for a in range(len(x)):
         for k in range(len(f)):
             theta[a] += f[cells[a, 0], k] * f[cells[a, 1], k]
-    return -_objective(theta, *problem)[0]
+    own = np.zeros_like(f)
+    for i in range(len(f)):
+        for k in range(len(f)):
+            own[i] += shape[1][i, k] * f[k]
+    rate = problem[-1]
+    return rate * np.sum(np.sqrt(np.sum(own**2, axis=1))) - _objective(theta, *problem[:-1])[0]
 
 
 @compiled
@@ -157,10 +162,14 @@ def _bfgs(x, shape, hold, problem):
 
 
 class Brute:
-    """The search for a `dense.Dense`, whose slopes are on the user's moderators less `centre`."""
+    """The search for a `dense.Dense`, whose slopes are on the user's moderators less `centre`.
 
-    def __init__(self, described, penalty, centre=0.0):
-        self._described, self._centre, count = described, centre, len(described.matrices)
+    With `rate`, each standard deviation has an exponential prior.
+    """
+
+    def __init__(self, described, penalty, centre=0.0, rate=0.0):
+        self._rate = rate
+        self._described, count = described, len(described.matrices)
         linked = np.abs(described.known) + np.abs(described.matrices).sum(axis=0) > 0
         codes = csgraph.connected_components(linked)[1]
         sizes, columns = np.bincount(codes), np.column_stack([described.design, described.effect])
@@ -211,7 +220,7 @@ class Brute:
             contrast = self._contrasts[j].copy()
         elif j is not None:
             hold = (*self._cells[j - p, ::-1].tolist(), float(value))
-        problem = *self._problem, contrast, float(value)
+        problem = *self._problem, contrast, float(value), self._rate
         points = random.uniform(-self._top, self._top, (20 * starts, len(self._cells)))
         points *= np.where(random.random(points.shape) < 0.3, 0.02, 1)
         order = np.argsort([_loss(x, self._shape, hold, problem) for x in points])

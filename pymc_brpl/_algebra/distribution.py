@@ -49,7 +49,7 @@ def penalty_function(studies: Studies, penalty: Penalty) -> Function:
     """Give the penalty and its gradient, as a function of the variance parameters' own values."""
     layout, share = Layout.of(studies), variance_share(studies.parameters)
     # The evaluation is in orthonormal bases for X and for correlated effects, which shifts it.
-    q, r = np.linalg.qr(studies.design)
+    q, r = np.linalg.qr(studies.independent_columns)
     of_g, of_h = 2 * np.log(np.abs(r.diagonal())).sum(), 2 * np.linalg.slogdet(layout.whiten)[1]
     shift = adjustment(of_g, of_h, penalty, share)
     columns = layout.arrange(np.vstack([q.T, np.zeros(len(q))]))[None]

@@ -71,9 +71,10 @@ class Evaluation:
         """Give the gradient of the penalty alone."""
         return self._penalty_score(self._differentiate(self.gamma)[1])
 
-    def score(self) -> Array:
-        """Give the gradient of `value`."""
-        return self._score(self._differentiate(self.gamma)[1])
+    def score(self, integrated: bool = False) -> Array:
+        """Give the gradient of `value`; or of value + log|R|, with the coefficients integrated out."""
+        forms = self._differentiate(self.gamma)[1]
+        return self._score(forms) + integrated * forms.diagonal(0, 2, 3)[..., :-1].sum(axis=2) / 2
 
     def derivatives(self, gamma: Array, root: Array) -> tuple[Array, Array]:
         """Give the score and a Hessian, where the coefficients are at a restricted maximum.

@@ -24,7 +24,7 @@ def _products(studies: Studies, layout: Layout) -> tuple[Array, Array]:
     """Give tr(ZₐZᵦ), and the same with the design projected out of each Z."""
     known = layout.arrays.known
     identity = np.ones_like(known) if known.ndim == 1 else np.eye(known.shape[1]) + 0 * known
-    q = layout.arrange(np.linalg.qr(studies.design / np.linalg.norm(studies.design, axis=0)).Q.T)
+    q = layout.arrange(studies.orthonormal_design().T)
     arrays = replace(
         layout.arrays, known=identity, updates=layout.arrays.updates[: len(layout.plan.updates)]
     )

@@ -22,6 +22,7 @@ from pymc_brpl._input.terms import Term, rows_own
 
 # With columns of unit length, a smaller singular value leaves fewer than five correct digits.
 COLLINEAR = 1e-11
+_NO_SHARE = 1e-9  # of a column in a combination, beside the largest share
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,9 @@ class Studies:
     covariance: Any = None  # V as a sparse matrix, unless it is diagonal
     fixed_tau2: float | None = None
     table: pd.DataFrame | None = None  # the user's rows, for columns that are named later
+    # Only a user's own model has the next two.
+    redundant: tuple[int, ...] = ()  # the columns of the design that combine earlier ones
+    unseen: tuple[str, ...] = ()  # the variables and elements that the likelihood never sees
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "loading" in state:  # format 1
@@ -53,8 +57,29 @@ class Studies:
 
     @property
     def residual_df(self) -> int:
-        """K - p."""
-        return len(self.effect) - len(self.coefficients)
+        """K less the rank of the design."""
+        return len(self.effect) - len(self.coefficients) + len(self.redundant)
+
+    @property
+    def independent_columns(self) -> Array:
+        """The design without its redundant columns."""
+        return np.delete(self.design, self.redundant, axis=1) if self.redundant else self.design
+
+    def orthonormal_design(self) -> Array:
+        """Give an orthonormal basis for the span of the design."""
+        columns = self.independent_columns
+        return np.linalg.qr(columns / np.linalg.norm(columns, axis=0)).Q
+
+    def aliases(self) -> Array:
+        """Give columns that span the changes in the coefficients which leave the mean as it is."""
+        aliases = np.eye(len(self.coefficients))[:, list(self.redundant)]
+        if self.redundant:
+            columns, repeated = self.independent_columns, self.design[:, list(self.redundant)]
+            length = np.linalg.norm(columns, axis=0)
+            shares = np.linalg.lstsq(columns / length, repeated)[0]
+            shares[np.abs(shares) < _NO_SHARE * np.abs(shares).max(axis=0)] = 0
+            aliases[~aliases.any(axis=1)] = -shares / length[:, None]
+        return aliases
 
     @property
     def names(self) -> list[str]:
@@ -69,7 +94,10 @@ class Studies:
     @property
     def is_simple(self) -> bool:
         """Whether the variances are variance + loading * tau2, and all else is 0."""
-        return self.is_independent and len(self.terms) == 1 and self.fixed_tau2 is None
+        alike = self.variance.all() or not self.variance.any()
+        return bool(
+            self.is_independent and len(self.terms) == 1 and self.fixed_tau2 is None and alike
+        )
 
     @property
     def loading(self) -> Array | float:
@@ -86,6 +114,24 @@ class Studies:
         if len(own) == 1 and self.variance.any():
             return int(own[0].positions[0, 0])
         return 0 if len(self.parameters) == 1 else None
+
+    def tau2(self, natural: Array) -> Array:
+        """Give the variance at `tau2_position`, with any constant that multiplies its effects."""
+        a = self.tau2_position
+        if len(self.parameters) > 1:
+            return natural[..., a]
+        added = sum(term.effect_variance() for term in self.terms)
+        is_constant = np.ptp(added) <= _NO_SHARE * np.max(added)
+        return natural[..., a] * (float(f"{np.max(added):.13g}") if is_constant else 1.0)
+
+    def require_estimable(self, purpose: str) -> None:
+        """Refuse coefficients that the data alone cannot tell apart."""
+        if self.redundant:
+            tied = _checks.quoted(np.array(self.coefficients)[self.aliases().any(axis=1)])
+            raise ValueError(
+                f"{purpose} needs coefficients that the data alone tell apart, but the mean depends "
+                f"only on combinations of {tied}. Remove one, or set a reference level to 0."
+            )
 
     def require_simple(self, purpose: str, instead: str) -> None:
         """Refuse what has a meaning only for independent studies with one variance parameter."""
@@ -149,7 +195,9 @@ def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> No
 def check_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
     labels, variance = studies.labels, studies.variance
-    _checks.enough_studies(len(labels), len(studies.coefficients) - (not studies.parameters))
+    _checks.enough_studies(
+        len(labels), len(labels) - studies.residual_df - (not studies.parameters)
+    )
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
     huge = np.abs(studies.effect) > _checks.MAX_MAGNITUDE
     refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")
@@ -164,7 +212,8 @@ def check_studies(studies: Studies) -> None:
         far = np.abs(studies.effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
         rule = f"within {_checks.MAX_STANDARDISED:g} standard errors of 0"
         refuse(far, studies.effect_name, rule, studies.effect, labels, "Check the units.")
-    check_design(studies.design, studies.coefficients)
+    names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
+    check_design(studies.independent_columns, tuple(names))
 
 
 def check_design(design: Array, coefficients: tuple[str, ...]) -> None:
@@ -184,6 +233,15 @@ def check_design(design: Array, coefficients: tuple[str, ...]) -> None:
             "is a combination of the others, or constant, so their coefficients cannot be told "
             "apart. Remove one. For high powers of a large number such as a year, centre it first."
         )
+
+
+def redundant_columns(design: Array) -> tuple[int, ...]:
+    """Find the columns that are 0, or combinations of earlier ones."""
+    kept, redundant = np.ones(design.shape[1], dtype=bool), []
+    while (tied := unidentified(design[:, kept])).any():
+        redundant.append(int(np.flatnonzero(kept)[tied][-1]))
+        kept[redundant[-1]] = False
+    return tuple(sorted(redundant))
 
 
 def unidentified(design: Array) -> Mask:

@@ -61,6 +61,13 @@ class Term:
         spread = self.membership if self.correlation is None else self.membership @ self.correlation
         return variance * self.membership.multiply(spread).sum(axis=1)
 
+    def effect_variance(self) -> Array:
+        """Give each row's effect's variance at θ = 1, before any centring to a sum of 0."""
+        variance = self.own_variance(np.ones((1, 1)))
+        if self.membership is None or not np.allclose(self.membership.sum(axis=1), 0):
+            return variance
+        return variance / (1 - 1 / self.membership.shape[1])
+
     def effects(self, covariance: Array, w: Array) -> Array:
         """Give the covariance of each level's effects with w'y, with a row for each level."""
         scores = self.values * w[:, None]

@@ -23,6 +23,7 @@ def require_calibratable(analysis: Analysis) -> None:
     studies.require_simple(
         'method="calibrated"', 'Use method="profile", or method="bootstrap" for a p-value.'
     )
+    studies.require_estimable('method="calibrated"')
     if analysis.priors:
         raise ValueError(
             'method="calibrated" simulates fits under flat priors, and would ignore '

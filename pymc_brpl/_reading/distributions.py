@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_brpl._checks import Array
 from pymc_brpl._reading.graph import Graph, Node, element_names
 
 
@@ -53,6 +54,15 @@ def non_centred(node: Node, z: Any) -> Any:
     return node.outer(location + scale * z)
 
 
+def filled(values: Any, centre: Array, seen: np.ndarray) -> Any:
+    """Shape a vector as a variable, whose unseen elements stay at their centres."""
+    if len(seen) < centre.size:
+        order = len(seen) + np.arange(centre.size)
+        order[seen] = range(len(seen))
+        values = pt.concatenate([values, centre.ravel()])[order]
+    return values.reshape(centre.shape) if centre.shape else values[0]
+
+
 def is_lkj(node: Node) -> bool:
     """Say whether a variable is LKJCholeskyCov or LKJCorr."""
     return node.family in ("LKJCholeskyCov", "LKJCorr")
@@ -63,23 +73,30 @@ class Dispersion:
     """A free variable that holds variance parameters, which are its elements."""
 
     node: Node
-    shape: tuple[int, ...]
+    centre: Array
+    seen: np.ndarray  # the flat positions of the elements that the likelihood depends on
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The variable's shape."""
+        return self.centre.shape
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return int(np.prod(self.shape))
+        return len(self.seen)
 
     def names(self, graph: Graph) -> list[str]:
         """Name the parameters."""
-        return element_names(self.node.name, graph.axes(self.node.name, self.shape))
+        names = element_names(self.node.name, graph.axes(self.node.name, self.shape))
+        return [names[i] for i in self.seen]
 
     def value(self, own: Any) -> Any:
         """Give the variable from a vector of its parameters."""
-        return own.reshape(self.shape) if self.shape else own[0]
+        return filled(own, self.centre, self.seen)
 
     def own(self, value: Any) -> Any:
-        """Undo `value`."""
+        """Undo `value`, but keep any unseen elements."""
         return value.ravel()
 
     def log_prior(self, own: Any) -> Any:

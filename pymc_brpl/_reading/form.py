@@ -20,8 +20,8 @@ from scipy import sparse
 
 from pymc_brpl._algebra.compiling import Compiled, building, substitute
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.distributions import Dispersion, Lkj, is_lkj
-from pymc_brpl._reading.graph import Graph, Node, evaluating, frozen
+from pymc_brpl._reading.distributions import Dispersion, Lkj, filled, is_lkj
+from pymc_brpl._reading.graph import Graph, Node, element_names, evaluating, frozen
 from pymc_brpl._reading.observed import Observed, noise_matrix
 from pymc_brpl._reading.roles import Roles
 
@@ -42,17 +42,25 @@ def is_contrast(node: Node) -> bool:
 
 
 class Coordinates:
-    """The three vectors, and each free variable that the likelihood sees in terms of them."""
+    """The three vectors, and each free variable that the likelihood sees in terms of them.
 
-    def __init__(self, graph: Graph, roles: Roles) -> None:
+    `seen` has the flat positions of the elements that are parameters, where some are not.
+    """
+
+    def __init__(self, graph: Graph, roles: Roles, seen: dict[Node, np.ndarray]) -> None:
         self.graph, self.roles = graph, roles
         self.inputs = self.beta, self.own, self.z = [pt.dvector(n) for n in ("beta", "own", "z")]
-        shapes = {node: centre.shape for node, centre in roles.centres.items()}
+        centres = roles.centres
+        sizes = {node: centre.size for node, centre in centres.items()}
+        self.seen = {
+            n: np.arange(size - (is_contrast(n) and n in roles.coefficients))
+            for n, size in sizes.items()
+        } | seen
         self.dispersions = [
-            (Lkj if is_lkj(n) else Dispersion)(n, shapes[n]) for n in roles.dispersions
+            (Lkj if is_lkj(n) else Dispersion)(n, centres[n], self.seen[n])
+            for n in roles.dispersions
         ]
-        sizes = {node: centre.size for node, centre in roles.centres.items()}
-        counts = [sizes[node] - is_contrast(node) for node in roles.coefficients]
+        counts = [len(self.seen[node]) for node in roles.coefficients]
         self.places = dict(zip(roles.coefficients, slices(counts), strict=True))
         self.places |= zip(
             roles.dispersions, slices([d.size for d in self.dispersions]), strict=True
@@ -68,13 +76,25 @@ class Coordinates:
             part = vector[self.places[node]]
             if vector is self.beta and is_contrast(node):
                 return pt.concatenate([part, -part.sum(keepdims=True)])
-            return part.reshape(shapes[node]) if shapes[node] else vector[self.places[node].start]
+            return filled(part, centres[node], self.seen[node])
 
         self._pieces = {node.value: shaped(self.beta, node) for node in roles.coefficients}
         self._pieces |= {
             d.node.value: d.value(self.own[self.places[d.node]]) for d in self.dispersions
         }
         self._pieces |= {z: shaped(self.z, node) for node, z in roles.standard.items()}
+
+    def names(self, node: Node) -> list[str]:
+        """Name each of a variable's elements, seen or not."""
+        return element_names(node.name, self.graph.axes(node.name, self.roles.centres[node].shape))
+
+    def kept(self) -> np.ndarray:
+        """Give the places of the variance parameters among all that `Dispersion.own` gives."""
+        parts = [
+            np.ones(each.size) if is_lkj(each.node) else np.isin(range(each.centre.size), each.seen)
+            for each in self.dispersions
+        ]
+        return np.flatnonzero(np.concatenate([[], *parts]))
 
     def freeze(self, expressions: Sequence[Any]) -> list[Any]:
         """Rewrite expressions of the stand-ins as functions of the vectors, on today's data."""
@@ -131,6 +151,13 @@ class Form:
         """Evaluate the covariance given the random effects, as a sparse matrix."""
         with evaluating():
             return noise_matrix(self._noise(*self.arguments(own)))
+
+    def ends(self, own: Array) -> np.ndarray:
+        """Give the number of rows up to the end of each observed variable."""
+        with evaluating():
+            return np.cumsum(
+                [np.prod(part.shape[:2]) for part in self._noise(*self.arguments(own))]
+            )
 
     def pulled(self, own: Array, w: Array) -> Array:
         """Evaluate A'w."""

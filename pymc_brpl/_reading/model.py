@@ -18,18 +18,19 @@ from pymc_brpl._algebra.compiling import Compiled
 from pymc_brpl._algebra.distribution import MultilevelNormalRV
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.columns import incomplete_rows
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.matrices import Covariance
-from pymc_brpl._input.studies import Studies, check_studies, to_variance, unidentified
-from pymc_brpl._reading import covariance, scales
+from pymc_brpl._input.studies import Studies, check_studies, redundant_columns, to_variance
+from pymc_brpl._reading import blame, covariance, scales
 from pymc_brpl._reading.covariance import Structure
 from pymc_brpl._reading.distributions import Lkj, standard_part
 from pymc_brpl._reading.form import STEP, Coordinates, Form, is_contrast
-from pymc_brpl._reading.graph import Graph, element_names, evaluating
+from pymc_brpl._reading.graph import Graph, evaluating
 from pymc_brpl._reading.observed import Observed, read_observed, row_labels
 from pymc_brpl._reading.roles import NONLINEAR, Roles, assign_roles
+from pymc_brpl._reading.unseen import seen_elements, unseen_names
 
 _ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
 
@@ -62,27 +63,26 @@ def read_model(model: Any) -> Reading:
     graph = Graph(model)
     observed = read_observed(graph)
     roles = assign_roles(graph, observed)
-    coordinates = Coordinates(graph, roles)
+    coordinates = Coordinates(graph, roles, {})
     _refuse_ties(coordinates)
-    p, count, _ = coordinates.sizes
-    with evaluating():
-        values, mean, *noise = coordinates.freeze([observed.values, observed.mean, *observed.noise])
-        form = Form(coordinates.inputs, coordinates.sizes, Observed(values, mean, noise))
-        (effect,) = Compiled([], [values])()
-    _checks.size(studies=len(effect), parameters=count)
-    _refuse_saturation(roles, len(effect), p)
-    _checks.size(coefficients=p)
+    form, effect = _form(coordinates, observed)
+    _checks.size(studies=len(effect))
     labels = row_labels(graph, len(effect))
     incomplete_rows({"The observed value": ~np.isfinite(effect)}, labels, None)
+    if seen := seen_elements(coordinates, form, _start(coordinates)):
+        coordinates = Coordinates(graph, roles, seen)
+        form, _ = _form(coordinates, observed)
+    p, count, _ = coordinates.sizes
+    _checks.size(parameters=count)
+    _refuse_saturation(roles, len(effect), p)
+    _checks.size(coefficients=p)
 
-    start = np.concatenate([[], *(_start(each, roles) for each in coordinates.dispersions)])
+    start = _start(coordinates)
     offset, design = _linear(coordinates, form, start, labels)
     names = [
         name
         for node in roles.coefficients
-        for name in element_names(node.name, graph.axes(node.name, roles.centres[node].shape))[
-            : -1 if is_contrast(node) else None
-        ]
+        for name in np.take(coordinates.names(node), coordinates.seen[node]).tolist()
     ]
     studies = Studies(effect - offset, effect, design, tuple(names), labels, graph.observed[0].name)
     source: Any = getattr(graph.observed[0].op, "studies", None)
@@ -100,21 +100,45 @@ def read_model(model: Any) -> Reading:
         has_offset=bool(offset.any()),
         terms=structure.terms,
         parameters=structure.parameters,
-        covariance=Covariance(structure.known, None).kept(variance > 0, labels)
-        if variance.all()
-        else None,
+        covariance=_known_covariance(structure.known, labels),
+        redundant=redundant_columns(design),
+        unseen=unseen_names(coordinates),
     )
     studies = _with_encoding(coordinates, source, studies)
     if len(set(studies.names)) < len(studies.names):
         raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
-    if (tied := unidentified(studies.design)).sum() > 1:
-        raise ValueError(
-            f"The coefficients {_checks.quoted(np.array(studies.coefficients)[tied])} are "
-            "collinear: the mean depends only on a combination of them, as on the sum of two "
-            "intercepts. Remove one, or centre the random effects at 0."
-        )
     check_studies(studies)
     return Reading(*identified(studies), structure, coordinates, form, observed, offset)
+
+
+def _form(coordinates: Coordinates, observed: Observed) -> tuple[Form, Array]:
+    """Freeze the mean and the noise, and evaluate the observed values."""
+    with evaluating():
+        values, mean, *noise = coordinates.freeze([observed.values, observed.mean, *observed.noise])
+        form = Form(coordinates.inputs, coordinates.sizes, Observed(values, mean, noise))
+        return form, Compiled([], [values])()[0]
+
+
+def _known_covariance(known: Any, labels: pd.Index) -> Any:
+    """Validate V among the rows that have a known variance, and give None if it is diagonal."""
+    has = known.diagonal() > 0
+    if not has.any() or Covariance(known, None).kept(has, labels[has]) is None:
+        return None
+    return (known + known.T) / 2
+
+
+def warn_of_lone_effects(reading: Reading) -> None:
+    """Warn of a coefficient whose prior has a free scale, which makes it a random effect."""
+    residual = {int(t.positions[0, 0]) for t in reading.studies.terms if t.is_diagonal}
+    for term in (term for term in reading.studies.terms if term.membership is not None):
+        tied = term.positions[0, 0] in residual and term.codes is None
+        if term.membership.shape[1] == 1 or tied:
+            scale = reading.studies.parameters[term.positions[0, 0]].name
+            _checks.warn(
+                f'The scale of "{term.name}" depends on "{scale}", so it is integrated out as a '
+                "random effect: it keeps its distribution under priors=False, and is reported by "
+                "Fit.random_effects. If it is meant as a coefficient, give it a fixed scale."
+            )
 
 
 def transforms(graph: Graph, node: Any) -> list[Any]:
@@ -146,12 +170,15 @@ def _refuse_saturation(roles: Roles, rows: int, p: int) -> None:
     _checks.enough_studies(rows, p - (not roles.dispersions))
 
 
-def _start(dispersion: Any, roles: Roles) -> Array:
-    if isinstance(dispersion, Lkj):
-        return (np.arange(dispersion.size) < dispersion.sds).astype(float)
-    return np.where(
-        roles.centres[dispersion.node] == 0, 0.5, roles.centres[dispersion.node]
-    ).ravel()
+def _start(coordinates: Coordinates) -> Array:
+    """Give own values at which no variance is 0."""
+    parts = [
+        np.arange(each.size) < each.sds
+        if isinstance(each, Lkj)
+        else np.where(each.centre == 0, 0.5, each.centre).ravel()[each.seen]
+        for each in coordinates.dispersions
+    ]
+    return np.concatenate([[], *parts])
 
 
 def _linear(
@@ -173,12 +200,15 @@ def _linear(
             room = 1e-10 * (np.abs(offset) + np.abs(design) @ np.abs(beta) + np.abs(added).max())
         return bool(np.isfinite(room).all() and np.all(error <= room))
 
-    z = random.normal(size=m)
-    with np.errstate(all="ignore"):
-        along = (form.mean(start, z=STEP * z) - offset) / STEP
-    for size in np.outer(10.0 ** np.arange(-12, 13, 3), [1, -1]).ravel():
-        if not holds(start, size * random.normal(size=p), size * z, size * along):
-            raise ValueError(NONLINEAR.format("its free variables (or not finite)"))
+    def is_linear(beta: Array, z: Array) -> bool:
+        with np.errstate(all="ignore"):
+            along = (form.mean(start, z=STEP * z) - offset) / STEP
+        sizes = np.outer(10.0 ** np.arange(-12, 13, 3), [1, -1]).ravel()
+        return all(holds(start, size * beta, size * z, size * along) for size in sizes)
+
+    beta, z = random.normal(size=p), random.normal(size=m)
+    if not is_linear(beta, z):
+        raise ValueError(NONLINEAR.format(_nonlinear(coordinates, form, start, beta, z)))
     for each in coordinates.dispersions:
         moved = start.copy()
         moved[coordinates.places[each.node]] *= 0.6
@@ -189,6 +219,24 @@ def _linear(
                 "nonlinear in it."
             )
     return offset, design
+
+
+def _nonlinear(coordinates: Coordinates, form: Form, start: Array, beta: Array, z: Array) -> str:
+    """Name the variables along which, each by itself, the mean is no straight line."""
+    roles, names = coordinates.roles, []
+    for node in [*roles.coefficients, *roles.effects]:
+        steps = [0 * beta, 0 * z]
+        which, place = int(node in roles.effects), coordinates.places[node]
+        steps[which][place] = (beta, z)[which][place]
+        with np.errstate(all="ignore"):
+            for size in 1e-3, 1.0, 1e3, 1e12:
+                line = [
+                    form.mean(start, k * size * steps[0], k * size * steps[1])
+                    for k in (-1, 0, 1, 2)
+                ]
+                if not np.all(np.abs(np.diff(line, 2, axis=0)) <= 1e-9 * np.abs(line).max(axis=0)):
+                    names.append(node.name)
+    return _checks.quoted(dict.fromkeys(names)) or "its free variables together (or not finite)"
 
 
 def _structure(coordinates: Coordinates, form: Form, start: Array, labels: pd.Index) -> Structure:
@@ -209,13 +257,29 @@ def _structure(coordinates: Coordinates, form: Form, start: Array, labels: pd.In
             raise _invalid_variance(labels[invalid])
         if structure is not None and covariance.agrees(structure, form):
             break
-    assert structure is not None  # the candidates end with an error
+    else:
+        raise blame.not_additive(coordinates, form, parameters)
     known = structure.known.diagonal()
-    base = [t for t in structure.terms if t.membership is None]
-    covered = sum(t.own_variance(np.ones((1, 1))) for t in base) > 0
-    if known.any() or not np.all(covered):
-        to_variance("variance", "The known variance", known, labels)
+    raw = _raw_rows(form, structure, start)
+    to_variance("variance", "The known variance", known[~raw], labels[~raw])
     return structure
+
+
+def _raw_rows(form: Form, structure: Structure, start: Array) -> Mask:
+    """Mark the rows that have a free scale in place of a known variance.
+
+    Among estimates with known errors, a variance of 0 is more likely a slip. So such rows must make
+    up an observed variable, or have a scale that reaches no other kind of row.
+    """
+    unknown = structure.known.diagonal() == 0
+    base = (term for term in structure.terms if term.membership is None)
+    reached = [np.broadcast_to(t.own_variance(np.ones((1, 1))) > 0, len(unknown)) for t in base]
+    apart = [
+        part for part in np.split(np.arange(len(unknown)), form.ends(start)) if unknown[part].all()
+    ]
+    meant = np.isin(np.arange(len(unknown)), np.concatenate([[], *apart]))
+    meant |= np.any([rows for rows in reached if unknown[rows].all()], axis=0)
+    return meant & np.any(reached, axis=0)
 
 
 def _invalid_variance(labels: pd.Index) -> ValueError:

@@ -21,7 +21,7 @@ _ADVICE = {
         "Use pm.Normal or pm.MvNormal here, and look for outliers with Fit.study_effects and "
         "leave_one_out; or keep the heavy tails and use pm.sample without a penalty."
     ),
-    ("Binomial", "Bernoulli", "BetaBinomial", "Poisson", "NegativeBinomial"): (
+    ("Binomial", "Bernoulli", "BetaBinomial", "Poisson", "NegBinomial", "NegativeBinomial"): (
         "Turn each study's counts into an estimate and its variance with effect_sizes, such as "
         "log_odds_ratio, logit_proportion or log_rate_ratio, and model those as Normal."
     ),
@@ -41,7 +41,10 @@ def read_observed(graph: Graph) -> Observed:
     """Join the observed variables, in the order of their distributions' axes."""
     model = graph.model
     if not graph.observed:
-        raise ValueError("The model has no observed variable. Define the likelihood first.")
+        mend = " One that is written as a Potential cannot be read." * bool(model.potentials)
+        raise ValueError(
+            f"The model has no observed variable. Define the likelihood first, as pm.Normal.{mend}"
+        )
     parts = []
     for node in graph.observed:
         (value,) = graph.lower([model.rvs_to_values[model[node.name]]])
@@ -83,6 +86,12 @@ def _require_normal(graph: Graph, node: Node) -> None:
         raise ValueError(
             "A model from meta_regression with random terms takes no further observed variable. "
             "Add its rows to the table instead."
+        )
+    if "Weighted" in node.family:
+        raise ValueError(
+            f'The likelihood of "{node.name}" is weighted, and so is no Normal density. Repeat each '
+            "row if its weight counts it. If a weight w is a precision, divide sigma by sqrt(w): in "
+            "Bambi, write sigma ~ 1 + offset(s) for a column s = -log(w) / 2."
         )
     if not isinstance(node.op, (pm.Normal, pm.MvNormal, MultilevelNormalRV)):
         general = "Model each study's estimate as Normal with a known variance: see effect_sizes."

@@ -84,10 +84,16 @@ class _Probe:
             if not (shape := self._shape(node)):
                 rows.append(self.change(node, self.ones(node), dispersions)[None])
                 continue
-            steps = pt.eye(pt.prod(shape).astype("int64"), dtype="float64")
+            # JAX can compile an identity matrix only if its size comes from an array's.
+            numbers = self.ones(node).ravel().cumsum()
+            steps = pt.eq(numbers[:, None], numbers).astype("float64")
             if node in self._reading.roles.coefficients and is_contrast(node):
                 steps = steps[:-1] - steps[-1]
-            rows.append(self.change(node, steps.reshape((-1, *shape)), dispersions))
+            rows.append(
+                self.change(
+                    node, steps if len(shape) == 1 else steps.reshape((-1, *shape)), dispersions
+                )
+            )
         return pt.concatenate(rows)
 
     def variances(self, dispersions: dict[Any, Any]) -> Any:
@@ -102,6 +108,11 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     own = pt.concatenate([d.own(live[d.node.value]) for d in reading.coordinates.dispersions])
     if (
         reading.studies.is_simple
+        and not reading.studies.redundant
+        and all(
+            len(seen) + is_contrast(n) >= reading.roles.centres[n].size
+            for n, seen in reading.coordinates.seen.items()
+        )
         and all(part.ndim == 1 for part in reading.observed.noise)
         and all(_stays_alone(reading, node) for node in reading.roles.effects)
     ):
@@ -115,7 +126,9 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     ]
     recipe = cloudpickle.dumps((model, data)) if data else b""
     first = [_dense(each.get_value()) for each in data]
-    prepare = partial(_penalty_on, reading.studies, penalty, recipe, first)
+    prepare = partial(
+        _penalty_on, reading.studies, reading.coordinates.kept(), penalty, recipe, first
+    )
     value = Callback(prepare, 1)(own, *(as_tensor(_dense(each)) for each in data))[0]
     return penalties.marked(value, penalty)
 
@@ -125,7 +138,12 @@ def _dense(values: Any) -> Any:
 
 
 def _penalty_on(
-    studies: Studies, penalty: Penalty, recipe: bytes, first: list[Array], *data: Array
+    studies: Studies,
+    kept: np.ndarray,
+    penalty: Penalty,
+    recipe: bytes,
+    first: list[Array],
+    *data: Array,
 ) -> Function:
     """Read a copy of the model again, unless its data are the first. Pickles name this function."""
     if not all(map(np.array_equal, first, data)):
@@ -133,8 +151,16 @@ def _penalty_on(
         for variable, values in zip(variables, data, strict=True):
             variable.set_value(values)
         with building():
-            studies = read_model(model).studies
-    return penalty_function(studies, penalty)
+            reading = read_model(model)
+        studies, kept = reading.studies, reading.coordinates.kept()
+    of_kept = penalty_function(studies, penalty)
+
+    def function(own: Array) -> tuple[Any, ...]:
+        gradient = np.zeros(len(own))
+        value, gradient[kept] = of_kept(own[kept])
+        return value, gradient
+
+    return function
 
 
 def _plain(reading: Reading, penalty: Penalty, live: dict[Any, Any], tau2: Any) -> Any:

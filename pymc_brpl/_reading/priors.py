@@ -45,6 +45,9 @@ class Priors:
     centres: Array  # (m, p): where the priors have modes, to start searches from
     is_concave: bool  # whether `on_coefficients` is sure to be
     holds_penalty: bool  # whether the penalty is in these expressions too
+    unresolved: Any = (
+        None  # changes in the coefficients that leave both mean and priors as they are
+    )
 
     def _own(self, parameters: Sequence[Parameter], natural: Array) -> Array:
         return np.clip(to_own(parameters, natural), *self.bounds)
@@ -148,7 +151,8 @@ def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]
     is_concave = not on_coefficients
     rows, targets, breaks = [], [], []
     for node in roles.coefficients:
-        centre = roles.centres[node].ravel()[: places[node].stop - places[node].start]
+        seen = coordinates.seen[node]
+        centre = roles.centres[node].ravel()[seen]
         closed = is_gaussian(node) and (is_contrast(node) or not transforms(graph, node))
         rows.append(_whitener(reading, node) if closed else np.empty((0, len(centre))))
         targets.append(rows[-1] @ centre)
@@ -168,6 +172,11 @@ def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]
             coordinates.freeze([pt.sum(terms)])[0] if terms else None
             for terms in (on_parameters, on_coefficients)
         )
+    if first is not None or second is not None:
+        total = pt.sum([each for each in (first, second) if each is not None])
+        _refuse_negative(
+            reading, Compiled([coordinates.own, coordinates.beta], [total], 1), middle, centre
+        )
     return Priors(
         *(coordinates.beta, coordinates.own, first, second),
         *(linalg.block_diag(*rows), np.concatenate(targets)),
@@ -175,6 +184,26 @@ def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]
         *(np.concatenate(breaks, axis=1), _component_centres(reading, centre)),
         *(is_concave, potentials.is_among_others),
     )
+
+
+def _refuse_negative(reading: Reading, priors: Compiled, middle: Array, beta: Array) -> None:
+    """Refuse priors that prefer the negative of a standard deviation, which is never searched."""
+    for a, parameter in enumerate(reading.studies.parameters):
+        if isinstance(parameter, Scale) and not parameter.logarithm and parameter.power % 2 == 0:
+            typical = float(parameter.own(reading.structure.typical()[a]))
+            sizes = np.outer(
+                [abs(middle[a]) or typical, typical], np.geomspace(1e-3, 1e3, 49)
+            ).ravel()
+            points = np.tile(middle, (2, len(sizes), 1))
+            points[..., a] = sizes, -sizes
+            (values,) = priors(points.reshape(-1, len(middle)), beta)
+            positive, negative = np.broadcast_to(values, 2 * len(sizes)).reshape(2, -1)
+            if np.any((negative > positive) & ~np.isclose(negative, positive)):
+                raise ValueError(
+                    f'"{parameter.name}" scales random effects, so the likelihood sees only its '
+                    "size, which is searched over positive values. Its prior prefers negative "
+                    f"ones. Put the minus sign in the mean, and reverse the prior; or {WITHOUT}"
+                )
 
 
 def _evaluate(reading: Reading, expressions: list[Any]) -> list[Array]:
@@ -196,7 +225,10 @@ def _whitener(reading: Reading, node: Node) -> Array:
     if not np.isfinite(matrix).all():
         raise ValueError(f'The prior of "{node.name}" must have a positive standard deviation.')
     matrix = matrix[:, node.outer(np.arange(len(matrix)).reshape(shape)).ravel()]
-    return matrix[:, :-1] - matrix[:, -1:] if is_contrast(node) else matrix
+    if is_contrast(node):
+        return matrix[:, :-1] - matrix[:, -1:]
+    matrix = matrix[:, reading.coordinates.seen[node]]
+    return matrix[matrix.any(axis=1)]
 
 
 def _support(reading: Reading, node: Node) -> tuple[Array, Array]:
@@ -220,7 +252,8 @@ def _support(reading: Reading, node: Node) -> tuple[Array, Array]:
         np.max([each[0] for each in limits], axis=0),
         np.min([each[1] for each in limits], axis=0),
     )
-    return lower.ravel(), upper.ravel()
+    seen = reading.coordinates.seen[node]
+    return lower.ravel()[seen], upper.ravel()[seen]
 
 
 def _draw_support(reading: Reading, draw: Any, shape: tuple[int, ...]) -> Array:
@@ -238,7 +271,7 @@ def _own_range(reading: Reading, each: Dispersion) -> Array:
     """Give the lower bounds, the centres and the upper bounds of some variance parameters."""
     if not isinstance(each, Lkj):
         lower, upper = _support(reading, each.node)
-        return np.array([lower, reading.roles.centres[each.node].ravel(), upper])
+        return np.array([lower, each.centre.ravel()[each.seen], upper])
     ends = np.tile([[-1.0], [0.0], [1.0]], each.size)
     if each.sds:
         ends[::2, : each.sds] = _draw_support(reading, each.sd_prior, (each.sds,))
@@ -256,7 +289,8 @@ def _component_centres(reading: Reading, centre: Array) -> Array:
         for each in centres:
             rows.append(centre.copy())
             shape = reading.roles.centres[node].shape
-            rows[-1][reading.coordinates.places[node]] = np.broadcast_to(each, shape).ravel()
+            values = np.broadcast_to(each, shape).ravel()[reading.coordinates.seen[node]]
+            rows[-1][reading.coordinates.places[node]] = values
     return np.array(rows)
 
 

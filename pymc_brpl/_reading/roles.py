@@ -81,6 +81,12 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
                 f'"{node.name}" has dtype {node.value.dtype}. Free variables must be continuous, '
                 "and PyTensor's floatX must be float64."
             )
+        if node.family in ("Dirichlet", "StickBreakingWeights"):
+            raise ValueError(
+                f'"{node.name}" holds weights that sum to 1. If they weight predictors, give each '
+                "predictor a coefficient of its own; if they share out a variance, give each source "
+                "of variation a scale of its own."
+            )
     centres = _centres(graph, seen)
     standard = {node: node.value.type() for node in seen if node in centred}
     (mean,) = _expand([observed.mean], standard)
@@ -97,7 +103,7 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
         centres,
         {node: node.value.type() for node in seen if node in effects},
     )
-    _refuse_misfits(graph, roles)
+    _refuse_misfits(graph, roles, in_mean)
     return roles
 
 
@@ -152,10 +158,16 @@ def _products(
         if not is_gaussian(node) and size(node) > max(map(size, partners[node]), default=np.inf):
             raise _not_gaussian(node)
         if size(node) > 1 or not any(size(other) > 1 for other in partners[node]):
-            raise ValueError(
-                NONLINEAR.format(_checks.quoted(n.name for n in [node, *partners[node]]))
-            )
+            raise _nonlinear([node, *(other for other in partners[node] if other not in scales)])
+    for node in (node for node in seen if node in multipliers - scales):
+        base |= {effect: 0 * base[effect] for effect in scaled}
+        if not np.allclose(at(node), at(), rtol=1e-11, atol=0):  # it is a coefficient as well
+            raise _nonlinear([node, *(other for other in partners[node] if other in scaled)])
     return scaled, multipliers
+
+
+def _nonlinear(nodes: list[Node]) -> ValueError:
+    return ValueError(NONLINEAR.format(_checks.quoted(node.name for node in nodes)))
 
 
 def _not_gaussian(node: Node) -> ValueError:
@@ -167,7 +179,7 @@ def _not_gaussian(node: Node) -> ValueError:
     )
 
 
-def _refuse_misfits(graph: Graph, roles: Roles) -> None:
+def _refuse_misfits(graph: Graph, roles: Roles, in_mean: set[Node]) -> None:
     for node in roles.coefficients:
         if graph.reads(*node.arguments):
             raise _not_gaussian(node)
@@ -184,10 +196,14 @@ def _refuse_misfits(graph: Graph, roles: Roles) -> None:
                 f'"{node.name}" has a mixture prior, whose narrow modes the search along a '
                 "variance could miss. Give it a prior with one mode."
             )
-    if not roles.coefficients:
-        shared = "A variable cannot be in both the mean and the variance. " * bool(
-            roles.dispersions
-        )
-        raise ValueError(
-            f"The likelihood's mean has no free coefficient. {shared}Add one, such as pm.Flat."
-        )
+    if roles.coefficients:
+        return
+    cause = ""
+    if roles.effects:
+        names = _checks.quoted(node.name for node in roles.effects)
+        cause = f"A free scale makes random effects of {names}; a coefficient's must be fixed. "
+    for node in (node for node in roles.dispersions if node in in_mean and not roles.effects):
+        cause = f'"{node.name}" cannot be in both the mean and the variance. '
+    raise ValueError(
+        f"The likelihood's mean has no free coefficient. {cause}Add one, such as pm.Flat."
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._input.parameters import Correlation, Parameter, Scale, correlated_sets, to_own
+from pymc_brpl._reading.blame import no_scale
 from pymc_brpl._reading.distributions import Lkj
 from pymc_brpl._reading.form import Coordinates, Form
 
@@ -19,20 +20,6 @@ HUGE, TINY = 2.0**500, 2.0**-900
 _FAMILIES = [(power, False) for power in (1.0, 2.0, -1.0, -2.0)] + [
     (float(power * base), True) for base in (1, np.log(10), np.log(2)) for power in (1, 2, -1, -2)
 ]
-
-
-def not_additive(names: Sequence[str]) -> ValueError:
-    """Say that the covariance is not of the method's form."""
-    several = (
-        " Each standard deviation needs a free variable of its own, not a product or a share of "
-        "others; and a correlation belongs to one pair of them, as in pm.LKJCholeskyCov."
-    )
-    subject = "Each of " * (len(names) > 1) + _checks.quoted(names)
-    return ValueError(
-        f"{subject} must be a standard deviation, a variance, a precision or the logarithm of one, "
-        "with nothing added to it and no softplus. Variances add, and standard deviations do not: "
-        f"pm.Normal takes pm.math.sqrt(variance + tau**2).{several * (len(names) > 1)}"
-    )
 
 
 def values(parameters: Sequence[Parameter], variances: Array, correlation: float = 0.0) -> Array:
@@ -56,13 +43,16 @@ def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[l
         else:
             found += [_variance(form, start, a, names[a]) for a in range(first, first + each.size)]
     unknown = [a for a, parameter in enumerate(found) if parameter is None]
-    for link in ("identity", "unit", "tanh") if unknown else ("identity",):
+    odd = []
+    links: tuple[Any, ...] = ("identity", "unit", "tanh") if unknown else ("identity",)
+    for link in links:
         parameters = [
             each or Correlation(name, (0, 0), link) for each, name in zip(found, names, strict=True)
         ]
         for a in [*loose, *unknown]:
             pair = _pair(form, parameters, a)
             if len(pair) != 2:
+                odd.append(names[a].partition("[")[0])
                 break
             parameters[a] = Correlation(
                 names[a], (pair[0], pair[1]), link if a in unknown else "identity"
@@ -70,9 +60,8 @@ def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[l
         else:
             _require_complete(parameters)
             yield parameters
-    raise not_additive(
-        [names[a] for a in unknown] + [n for a, n in enumerate(names) if a not in unknown]
-    )
+    if len(odd) == len(links):
+        raise no_scale(odd[0])
 
 
 def _variance(form: Form, start: Array, a: int, name: str) -> Scale | None:

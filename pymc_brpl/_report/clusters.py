@@ -113,7 +113,7 @@ def least_df(studies: Studies) -> float:
     Without variance parameters there is no limit.
     """
     least = float(studies.residual_df) if studies.parameters else np.inf
-    design = np.linalg.qr(studies.design / np.linalg.norm(studies.design, axis=0)).Q
+    design = studies.orthonormal_design()
     for term in (term for term in studies.terms if not term.is_diagonal):
         codes, labels = of_term(studies, term)
         if len(labels) == 1:

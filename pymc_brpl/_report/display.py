@@ -72,7 +72,7 @@ def report(
         "95% profile intervals; likelihood-ratio p-values against 0 (no effect, no heterogeneity)."
     ]
     notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
-    if studies.variance.max() > 1e7 * studies.variance.min():
+    if studies.variance.max() > 1e7 * studies.variance.min() > 0:
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
             f"The variances are more than seven orders of magnitude apart, so {precise} dominates "
@@ -82,7 +82,7 @@ def report(
         notes.append(
             f"The confidence set of {_checks.quoted(split)} is in pieces; its hull is shown."
         )
-    if gaps := unfound(summary):
+    if gaps := unfound(summary[analysis.estimable]):
         notes.append(gaps)
     if priors:
         notes.append(
@@ -91,12 +91,28 @@ def report(
         )
     if ignored:
         notes.append(f"The priors of {_checks.quoted(ignored)} are left out.")
+    if not analysis.estimable.all():
+        notes.append(not_estimable(analysis))
+    if studies.unseen:
+        notes.append(
+            f"Not estimated, since the likelihood does not depend on them: "
+            f"{_checks.quoted(studies.unseen)}. Fit.point has the centres of their priors."
+        )
     if studies.dropped:
         notes.append(f"Dropped for missing values: {_checks.some_studies(studies.dropped, 20)}.")
     return Report(
         _title(studies, analysis.penalty),
         pd.DataFrame(cells, summary.index, summary.columns),
         notes,
+    )
+
+
+def not_estimable(analysis: Analysis) -> str:
+    """Say which coefficients are NaN."""
+    names = _checks.quoted(np.array(analysis.names)[~analysis.estimable])
+    return (
+        f"NaN stands for {names}, which are not estimable: the mean depends only on combinations "
+        "of them. Fit.derived gives those combinations, and proper priors would tell them apart."
     )
 
 
@@ -161,9 +177,8 @@ def _meaning(studies: Studies, a: int) -> str:
     term = next(term for term in studies.terms if a in term.positions)
     if term.is_diagonal:
         own = "each row's own true effect, beyond any shared terms"
-        return (
-            f"{parameter.name}: the {kind} of {own if studies.variance.any() else 'the residuals'}."
-        )
+        is_known = np.any(studies.variance * term.values[:, 0])
+        return f"{parameter.name}: the {kind} of {own if is_known else 'the residuals'}."
     if term.membership is None:
         return f"{parameter.name}: the {kind} of effects that rows share."
     column = term.columns[term.positions.diagonal().tolist().index(a)]

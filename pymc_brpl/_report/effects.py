@@ -39,7 +39,7 @@ def _standard_effects(analysis: Analysis, variables: Variables) -> Array:
 
 def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
     """Give each of the model's variables at the estimates, also as PyMC's samplers hold it."""
-    beta, own = np.split(analysis.params.copy(), [analysis.p])
+    beta, own = analysis.profile.beta.copy(), analysis.params[analysis.p :].copy()
     if variables is None:
         values, transformed = {"beta": beta}, {}
         for parameter, value in zip(analysis.parameters, own, strict=True):
@@ -52,14 +52,25 @@ def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
                     transformed[f"{name}_log__"] = np.array(np.log(value))
         return values | transformed
     z = _standard_effects(analysis, variables)
-    values = variables.at(beta, own, z)
-    if any(np.isnan(value).any() for value in values.values()):
+
+    def at(beta: Array) -> dict[str, Array]:
+        values = variables.at(beta, own, z)
+        if not any(np.isnan(value).any() for value in values.values()):
+            return values
         near = variables.at(beta, _near_own(analysis), z)
-        values = {
-            name: np.where(np.isnan(value), near[name], value) for name, value in values.items()
-        }
+        return {k: np.where(np.isnan(value), near[k], value) for k, value in values.items()}
+
     # An estimate outside the bounds of a prior that was left out has no transformed value.
-    return {k: v for k, v in values.items() if k in variables.values or not np.isnan(v).any()}
+    values = {k: v for k, v in at(beta).items() if k in variables.values or not np.isnan(v).any()}
+    for direction in analysis.profile.objective.unresolved.T:  # what this moves is not estimable
+        moved, size = (
+            at(beta + direction * (1 + np.abs(beta).max())),
+            1e-9 * (1 + np.abs(beta).max()),
+        )
+        for name, value in values.items():
+            stays = np.isclose(moved[name], value, rtol=1e-9, atol=size)
+            values[name] = value if stays.all() else np.where(stays, value, np.nan)
+    return values
 
 
 def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> Array:
@@ -70,7 +81,10 @@ def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> A
     studies, profile, precision = analysis.studies, analysis.profile, analysis.precision
     root = profile.squares.transform @ profile.best.root
     through = direct - cross.T @ precision.times(studies.design)
-    return np.maximum(prior - precision.quadratic(cross), 0) + np.sum((through @ root) ** 2, axis=1)
+    error = np.maximum(prior - precision.quadratic(cross), 0) + np.sum(
+        (through @ root) ** 2, axis=1
+    )
+    return np.where(analysis.is_estimable(np.broadcast_to(direct, through.shape)), error, np.nan)
 
 
 def _of_terms(analysis: Analysis) -> Iterator[Effects]:
@@ -134,6 +148,5 @@ def random_effects(analysis: Analysis, variables: Variables | None) -> pd.DataFr
     )
     codes, uniques = zip(pd.Index(terms).factorize(), labels.factorize(), strict=True)
     index = pd.MultiIndex(uniques, codes, names=["term", "level"])
-    return pd.DataFrame(
-        {"estimate": np.concatenate(means), "se": np.sqrt(np.concatenate(errors))}, index
-    )
+    se = np.sqrt(np.concatenate(errors))
+    return pd.DataFrame({"estimate": np.concatenate(means) + 0 * se, "se": se}, index)

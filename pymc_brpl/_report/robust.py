@@ -35,6 +35,7 @@ def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
 
 
 def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
+    analysis.studies.require_estimable('method="robust"')
     if analysis.priors:
         raise ValueError(
             f'method="robust" would ignore the priors {_checks.quoted(analysis.priors)}. Use '

@@ -126,7 +126,7 @@ def table(analysis: Analysis, by: Any, level: float, method: str) -> pd.DataFram
         part, fitted = each.studies, each.analysis
         tau2 = np.nan if part.fixed_tau2 is None else part.fixed_tau2
         if fitted is not None and part.tau2_position is not None:
-            tau2 = fitted.profile.natural[part.tau2_position]
+            tau2 = float(part.tau2(fitted.profile.natural))
         own = {} if fitted is None else dict(zip(fitted.names, fitted.params, strict=True))
         pvalue = special.chdtrc(1, each.ratio(np.zeros(1))[0])
         if np.isnan(pvalue):

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import inference
+from pymc_brpl import _checks, inference
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.parameters import to_linear, to_own
+from pymc_brpl._input.studies import Studies
 from pymc_brpl._input.terms import Term
 from pymc_brpl._report import clusters
 from pymc_brpl._search.analysis import Analysis
@@ -31,11 +32,13 @@ def _rows(analysis: Analysis, data: Any, each: bool = False) -> tuple[Array, pd.
 def means(analysis: Analysis, data: Any, level: float, each: bool = False) -> pd.DataFrame:
     """Give the mean effect at rows of moderators. With `each`, the default is every study's."""
     design, index = _rows(analysis, data, each)
+    if not (known := analysis.is_estimable(design)).all():
+        analysis.studies.require_estimable(f"The mean at {_checks.quoted(index[~known])}")
     rows, which = np.unique(design, axis=0, return_inverse=True)
     limits = analysis.profile.limits(rows, critical_value(level) ** 2)
     lower, upper, split = (values[which.ravel()] for values in limits)
     inference.warn_of_pieces(index[split].tolist(), "the mean at ")
-    se = np.linalg.norm(design @ analysis.solution.root, axis=1)
+    se = analysis.contrast_se(design)
     columns = {"estimate": design @ analysis.profile.beta, "se": se, "lower": lower, "upper": upper}
     return inference.warn_of_unfound(pd.DataFrame(columns, index=index.copy()), "the mean at ")
 
@@ -111,6 +114,20 @@ def true_variance(analysis: Analysis) -> float:
     return float(np.mean(sum(analysis.added_variances()))) + (analysis.studies.fixed_tau2 or 0.0)
 
 
+def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
+    """Give the rows of a model's only variance. One that is named as in `params` has that value."""
+    (parameter,), tau2 = studies.parameters, studies.tau2(natural)
+    own = parameter.own(natural[:, 0])
+    own[1:] = own[1:] if parameter.increasing else own[:0:-1]
+    name = parameter.name if parameter.name.startswith("tau2[") else "tau2"
+    scales = {name: tau2, name.replace("tau2", "tau", 1): np.sqrt(tau2)}
+    if parameter.name not in scales:
+        return scales if studies.is_simple else {parameter.name: own} | scales
+    if np.allclose(scales[parameter.name], own, rtol=1e-9, atol=0, equal_nan=True):
+        return scales
+    return {parameter.name: own} | {f"{key}[effects]": value for key, value in scales.items()}
+
+
 def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
@@ -132,12 +149,8 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     alone = np.array([1, np.nan, np.nan])
     if count < 2:
         tau2, pvalue = (natural[:, 0], pvalues[0]) if count else (fixed * alone, np.nan)
-        name = "tau2" if not count or studies.terms[-1].is_diagonal else names[0]
         loading = sum(term.own_variance(np.ones((1, 1))).mean() for term in studies.terms)
-        scales = {
-            name: tau2,
-            name.replace("tau2", "tau", 1) if "tau2" in name else "tau": np.sqrt(tau2),
-        }
+        scales = _scales(studies, natural) if count else {"tau2": tau2, "tau": np.sqrt(tau2)}
         total = (loading * tau2 if count else 0 * alone) + fixed
         # A common effect says nothing of tau2, so its I² and H² come from Q.
         h2 = 1 + total / typical if count or fixed else max(q / df, 1) * alone

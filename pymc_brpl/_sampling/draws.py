@@ -38,7 +38,7 @@ class Output:
 
     def _flatten(self, draws: xr.Dataset) -> tuple[Array, Array]:
         beta = draws["beta"].to_numpy().reshape(-1, self._analysis.p)
-        natural = draws.get("tau2", draws.get("natural", np.empty((len(beta), 0))))
+        natural = draws["natural"]
         return beta, np.reshape(np.asarray(natural), (len(beta), len(self._analysis.parameters)))
 
     def _solve(self, natural: Array, residual: Array) -> tuple[Array, Array]:
@@ -75,9 +75,11 @@ class Output:
             arrays = self._variables.draws(
                 beta, own, self._effects(beta, natural, own, random), random
             )
-        result = self._dataset(
-            draws, arrays | {n: natural[:, a] for n, a in self._ours.items() if n in self._added}
-        )
+        for name, a in self._ours.items():
+            if name in self._added:
+                studies = self._analysis.studies
+                arrays[name] = studies.tau2(natural) if name == "tau2" else natural[:, a]
+        result = self._dataset(draws, arrays)
         if "beta" not in self._added:
             return result
         clash = "coef" in result.variables and not result["coef"].equals(draws["coef"])

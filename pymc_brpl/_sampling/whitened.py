@@ -12,74 +12,31 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from scipy import special
 
+from pymc_brpl._algebra.callback import Callback
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._input.parameters import Scale, correlated_sets
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl.penalties import adjustment
 
-_DIFFERENCE = 1e-5
-
-
-def _middle_and_stretch(analysis: Analysis, excess: Array) -> tuple[Array, Array]:
-    """Give the constants of log variance = middle + t + stretch * softplus(t - 2)."""
-    typical = np.abs(analysis.profile.natural) + np.linalg.norm(analysis.natural_root, axis=1)
-    return np.log(np.where(np.isfinite(typical), typical, 1)), np.maximum(1 / excess - 1, 0)
+_DIFFERENCE = 1e-6  # for the change of variables, which sees no data
 
 
-def simple_model(analysis: Analysis, penalty: Penalty, excess: Array) -> pm.Model:
-    """Write the posterior of simple studies as a graph, with the Deterministics beta and tau2."""
-    studies, squares = analysis.studies, analysis.profile.squares
-    k, p = studies.design.shape
+class Marginal:
+    """The posterior of t, with its gradient, by the search's own algebra. So nothing is compiled.
 
-    def data(value: Any, *shape: int | None) -> Any:
-        # Not constants, so that compiled code is reused for other studies.
-        return pytensor.shared(np.array(value, dtype=float), shape=shape)
-
-    effect, design = data(squares.effect, None), data(squares.design, None, p)
-    variance, loading = (
-        data(squares.variance, None),
-        data(np.broadcast_to(squares.loading, k), None),
-    )
-    (middle,), (stretch,) = _middle_and_stretch(analysis, excess)
-    middle, stretch = data(middle - np.log(squares.unit)), data(stretch)
-    with pm.Model(coords={"coef": list(studies.coefficients)}, model=None) as model:
-        t, z = pm.Flat("t"), pm.Flat("z", shape=p)
-        log_tau2 = middle + t + stretch * pt.softplus(t - 2)
-        weights = 1 / (variance + loading * pt.exp(log_tau2))
-        weighted = design.T * weights
-        factor = pt.linalg.cholesky(weighted @ design)
-        centre = pt.linalg.solve_triangular(factor, weighted @ effect, lower=True)
-        gamma = pt.linalg.solve_triangular(factor.T, centre + z, lower=False)
-        log_det = 2 * pt.sum(pt.log(pt.diagonal(factor)))
-        logp = pt.sum(pt.log(weights) - weights * pt.sqr(effect - design @ gamma)) / 2
-        logp += adjustment(log_det, pt.log(pt.sum(pt.sqr(weights * loading))), penalty)
-        jacobian = log_tau2 + pt.log1p(stretch * pt.sigmoid(t - 2)) - log_det / 2
-        pm.Potential("posterior", logp + jacobian)
-        beta = data(squares.origin, p) + data(squares.transform, p, p) @ gamma
-        pm.Deterministic("beta", beta, dims="coef")
-        pm.Deterministic("tau2", data(squares.unit) * pt.exp(log_tau2))
-    return model
-
-
-class Marginal(Op):
-    """The posterior of t under any terms, and its gradient, from the search's compiled logp.
-
-    A default back end takes minutes to compile that graph's own gradient. This one is from
-    differences, whose error can cost NUTS some speed but no accuracy.
+    A log variance is middle + t + stretch * softplus(t - 2).
     """
 
     def __init__(self, analysis: Analysis, penalty: Penalty, excess: Array) -> None:
         self._likelihood = Multilevel(analysis.studies, penalty, analysis.layout)
         self._parameters, self._coefficients = analysis.parameters, analysis.studies.coefficients
-        self._middle, self._stretch = _middle_and_stretch(analysis, excess)
+        typical = np.abs(analysis.profile.natural) + np.linalg.norm(analysis.natural_root, axis=1)
+        self._middle = np.log(np.where(np.isfinite(typical), typical, 1))
+        self._stretch = np.maximum(1 / excess - 1, 0)
         self._is_variance = np.array(
             [isinstance(each, Scale) for each in analysis.parameters], bool
         )
@@ -105,30 +62,26 @@ class Marginal(Op):
     def _fits(self, natural: Array) -> tuple[Array, Array, Array]:
         return self._likelihood(self._likelihood.layout.theta(natural))
 
-    def make_node(self, t: Any) -> Any:
-        return Apply(self, [t], [pt.dscalar(), t.type()])
-
-    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
-        (t,) = inputs
-        with np.errstate(all="ignore"):
-            natural, jacobian = self.natural(t + _DIFFERENCE * np.eye(len(t) + 1, len(t), -1))
-            value, _, root = self._fits(natural)
-            value = value + jacobian + np.linalg.slogdet(root)[1]
-            usable = np.isfinite(value).all()
-            outputs[0][0] = np.array(value[0] if usable else -np.inf)
-            outputs[1][0] = (value[1:] - value[0]) / _DIFFERENCE if usable else np.zeros(len(t))
-
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        return [cotangents[0] * outputs[1]]
-
-    if not hasattr(Op, "pullback"):  # before PyTensor 3
-        L_op = pullback
+    def __call__(self, t: Array) -> tuple[Any, Array]:
+        """Give the log-density of t, and its gradient."""
+        likelihood, d = self._likelihood, len(t)
+        with likelihood.layout.arithmetic():
+            steps = _DIFFERENCE * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
+            natural, jacobian = self.natural(t + steps)
+            theta = likelihood.layout.theta(natural)
+            at = likelihood.evaluate(theta[:1])
+            value = at.value[0] + np.log(at.root[0].diagonal()).sum() + jacobian[0]
+            tangent = theta @ at.score(integrated=True)[0] / likelihood.squares.unit + jacobian
+            gradient = (tangent[1 : d + 1] - tangent[d + 1 :]) / (2 * _DIFFERENCE)
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, 0 * t)
 
     def model(self) -> pm.Model:
         """Give the model of t and z."""
         with pm.Model(model=None) as model:
             z = pm.Flat("z", shape=len(self._coefficients))
-            logp = self(pm.Flat("t", shape=len(self._parameters)))[0] if self._parameters else 0.0
+            logp = 0.0
+            if self._parameters:
+                logp = Callback(lambda: self, 1)(pm.Flat("t", shape=len(self._parameters)))[0]
             pm.Potential("posterior", logp - pt.sqr(z).sum() / 2)
         return model
 

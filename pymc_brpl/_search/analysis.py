@@ -10,7 +10,7 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import Precision, solve
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._checks import Array, Mask, Penalty
 from pymc_brpl._input.parameters import Parameter, Scale, correlations, to_own
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._reading.priors import Priors
@@ -19,7 +19,7 @@ from pymc_brpl._search.least_squares import Solution
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._search.line import Line
 from pymc_brpl._search.objective import Objective
-from pymc_brpl._search.profile import Profile
+from pymc_brpl._search.profile import Profile, is_estimable
 from pymc_brpl._search.space import Space
 
 
@@ -51,10 +51,22 @@ class Analysis:
             objective = SearchedObjective(likelihood, self.parameters, densities)
         self.profile: Profile = Line(objective) if studies.is_simple else Space(objective, studies)
         own = to_own(self.parameters, self.profile.natural)
-        self.params = np.append(
-            self.profile.beta, own if densities is None else own.clip(*densities.bounds)
-        )
+        own = own if densities is None else own.clip(*densities.bounds)
+        self.estimable = np.append(self.is_estimable(np.eye(self.p)), np.ones(len(own), dtype=bool))
+        self.params = np.where(self.estimable, np.append(self.profile.beta, own), np.nan)
         self.calibration: Any = None  # what method="calibrated" has simulated, once it has run
+
+    def is_estimable(self, contrasts: Array) -> Mask:
+        """Mark the contrasts that the data determine, with any priors."""
+        return is_estimable(contrasts, self.profile.objective.unresolved)
+
+    def contrast_se(self, contrasts: Array) -> Array:
+        """Give standard errors: infinite where only priors tell, and NaN where nothing does."""
+        se = np.linalg.norm(contrasts @ self.solution.root, axis=1)
+        se = np.where(
+            is_estimable(contrasts, self.profile.objective.likelihood.aliases), se, np.inf
+        )
+        return np.where(self.is_estimable(contrasts), se, np.nan)
 
     @property
     def layout(self) -> Layout:
@@ -131,7 +143,9 @@ class Analysis:
         """The standard errors of the parameters, on their own scales."""
         errors = np.linalg.norm(self.natural_root, axis=1)
         triples = zip(self.parameters, self.profile.natural, errors, strict=True)
-        return np.append(self.solution.se, [each.se(*values) for each, *values in triples])
+        return np.append(
+            self.contrast_se(np.eye(self.p)), [each.se(*values) for each, *values in triples]
+        )
 
     def with_penalty(self, penalty: Penalty) -> Analysis:
         """Analyse the same studies under flat priors and another penalty."""
@@ -141,7 +155,7 @@ class Analysis:
         """Refuse a user's model for which `purpose` would give numbers of another model."""
         studies = self.studies
         uneven = studies.is_simple and np.any(studies.loading != 1)
-        if studies.has_offset or not studies.variance.any() or uneven:
+        if studies.has_offset or not studies.variance.all() or uneven:
             raise ValueError(
                 f"{purpose} needs a meta-analytic model: a known positive variance plus tau2 for "
                 "each study, and no fixed offset in the mean."
@@ -150,7 +164,8 @@ class Analysis:
             self.require_flat(purpose)
 
     def require_flat(self, purpose: str) -> None:
-        """Refuse a fit with priors."""
+        """Refuse a fit with priors, or one that would need them."""
+        self.studies.require_estimable(purpose)
         if self.priors:
             raise ValueError(
                 f"{purpose} refits the studies under flat priors, and would ignore "
@@ -162,6 +177,11 @@ class Analysis:
         if not isinstance(name, str) or name not in self.names:
             raise ValueError(
                 f'There is no parameter "{name}". {_checks.suggestion(name, self.names)}'
+            )
+        if not self.estimable[self.names.index(name)]:
+            raise ValueError(
+                f'"{name}" is not estimable: the mean depends only on combinations of it with other '
+                "coefficients. Give Fit.derived such a combination."
             )
         return self.names.index(name)
 

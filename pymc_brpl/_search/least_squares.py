@@ -42,8 +42,8 @@ class LeastSquares:
     @classmethod
     def of(cls, studies: Studies) -> LeastSquares:
         """Standardise validated studies."""
-        length = np.linalg.norm(studies.design, axis=0)
-        q, r = np.linalg.qr(studies.design / length)
+        length = np.linalg.norm(studies.independent_columns, axis=0)
+        q, r = np.linalg.qr(studies.independent_columns / length)
         loading = studies.loading if studies.is_simple else 1.0
         variance = studies.variance + (studies.fixed_tau2 or 0.0)
         known = bool(variance.all())
@@ -53,6 +53,8 @@ class LeastSquares:
         rotation = np.linalg.svd(np.linalg.qr(q * root[:, None], mode="r"))[2].T
         design = q @ rotation
         transform = np.linalg.solve(r, rotation) / length[:, None]
+        for column in studies.redundant:  # its coefficient stays at 0
+            transform = np.insert(transform, column, 0.0, axis=0)
         projection = (design * root[:, None] ** 2).T
         projection /= np.einsum("jk,kj->j", projection, design)[:, None]
         # The offset is removed in the user's own coordinates, where that is exact.
@@ -64,12 +66,15 @@ class LeastSquares:
         if known:
             unit = float(variance.min() / np.max(loading))
         else:
-            if np.abs(residual).max() <= 1e-14 * np.abs(studies.effect).max():
+            if (
+                not variance.any()
+                and np.abs(residual).max() <= 1e-14 * np.abs(studies.effect).max()
+            ):
                 raise ValueError(
                     "The mean fits the observations exactly and they have no known variance, so "
                     "the likelihood has no maximum. Check for a moderator that repeats the outcome."
                 )
-            unit = float(np.mean((residual * root) ** 2))
+            unit = float(np.mean((residual * root) ** 2)) or float(variance.max())
         size = np.sqrt(unit)
         return cls(
             residual / size, variance / unit, loading, design, unit, origin, transform * size
@@ -92,7 +97,7 @@ class LeastSquares:
 
     def beta(self, gamma: Array) -> Array:
         """Convert to the user's coefficients."""
-        return self.origin + gamma @ self.transform.T
+        return self.origin + gamma @ self.transform[:, : gamma.shape[-1]].T
 
     def at(self, tau2: float) -> Solution:
         """Give everything about the fit at one tau2, in the user's units."""
@@ -104,7 +109,8 @@ class LeastSquares:
         size = np.sqrt(self.unit)
         residual = size * (self.effect - self.design @ gamma)
         fitted_root = size * self.design @ root
-        return Solution(self.beta(gamma), self.transform @ root, weights, residual, fitted_root)
+        root = self.transform[:, : len(root)] @ root
+        return Solution(self.beta(gamma), root, weights, residual, fitted_root)
 
     def moment_estimate(self, q: Array | None = None) -> Array:
         """Give the DerSimonian–Laird estimate of tau2, for these effects or for given Qs."""

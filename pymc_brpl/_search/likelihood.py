@@ -47,6 +47,7 @@ class Simple:
 
     def __init__(self, studies: Studies, penalty: Penalty) -> None:
         self.squares = squares = LeastSquares.of(studies)
+        self.aliases = studies.aliases()
         loading = [squares.loading] if np.ndim(squares.loading) else []
         self._data = [squares.effect, squares.variance, squares.design, *loading]
         self._compiled = _compiled_simple(penalty, bool(loading))
@@ -66,6 +67,7 @@ class Multilevel:
 
     def __init__(self, studies: Studies, penalty: Penalty, layout: Layout) -> None:
         self.squares = squares = LeastSquares.of(studies)
+        self.aliases = studies.aliases()
         self.layout, self._penalty = layout, penalty
         self._share = variance_share(studies.parameters)
         self._arrays = layout.in_units(squares.unit)
@@ -89,7 +91,7 @@ class Multilevel:
             at = self.evaluate(theta[rows], None if outcomes is None else outcomes[rows])
             return np.column_stack([at.value, at.gamma, at.root.reshape(len(rows), -1)])
 
-        p = len(self.squares.origin)
+        p = self.squares.design.shape[1]
         with self.layout.arithmetic():
             every = in_chunks(some, self.floats, np.arange(len(theta)))
         return every[:, 0], every[:, 1 : p + 1], every[:, p + 1 :].reshape(-1, p, p)

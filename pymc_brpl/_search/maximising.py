@@ -18,7 +18,7 @@ from pymc_brpl._search.regions import Regions
 
 EXACT, ENOUGH = 1e-14, 1e-8  # the gains at which climbs stop: for estimates, and for ratios
 _BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
-_MOST_PEAKS = 8
+_MOST_PEAKS, _MOST_SCATTERED = 8, 12  # starts under one null
 _FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
 _GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
 _DEAR = 10  # with fewer points than this in the budget, every null uses the unrestricted scan
@@ -70,6 +70,7 @@ class Search:
         self.atlas, self.objective = atlas, atlas.objective
         self._likelihood = atlas.objective.likelihood
         self._affordable = _BUDGET / atlas.layout.plan.nanoseconds
+        self._scattered: dict[bool, Array] = {}
         self._whole: tuple[Array, Slice] | None = None
 
     def tasks(
@@ -97,7 +98,8 @@ class Search:
         at = self._likelihood.evaluate(theta, tasks.outcome)
         part = objective.quadratic(natural, at.value, at.gamma, at.root)
         value, gamma, root = objective.restricted(part, tasks.contrasts, tasks.values)
-        score, hessian = at.derivatives(gamma, root)
+        rank = at.gamma.shape[1]
+        score, hessian = at.derivatives(gamma[:, :rank], root[:, :rank])
         gradient, hessian = regions.derivatives(x, score / unit, hessian / unit**2)
         if objective.has_priors and x.size:
 
@@ -212,21 +214,28 @@ class Search:
         blocked &= not self.objective.has_priors  # whose bounds block rays too
         return which, np.where(blocked[:, None], np.nan, theta[ray * len(growth) + step])
 
-    def scattered(self) -> Array:
+    def scattered(self, for_null: bool) -> Array:
         """Give θ at further starts, for more axes than a scan covers closely."""
         d = len(self.atlas.even)
-        count = int(min(self._affordable / 8, 12 * (d - 2)))
-        if count < 1:
-            return np.empty((0, d))
-        regions, x = scanning.spread_over(self.unrestricted().regions, scanning.scatter(d, count))
-        return regions.point(x)[1]
+        if for_null not in self._scattered:
+            count = int(min(self._affordable / 8, 12 * (d - 2)))
+            if for_null and count > 0:
+                count = int(min(self._affordable / (25 * d), _MOST_SCATTERED))
+            points = scanning.scatter(d, max(count, 0))
+            regions, x = scanning.spread_over(self.unrestricted().regions, points)
+            self._scattered[for_null] = regions.point(x)[1]
+        return self._scattered[for_null]
 
     def maximise(
         self, tasks: Tasks, known: list[Array], tolerance: float, scanned: Mask | None = None
     ) -> Peaks:
-        """Climb from each task's known θ, and from the peaks of a scan unless that is left out."""
+        """Climb from each task's known θ, and unless it is not `scanned`, from many others."""
         task, theta = np.arange(len(known)).repeat([len(k) for k in known]), np.vstack(known)
         (rows,) = np.nonzero(np.ones(len(known)) if scanned is None else scanned)
+        if len(rows) and tasks.outcome is None:
+            further = self.scattered(for_null=tolerance != EXACT)
+            task = np.append(task, rows.repeat(len(further)))
+            theta = np.vstack([theta, np.tile(further, (len(rows), 1))])
         if len(rows):
             for numbers, starts in self._scanned_starts(tasks.take(rows)):
                 task, theta = np.append(task, rows[numbers]), np.vstack([theta, starts])

@@ -6,6 +6,7 @@ least squares, and holding some of them subtracts a known square.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,14 @@ class Objective:
         priors: Priors | None = None,
     ) -> None:
         self.likelihood, self.squares, self.priors = likelihood, likelihood.squares, priors
-        self.parameters = parameters
+        self.parameters, self.unresolved = parameters, likelihood.aliases
+        if priors is not None and self.unresolved.size:
+            # gamma gains a coordinate for each direction that only the priors bear on.
+            transform = np.hstack([self.squares.transform, likelihood.aliases])
+            self.squares, self.unresolved = (
+                replace(self.squares, transform=transform),
+                priors.unresolved,
+            )
         self._on_parameters = None if priors is None else priors.of_parameters(parameters)
         ends = [each.range for each in parameters] if priors is None else priors.bounds.T
         natural = [np.sort(each.natural(end)) for each, end in zip(parameters, ends, strict=True)]
@@ -98,10 +106,14 @@ class Objective:
     def _shrink(self, value: Array, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
         """Add Normal priors as further observations, rows @ beta ~ Normal(targets, 1)."""
         assert self.priors is not None
-        rows, p = self.priors.rows, gamma.shape[1]
+        rows, (count, rank), p = self.priors.rows, gamma.shape, self.squares.transform.shape[1]
+        if rank < p:
+            gamma, given = np.pad(gamma, ((0, 0), (0, p - rank))), root
+            root = np.tile(np.eye(p), (count, 1, 1))
+            root[:, :rank, :rank] = given
         gap = self.priors.targets - self.squares.beta(gamma) @ rows.T
         seen = np.concatenate([rows @ self.squares.transform @ root, gap[..., None]], axis=2)
-        known = np.broadcast_to(np.eye(p, p + 1), (len(gamma), p, p + 1))
+        known = np.broadcast_to(np.diag(np.arange(p + 1) < rank), (count, p + 1, p + 1))
         triangle = np.linalg.qr(np.nan_to_num(np.concatenate([seen, known], axis=1))).R
         root = root @ np.linalg.inv(triangle[:, :p, :p])
         shift = (root @ triangle[:, :p, p:])[..., 0]

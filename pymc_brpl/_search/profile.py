@@ -30,6 +30,13 @@ class Limits(NamedTuple):
     split: Mask
 
 
+def is_estimable(contrasts: Array, aliases: Array) -> Mask:
+    """Mark the contrasts that no change along the aliases moves."""
+    return np.all(
+        np.abs(contrasts @ aliases) <= 1e-8 * (np.abs(contrasts) @ np.abs(aliases)), axis=1
+    )
+
+
 class Profile(ABC):
     """The global maximum of an objective, and the ratios of restricted maxima to it."""
 
@@ -74,8 +81,17 @@ class Profile(ABC):
         return self.hold(none, none[..., 0], fixed)
 
     def limits(self, contrasts: Array, cut: float, parameters: Sequence[int] = ()) -> Limits:
-        """Give confidence limits for each row of contrasts @ beta, then for some parameters."""
-        lower, upper, split = self._limits(contrasts, cut, list(parameters)).T
+        """Give confidence limits for each row of contrasts @ beta, then for some parameters.
+
+        They are NaN for a contrast that is not estimable, and where the search cannot find them.
+        """
+        found = (
+            np.append(is_estimable(contrasts, self.objective.unresolved), [True] * len(parameters))
+            > 0
+        )
+        table = np.full((len(found), 3), np.nan)
+        table[found] = self._limits(contrasts[found[: len(contrasts)]], cut, list(parameters))
+        lower, upper, split = table.T
         return Limits(lower, upper, split > 0)
 
     @abstractmethod

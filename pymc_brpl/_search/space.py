@@ -49,7 +49,7 @@ class Space(Profile):
 
     def _find_maximum(self, known: list[Array]) -> Peaks:
         search, whole = self.search, self.search.unrestricted()
-        known = [*known, search.atlas.even, *search.scattered()]
+        known = [*known, search.atlas.even]
         if self.objective.priors is not None:
             typical = self.objective.priors.typical(self.objective.parameters)
             known.append(search.atlas.layout.theta(typical))

@@ -122,6 +122,9 @@ def main():
             answers[name] = {"model": of_model(thing)}
         else:
             answers[name] = {"other": released.of_other(thing)}
+    # A function that is pickled by value names its file, which is blanked to the same length.
+    path = pm.distributions.continuous.__file__.encode()
+    files = {name: content.replace(path, b"_" * len(path)) for name, content in files.items()}
     released.store("format2", files, answers)
 
 

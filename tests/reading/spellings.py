@@ -135,7 +135,7 @@ def slopes_apart():
 
 def slopes_in_one():
     both = pm.Normal("u", pm.Normal("beta", 0, 5, shape=2), sd(shape=2), shape=(8, 2))
-    rows((both[A] * np.column_stack([np.ones(K), X])).sum(axis=1))
+    rows((both[A] * pt.stack([np.ones(K), X], axis=1)).sum(axis=1))
 
 
 def lkj(**options):

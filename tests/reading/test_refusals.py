@@ -1,12 +1,15 @@
 """Models outside the method get advice that fits them, and are left as they were."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
 import pymc_brpl as brpl
+from pymc_brpl import models
 from tests import cases
+from tests.reading import spellings
 
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 LATITUDE, SE, GROUP = DESIGN[:, 1], np.sqrt(VARIANCE), np.arange(13) % 4
@@ -84,7 +87,6 @@ OUTSIDE = [
     (lambda mu, tau: normal(mu, (SE + tau) ** 2), "Variances add"),
     (lambda mu, tau: normal(mu + pt.softplus(tau) * pm.Normal("z", shape=13)), "Variances add"),
     (lambda mu, tau: normal(mu + tau, VARIANCE + tau), "both the mean and the variance"),
-    (lambda mu, tau: normal(mu + pm.Flat("b"), VARIANCE + tau), '"mu", "b" are collinear'),
     (lambda mu, tau: normal(mu, VARIANCE - 0.01 + tau), "known variance is negative"),
     (lambda mu, tau: normal(mu, np.append(VARIANCE[1:], 0) + tau), "must be positive"),
     (lambda mu, tau: normal(mu + np.append(EFFECT[1:], np.nan), tau), "missing or infinite"),
@@ -95,13 +97,13 @@ OUTSIDE = [
         "moderators",
     ),
     (lambda mu, tau: None, "no observed variable"),
-    (lambda mu, tau: normal(mu + pm.Normal("u", pm.Flat("m"), tau, shape=13)), "two intercepts"),
+    (lambda mu, tau: pm.NegativeBinomial("y", np.e**mu, tau, observed=GROUP), "log_rate_ratio"),
     (ordered_coefficients, "ties its elements together"),
     (twice, "already has a penalty"),
     (minibatch, "data are random"),
     (minibatch_of_moderators, "data are random"),
     (soft_sum, '"sum" involves the random effects "u".*ZeroSumNormal'),
-    (shares, "a free variable of its own"),
+    (shares, '^"share" .* a free variable of its own'),
     (horseshoe, "nonlinear|of its own"),
     (same_grouping, 'cannot tell apart "tau", "s"'),
 ]
@@ -115,6 +117,119 @@ def test_models_outside_the_method_are_refused_and_left_alone(finish, reason):
     with pytest.raises(ValueError, match=reason):
         brpl.add_penalty(model=model)
     assert dict(model.named_vars) == before
+
+
+A, C, X, YI = spellings.A, spellings.C, spellings.X, spellings.YI
+
+
+def groups(scale=None):
+    return pm.Normal("u", 0, pm.HalfNormal("s", 1) if scale is None else scale, shape=8)[A]
+
+
+def raw(mean, sigma=None):
+    pm.Normal("y", mean, pm.HalfNormal("sigma", 1) if sigma is None else sigma, observed=YI)
+
+
+def correlated_outcomes(mu):
+    chol = pm.LKJCholeskyCov("chol", n=2, eta=1, sd_dist=pm.HalfNormal.dist(1, shape=2))[0]
+    raw(mu + pm.MvNormal("u", np.zeros(2), chol=chol, shape=(8, 2))[A, C % 2])
+
+
+def relative(mu):
+    sigma = pm.HalfNormal("sigma", 1)
+    raw(mu + groups(sigma * pm.HalfNormal("ratio", 1)), sigma)
+
+
+def log_linear(mu):
+    contrasts = np.eye(4)[C][:, 1:] @ pm.Normal("rest", shape=3)
+    raw(mu + groups(), pm.math.exp(pm.Normal("first") + contrasts))
+
+
+def plain(mu):
+    raw(mu + groups())
+
+
+# A model, the start of its refusal, and the model that following the advice gives.
+MENDED = {
+    "jitter": (
+        lambda mu: raw(mu + groups(), pm.HalfNormal("sigma", 1) + 1e-6),
+        '"sigma" must be',
+        lambda mu: raw(mu + groups(), pm.math.sqrt(1e-12 + pm.HalfNormal("sigma", 1) ** 2)),
+    ),
+    "softplus": (lambda mu: raw(mu + groups(pt.softplus(pm.Normal("t")))), '"t" must be', plain),
+    "relative": (relative, '"ratio" rescales', plain),
+    "log-linear": (
+        log_linear,
+        '"rest" rescales',
+        lambda mu: raw(mu + groups(), pm.math.exp(pm.Normal("each", shape=4))[C]),
+    ),
+    "log slope": (
+        lambda mu: raw(mu + groups(), pm.math.exp(pm.Normal("first") + pm.Normal("k") * X)),
+        '"k" changes',
+        lambda mu: raw(mu + groups(), pm.math.exp(pm.Normal("first") + 0.3 * X)),
+    ),
+    "loadings": (
+        lambda mu: raw(mu + pm.Normal("lam", 1, shape=2)[C % 2] * pm.Normal("f", shape=8)[A]),
+        'Several elements of "lam"',
+        correlated_outcomes,
+    ),
+    "weights": (
+        lambda mu: raw(mu * np.eye(4)[C] @ pm.Dirichlet("w", np.ones(4)) + groups()),
+        '"w" holds weights',
+        lambda mu: raw(np.eye(4)[C] @ pm.Normal("each", shape=4) + groups()),
+    ),
+    "product": (lambda mu: raw(mu * (1 + groups())), '.* nonlinear in "mu", "u",', plain),
+    "curve": (
+        lambda mu: raw(mu + pm.Normal("b") * X + pm.math.exp(pm.Normal("k") * X)),
+        '.* nonlinear in "k",',
+        lambda mu: raw(mu + pm.Normal("b") * X + pm.Normal("k") * np.exp(X)),
+    ),
+}
+
+
+@pytest.mark.parametrize(("wrong", "reason", "mended"), MENDED.values(), ids=MENDED)
+def test_a_refusal_names_its_variable_and_a_mend_that_works(wrong, reason, mended):
+    with pm.Model():
+        wrong(pm.Normal("mu", 1))
+        with pytest.raises(ValueError, match=f"^{reason}"):
+            brpl.add_penalty()
+    with pm.Model():
+        mended(pm.Normal("mu", 1))
+        brpl.add_penalty()
+        assert brpl.find_map(priors=False).params.notna().all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("wrong", "reason", "scale"),
+    [
+        (("yi ~ (1 | a)", "sigma ~ f"), r'"sigma_f" .* sigma ~ 0 \+ f', "0 + f"),
+        (("weighted(yi, w) ~ (1 | a)",), r"sigma ~ 1 \+ offset\(s\)", "1 + offset(s)"),
+    ],
+)
+def test_the_advice_for_bambi_works(wrong, reason, scale):
+    bambi = pytest.importorskip("bambi", exc_type=ImportError)
+    table = pd.DataFrame({"yi": YI, "a": A.astype(str), "f": C.astype(str), "w": 1 + C})
+
+    def built(*formulas):
+        model = bambi.Model(bambi.Formula(*formulas), table.assign(s=-np.log(table["w"]) / 2))
+        model.build()
+        return model.backend.model
+
+    with pytest.raises(ValueError, match=reason):
+        brpl.add_penalty(model=built(*wrong))
+    assert brpl.add_penalty(model=built("yi ~ (1 | a)", f"sigma ~ {scale}")).name == "brpl_penalty"
+
+
+def test_a_wrong_term_is_never_added(monkeypatch):
+    monkeypatch.setattr(
+        models, "build_penalty", lambda reading, _: pt.log(reading.graph.model["s"])
+    )
+    with pm.Model() as model:
+        plain(pm.Flat("mu"))
+        with pytest.raises(ValueError, match="does not match its likelihood"):
+            brpl.add_penalty()
+    assert not model.potentials
 
 
 def test_there_must_be_a_model():

@@ -1,7 +1,8 @@
-"""What users stored with release 0.1.0 still opens, and what they wrote against it still runs.
+"""What users stored in formats 1 and 2 still opens, and what they wrote against it still runs.
 
 Pickled graphs belong to the versions of PyMC and PyTensor that made them. Under those, everything
-must open. Under others, a graph may fail for their reasons, but never for ours.
+must open. Under others, a graph may fail for their reasons, but never for ours; such a test is
+reported as skipped.
 """
 
 import functools
@@ -17,27 +18,34 @@ import pytest
 
 import pymc_brpl as brpl
 from tests import cases
-from tests.data import released
+from tests.data import format2, released
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has priors that are not flat")
 
-INTERFACE = json.loads((cases.DATA / "released-0.1.0.json").read_text())
+STEMS = ["released-0.1.0", "format2"]
 OWN = [build.__name__ for build in released.OWN]
 FITS = [*OWN, "formula", "find_map"]
 # Their intervals come from the studies alone, so they outlive any version of PyMC.
 FLAT = ["flat", "penalty_by_hand", "formula", "find_map"]
+# Relative and absolute. The search that made format 2 took its derivatives from differences.
+SEARCHED = 1e-5, 1e-7
 PATH = re.compile(rb"(?:[/\\][\w.-]{3,}){3}|\w\.(?:py|ipynb)(?![A-Za-z_.])")
 
 
 @functools.cache
-def files(major):
-    with tarfile.open(cases.DATA / f"released-0.1.0-pymc{major}.tar.xz") as archive:
+def files(major, stem=STEMS[0]):
+    with tarfile.open(cases.DATA / f"{stem}-pymc{major}.tar.xz") as archive:
         return {member.name: archive.extractfile(member).read() for member in archive}
 
 
 @pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
 def stored(request):
     return files(request.param)
+
+
+@pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
+def second(request):
+    return files(request.param, "format2")
 
 
 def answers(stored, name):
@@ -48,30 +56,32 @@ def made_here(stored):
     return json.loads(stored["versions.json"]) == released.versions()
 
 
-def assert_same(actual, expected, place="answers"):
+def assert_same(actual, expected, place="answers", room=(1e-6, 1e-12)):
     """Compare all that the release gave. A later one may add columns after its own."""
     if isinstance(expected, dict):
         assert list(actual)[: len(expected)] == list(expected), place
         for key, value in expected.items():
-            assert_same(actual[key], value, f"{place}, {key}")
+            assert_same(actual[key], value, f"{place}, {key}", room)
     elif np.asarray(expected).dtype.kind == "U":
         assert actual == expected, place
     else:
-        assert actual == pytest.approx(expected, rel=1e-6, abs=1e-12, nan_ok=True), place
+        assert actual == pytest.approx(expected, *room, nan_ok=True), place
 
 
 def assert_not_our_fault(error, stored):
     assert not made_here(stored), repr(error)
     assert isinstance(error, ImportError | AttributeError | TypeError), repr(error)
     assert "pymc_brpl" not in str(error)
+    pytest.skip(f"a graph from {json.loads(stored['versions.json'])} does not open here")
 
 
 def assert_falls_back(fit, ask, stored, name):
     with pytest.raises(ValueError, match=r"installed PyMC cannot open.*are intact") as caught:
         ask()
-    assert_not_our_fault(caught.value.__cause__, stored)
-    intact = released.plain(released.estimates(fit))
+    intact = released.plain({"params": fit.params, "se": fit.se, "penalty": fit.penalty})
     assert intact == {key: answers(stored, name)["fit"][key] for key in intact}
+    assert "installed PyMC cannot open" in repr(fit) or "intervals;" in repr(fit)
+    assert_not_our_fault(caught.value.__cause__, stored)
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -126,6 +136,39 @@ def test_other_results_give_their_numbers(stored, name):
     assert type(result).__name__ in repr(result)
 
 
+@pytest.mark.parametrize("name", [*format2.OWN, *format2.FORMULAS])
+def test_a_fit_of_format_2_gives_its_numbers(second, name):
+    fit = pickle.loads(pickle.dumps(pickle.loads(second[f"{name}.pickle"])))
+    expected = answers(second, name)["fit"]
+    assert fit.params.tolist() == expected["params"]["values"]
+    try:
+        found = format2.of_fit(fit, name)
+    except ValueError:
+        if name in format2.FORMULAS or made_here(second):
+            raise
+        assert_falls_back(fit, lambda: format2.of_fit(fit, name), second, name)
+    else:
+        assert_same(released.plain(found), expected, room=SEARCHED)
+
+
+@pytest.mark.parametrize("name", format2.MODELS)
+def test_a_penalised_model_of_format_2_has_its_logp(second, name):
+    try:
+        model = pickle.loads(second[f"{name}.pickle"])
+    except Exception as error:
+        assert_not_our_fault(error, second)
+    found, expected = released.plain(format2.of_model(model)), answers(second, name)["model"]
+    assert_same(found, expected, room=SEARCHED)
+    for key in (key for key in expected if key.startswith("logp")):
+        assert found[key] == pytest.approx(expected[key], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["simulation", "test"])
+def test_other_results_of_format_2(second, name):
+    result = pickle.loads(second[f"{name}.pickle"])
+    assert_same(released.plain(released.of_other(result)), answers(second, name)["other"])
+
+
 @pytest.mark.parametrize("build", [released.flat, released.prior_on_tau, released.unequal_loadings])
 def test_the_same_code_gives_the_same_numbers(build):
     found = released.of_fit(released.own_fit(build), build.__name__)
@@ -142,15 +185,17 @@ def test_the_classes_that_pickles_name_are_found(path):
     assert inspect.isclass(getattr(importlib.import_module(module), name))
 
 
-def test_fixtures_hold_no_file_paths(stored):
+def test_fixtures_hold_no_file_paths(stored, second):
     """A nested pickle lies in the outer one as it is, so one scan covers both."""
     assert PATH.search(pickle.dumps({"model": pickle.dumps(released.plain.__code__.co_filename)}))
-    contents = stored | {"first": (cases.DATA / "fit-0.1.0.pickle").read_bytes()}
+    contents = stored | {f"2: {name}": data for name, data in second.items()}
+    contents |= {"first": (cases.DATA / "fit-0.1.0.pickle").read_bytes()}
     assert {name: found for name, data in contents.items() if (found := PATH.findall(data))} == {}
 
 
-def test_public_paths_and_signatures_are_kept():
-    for path, old in INTERFACE.items():
+@pytest.mark.parametrize("stem", STEMS)
+def test_public_paths_and_signatures_are_kept(stem):
+    for path, old in json.loads((cases.DATA / f"{stem}.json").read_text()).items():
         module, name = path.split(":")
         value = functools.reduce(getattr, name.split("."), importlib.import_module(module))
         if module == "pymc_brpl":

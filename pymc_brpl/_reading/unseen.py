@@ -1,0 +1,65 @@
+"""Find what the likelihood never sees, such as an unused level. That is no parameter."""
+
+from __future__ import annotations
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_brpl._checks import Array
+from pymc_brpl._reading.distributions import is_lkj
+from pymc_brpl._reading.form import STEP, Coordinates, Form, is_contrast
+from pymc_brpl._reading.graph import Node
+from pymc_brpl.penalties import MARKS
+
+_MOST_ELEMENTS = 2_000  # a longer vector is past every limit, whatever is unused
+
+
+def seen_elements(coordinates: Coordinates, form: Form, start: Array) -> dict[Node, np.ndarray]:
+    """Give the flat positions of the seen elements, for each variable that has others.
+
+    An element that a joint prior or a Potential ties to others still bears on them, and is kept.
+    """
+    graph, roles, found = coordinates.graph, coordinates.roles, {}
+    others = [
+        potential
+        for potential in graph.model.potentials
+        if not any(each.name in MARKS for each in ancestors([potential]))
+    ]
+    tied = set(graph.reads(*graph.lower(others)))
+    mean, steps = form.mean(start), np.arange(form.sizes[0])
+    w = np.random.default_rng(0).uniform(1, 2, len(mean))
+
+    def in_mean(j: int) -> bool:
+        return not np.array_equal(form.mean(start, STEP * (steps == j)), mean, equal_nan=True)
+
+    def in_covariance(a: int) -> bool:
+        moved = np.where(np.arange(len(start)) == a, 0.6 * start, start)
+        products = (form.covariance_times(own, w) for own in (start, moved))
+        return not np.array_equal(*products, equal_nan=True)
+
+    for node in [*roles.coefficients, *roles.dispersions]:
+        joint = (
+            is_lkj(node) or is_contrast(node) or getattr(node.op, "ndim_supp", 0) or node in tied
+        )
+        if joint or not 1 < roles.centres[node].size <= _MOST_ELEMENTS:
+            continue
+        place, is_seen = (
+            coordinates.places[node],
+            in_mean if node in roles.coefficients else in_covariance,
+        )
+        with np.errstate(all="ignore"):
+            seen = np.array([is_seen(i) for i in range(place.start, place.stop)])
+        if seen.any() and not seen.all():
+            found[node] = np.flatnonzero(seen)
+    return found
+
+
+def unseen_names(coordinates: Coordinates) -> tuple[str, ...]:
+    """Name the free variables and the elements that are left at the centres of their priors."""
+    names = []
+    for node in coordinates.graph.free:
+        if node not in coordinates.places:
+            names.append(node.name)
+        elif not (is_contrast(node) or node in coordinates.roles.effects):
+            names += np.delete(coordinates.names(node), coordinates.seen[node]).tolist()
+    return tuple(names)
