@@ -59,13 +59,14 @@ def quoted(names: Iterable[Any], most: int = 12) -> str:
 
 
 def some_studies(labels: Collection[Any], most: int = 3) -> str:
-    """Name the first few studies and count the others."""
+    """Name the first few studies and count the others. An Index named "row" holds rows."""
+    one, several = ("row", "rows") if getattr(labels, "name", "") == "row" else ("study", "studies")
     names = [
-        f'"{label}"' if isinstance(label, str) else f"study {label}"
+        f'"{label}"' if isinstance(label, str) else f"{one} {label}"
         for label, _ in zip(labels, range(most), strict=False)
     ]
     others = len(labels) - len(names)
-    rest = f" and {others} more {'study' if others == 1 else 'studies'}" if others else ""
+    rest = f" and {others} more {one if others == 1 else several}" if others else ""
     return ", ".join(names) + rest
 
 

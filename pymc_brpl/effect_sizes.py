@@ -2,7 +2,8 @@
 
 Each function takes columns (or their names, with ``data=``), and returns a DataFrame with the same
 index and the columns ``effect`` and ``variance``. Contrasts are treated less control. A missing
-value is an error, unless ``missing="drop"`` leaves that row out. A wholly empty row stays, as NaN.
+value is an error, unless ``missing="drop"`` leaves that row out. So is a study that is not
+estimable: with an empty arm, an arm of one, or no spread in either. A wholly empty row stays, as NaN.
 `covariance` then turns the variances of dependent effects into a matrix.
 
 Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
@@ -11,6 +12,9 @@ it. A count between 0 and 1 is refused as a proportion, unless the other numbers
 Zero cells: where a study has a cell of 0, each of its cells gains ``correction``, which is ½ by
 default, as in metafor. Other studies are unchanged. With ``correction=0``, a study whose effect is
 then infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves it out.
+
+With under five events expected in a control arm, a pooled log odds ratio or log risk ratio is too
+near 0 and tau2 is too small, whatever the penalty: use a binomial model for such counts.
 
 A study with no events in either arm, or with nothing but events, says little about a ratio. It is
 kept under the same rule, unless ``double_zero="drop"`` leaves it out.
@@ -27,7 +31,8 @@ from scipy import special
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Missing
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.rows import Rows, read_clusters, read_counts, read_means, read_rates
+from pymc_brpl._input import dependence
+from pymc_brpl._input.rows import Rows, read_counts, read_means, read_rates
 
 __all__ = [
     "covariance",
@@ -45,7 +50,6 @@ __all__ = [
 
 DoubleZero = Literal["keep", "drop"]
 
-MAX_DENSE = 10_000  # rows of a covariance matrix, which then takes 800 MB
 _ZERO = "A cell is 0: use a positive correction, such as 0.5"
 
 
@@ -85,7 +89,8 @@ def log_odds_ratio(
 ) -> pd.DataFrame:
     """Give log odds ratios. A table with a zero cell gains `correction` in all four cells.
 
-    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
+    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events. With under
+    five events expected in a control arm, the pooled ratio is too near 1 and tau2 too small.
     """
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
@@ -107,7 +112,8 @@ def log_risk_ratio(
 ) -> pd.DataFrame:
     """Give log risk ratios. A table with a zero cell gains `correction` in all four cells.
 
-    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
+    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events. With under
+    five events expected in a control arm, the pooled ratio is too near 1 and tau2 too small.
     """
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
@@ -257,9 +263,13 @@ def fisher_z(
 ) -> pd.DataFrame:
     """Give Fisher's z of correlations. np.tanh turns a pooled z back into a correlation."""
     rows = Rows(("correlation", "n"), (correlation, n), data, missing)
+    pairs = "Give the number of pairs behind the correlation."
+    rows.require_estimable(1, ~np.isin(rows.values[1], range(4)), "4 or more", pairs)
+    exact = "Check it against its source."
+    rows.require_estimable(0, np.abs(rows.values[0]) != 1, "strictly between -1 and 1", exact)
     r, size = rows.values
-    rows.require(0, np.abs(r) < 1, "strictly between -1 and 1", "Check it against its source.")
-    rows.require(1, size >= 4, "4 or more", "Give the number of pairs behind the correlation.")
+    rows.require(0, np.abs(r) < 1, "strictly between -1 and 1", exact)
+    rows.require(1, size >= 4, "4 or more", pairs)
     return rows.result(np.arctanh(r), 1 / (size - 3))
 
 
@@ -285,8 +295,9 @@ def from_interval(
     for position in range(3 if ratio else 0):
         mend = "If it is a logarithm or a difference, pass ratio=False."
         rows.require(position, rows.values[position] > 0, "positive, as a ratio", mend)
-    middle, low, high = np.log(rows.values) if ratio else rows.values
     mend = "Check the order of the arguments, and that rounding has not closed the interval."
+    rows.require_estimable(1, rows.values[1] != rows.values[2], f"below {rows.titles[2]}", mend)
+    middle, low, high = np.log(rows.values) if ratio else rows.values
     rows.require(1, low < high, f"below {rows.titles[2]}", mend)
     rows.require(0, (low <= middle) & (middle <= high), "within its interval", mend)
     lopsided = np.abs(middle - (low + high) / 2) > (high - low) / 6
@@ -300,9 +311,17 @@ def from_interval(
 
 @_checks.keywords
 def covariance(
-    variance: Any, cluster: Any, rho: float, *, data: pd.DataFrame | None = None
+    variance: Any,
+    cluster: Any,
+    rho: float | pd.DataFrame | None = None,
+    *,
+    data: pd.DataFrame | None = None,
+    outcome: Any = None,
+    time: Any = None,
+    shared: Any = None,
+    missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Give the sampling covariance of effects that are equally correlated within clusters.
+    """Give the sampling covariance of effects that are correlated within clusters.
 
     Parameters
     ----------
@@ -310,46 +329,27 @@ def covariance(
         The effects' sampling variances, not their standard errors.
     cluster : str or array-like
         A label for each effect, such as its study. A cluster's rows need not be adjacent.
-    rho : float
-        The correlation between the sampling errors of two effects in one cluster.
+    rho : float or DataFrame
+        The correlation between the sampling errors of two effects in one cluster. With `outcome`,
+        it may be a matrix that is labelled by the outcomes on both axes.
     data : DataFrame, optional
         The table in which names are looked up.
+    outcome : str or array-like, optional
+        What each effect measures.
+    time : str or array-like, optional
+        When each was measured. The correlation is then `rho` to the power of the gap.
+    shared : str or array-like, optional
+        In place of `rho`: the variance of a control arm that a cluster's rows have in common, which
+        is their covariance. For mean differences it is sd² / n, and for log odds ratios it is
+        1 / events + 1 / non-events.
+    missing : {"raise", "drop"}
+        With "drop", a row with a missing value is left NaN, and so `fit` can drop it in turn.
 
     Returns
     -------
     DataFrame
-        K × K, with the input's index on both axes: rho * sqrt(v_i * v_j) within a cluster, and 0
-        between clusters. A wholly empty row has NaN on the diagonal. K is at most 10,000.
+        K × K, with the input's index on both axes: the correlation times sqrt(v_i * v_j) within a
+        cluster, and 0 between clusters. A wholly empty row has NaN on the diagonal. K is at most
+        10,000.
     """
-    rho = _checks.number("rho", rho)
-    if abs(rho) > 1:
-        raise ValueError(f"rho is a correlation and must lie between -1 and 1, but is {rho:g}.")
-    variances, clusters = read_clusters(variance, cluster, data)
-    if len(variances) > MAX_DENSE:
-        raise ValueError(
-            f"There are {len(variances):,} effects, past the limit of {MAX_DENSE:,} for a dense "
-            f"covariance: it would take {8e-9 * len(variances) ** 2:,.1f} GB. Sort the table by "
-            "cluster, call covariance on each cluster, and join them with scipy.sparse.block_diag."
-        )
-    blocks = variances.groupby(clusters, observed=True).indices
-    _require_definite(rho, {name: len(rows) for name, rows in blocks.items()})
-    matrix, se = np.zeros((len(variances),) * 2), np.sqrt(variances.to_numpy())
-    for rows in blocks.values():
-        matrix[np.ix_(rows, rows)] = rho * np.outer(se[rows], se[rows])
-    np.fill_diagonal(matrix, variances.to_numpy())
-    return pd.DataFrame(matrix, variances.index, variances.index.copy(), copy=False)
-
-
-def _require_definite(rho: float, sizes: dict[Any, int]) -> None:
-    """The correlation matrix of m effects has the eigenvalues 1 - rho and 1 + (m - 1) rho."""
-    name, m = max(sizes.items(), key=lambda item: item[1], default=(None, 0))
-    if m > 1 and min(1 - rho, 1 + (m - 1) * rho) < 1e-12:
-        cause = (
-            "would be copies of one another. Use a rho below 1, or keep one effect for each cluster"
-            if rho > 0
-            else f"cannot all be so opposed. Use a rho above {-1 / (m - 1):.4g}"
-        )
-        raise ValueError(
-            f"With rho={rho:g} the covariance is not positive definite: the {m} effects of cluster "
-            f'"{name}" {cause}.'
-        )
+    return dependence.covariance(variance, cluster, rho, data, outcome, time, shared, missing)

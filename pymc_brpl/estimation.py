@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks
+from pymc_brpl import _checks, _progress
 from pymc_brpl._algebra.compiling import building
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
@@ -40,6 +40,7 @@ def fit(
     missing: Missing = "raise",
     correlation: Mapping[str, pd.DataFrame] | None = None,
     tau2: float | None = None,
+    progressbar: bool = True,
 ) -> Fit:
     """Fit a random-effects meta-analysis or meta-regression by penalised likelihood.
 
@@ -64,12 +65,14 @@ def fit(
     penalty : {"median", "mean", "none"}
         "mean" gives the REML estimates, and "none" maximum likelihood.
     missing : {"raise", "drop"}
-        What to do with a study that has a missing or infinite value.
+        What to do with a study that has a missing or infinite value, or a variance of 0.
     correlation : mapping, optional
         From a grouping column to the known correlations among its levels, such as a phylogeny's:
         a DataFrame with the levels as its index and its columns.
     tau2 : float, optional
         Fixes the rows' own variance. Without random terms, 0 gives the common-effect fit.
+    progressbar : bool
+        Whether the fit, and later its methods, show progress after two seconds.
 
     Examples
     --------
@@ -79,15 +82,19 @@ def fit(
     0.0986
     """
     _checks.choice("penalty", penalty, PENALTIES)
+    _checks.flag("progressbar", progressbar)
     studies = read_studies(
         effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2
     )
-    studies, layout = settled(studies)
-    return Fit(Analysis(studies, penalty, layout))
+    with _progress.job("fit", progressbar):
+        studies, layout = settled(studies)
+        return Fit(Analysis(studies, penalty, layout), progressbar=progressbar)
 
 
 @_checks.keywords
-def find_map(model: pm.Model | None = None, *, priors: bool = True) -> Fit:
+def find_map(
+    model: pm.Model | None = None, *, priors: bool = True, progressbar: bool = True
+) -> Fit:
     """Find the global maximum of a model's logp, with its random effects integrated out.
 
     The logp is taken without the Jacobian, and a variance may be exactly 0.
@@ -101,7 +108,10 @@ def find_map(model: pm.Model | None = None, *, priors: bool = True) -> Fit:
         Whether to honour priors that are not flat and further Potentials, which draws a warning.
         False leaves out the priors and bounds of the coefficients and the variance parameters,
         and so gives the paper's estimates.
+    progressbar : bool
+        Whether the fit, and later its methods, show progress after two seconds.
     """
+    _checks.flag("progressbar", progressbar)
     _checks.flag("priors", priors)
     model = current_model(model)
     with building():
@@ -118,7 +128,8 @@ def find_map(model: pm.Model | None = None, *, priors: bool = True) -> Fit:
         logp = logp and with_maximum(logp, reading, potentials)
         variables = Variables.of(reading)
     kept, ignored = (names, ()) if priors else ((), names)
-    analysis = Analysis(reading.studies, potentials.penalty, reading.layout, logp, kept)
+    with _progress.job("find_map", progressbar):
+        analysis = Analysis(reading.studies, potentials.penalty, reading.layout, logp, kept)
     warn_of_lone_effects(reading)
     if not analysis.estimable.all():
         _checks.warn(not_estimable(analysis))
@@ -129,4 +140,4 @@ def find_map(model: pm.Model | None = None, *, priors: bool = True) -> Fit:
         _checks.warn(
             f"priors=False also leaves out the Potentials {others}, as if they were priors."
         )
-    return Fit(analysis, logp, model, variables, ignored)
+    return Fit(analysis, logp, model, variables, ignored, progressbar)

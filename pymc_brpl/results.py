@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, Concatenate, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks, _progress, inference
 from pymc_brpl._algebra.compiling import building
-from pymc_brpl._checks import Alternative, Array, Penalty, Seed
+from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._reading.variables import Variables
@@ -42,11 +43,26 @@ class _NoTau2(ValueError, AttributeError):
     """Also an AttributeError, so that tools which look at every attribute can go on."""
 
 
+def _job(method: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate[Fit, P], R]:
+    """Check a method's keywords, and show its progress if it takes long."""
+
+    @functools.wraps(method)
+    def run(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        shown = kwargs.get("progressbar", True)
+        _checks.flag("progressbar", shown)
+        with _progress.job(method.__name__, fit._progressbar and bool(shown)):
+            return method(fit, *args, **kwargs)
+
+    return _checks.keywords(run)
+
+
 class Fit:
     """Estimates of a random-effects model, with intervals and tests. Made by `fit` or `find_map`.
 
     A Fit keeps its own copy of the data, so it never changes, and it can be pickled.
     """
+
+    _progressbar = True
 
     def __init__(
         self,
@@ -55,8 +71,9 @@ class Fit:
         model: pm.Model | None = None,
         variables: Variables | None = None,
         ignored: tuple[str, ...] = (),
+        progressbar: bool = True,
     ) -> None:
-        self._analysis, self._ignored = analysis, ignored
+        self._analysis, self._ignored, self._progressbar = analysis, ignored, progressbar
         self._studies, self._penalty, self._priors = (
             analysis.studies,
             analysis.penalty,
@@ -137,7 +154,7 @@ class Fit:
             return build_model(self._studies, self._penalty)
         return storage.load_graph(self._model)
 
-    @_checks.keywords
+    @_job
     def summary(
         self,
         level: float = 0.95,
@@ -187,7 +204,7 @@ class Fit:
             inference.warn_of_unfound(table[self._analysis.estimable])
         return links.of_coefficients(table, self._studies, link)
 
-    @_checks.keywords
+    @_job
     def confint(
         self,
         level: float = 0.95,
@@ -226,7 +243,7 @@ class Fit:
             return calibrated.confint(self._analysis, level, alternative)
         return inference.confint(self._analysis, level, alternative, method)
 
-    @_checks.keywords
+    @_job
     def test(
         self,
         null: Mapping[str, float] | str,
@@ -236,6 +253,7 @@ class Fit:
         cluster: Any = None,
         n: int = 9_999,
         random_seed: Seed = None,
+        progressbar: bool = True,
     ) -> HypothesisTest:
         """Test that one or several parameters have given values.
 
@@ -263,6 +281,8 @@ class Fit:
             For "robust", as in `confint`.
         n, random_seed
             The bootstrap's number of replicates, and its seed.
+        progressbar : bool
+            Whether a run of more than two seconds shows its progress.
         """
         robust.check_method(method, ("profile", "wald", "bootstrap", "calibrated"), cluster)
         hypothesis = inference.read_null(self._analysis, null, alternative)
@@ -278,7 +298,7 @@ class Fit:
             return calibrated.test(self._analysis, hypothesis, alternative)
         return inference.test(self._analysis, hypothesis, alternative, method)
 
-    @_checks.keywords
+    @_job
     def asymmetry(
         self,
         *,
@@ -296,7 +316,7 @@ class Fit:
         wider = asymmetry.with_standard_error(self._analysis)
         return Fit(wider).test(wider.names[wider.p - 1], method=method, cluster=cluster)
 
-    @_checks.keywords
+    @_job
     def subgroups(
         self,
         by: Any,
@@ -310,7 +330,7 @@ class Fit:
         Parameters
         ----------
         by : str or array-like
-            A column's name or values.
+            A column's name or values. Rows without a value are a subgroup, "(missing)".
         level : float
         scale : {"ratio", "proportion", "correlation"}, optional
             As in `summary`.
@@ -334,7 +354,7 @@ class Fit:
         table = subgroups.table(self._analysis, by, _checks.level(level), method)
         return links.of_means(table, link)
 
-    @_checks.keywords
+    @_job
     def profile(self, name: str, values: Any = None) -> pd.Series:
         """Give the penalised likelihood-ratio statistic, indexed by a parameter's values.
 
@@ -342,7 +362,7 @@ class Fit:
         """
         return inference.profile(self._analysis, name, values)
 
-    @_checks.keywords
+    @_job
     def predict(
         self, data: Any = None, level: float = 0.95, *, scale: Original = None
     ) -> pd.DataFrame:
@@ -370,7 +390,7 @@ class Fit:
         link = links.read_link(scale)
         return links.of_means(tables.predict(self._analysis, data, _checks.level(level)), link)
 
-    @_checks.keywords
+    @_job
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
         """Measure the heterogeneity that the moderators leave.
 
@@ -418,8 +438,10 @@ class Fit:
             self._analysis, self._own_variables if self._variables else None
         )
 
-    @_checks.keywords
-    def leave_one_out(self, level: float = 0.95, *, cluster: Any = None) -> pd.DataFrame:
+    @_job
+    def leave_one_out(
+        self, level: float = 0.95, *, cluster: Any = None, progressbar: bool = True
+    ) -> pd.DataFrame:
         """Refit without each study in turn; or where rows are correlated, without each cluster.
 
         Parameters
@@ -428,17 +450,19 @@ class Fit:
         cluster : str or array-like, optional
             A column's name or values. By default, the outermost grouping: the first that is
             nested in no other.
+        progressbar : bool
+            Whether a run of more than two seconds shows its progress.
 
         Returns
         -------
         DataFrame
             Indexed by what is left out. Under each parameter's name are the columns of
             `summary`. ``status`` is "ok", or names the parameters that the other studies cannot
-            identify, and that row is then NaN.
+            identify, or says why the refit failed; that row is then NaN.
         """
         return influence.leave_one_out(self._analysis, _checks.level(level), cluster)
 
-    @_checks.keywords
+    @_job
     def simulate(
         self,
         n: int = 10_000,
@@ -463,7 +487,8 @@ class Fit:
     @functools.cached_property
     def _report(self) -> display.Report:
         try:
-            table, split = inference.summary(self._analysis, 0.95)
+            with job_of(self, "summary"):
+                table, split = inference.summary(self._analysis, 0.95)
         except ValueError as error:
             return display.estimates_alone(
                 self._studies, self._penalty, self.params, self.se, error
@@ -479,11 +504,20 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, f"_{name}") for name in storage.PLAIN}
         state |= {name: storage.dump_graph(getattr(self, f"_{name}")) for name in storage.GRAPHS}
+        state["progressbar"] = self._progressbar
         return state | {"format": storage.FORMAT, "studies": storage.dump(self._studies)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "format" in state else format1.upgrade(state)
-        self._studies = storage.load(state["studies"])
+        if state.get("format", 0) > storage.FORMAT:
+            raise ValueError(
+                f"This Fit was stored in format {state['format']}, and this release of pymc_brpl "
+                f"opens formats up to {storage.FORMAT}. Upgrade it."
+            )
+        self._studies, self._progressbar = (
+            storage.load(state["studies"]),
+            state.get("progressbar", True),
+        )
         for name in (*storage.PLAIN, *storage.GRAPHS):
             setattr(self, f"_{name}", state[name])
 
@@ -491,6 +525,11 @@ class Fit:
 def variables_of(fit: Fit) -> Variables | None:
     """Give the variables of the user's own model, if the fit is of one."""
     return fit._own_variables
+
+
+def job_of(fit: Any, name: str) -> AbstractContextManager[Any]:
+    """Open a job that shows its progress unless the fit was told not to."""
+    return _progress.job(name, getattr(fit, "_progressbar", True))
 
 
 def analysis_of(fit: Any) -> Analysis:

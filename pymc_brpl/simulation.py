@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
+from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
 from pymc_brpl._input.arguments import NO_EFFECT, read_studies
 from pymc_brpl._input.columns import read_vector
@@ -186,7 +186,8 @@ def run(
     _checks.flag("progressbar", progressbar)
     jobs = ((s, block) for s in settings for block in replicates.blocks(seed, n, s.rows))
     simulations = []
-    with closing(replicates.run(analyse, jobs, n * len(settings), client, progressbar)) as results:
+    blocks = replicates.run(analyse, jobs, n * len(settings), client)
+    with _progress.job("simulate", progressbar), closing(blocks) as results:
         for setting in settings:
             tally = Tally(n, level, setting.boundary)
             while tally.seen < n:

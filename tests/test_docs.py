@@ -55,7 +55,7 @@ def test_docstring_examples():
 
 def test_the_readmes_example(capsys):
     runpy.run_path(str(ROOT / "examples" / "bcg.py"))
-    assert capsys.readouterr().out in text(ROOT / "README.md")
+    assert f"```text\n{capsys.readouterr().out}```" in text(ROOT / "README.md")
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pymc_brpl as brpl
+from pymc_brpl._report import storage
 from tests import cases
 
 
@@ -51,7 +52,9 @@ def test_users_text_stays_text_in_html(bcg):
 def test_a_fit_never_changes():
     effect, variance, design = cases.bcg_arrays()
     fit = brpl.fit(effect, variance=variance, moderators=design, intercept=False)
-    before = fit.summary()
+    untouched = brpl.fit(
+        effect.copy(), variance=variance.copy(), moderators=design.copy(), intercept=False
+    )
     for array in (effect, variance, design):
         array *= 2
     brpl.fit(effect, variance=variance)
@@ -60,7 +63,17 @@ def test_a_fit_never_changes():
     params[:] = 0
     with pytest.raises(AttributeError):
         fit.tau2 = 1
-    assert_frame_equal(fit.summary(), before, check_exact=True)
+    for each in fit, pickle.loads(pickle.dumps(fit)):
+        for ask in "summary", "study_effects", "heterogeneity", "leave_one_out", "predict":
+            assert_frame_equal(getattr(each, ask)(), getattr(untouched, ask)(), check_exact=True)
+
+
+def test_a_pickle_of_a_newer_format_gets_a_clear_error(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        stored = pickle.dumps(cases.fit_bcg())
+    with pytest.raises(ValueError, match=r"stored in format \d+.*Upgrade"):
+        pickle.loads(stored)
 
 
 def own_fit():

@@ -20,6 +20,10 @@ from pymc_brpl._input.studies import Studies
 _DEPENDENT = 1e-11  # an eigenvalue of the Zₐ's inner products, with each Zₐ of length 1
 
 
+class Unidentified(ValueError):
+    """The data cannot tell some parameters apart."""
+
+
 def _products(studies: Studies, layout: Layout) -> tuple[Array, Array]:
     """Give tr(ZₐZᵦ), and the same with the design projected out of each Z."""
     known = layout.arrays.known
@@ -54,18 +58,23 @@ def identified(studies: Studies, optional_tau2: bool = False) -> tuple[Studies, 
     whole, projected = _products(studies, layout)
     tied = _dependent(whole, whole.diagonal())
     if optional_tau2 and tied[-1]:
+        if written := studies.terms[-1].written:
+            _checks.warn(
+                f"The term {written} is left out: it has one row in each level, and the other "
+                "terms already give every row a variance of its own."
+            )
         return identified(
             replace(studies, terms=studies.terms[:-1], parameters=studies.parameters[:-1])
         )
     if tied.any():
-        raise ValueError(
+        raise Unidentified(
             f"The data cannot tell apart {_named(studies, layout, tied)}: the terms group the rows "
             "in the same way, or no level has the rows that a parameter needs. Remove a term, or "
             "leave out its correlations."
         )
     tied = _dependent(projected, whole.diagonal())
     if tied.any():
-        raise ValueError(
+        raise Unidentified(
             f"The data cannot tell {_named(studies, layout, tied)} apart from the moderators, "
             "which fit the same differences between rows, or leave too few. Remove the term, or "
             "the moderator."

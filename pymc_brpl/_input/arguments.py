@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input import random_effects, slips
+from pymc_brpl._input.alignment import Origin
 from pymc_brpl._input.columns import (
     Column,
     empty_rows,
@@ -44,6 +45,8 @@ from pymc_brpl._input.studies import (
 
 # In place of the effects, for studies that are yet to be simulated or have many outcomes.
 NO_EFFECT: Any = object()
+_OUTSIDE = 1e-6  # of a column, the part outside a span that is more than rounding
+Design = tuple[Encoding, Array, tuple[str, ...]]  # with its matrix, and the names of the columns
 
 
 def read_studies(
@@ -73,77 +76,187 @@ def read_studies(
     if table is not None and len(table) == 0:
         _checks.enough_studies(0, 0)
     request = _request(effect, table, moderators, intercept)
-    matrix = Covariance.of(kind, spread) if is_matrix(spread) else None
-    spread = _spread(kind, spread, table) if matrix is None else matrix.diagonal()
-    given = None if labels is None else read_column("labels", labels, table)
+    source = _Source.of(request, table, kind, spread, labels)
+    cells = _Cells.of(request, source)
+    keep = cells.complete(request, source, missing)
+    keep, frame, designs, effects = _evaluate(request, source, cells, keep, intercept, missing)
+    cells.report(source, keep)
 
-    columns = [*request.effects.values(), spread, *request.moderators.values()]
-    columns += [*request.groupings.values(), *([] if given is None else [given])]
-    whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
-    index = shared_index(whole + columns)
-    names = study_labels(index, given)
-    if matrix is not None:
-        indexed = any(column.indexed for column in whole + columns)
-        matrix.require_order(index if indexed else index[:0], names, table)
-    others = [] if table is None else (values for _, values in table.items())
-    keep = ~empty_rows((c.values for c in columns), len(index))
-    if not keep.all():
-        keep |= ~empty_rows(others, len(index))
-
-    effects = {name: to_numbers(c, names) for name, c in request.effects.items()}
-    spreads = to_numbers(spread, names)
-    declared = request.declared
-    cleaned = {n: clean_moderator(c, names, n in declared) for n, c in request.moderators.items()}
-    grouped = {name: random_effects.read_labels(c) for name, c in request.groupings.items()}
-    gaps = {c.title: ~np.isfinite(effects[name]) for name, c in request.effects.items()}
-    gaps |= {spread.title: ~np.isfinite(spreads)} | moderator_gaps(cleaned)
-    gaps |= {request.groupings[name].title: values.isna() for name, values in grouped.items()}
-    present = keep.copy()
-    keep &= ~incomplete_rows({k: gap & keep for k, gap in gaps.items()}, names, missing)
-
-    # A transform can make new gaps, as log(0) does. Without those rows it is evaluated again,
-    # since center(x) and the categories depend on which rows there are.
-    for policy in (missing, None):
-        if keep.sum() < 2:
-            report_dropped(names[present & ~keep].tolist())
-            _checks.enough_studies(int(keep.sum()), 0)
-        frame = moderator_frame(cleaned, keep, declared)
-        designs = request.designs(frame, intercept)
-        values = request.effect(effects, keep)
-        gaps = {f'The effect "{request.name}"': ~np.isfinite(values)}
-        for _, design, titles in designs:
-            gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(titles)}
-        undefined = incomplete_rows(gaps, names[keep], policy)
-        if not undefined.any():
-            break
-        keep[keep] = ~undefined
-
-    dropped, names = tuple(names[present & ~keep]), names[keep]
-    report_dropped(dropped)
-    table = None if table is None else table.copy() if keep.all() else table[keep]
+    names, table = source.names[keep], _kept_table(table, keep)
     slips.warn_of_totals(names, _counts(table))
     for name, column in frame.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             slips.warn_of_twins(moderator_title(name), column.cat.categories)
-    variances = to_variance(kind, spread.title, spreads[keep], names)
+    for encoding, design, _ in designs:
+        _warn_of_booleans(request, encoding, design)
+    variances = to_variance(kind, source.spread.title, cells.spreads[keep], names)
     (encoding, design, coefficients), *designs = designs
     for written, (_, loadings, titles) in zip(request.written, designs, strict=True):
         if titles:
             check_design(loadings, tuple(f"{title} | {written.name}" for title in titles))
     terms, parameters = random_effects.build_terms(
-        request.written, designs, grouped, keep, correlation, tau2 is not None
+        request.written, designs, cells.groupings, keep, correlation, tau2 is not None
     )
     studies = Studies(
-        *(values, variances, design, coefficients, names, request.name, encoding, dropped),
+        *(effects, variances, design, coefficients, names, request.name, encoding),
+        dropped=tuple(source.names[source.present & ~keep]),
         terms=terms,
         parameters=parameters,
-        covariance=None if matrix is None else matrix.kept(keep, names),
+        covariance=None if source.matrix is None else source.matrix.kept(keep, names),
         fixed_tau2=tau2,
         table=table,
+        origin=Origin(source.index, keep, str(names.name), labels is None and source.is_numbered),
     )
     check_names(coefficients, (parameter.name for parameter in parameters))
     check_studies(studies)
-    return studies
+    return replace(studies, labels=names.rename("study"))
+
+
+class _Source(NamedTuple):
+    """The rows as they were given, with everything in one order."""
+
+    index: pd.Index | None
+    names: pd.Index
+    spread: Column
+    matrix: Covariance | None
+    present: Mask  # the rows that are not wholly empty
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the index only numbers the rows."""
+        return self.index is None or (self.index.name is None and self.index.dtype.kind in "iu")
+
+    @classmethod
+    def of(
+        cls, request: _Request, table: pd.DataFrame | None, kind: str, spread: Any, labels: Any
+    ) -> _Source:
+        matrix = Covariance.of(kind, spread) if is_matrix(spread) else None
+        columns = [*request.effects.values(), *request.moderators.values()]
+        columns += [
+            *request.groupings.values(),
+            *([] if matrix else [_spread(kind, spread, table)]),
+        ]
+        whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
+        given = None if labels is None else read_column("labels", labels, table)
+        indexed = any(column.indexed for column in whole + columns)
+        if given is not None and given.indexed and indexed:
+            index = shared_index(whole + columns)
+            rows = Origin(index, np.ones(len(index), dtype=bool)).find(
+                given.title, given.values.index, None
+            )
+            given = Column(given.title, given.values.iloc[rows], False)
+        others = whole + columns + ([] if given is None else [given])
+        indexed |= given is not None and given.indexed
+        index = shared_index(others or [matrix.diagonal()] if matrix else others)
+        names = study_labels(index, given)
+        if given is None and (matrix or request.written):  # a number could be taken for a study's
+            names = names.rename("row")
+        if matrix is not None:
+            matrix = matrix.aligned(index, names) if indexed else matrix
+            shared_index([*others, matrix.diagonal()])
+            matrix.require_order(names, table)
+        own = matrix.diagonal() if matrix else columns[-1]
+        cells = [column.values for column in [*others[len(whole) :], own]]
+        empty = empty_rows(
+            cells + ([] if table is None else [c for _, c in table.items()]), len(index)
+        )
+        return cls(index.copy() if indexed else None, names, own, matrix, ~empty)
+
+
+class _Cells(NamedTuple):
+    """The columns as numbers and categories, with a value or a gap in every row."""
+
+    effects: dict[str, Array]
+    spreads: Array
+    moderators: dict[str, Any]
+    groupings: dict[str, pd.Categorical]
+
+    @classmethod
+    def of(cls, request: _Request, source: _Source) -> _Cells:
+        names, declared = source.names, request.declared
+        return cls(
+            {name: to_numbers(column, names) for name, column in request.effects.items()},
+            to_numbers(source.spread, names),
+            {n: clean_moderator(c, names, n in declared) for n, c in request.moderators.items()},
+            {name: random_effects.read_labels(c) for name, c in request.groupings.items()},
+        )
+
+    def complete(self, request: _Request, source: _Source, missing: str | None) -> Mask:
+        """Mark the rows that have all their values. Unless they may be dropped, refuse others."""
+        gaps = {c.title: ~np.isfinite(self.effects[name]) for name, c in request.effects.items()}
+        gaps |= {source.spread.title: ~np.isfinite(self.spreads)} | moderator_gaps(self.moderators)
+        gaps |= {request.groupings[name].title: c.isna() for name, c in self.groupings.items()}
+        gaps = {title: gap & source.present for title, gap in gaps.items()}
+        keep = source.present & ~incomplete_rows(gaps, source.names, missing)
+        if missing == "drop":
+            keep &= self.spreads != 0
+            keep &= True if source.matrix is None else ~source.matrix.incomplete(keep)
+        return keep
+
+    def report(self, source: _Source, keep: Mask) -> None:
+        """Name the dropped rows, and the categories that go with them."""
+        dropped, gone = source.present & ~keep, ""
+        for name, values in self.moderators.items() if dropped.any() else ():
+            if isinstance(values, pd.Categorical):
+                lost = set(values[dropped].dropna()) - set(values[keep])
+                if lost:
+                    gone += (
+                        f' That leaves "{name}" without {_checks.quoted(sorted(lost, key=str))}.'
+                    )
+        exact = np.any(self.spreads[dropped] == 0)
+        reason = "missing or infinite values" + ", or a variance of 0" * bool(exact)
+        report_dropped(source.names[dropped], reason, gone)
+
+
+def _evaluate(
+    request: _Request,
+    source: _Source,
+    cells: _Cells,
+    keep: Mask,
+    intercept: bool,
+    missing: str | None,
+) -> tuple[Mask, pd.DataFrame, list[Design], Array]:
+    """Give the rows that are kept, their moderators, each design, and the effects.
+
+    A transform can make new gaps, as log(0) does. Without those rows it is evaluated again, since
+    center(x) and the categories depend on which rows there are.
+    """
+    keep = keep.copy()
+    for policy in (missing, None):
+        if keep.sum() < 2:
+            cells.report(source, keep)
+            _checks.enough_studies(int(keep.sum()), 0)
+        frame = moderator_frame(cells.moderators, keep, request.declared)
+        designs, effects = request.designs(frame, intercept), request.effect(cells.effects, keep)
+        gaps = {f'The effect "{request.name}"': ~np.isfinite(effects)}
+        for _, design, titles in designs:
+            gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(titles)}
+        undefined = incomplete_rows(gaps, source.names[keep], policy)
+        if not undefined.any():
+            break
+        keep[keep] = ~undefined
+    return keep, frame, designs, effects
+
+
+def _kept_table(table: pd.DataFrame | None, keep: Mask) -> pd.DataFrame | None:
+    return None if table is None else table.copy() if keep.all() else table[keep]
+
+
+def _warn_of_booleans(request: _Request, encoding: Encoding, design: Array) -> None:
+    """Warn where a boolean, which enters as 0 and 1, leaves its False rows no coefficient."""
+    for name in encoding.moderators if encoding.formula else ():
+        values = request.moderators[name].values
+        if pd.api.types.infer_dtype(values) != "boolean" or not encoding.is_bare(name):
+            continue
+        # Which level is 0 should make no difference to the span of the design.
+        moderators = encoding.moderators.assign(**{name: 1 - encoding.moderators[name]})
+        flipped = replace(encoding, moderators=moderators).design()[0]
+        rest = flipped - design @ np.linalg.lstsq(design, flipped)[0]
+        if np.any(np.abs(rest) > _OUTSIDE * np.abs(flipped).max(axis=0)):
+            _checks.warn(
+                f'The boolean "{name}" enters the formula as 0 and 1, so its False rows get a '
+                f"coefficient of 0 where R would estimate one. Write C({name}) for both levels."
+            )
 
 
 def _spread(kind: str, given: Any, table: pd.DataFrame | None) -> Column:
@@ -185,9 +298,7 @@ class _Request:
             raise ValueError(f'The effect "{self.name}" must be one column of numbers.')
         return values[:, 0]
 
-    def designs(
-        self, frame: pd.DataFrame, intercept: bool
-    ) -> list[tuple[Encoding, Array, tuple[str, ...]]]:
+    def designs(self, frame: pd.DataFrame, intercept: bool) -> list[Design]:
         """Encode the fixed part, and then each random term's effects."""
         encodings = [
             Encoding(frame if read == list(frame) else frame[read], formula)

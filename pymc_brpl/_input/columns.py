@@ -5,7 +5,7 @@ from __future__ import annotations
 import decimal
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,11 +45,17 @@ def read_table(data: Any) -> pd.DataFrame:
         return pd.DataFrame({k: c.values.array for k, c in columns.items()}, index=index)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
-            f"data must be a pandas DataFrame, not {type(data).__name__}. "
+            f"data must be a pandas DataFrame, not {_kind(data)}. "
             "Read a file with pandas first, or convert another kind of table with to_pandas()."
         )
     _checks.size(studies=len(data))
     return data
+
+
+def _kind(value: Any) -> str:
+    """Name a type, with its library unless that is Python or pandas."""
+    library = type(value).__module__.partition(".")[0]
+    return f"{library} " * (library not in ("builtins", "pandas", "numpy")) + type(value).__name__
 
 
 def lookup(data: pd.DataFrame, name: Any) -> pd.Series:
@@ -242,10 +248,12 @@ def incomplete_rows(gaps: Mapping[str, Mask], labels: pd.Index, missing: str | N
     return found
 
 
-def report_dropped(labels: Sequence[Any]) -> None:
+def report_dropped(
+    labels: pd.Index, reason: str = "missing or infinite values", more: str = ""
+) -> None:
     """Say which studies missing="drop" left out."""
     if len(labels):
-        _checks.warn(f"Dropped for missing or infinite values: {_checks.some_studies(labels, 20)}.")
+        _checks.warn(f"Dropped for {reason}: {_checks.some_studies(labels, 20)}.{more}")
 
 
 def read_vector(title: str, values: Any, *, infinite: bool = False) -> Array:

@@ -60,6 +60,12 @@ class Encoding:
         typed = self.moderators.select_dtypes("category").columns
         return self._side().variables(self.moderators.columns)[1].union(typed)
 
+    def is_bare(self, name: str) -> bool:
+        """Say whether a moderator appears only by its name, and inside no call."""
+        side = self._side()
+        reading = (f for f in side.factors() if name in side.reads(f, self.moderators.columns)[0])
+        return all(factor.eval_method.value == "lookup" for factor in reading)
+
     def _is_plain(self) -> bool:
         return self.formula is None and all(d.kind == "f" for d in self.moderators.dtypes)
 

@@ -27,6 +27,14 @@ _WARNING_FILTERS = threading.Lock()
 QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
 _CARET = re.compile(r"\^\s*[-+(]*\s*[\d.]|\d\s*\^")
 _ALIAS = re.compile(r"_column_\d+_")
+_FROM_R = {
+    "factor": "C(x)",
+    "ordered": "C(x)",
+    "relevel": 'C(x, contr.treatment("reference"))',
+    "ln": "np.log(x)",
+    "ifelse": "np.where(condition, a, b)",
+    "ns": "cr(x, df=3)",
+}
 _SYNTAX = (
     "Put arithmetic inside I(), text categories inside C(), and a name with spaces or symbols in "
     "`backticks`."
@@ -135,7 +143,18 @@ def _explained(what: str, side: Side) -> Iterator[None]:
         ) from None
     except Exception as error:
         cause = side.as_typed(str(error).partition("\n")[0]).rstrip(".")
-        raise ValueError(f"Cannot {what}: {cause}. {_SYNTAX}") from None
+        unknown = re.search(r"name '(\w+)' is not defined", cause)
+        mend = _instead(unknown[1]) if unknown else _SYNTAX
+        raise ValueError(f"Cannot {what}: {cause}. {mend}") from None
+
+
+def _instead(function: str) -> str:
+    """Say what stands for a function of R's."""
+    if function in _FROM_R:
+        return f"Write {_FROM_R[function]} in place of {function}(x)."
+    if callable(getattr(np, function, None)):
+        return f"Write np.{function}(x) in place of {function}(x)."
+    return "A formula sees the table's columns, np and formulaic's transforms, and nothing else."
 
 
 @functools.lru_cache(maxsize=32)

@@ -12,6 +12,7 @@ from scipy import sparse
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input import groups
+from pymc_brpl._input.alignment import Origin, texts
 from pymc_brpl._input.columns import Column, as_array
 
 _ROUNDING = 1e-8  # of a correlation; an asymmetry or an eigenvalue below this is taken as 0
@@ -52,18 +53,25 @@ class Covariance:
         """Give the variances, as a column that is paired with the others by position."""
         return Column("the diagonal of variance", pd.Series(self.matrix.diagonal()), False)
 
-    def require_order(self, index: pd.Index, labels: pd.Index, table: pd.DataFrame | None) -> None:
-        """Refuse a matrix whose labels, or whose diagonal, show another order than the table's."""
-        mend = "Put the matrix's rows and columns in the table's order"
-        if self.labels is not None:
-            ours = _texts(self.labels)
-            if len(index) and not any(ours.equals(_texts(each)) for each in (index, labels)):
-                row = int(np.argmax(ours != _texts(index)))
-                raise ValueError(
-                    f"variance is labelled in another order than the table: row {row} is "
-                    f'"{ours[row]}" in the matrix, and "{index[row]}" in the table. {mend}, with '
-                    "loc; or pass to_numpy() to pair them by position."
-                )
+    def aligned(self, index: pd.Index, labels: pd.Index) -> Covariance:
+        """Put a labelled matrix in the order of a table's rows, and keep only those."""
+        if self.labels is None:
+            return self
+        rows = Origin(index, np.ones(len(index), dtype=bool)).find("variance", self.labels, labels)
+        return Covariance(self.matrix[rows][:, rows], None)
+
+    def incomplete(self, keep: Mask) -> Mask:
+        """Mark kept rows without which no covariance is missing, from those that lack the most."""
+        entries, marked = self.matrix.tocoo(), np.zeros(len(keep), dtype=bool)
+        pairs = np.array(entries.coords)[:, ~np.isfinite(entries.data)]
+        while (pairs := pairs[:, (keep & ~marked)[pairs].all(axis=0)]).size:
+            counts = np.bincount(pairs.ravel(), minlength=len(keep))
+            marked |= counts == counts.max()
+        return marked
+
+    def require_order(self, labels: pd.Index, table: pd.DataFrame | None) -> None:
+        """Refuse a matrix whose diagonal shows another order than the table's."""
+        mend = "Put the matrix's rows and columns in the table's order, or label them as its rows"
         variance = self.matrix.diagonal()
         if table is None or np.isnan(variance).any():
             return
@@ -98,7 +106,7 @@ def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
         raise ValueError(_checks.block_too_large(title, largest))
     bins, scale = groups.pack(codes), sparse.diags_array(matrix.diagonal() ** -0.5)
     blocks = groups.blocks(scale @ matrix @ scale, bins)
-    blocks[:, np.arange(largest), np.arange(largest)] = 1 - _ROUNDING
+    blocks[:, np.arange(bins.shape[1]), np.arange(bins.shape[1])] = 1 - _ROUNDING
     try:
         np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:
@@ -121,10 +129,10 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
             f"{type(given).__name__}."
         )
     given = _square(title, given)
-    known = _texts(given.index)
+    known = texts(given.index)
     if known.has_duplicates:
         raise ValueError(f'{title} has "{known[known.duplicated()][0]}" twice. Keep one.')
-    places = known.get_indexer(_texts(pd.Index(levels)))
+    places = known.get_indexer(texts(pd.Index(levels)))
     if (places < 0).any():
         absent = [level for level, place in zip(levels, places, strict=True) if place < 0]
         raise ValueError(
@@ -156,15 +164,9 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
     return matrix
 
 
-def _texts(labels: pd.Index) -> pd.Index:
-    """Write labels so that 3, 3.0 and "3" agree, as a file's header and its first column must."""
-    whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in labels)
-    return pd.Index([str(label) for label in whole], dtype=object)
-
-
 def _square(title: str, frame: pd.DataFrame) -> pd.DataFrame:
     """Put a labelled matrix's columns in the order of its rows."""
-    rows, columns = _texts(frame.index), _texts(frame.columns)
+    rows, columns = texts(frame.index), texts(frame.columns)
     if rows.equals(columns):
         return frame
     if rows.has_duplicates or sorted(rows) != sorted(columns):

@@ -12,7 +12,7 @@ from scipy import sparse
 from pymc_brpl import _checks
 from pymc_brpl._input.columns import Column, as_array, same_index, study_labels, to_numbers
 
-_RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue")
+_RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue", "pieces")
 
 
 def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr.DataArray]:

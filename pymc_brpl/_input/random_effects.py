@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -135,6 +135,7 @@ def build_terms(
             warn_of_twins(grouping_title(name), values.categories)
     terms: list[Term] = []
     parameters: list[Parameter] = []
+    as_tau2: list[str] = []
     for each, (encoding, values, columns) in zip(written, designs, strict=True):
         codes, levels = levels_of([kept[name] for name in each.grouping])
         if len(levels) == 1:
@@ -153,6 +154,7 @@ def build_terms(
                     f"The term {each} has one row in each level, so it is tau2 itself, which "
                     "tau2= fixes. Remove one of the two."
                 )
+            as_tau2.append(str(each))
             continue
         sets = [range(len(columns))] if each.correlated else [[c] for c in range(len(columns))]
         for chosen in map(list, sets):
@@ -162,8 +164,13 @@ def build_terms(
             membership = indicator(codes, len(levels))
             parts = values[:, chosen], positions, membership, among, levels, names, encoding
             terms.append(Term(each.name, *parts))
+    if len(as_tau2) > 1:
+        _checks.warn(
+            f"The terms {' and '.join(as_tau2)} each have one row in every level, so they are all "
+            "tau2, and no variance is shared. In a/b, the larger grouping comes first."
+        )
     if not fixed_tau2:
-        terms.append(rows_own(len(parameters)))
+        terms.append(replace(rows_own(len(parameters)), written="".join(as_tau2[:1])))
         parameters.append(Scale())
     return tuple(terms), tuple(parameters)
 

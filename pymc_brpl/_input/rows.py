@@ -10,7 +10,6 @@ import pandas as pd
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.columns import (
-    blank,
     empty_rows,
     incomplete_rows,
     read_column,
@@ -21,8 +20,7 @@ from pymc_brpl._input.columns import (
     study_labels,
     to_numbers,
 )
-from pymc_brpl._input.slips import warn_of_swap, warn_of_totals, warn_of_twins
-from pymc_brpl._input.studies import to_variance
+from pymc_brpl._input.slips import warn_of_totals
 
 _ORDER = "Check the order of the arguments."
 
@@ -52,7 +50,7 @@ class Rows:
         empty = empty_rows((c.values for c in varying), len(labels))
         gaps = {c.title: ~np.isfinite(x) & ~empty for c, x in zip(columns, numbers, strict=True)}
         self.dropped = incomplete_rows(gaps, labels, missing)
-        report_dropped(labels[self.dropped].tolist())
+        report_dropped(labels[self.dropped])
         self.complete = ~empty & ~self.dropped
         self.labels, self.titles = labels[self.complete], [c.title for c in columns]
         self.values = [x[self.complete] for x in numbers]
@@ -67,6 +65,13 @@ class Rows:
         """Refuse the studies whose value in a column is not good."""
         refuse(~good, self.titles[position], rule, self.values[position], self.labels, mend)
 
+    def require_estimable(self, position: int, good: Mask, rule: str, mend: str) -> None:
+        """Drop or refuse the studies whose value, though possible, leaves no effect to weight."""
+        if self.missing == "drop":
+            self.leave_out(~good, f"being not estimable, as {self.titles[position]} is not {rule}")
+        else:
+            self.require(position, good, rule, f'{mend} missing="drop" leaves such studies out.')
+
     def doubt(self, position: int, odd: Mask, advice: str) -> None:
         """Warn of fractions that a divided arm can have, but a slip more often."""
         if odd.any():
@@ -78,9 +83,7 @@ class Rows:
     def leave_out(self, unwanted: Mask, reason: str) -> None:
         """Drop some of the complete rows, and say which."""
         if unwanted.any():
-            _checks.warn(
-                f"Dropped for {reason}: {_checks.some_studies(self.labels[unwanted], 20)}."
-            )
+            report_dropped(self.labels[unwanted], reason)
             self.dropped[self.complete] = unwanted
             self.complete &= ~self.dropped
             self.labels, self.values = self.labels[~unwanted], [x[~unwanted] for x in self.values]
@@ -148,6 +151,9 @@ def read_counts(
     """Read each arm's events and size, and give its events and non-events."""
     rows = Rows(roles, given, data, missing)
     rows.values = [_snap(values) for values in rows.values]
+    for position in range(1, len(roles), 2):
+        empty = (rows.values[position] == 0) & (rows.values[position - 1] == 0)
+        rows.require_estimable(position, ~empty, "1 or more", f"Give the arm's size. {_ORDER}")
     cells = []
     for position in range(0, len(roles), 2):
         events, size = rows.values[position : position + 2]
@@ -166,6 +172,10 @@ def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     rows = Rows(roles, given, data, missing)
     for position in (0, 2):
         rows.values[position] = _snap(rows.values[position])
+        empty = (rows.values[position] == 0) & (rows.values[position + 1] == 0)
+        rows.require_estimable(
+            position + 1, ~empty, "positive", "Give the arm's total time at risk."
+        )
         positive = rows.values[position + 1] > 0
         rows.require(position + 1, positive, "positive", "Give the arm's total time at risk.")
     # Any time may be a fraction, so it is no sign of a divided arm.
@@ -178,6 +188,10 @@ def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
     rows = Rows(roles, given, data, missing)
     for position in (1, 4):
+        alone = np.isin(rows.values[position + 1], (0, 1))
+        rows.require_estimable(
+            position + 1, ~alone, "more than 1", f"Give the arm's size. {_ORDER}"
+        )
         sd, size = rows.values[position : position + 2]
         rows.require(position, sd >= 0, "0 or more", "Give the arm's standard deviation.")
         rows.require(position + 1, size > 1, "more than 1", f"Give the arm's size. {_ORDER}")
@@ -185,30 +199,6 @@ def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
         advice = f"Check that it has not changed places with {rows.titles[position]}."
         rows.doubt(position + 1, swapped, advice)
     varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE
-    mend = "With no spread in either arm, the study cannot be weighted. Mend or remove it."
-    rows.require(1, varies, f"positive where {rows.titles[4]} is 0", mend)
+    mend = "With no spread in either arm, the study cannot be weighted."
+    rows.require_estimable(1, varies, f"positive where {rows.titles[4]} is 0", mend)
     return rows
-
-
-def read_clusters(variance: Any, cluster: Any, data: Any) -> tuple[pd.Series, pd.Categorical]:
-    """Read sampling variances and each one's cluster. Both are missing in a wholly empty row."""
-    table = None if data is None else read_table(data)
-    numbers, groups = (
-        read_column("variance", variance, table),
-        read_column("cluster", cluster, table),
-    )
-    index = shared_index([numbers, groups])
-    if index.empty:
-        _checks.enough_studies(0, 0)
-    labels = study_labels(index)
-    values, absent = to_numbers(numbers, labels), blank(groups.values)
-    used = ~empty_rows([numbers.values, groups.values], len(index))
-    gaps = {numbers.title: ~np.isfinite(values) & used, groups.title: absent & used}
-    incomplete_rows(gaps, labels, None)
-    to_variance("variance", numbers.title, values[used], labels[used])
-    codes, names = pd.factorize(groups.values.astype(object).mask(absent))
-    clusters = pd.Categorical.from_codes(codes, names)
-    warn_of_twins(groups.title, names)
-    if isinstance(variance, str):
-        warn_of_swap("variance", variance)
-    return pd.Series(values, index.copy()), clusters

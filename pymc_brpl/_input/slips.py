@@ -67,15 +67,16 @@ def _sums(counts: Array) -> set[int]:
     return found
 
 
-def warn_of_swap(kind: str, name: str) -> None:
+def warn_of_swap(kind: str, name: str, mend: str = "") -> None:
     """Warn of a column of standard errors that is given as variances, or the reverse."""
     words = {word.casefold() for word in _WORD.findall(name)}
     errors, variances = bool(words & _ERRORS), bool(words & _VARIANCES)
     if errors != variances and errors == (kind == "variance") and not words & _POWERS:
         other, what = ("se", "standard errors") if errors else ("variance", "variances")
+        mend = mend or f'pass {other}="{name}"'
         _checks.warn(
             f'The column "{name}" is given as {kind}=, but its name suggests {what}. If that is '
-            f'what it holds, pass {other}="{name}".'
+            f"what it holds, {mend}."
         )
 
 

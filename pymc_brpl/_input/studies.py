@@ -13,9 +13,8 @@ from scipy import sparse
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.columns import (
-    refuse,
-)
+from pymc_brpl._input.alignment import Origin
+from pymc_brpl._input.columns import refuse
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.parameters import Parameter, Scale
 from pymc_brpl._input.terms import Term, rows_own
@@ -46,6 +45,7 @@ class Studies:
     covariance: Any = None  # V as a sparse matrix, unless it is diagonal
     fixed_tau2: float | None = None
     table: pd.DataFrame | None = None  # the user's rows, for columns that are named later
+    origin: Origin | None = None  # absent for a user's own model, and in formats 1 and 2
     # Only a user's own model has the next two.
     redundant: tuple[int, ...] = ()  # the columns of the design that combine earlier ones
     unseen: tuple[str, ...] = ()  # the variables and elements that the likelihood never sees
@@ -117,12 +117,11 @@ class Studies:
 
     def tau2(self, natural: Array) -> Array:
         """Give the variance at `tau2_position`, with any constant that multiplies its effects."""
-        a = self.tau2_position
         if len(self.parameters) > 1:
-            return natural[..., a]
+            return natural[..., self.tau2_position]
         added = sum(term.effect_variance() for term in self.terms)
         is_constant = np.ptp(added) <= _NO_SHARE * np.max(added)
-        return natural[..., a] * (float(f"{np.max(added):.13g}") if is_constant else 1.0)
+        return natural[..., 0] * (float(f"{np.max(added):.13g}") if is_constant else 1.0)
 
     def require_estimable(self, purpose: str) -> None:
         """Refuse coefficients that the data alone cannot tell apart."""
@@ -152,7 +151,9 @@ class Studies:
         }
         covariance = None if self.covariance is None else self.covariance[keep][:, keep]
         terms = tuple(term.take(keep) for term in self.terms)
-        return replace(self, encoding=None, table=None, terms=terms, covariance=covariance, **rows)
+        return replace(
+            self, encoding=None, table=None, origin=None, terms=terms, covariance=covariance, **rows
+        )
 
 
 def uncertainty(variance: Any, se: Any) -> tuple[str, Any]:

@@ -27,6 +27,7 @@ class Term:
     levels: tuple[Any, ...] = ()
     columns: tuple[str, ...] = (INTERCEPT,)
     encoding: Encoding | None = None  # gives the values for new rows
+    written: str = ""  # the term of a formula that the rows' own tau2 stands for, if any
 
     @property
     def is_diagonal(self) -> bool:

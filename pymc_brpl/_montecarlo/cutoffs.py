@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_brpl import _kernel
+from pymc_brpl import _kernel, _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._montecarlo import quasi
-from pymc_brpl._montecarlo.progress import Bar
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 
 # A two-sided tail probability P is held as the normal score z, where P = 2Φ(-z).
@@ -97,8 +96,8 @@ def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
 
     with ThreadPoolExecutor(_kernel.threads()) as pool:
         jobs = pool.map(at, reference.nodes)
-        bar = Bar(jobs, "Calibrating", len(reference.nodes), leave=False, delay=5)
-        tables = np.array(list(bar))  # by node, coefficient, quantile or error, and score
+        # By node, coefficient, quantile or error, and score.
+        tables = np.array([next(jobs) for _ in _progress.counted(reference.nodes, "variances")])
     if reference.penalty != "median":
         # These estimates of tau2 are too small, and lead to cut-offs that are too small: the
         # intervals would cover as little as 92%. The largest cut-off is valid under every tau2.

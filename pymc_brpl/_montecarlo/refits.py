@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_brpl import _progress
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
@@ -15,6 +16,7 @@ from pymc_brpl._search.maximising import ENOUGH, EXACT, Search
 from pymc_brpl._search.objective import Objective
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
+_MOST = 250  # sets at a time, so that progress shows
 
 
 def draw(analysis: Analysis, natural: Array, block: Block) -> Iterator[Array]:
@@ -22,7 +24,9 @@ def draw(analysis: Analysis, natural: Array, block: Block) -> Iterator[Array]:
     theta = analysis.layout.theta(natural)
     effects = analysis.layout.draw(theta, np.random.default_rng(block.seed), block.size)
     step = max(1, _SCAN_FLOATS // (analysis.p**2 + 2 * analysis.p + 4 * len(natural) + 2))
-    return (effects[start : start + step] for start in range(0, len(effects), step))
+    for part in np.split(effects, range(min(step, _MOST), len(effects), min(step, _MOST))):
+        yield part
+        _progress.tick(len(part))
 
 
 class Refits:

@@ -6,6 +6,7 @@ number. Blocks are handed back in order. So results do not depend on where or wh
 
 from __future__ import annotations
 
+import contextvars
 import functools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -15,9 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl import _kernel
+from pymc_brpl import _kernel, _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._montecarlo.progress import Bar
+
+_SPELL = 0.2  # seconds
 
 
 class Block(NamedTuple):
@@ -40,19 +42,30 @@ def blocks(seed: np.random.SeedSequence, n: int, studies: int) -> Iterator[Block
         yield Block(stream, min(size, n - start))
 
 
+def _wait(future: Any) -> Any:
+    """Wait in short spells, since on Windows nothing else lets Ctrl-C through."""
+    while True:
+        try:
+            return future.result(timeout=_SPELL)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+            _progress.tick()
+
+
 def run(
     function: Callable[[Any, Block], Any],
     jobs: Iterable[tuple[Any, Block]],
     total: int,
     client: Any = None,
-    progressbar: bool = True,
 ) -> Generator[Any, None, None]:
     """Yield function(*job) for each job in order, with few results in memory at a time."""
-    with ExitStack() as stack:
-        submit: Callable[..., Any]
+    with _progress.job("simulate") as progress, ExitStack() as stack:
         if client is None:
             workers = _kernel.threads()
-            submit = stack.enter_context(ThreadPoolExecutor(workers)).submit
+            pool = stack.enter_context(ThreadPoolExecutor(workers))
+
+            submit: Any = lambda *call: pool.submit(contextvars.copy_context().run, *call)  # noqa: E731
         elif hasattr(client, "nthreads"):
             workers = max(sum(client.nthreads().values()), 1)
             submit = functools.partial(client.submit, pure=False)
@@ -60,19 +73,22 @@ def run(
             raise TypeError(
                 f"client must be a dask.distributed.Client, not {type(client).__name__}."
             )
-        bar = Bar(
-            total=total, unit=" replicates", unit_scale=True, delay=2, disable=not progressbar
-        )
-        stack.enter_context(bar)
+        progress.count(total, "replicates")
         pending: deque[tuple[Any, int]] = deque()
-        stack.callback(lambda: [future.cancel() for future, _ in pending])
-        jobs = iter(jobs)
+
+        @stack.callback
+        def abandon() -> None:
+            for future, _ in pending:
+                future.cancel()
+                progress.end()  # a thread that is at work stops at its next tick
+
+        jobs, done = iter(jobs), 0
         while True:
             while len(pending) < 4 * workers and (job := next(jobs, None)):
                 pending.append((submit(function, *job), job[1].size))
             if not pending:
                 return
-            future, size = pending.popleft()
-            result = future.result()
-            bar.update(size)
+            result = _wait(pending[0][0])
+            done += pending.popleft()[1]
+            progress.tick(max(done - progress.done, 0))  # a slow block counts its own parts
             yield result

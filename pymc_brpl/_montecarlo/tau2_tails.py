@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import special
 
-from pymc_brpl import _kernel
+from pymc_brpl import _kernel, _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._montecarlo import quasi
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
@@ -59,6 +59,7 @@ class Tau2Tails:
             fits = reference.fit(effect, self._design, tau2=tau2)
             return np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
 
+        _progress.tick()
         longest = np.sqrt(special.chdtri(df, SMALLEST * _ACCURACY))
         targets = np.repeat([root] if side else [-abs(root), abs(root)], len(effects))
         threads = min(_kernel.threads(), max(len(targets) // _SHARE, 1))

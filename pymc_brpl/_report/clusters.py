@@ -9,11 +9,14 @@ import pandas as pd
 
 from pymc_brpl._algebra.plan import partition
 from pymc_brpl._input import groups
-from pymc_brpl._input.columns import Column, incomplete_rows, read_column, same_index
+from pymc_brpl._input.alignment import Origin
+from pymc_brpl._input.columns import Column, incomplete_rows, read_column
 from pymc_brpl._input.random_effects import levels_of, read_labels
 from pymc_brpl._input.slips import warn_of_twins
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._input.terms import Term
+
+MISSING = "(missing)"
 
 
 class Grouping(NamedTuple):
@@ -28,33 +31,29 @@ def column_of(studies: Studies, role: str, given: Any) -> Column:
     table = studies.table
     if table is None and studies.encoding is not None and isinstance(given, str):
         table = studies.encoding.moderators if given in studies.encoding.moderators else None
-    column, rows = read_column(role, given, table), len(studies.effect)
+    column = read_column(role, given, table)
     if isinstance(given, str):
         return column
-    index = studies.labels if table is None else table.index
-    values = column.values
-    if column.indexed and values.index.is_unique:
-        for each in (index, studies.labels):  # the table's column may still have the dropped rows
-            if each.isin(values.index).all() and each.is_unique:
-                return Column(column.title, values.loc[each], True)
-    if len(values) != rows:
-        raise ValueError(
-            f"{column.title} has {len(values)} values, but the fit has {rows} rows"
-            f"{', after dropping some' * bool(studies.dropped)}. Give one for each, or a "
-            "column's name."
-        )
-    if column.indexed and not studies.labels.equals(pd.RangeIndex(rows)):
-        same_index("the fit's rows", index, column.title, values.index)
-    return column
+    whole = np.ones(len(studies.effect), dtype=bool)
+    origin = studies.origin or Origin(None if studies.table is None else studies.table.index, whole)
+    given = column.values.index if column.indexed else len(column.values)
+    rows = origin.find(column.title, given, studies.labels)
+    return Column(column.title, column.values.iloc[rows], column.indexed)
 
 
-def grouping_by(studies: Studies, role: str, given: Any) -> Grouping:
-    """Group the rows by a column's name or values."""
+def grouping_by(studies: Studies, role: str, given: Any, blanks_apart: bool = False) -> Grouping:
+    """Group the rows by a column's name or values. Missing ones are a group, or an error."""
     column = column_of(studies, role, given)
     values = read_labels(column).remove_unused_categories()
-    incomplete_rows({column.title: values.isna()}, studies.labels, None)
     if values.categories.dtype.kind in "OU":
         warn_of_twins(column.title, values.categories)
+    if blanks_apart and values.isna().any():
+        label = MISSING
+        while label in values.categories:
+            label = f"({label})"
+        categories = pd.Index([*values.categories, label], dtype=object)
+        values = pd.Categorical.from_codes(values.codes.astype(int) % len(categories), categories)
+    incomplete_rows({column.title: values.isna()}, studies.labels, None)
     codes, levels = levels_of([values])
     return Grouping(codes, pd.Index(levels, name=column.values.name or role))
 

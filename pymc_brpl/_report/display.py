@@ -99,7 +99,8 @@ def report(
             f"{_checks.quoted(studies.unseen)}. Fit.point has the centres of their priors."
         )
     if studies.dropped:
-        notes.append(f"Dropped for missing values: {_checks.some_studies(studies.dropped, 20)}.")
+        dropped = pd.Index(studies.dropped, name=studies.origin and studies.origin.noun)
+        notes.append(f"Dropped for missing values: {_checks.some_studies(dropped, 20)}.")
     return Report(
         _title(studies, analysis.penalty),
         pd.DataFrame(cells, summary.index, summary.columns),

@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, inference
-from pymc_brpl._algebra.identification import identified
+from pymc_brpl import _checks, _progress, inference
+from pymc_brpl._algebra.identification import Unidentified, identified
 from pymc_brpl._checks import Array
 from pymc_brpl._input.studies import Studies, unidentified
 from pymc_brpl._report import clusters
 from pymc_brpl._search.analysis import Analysis
 
 MAX_REFITS = 5_000
+_TROUBLES = {
+    "unidentified": "a coefficient is unidentified, or a variance parameter is",
+    "failed": "the refit fails",
+}
 
 
 def residuals(analysis: Analysis) -> Array:
@@ -94,7 +98,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
 
 
 def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
-    """Analyse some of the rows in the same way, or say what they cannot identify."""
+    """Analyse some of the rows in the same way, or say what stands in the way."""
     lost = list(np.array(rest.coefficients)[unidentified(rest.design)])
     for term in (term for term in rest.terms if len(term.values) > 1):
         lost += [
@@ -107,7 +111,8 @@ def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
     try:
         return Analysis(rest, analysis.penalty, identified(rest)[1])
     except ValueError as error:
-        return f"unidentified: {str(error).partition('. ')[0]}"
+        kind = "unidentified" if isinstance(error, Unidentified) else "failed"
+        return f"{kind}: {str(error).partition('. ')[0]}"
 
 
 def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
@@ -125,7 +130,7 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
             f"{len(studies.effect):,} studies, for {len(labels):,} refits."
         )
     values, status, split = np.full((len(labels), len(analysis.names), 5), np.nan), [], []
-    for code, label in enumerate(labels):
+    for code, label in enumerate(_progress.counted(labels, "refits")):
         rest = (
             refit(analysis, studies.take(codes != code)) if len(labels) > 1 else "unidentified: all"
         )
@@ -136,12 +141,12 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
             inference.warn_of_unfound(summary, f'the refit without "{label}", for ')
             split += [label] * bool(pieces)
     inference.warn_of_pieces(split, "a parameter without ")
-    flagged = labels[np.array(status) != "ok"]
-    if len(flagged):
-        _checks.warn(
-            f"Without {_checks.quoted(flagged, 3)}, a coefficient is unidentified, or a variance "
-            'parameter is. Those rows are NaN, and the column "status" names it.'
-        )
+    for kind, what in _TROUBLES.items():
+        if len(flagged := labels[[each.startswith(kind) for each in status]]):
+            _checks.warn(
+                f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
+                '"status" says more.'
+            )
     columns = pd.MultiIndex.from_product([analysis.names, inference.SUMMARY_COLUMNS])
     table = pd.DataFrame(values.reshape(len(labels), -1), labels, columns)
     table["status", ""] = status

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_brpl._algebra.identification import identified
+from pymc_brpl._algebra.identification import Unidentified, identified
 from pymc_brpl._input.parameters import Correlation, Scale
 from pymc_brpl._input.studies import Studies, unidentified
 from pymc_brpl._input.terms import Term, rows_own
@@ -40,7 +40,7 @@ def _holds(studies: Studies, terms: list[Term]) -> bool:
         return False  # a variance needs two levels
     try:
         identified(_with_terms(studies, terms))
-    except ValueError:
+    except Unidentified:
         return False
     return True
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copyreg
 import dataclasses
+import datetime
 from typing import Any
 
 import cloudpickle
@@ -15,12 +16,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_brpl._input.alignment import Origin
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.parameters import Correlation, Scale
 from pymc_brpl._input.studies import Studies
 from pymc_brpl._input.terms import Term
 
-FORMAT = 2
+FORMAT = 3
 PLAIN = ("penalty", "priors", "ignored", "params", "se", "natural")
 GRAPHS = ("logp", "model", "variables")
 
@@ -33,17 +35,18 @@ def dump(studies: Studies) -> dict[str, Any]:
         | {"levels": tuple(map(_cell, term.levels)), "encoding": _dump_encoding(term.encoding)}
         for term in studies.terms
     ]
-    table = studies.table
+    table, origin = studies.table, studies.origin
     return vars(studies) | {
         "labels": studies.labels.tolist(),
         "encoding": _dump_encoding(studies.encoding),
+        "origin": origin and vars(origin) | {"index": _dump_index(origin.index)},
         "terms": terms,
         "parameters": [dataclasses.asdict(parameter) for parameter in studies.parameters],
         "covariance": _dump_matrix(studies.covariance),
         "table": None
         if table is None
         else (
-            [_cell(row) for row in table.index],
+            _dump_index(table.index),
             [(_cell(k), _dump_column(v)) for k, v in table.items()],
         ),
     }
@@ -60,11 +63,11 @@ def load(fields: dict[str, Any]) -> Studies:
         )
         for term in fields["terms"]
     )
-    table = None
+    table, origin = None, fields.get("origin")
     if fields["table"] is not None:
         index, columns = fields["table"]
         table = pd.DataFrame({j: _load_column(values) for j, (_, values) in enumerate(columns)})
-        table = table.set_axis(pd.Index(index)).set_axis([name for name, _ in columns], axis=1)
+        table = table.set_axis(_load_index(index)).set_axis([name for name, _ in columns], axis=1)
     parts = {
         "labels": labels,
         "encoding": _load_encoding(fields["encoding"], len(labels)),
@@ -74,6 +77,7 @@ def load(fields: dict[str, Any]) -> Studies:
         ),
         "covariance": _load_matrix(fields["covariance"]),
         "table": table,
+        "origin": origin and Origin(**origin | {"index": _load_index(origin["index"])}),
     }
     return Studies(**fields | parts)
 
@@ -82,13 +86,26 @@ copyreg.pickle(Studies, lambda studies: (load, (dump(studies),)))
 
 
 def _cell(value: Any) -> Any:
-    """Keep what is plain, and write any other object as text."""
+    """Keep what is plain or a time, and write any other object as text."""
     if isinstance(value, tuple):
         return tuple(map(_cell, value))
     if value is None or value is pd.NA or value is pd.NaT:
         return None
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    return value if isinstance(value, str | int | float) else str(value)
+    if isinstance(value, pd.Timestamp) and not value.nanosecond:
+        return value.to_pydatetime()
+    is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta | pd.Period)
+    return value if is_time or isinstance(value, str | int | float) else str(value)
+
+
+def _dump_index(index: pd.Index | None) -> Any:
+    if index is None or (isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"):
+        return None if index is None else index.to_numpy()
+    return [_cell(label) for label in index]
+
+
+def _load_index(labels: Any) -> pd.Index | None:
+    return None if labels is None else pd.Index(labels)
 
 
 def _dump_column(values: pd.Series) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks, _progress, inference
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
@@ -76,7 +76,7 @@ def divide(
     analysis.require_meta_analysis(purpose, flat=True)
     if method == "calibrated":
         analysis.studies.require_simple('method="calibrated"', 'Use method="profile".')
-    grouping = clusters.grouping_by(analysis.studies, "by", by)
+    grouping = clusters.grouping_by(analysis.studies, "by", by, blanks_apart=True)
     if len(grouping.labels) > MAX_REFITS:
         raise ValueError(
             f"{purpose} makes at most {MAX_REFITS:,} refits, but by= gives "
@@ -84,10 +84,13 @@ def divide(
         )
     ones = np.ones((len(grouping.codes), 1))
     whole, found = replace(analysis.studies, design=ones, coefficients=(INTERCEPT,)), []
-    for code, label in enumerate(grouping.labels):
+    for code, label in enumerate(_progress.counted(grouping.labels, "subgroups")):
         rows = whole.take(grouping.codes == code)
         part = identifiable(rows)
-        alone = _analyse(analysis, part) if part.residual_df else None
+        try:
+            alone = _analyse(analysis, part) if part.residual_df else None
+        except ValueError as error:
+            raise ValueError(f'The subgroup "{label}" cannot be fitted. {error}') from None
         lost = [name for name in _present(rows) if name not in part.names]
         found.append(Subgroup(label, part, alone, lost, method))
     return grouping, found

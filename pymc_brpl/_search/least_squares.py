@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_brpl import _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._input.studies import Studies
 
@@ -16,10 +17,11 @@ _WORKING_SET = 2_000_000  # floats in the largest temporary array
 def in_chunks(function: Callable[..., Array], cost: float, *arrays: np.ndarray) -> Array:
     """Apply a batched function to a few rows at a time, where each takes `cost` floats."""
     step = max(1, int(_WORKING_SET // cost))
-    if len(arrays[0]) <= step:
-        return function(*arrays)
-    starts = range(0, len(arrays[0]), step)
-    return np.concatenate([function(*(a[i : i + step] for a in arrays)) for i in starts])
+    parts = []
+    for start in range(0, max(len(arrays[0]), 1), step):
+        _progress.tick()
+        parts.append(function(*(array[start : start + step] for array in arrays)))
+    return np.concatenate(parts) if parts[1:] else parts[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -197,21 +197,26 @@ class Search:
         `cost` is the most that each null takes from the objective. A start is NaN if the objective
         is still rising where Σ becomes singular to within rounding.
         """
-        even, count = self.atlas.even, int(self.atlas.is_variance.sum())
+        atlas = self.atlas
+        rays = (atlas.even * np.eye(len(atlas.even)))[atlas.is_variance]
+        axes = len(rays)
+        if atlas.sets:  # correlated effects may do it together, in narrow ranges of direction
+            in_set = np.isin(range(len(atlas.even)), np.concatenate(atlas.sets, axis=None))
+            rays = np.vstack([rays, in_set * self.scattered(for_null=True)])
         wanted = _GROWTH**2 * cost[:, None] > _GROWTH ** np.arange(_LONGEST_RAY)
         growth = _GROWTH ** np.arange(wanted.sum(axis=1).max())
-        rays = np.where(np.eye(len(even))[self.atlas.is_variance, None], growth[:, None], 1)
-        theta = (even * rays).reshape(-1, len(even))
+        theta = (atlas.even + rays[:, None] * (growth[:, None] - 1)).reshape(-1, len(atlas.even))
         regions = self.unrestricted().regions.take(np.zeros(len(theta), dtype=int))
         part = self.objective.at(*regions.point(regions.locate(theta)))
         values = self._held(tasks, part, np.tile(np.arange(len(theta)), (len(cost), 1)))
-        values = values.reshape(len(cost), count, len(growth))
+        values = values.reshape(len(cost), len(rays), len(growth))
         best = np.where(wanted[:, None, : len(growth)], values, -np.inf).argmax(axis=2)
-        which, ray = np.nonzero(best)
+        which, ray = np.nonzero(best > (np.arange(len(rays)) >= axes))
         step = best[which, ray]
         following = np.minimum(step + 1, len(growth) - 1)
         blocked = wanted[which, following] & (values[which, ray, following] == -np.inf)
         blocked &= not self.objective.has_priors  # whose bounds block rays too
+        blocked &= ray < axes
         return which, np.where(blocked[:, None], np.nan, theta[ray * len(growth) + step])
 
     def scattered(self, for_null: bool) -> Array:

@@ -107,7 +107,7 @@ BAD = [
     ({"variance": changed(V, 0, 1, 0)}, 'not symmetric: between "r0" and "r1"'),
     ({"variance": changed(V, 0, 1, np.nan)}, 'missing or infinite between "r0" and "r1"'),
     ({"variance": changed(changed(V, 4, 5, 1), 5, 4, 1)}, 'not positive definite .*"r4", "r5"'),
-    ({"variance": V.iloc[ORDER, ORDER]}, 'another order than the table: row 0 is "r22"'),
+    ({"variance": V.iloc[1:, 1:]}, 'it has no row "r0"'),
     ({"variance": V.to_numpy()[np.ix_(ORDER, ORDER)]}, 'column "vi" in another order'),
     ({"variance": V.to_numpy()[1:, 1:]}, "lengths differ"),
     ({"variance": V.to_numpy()[:, 1:]}, "is square"),

@@ -210,7 +210,6 @@ def test_masked_values_are_missing():
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("variance", 0, 'variance must be positive, but is 0 for "Aronson 1948".*log_odds_ratio'),
         ("variance", -1, 'variance must be positive, but is -1 for "Aronson 1948"'),
         ("variance", 1e-30, "past the limit of 1e\\+20 on their ratio"),
         ("variance", 1e-200, "Change the units"),
@@ -228,6 +227,14 @@ def test_masked_values_are_missing():
 def test_bad_cells(bcg, column, value, message, missing):
     with pytest.raises(ValueError, match=message):
         fit(with_cell(bcg, column, value), missing=missing)
+
+
+def test_a_variance_of_zero_is_refused_unless_it_may_be_dropped(bcg):
+    table = with_cell(bcg, "variance", 0)
+    with pytest.raises(ValueError, match=r'positive, but is 0 for "Aronson 1948".*log_odds_ratio'):
+        fit(table)
+    with pytest.warns(UserWarning, match='variance of 0: "Aronson 1948"'):
+        assert "12 studies" in repr(fit(table, missing="drop"))
 
 
 @pytest.mark.parametrize("write", ["{}", "{},5", "{}%", "−{}", "<{}"])

@@ -9,7 +9,6 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
-from pytensor.graph.traversal import ancestors
 
 import pymc_brpl as brpl
 from pymc_brpl._reading.graph import as_tensor
@@ -61,7 +60,8 @@ class Probe:
 
     def __init__(self, model, mode="FAST_COMPILE"):
         value = model.logp(model.potentials, jacobian=False)
-        self._inputs = [v for v in model.continuous_value_vars if v in ancestors([value])]
+        # The whole logp keeps every input connected, which pymc.dims needs for a gradient.
+        value, self._inputs = value + 0 * model.varlogp, model.continuous_value_vars
         slopes = [as_tensor(s) for s in pt.grad(value, self._inputs, disconnected_inputs="ignore")]
         options = {"inputs": model.value_vars, "on_unused_input": "ignore"}
         self._both = model.compile_fn([value, *slopes], mode=mode, **options)

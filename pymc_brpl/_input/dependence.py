@@ -1,0 +1,195 @@
+"""Build a sampling covariance from clusters, and from what makes their effects dependent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._input import columns, slips
+from pymc_brpl._input.columns import Column
+from pymc_brpl._input.matrices import read_correlation
+from pymc_brpl._input.studies import to_variance
+
+MAX_ROWS = 10_000  # the matrix then takes 800 MB
+_SINGULAR = 1e-12  # the least eigenvalue of a cluster's correlations
+_ROUNDING = 1e-8
+
+# Gives the correlations among some rows of one cluster, apart from their diagonal.
+Correlations = Callable[[np.ndarray], Any]
+
+
+def covariance(
+    variance: Any,
+    cluster: Any,
+    rho: Any,
+    data: Any,
+    outcome: Any,
+    time: Any,
+    shared: Any,
+    missing: str,
+) -> pd.DataFrame:
+    """Validate the arguments of `effect_sizes.covariance`, and give its matrix."""
+    _checks.choice("missing", missing, ("raise", "drop"))
+    _check_choice(rho, outcome, time, shared)
+    table = None if data is None else columns.read_table(data)
+    asked = {
+        "variance": variance,
+        "cluster": cluster,
+        "outcome": outcome,
+        "time": time,
+        "shared": shared,
+    }
+    given = {
+        role: columns.read_column(role, values, table)
+        for role, values in asked.items()
+        if values is not None or role in ("variance", "cluster")
+    }
+    index = columns.shared_index(given.values())
+    _check_size(len(index))
+    labels = columns.study_labels(index)
+    numbers = {
+        r: columns.to_numbers(given[r], labels)
+        for r in ("variance", "time", "shared")
+        if r in given
+    }
+    used = _complete(given, numbers, labels, missing)
+    variances = np.where(used, numbers["variance"], np.nan)
+    to_variance("variance", given["variance"].title, variances[used], labels[used])
+    if isinstance(variance, str):
+        slips.warn_of_swap("variance", variance, "square it first")
+
+    if shared is not None:
+        correlations = _by_control(given["shared"].title, numbers["shared"], variances, labels)
+    elif outcome is not None:
+        correlations = _by_outcome(given["outcome"].values, used, rho)
+    else:
+        correlations = _by_time(numbers.get("time"), _correlation(rho))
+    codes, names = pd.factorize(given["cluster"].values.astype(object).where(used))
+    slips.warn_of_twins(given["cluster"].title, names)
+    matrix = np.zeros((len(index), len(index)))
+    blocks = pd.Series(codes).groupby(codes).indices
+    for code, rows in sorted(blocks.items(), key=lambda block: -len(block[1])):
+        if code >= 0 and len(rows) > 1:
+            block = np.where(np.eye(len(rows)), 1.0, correlations(rows))
+            _require_definite(block, names[code], None if len(given) > 2 else rho)
+            matrix[np.ix_(rows, rows)] = block * np.outer(*[np.sqrt(variances[rows])] * 2)
+    np.fill_diagonal(matrix, variances)
+    return pd.DataFrame(matrix, index.copy(), index.copy(), copy=False)
+
+
+def _check_choice(rho: Any, outcome: Any, time: Any, shared: Any) -> None:
+    if (rho is None) == (shared is None):
+        raise TypeError(
+            "Give exactly one of rho, a correlation, and shared=, the variance of a common control "
+            "arm."
+        )
+    if sum(each is not None for each in (outcome, time, shared)) > 1:
+        raise TypeError(
+            "Give at most one of outcome=, time= and shared=. For more than one kind of "
+            "dependence, multiply their correlation matrices element by element."
+        )
+    if isinstance(rho, pd.DataFrame) and outcome is None:
+        raise TypeError("A matrix as rho needs outcome=, which says what each effect measures.")
+
+
+def _check_size(rows: int) -> None:
+    if not rows:
+        _checks.enough_studies(0, 0)
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"There are {rows:,} effects, past the limit of {MAX_ROWS:,} for a dense covariance: "
+            f"it would take {8e-9 * rows**2:,.1f} GB. Sort the table by cluster, call covariance "
+            "on each cluster, and join them with scipy.sparse.block_diag."
+        )
+
+
+def _complete(
+    given: dict[str, Column], numbers: dict[str, Array], labels: pd.Index, missing: str
+) -> Mask:
+    """Mark the rows that have all their values, and drop or refuse others that are not empty."""
+    present = ~columns.empty_rows((column.values for column in given.values()), len(labels))
+    gaps = {
+        column.title: present
+        & (~np.isfinite(numbers[role]) if role in numbers else columns.blank(column.values))
+        for role, column in given.items()
+    }
+    dropped = columns.incomplete_rows(gaps, labels, missing)
+    dropped |= (numbers["variance"] == 0) & (missing == "drop")
+    columns.report_dropped(labels[dropped].rename("row"), "missing values or a variance of 0, and left as NaN")
+    return present & ~dropped
+
+
+def _correlation(rho: Any) -> float:
+    rho = _checks.number("rho", rho)
+    if abs(rho) > 1:
+        raise ValueError(f"rho is a correlation and must lie between -1 and 1, but is {rho:g}.")
+    return rho
+
+
+def _by_time(times: Array | None, rho: float) -> Correlations:
+    if times is None:
+        return lambda rows: rho
+    if rho < 0 and np.any(times[np.isfinite(times)] % 1):
+        raise ValueError("A negative rho has no power for a fraction. Give time= in whole steps.")
+    return lambda rows: rho ** np.abs(times[rows] - times[rows, None])
+
+
+def _by_outcome(outcomes: pd.Series, used: Mask, rho: Any) -> Correlations:
+    codes, levels = pd.factorize(outcomes.astype(object).where(used))
+    if isinstance(rho, pd.DataFrame):
+        matrix = read_correlation("outcome", rho, tuple(levels)).toarray()
+    else:
+        matrix = np.where(np.eye(len(levels)), 1.0, _correlation(rho))
+    return lambda rows: matrix[np.ix_(codes[rows], codes[rows])]
+
+
+def _by_control(title: str, shared: Array, variances: Array, labels: pd.Index) -> Correlations:
+    mend = "It is the control arm's part of the effect's variance."
+    wrong = np.isfinite(variances) & ((shared < 0) | (shared > variances * (1 + _ROUNDING)))
+    columns.refuse(wrong, title, "between 0 and the variance", shared, labels, mend)
+
+    def correlations(rows: np.ndarray) -> Array:
+        if np.ptp(shared[rows]) > _ROUNDING * shared[rows].max():
+            raise ValueError(
+                f"{title} differs between {_checks.some_studies(labels[rows])}, which are in one "
+                "cluster. Rows with different control arms need different clusters; and a "
+                "correction for a zero cell must be the same in all of a cluster's rows."
+            )
+        return shared[rows[0]] / np.sqrt(np.outer(variances[rows], variances[rows]))
+
+    return correlations
+
+
+def _require_definite(block: Array, name: Any, rho: float | None) -> None:
+    """Refuse impossible correlations. If all are `rho`, the eigenvalues are known."""
+    m = len(block)
+    least = np.linalg.eigvalsh(block)[0] if rho is None else min(1 - rho, 1 + (m - 1) * rho)
+    if least >= _SINGULAR:
+        return
+    if rho is None:
+        start, cause = (
+            "The",
+            (
+                "would be combinations of one another. Check that no two have the same outcome or time"
+            ),
+        )
+    elif rho > 0:
+        start, cause = (
+            f"With rho={rho:g} the",
+            (
+                "would be copies of one another. Use a rho below 1, or keep one effect for each cluster"
+            ),
+        )
+    else:
+        start, cause = (
+            f"With rho={rho:g} the",
+            (f"cannot all be so opposed. Use a rho above {-1 / (m - 1):.4g}"),
+        )
+    raise ValueError(
+        f'{start} covariance is not positive definite: the {m} effects of cluster "{name}" {cause}.'
+    )

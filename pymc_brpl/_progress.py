@@ -1,0 +1,116 @@
+"""Show that a long job is alive, and stop its threads when it is interrupted.
+
+A public call opens a job, and the loops beneath it call `tick`, wherever they are.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections.abc import Collection, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+DELAY = 2.0  # seconds before anything is shown
+_REFRESH = 0.2
+T = TypeVar("T")
+
+
+class _Bar(tqdm):
+    """tqdm without its lock, which fixes multiprocessing's start method, or its monitor thread."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
+
+
+class Job:
+    """A call in progress. With a `total`, it counts up to that; otherwise it shows the time."""
+
+    def __init__(self, name: str, shown: bool) -> None:
+        self.name, self.shown = name, shown and not os.environ.get("TQDM_DISABLE")
+        self.total: int | None = None
+        self.unit, self.done, self.ended = "", 0, False
+        self._start, self._lock = time.time(), threading.Lock()
+        self._next = self._start + DELAY
+        self._bar: Any = None
+
+    def count(self, total: int | None, unit: str) -> None:
+        """Begin to count; or with no total, stop."""
+        self.total, self.unit, self.done = total, unit, 0
+
+    def tick(self, done: int = 0) -> None:
+        """Count work that is done, and redraw if it is time to."""
+        with self._lock:
+            if self.ended:
+                raise CancelledError  # in a thread whose caller has gone
+            self.done += done
+            if self.shown and time.time() >= self._next:
+                self._draw()
+                self._next = time.time() + _REFRESH
+
+    def _draw(self) -> None:
+        bar = (
+            _Bar(desc=self.name, leave=False, bar_format="{desc}")
+            if self._bar is None
+            else self._bar
+        )
+        bar.start_t, bar.total, bar.n, bar.unit = (
+            self._start,
+            self.total,
+            self.done,
+            f" {self.unit}",
+        )
+        bar.bar_format = None if self.total else "{desc}: working, {elapsed}"
+        self._bar = bar
+        bar.refresh()
+
+    def end(self) -> None:
+        """Clear the bar, and make any thread that is still at work stop."""
+        with self._lock:
+            self.ended = True
+            if self._bar is not None:
+                self._bar.close()
+
+
+_CURRENT: ContextVar[Job | None] = ContextVar("job", default=None)
+
+
+@contextmanager
+def job(name: str, shown: bool = True) -> Iterator[Job]:
+    """Open a job. Within another, carry that one on."""
+    if (current := _CURRENT.get()) is not None:
+        current.shown &= shown
+        yield current
+        return
+    token = _CURRENT.set(current := Job(name, shown))
+    try:
+        yield current
+    finally:
+        _CURRENT.reset(token)
+        current.end()
+
+
+def counted(items: Collection[T], unit: str) -> Iterator[T]:
+    """Yield items, and have the open job count them."""
+    current = _CURRENT.get()
+    counts = current is not None and current.total is None  # an outer count goes first
+    if current is not None and counts:
+        current.count(len(items), unit)
+    for item in items:
+        yield item
+        tick(counts)
+    if current is not None and counts:
+        current.count(None, "")
+
+
+def tick(done: int = 0) -> None:
+    """Tell the open job, if there is one, that work goes on."""
+    if (current := _CURRENT.get()) is not None:
+        current.tick(done)

@@ -1,0 +1,94 @@
+"""Long jobs show a sign of life, can be silenced, and stop when they are interrupted."""
+
+import _thread
+import itertools
+import pickle
+import threading
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from pymc_brpl import _progress, inference
+from pymc_brpl._search.maximising import Search
+from tests import cases
+
+JOBS = {
+    "summary": lambda fit: fit.summary(),
+    "repr": repr,
+    "leave_one_out": lambda fit: fit.leave_one_out(),
+    "bootstrap": lambda fit: fit.test("Intercept", method="bootstrap", n=9),
+}
+
+
+@pytest.fixture
+def at_once(monkeypatch):
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+
+
+@pytest.mark.usefixtures("at_once")
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_progress_is_shown_unless_it_is_silenced(job, capsys):
+    fit = cases.fit_calendars()
+    assert "fit: working" in capsys.readouterr().err
+    job(fit)
+    assert "00:" in capsys.readouterr().err
+    job(pickle.loads(pickle.dumps(cases.fit_calendars(progressbar=False))))
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.usefixtures("at_once")
+def test_one_call_or_every_bar_can_be_silenced(capsys, monkeypatch):
+    fit = cases.fit_bcg()
+    capsys.readouterr()
+    fit.leave_one_out(progressbar=False)
+    assert capsys.readouterr().err == ""
+    fit.leave_one_out()
+    assert "/13" in capsys.readouterr().err
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    fit.leave_one_out()
+    assert capsys.readouterr().err == ""
+
+
+def test_a_short_job_shows_nothing(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "DELAY", 1e6)
+    cases.fit_calendars().summary()
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("kind", ["bootstrap", "simulate", "summary"])
+def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch):
+    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Search._derivatives
+    expected, stopped = cases.fit_calendars().summary(), threading.Event()
+    if kind != "summary":
+        fit.summary()
+    end = _progress.Job.end
+
+    def interrupting(*arguments):
+        if next(calls) == 3:
+            if threading.current_thread() is threading.main_thread():
+                raise KeyboardInterrupt
+            _thread.interrupt_main()
+            stopped.wait(30)
+        return evaluate(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Search, "_derivatives", interrupting)
+        patch.setattr(_progress.Job, "end", lambda job: (end(job), stopped.set()))
+        {
+            "bootstrap": lambda: fit.test("Intercept", method="bootstrap", n=10**6),
+            "simulate": lambda: fit.simulate(10**6),
+            "summary": fit.summary,
+        }[kind]()
+    assert next(calls) < 1_000  # a single block of replicates takes several times as many
+    assert_frame_equal(fit.summary(), expected)
+
+
+def test_a_display_is_computed_once_and_touches_no_option(monkeypatch):
+    fit = cases.fit_bcg()
+    monkeypatch.setattr(pd, "option_context", None)
+    first = repr(fit)
+    monkeypatch.setattr(inference, "summary", None)
+    assert repr(fit) == first
+    assert "latitude" in fit._repr_html_()
