@@ -13,9 +13,10 @@ from pymc_brpl.results import Fit
 if TYPE_CHECKING:
     from pymc_brpl.batch import fit_many
     from pymc_brpl.iteration import two_step
+    from pymc_brpl.plots.bubble import plot_bubble
     from pymc_brpl.plots.curves import plot_posterior, plot_profile
     from pymc_brpl.plots.forest import plot_forest
-    from pymc_brpl.plots.scatter import plot_bubble, plot_funnel
+    from pymc_brpl.plots.funnel import plot_funnel
     from pymc_brpl.plots.simulated import plot_simulation
     from pymc_brpl.posterior import compare_posterior, sample
     from pymc_brpl.rivals import compare_methods
@@ -28,9 +29,9 @@ _LEAVES = {
     "compare_methods": "rivals",
     "compare_posterior": "posterior",
     "fit_many": "batch",
-    "plot_bubble": "plots.scatter",
+    "plot_bubble": "plots.bubble",
     "plot_forest": "plots.forest",
-    "plot_funnel": "plots.scatter",
+    "plot_funnel": "plots.funnel",
     "plot_posterior": "plots.curves",
     "plot_profile": "plots.curves",
     "plot_simulation": "plots.simulated",

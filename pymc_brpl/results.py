@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Concatenate, Literal
 
@@ -14,20 +14,25 @@ import pymc as pm
 from pymc_brpl import _checks, _progress, inference
 from pymc_brpl._algebra.compiling import building
 from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
+from pymc_brpl._input.columns import read_vector
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._reading.variables import Variables
 from pymc_brpl._report import (
     asymmetry,
+    derived,
     display,
     effects,
     format1,
+    heterogeneity,
     influence,
     links,
     robust,
     storage,
-    tables,
 )
+from pymc_brpl._report import prediction as predictions
+from pymc_brpl._report.contrasts import Method
+from pymc_brpl._report.functions import read_quantities
 from pymc_brpl._report.links import Original
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference import HypothesisTest
@@ -37,6 +42,9 @@ if TYPE_CHECKING:
     from pymc_brpl.simulation import Simulation
 
 __all__ = ["Fit"]
+
+
+IntervalMethod = Literal["profile", "calibrated", "robust"]
 
 
 class _NoTau2(ValueError, AttributeError):
@@ -120,6 +128,18 @@ class Fit:
         """
         return self._series(self._se, "se")
 
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The coefficients' covariance, with the variance parameters taken as known.
+
+        Its diagonal is `se` squared.
+        """
+        se, root = self._se[: self._analysis.p], self._analysis.solution.root
+        known = np.isfinite(se)
+        matrix = np.where(known & known[:, None], root @ root.T, np.nan)
+        np.fill_diagonal(matrix, se**2)
+        return pd.DataFrame(matrix, *[list(self._studies.coefficients)] * 2)
+
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values.copy(), self._studies.names, name=name)
 
@@ -161,7 +181,7 @@ class Fit:
         *,
         ratio: bool = False,
         scale: Original = None,
-        method: Literal["profile", "calibrated", "robust"] = "profile",
+        method: IntervalMethod = "profile",
         cluster: Any = None,
     ) -> pd.DataFrame:
         """Tabulate estimates, standard errors, profile intervals and p-values.
@@ -323,7 +343,8 @@ class Fit:
         level: float = 0.95,
         *,
         scale: Original = None,
-        method: Literal["profile", "calibrated"] = "profile",
+        method: IntervalMethod = "profile",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Pool each subgroup alone: with the fit's penalty and random terms, but no moderators.
 
@@ -334,9 +355,9 @@ class Fit:
         level : float
         scale : {"ratio", "proportion", "correlation"}, optional
             As in `summary`.
-        method : {"profile", "calibrated"}
-            As in `confint`. Subgroups are often small enough to need "calibrated": the profile
-            interval of two studies is enormous.
+        method, cluster
+            As in `summary`. Subgroups are often small enough to need "calibrated": the profile
+            interval of two studies is enormous. A subgroup of one cluster has no robust interval.
 
         Returns
         -------
@@ -348,10 +369,9 @@ class Fit:
             or cluster is for that one alone, and allows for no variation between such.
         """
         link = links.read_link(scale)
-        _checks.choice("method", method, ("profile", "calibrated"))
         from pymc_brpl._report import subgroups
 
-        table = subgroups.table(self._analysis, by, _checks.level(level), method)
+        table = subgroups.table(self._analysis, by, Method.of(level, method, cluster))
         return links.of_means(table, link)
 
     @_job
@@ -363,10 +383,109 @@ class Fit:
         return inference.profile(self._analysis, name, values)
 
     @_job
+    def derived(
+        self,
+        quantities: str | Sequence[str] | Mapping[Any, Callable[[Mapping[str, Any]], Any]],
+        level: float = 0.95,
+        *,
+        null: Any = 0,
+        scale: Original = None,
+        method: IntervalMethod = "profile",
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Give `summary`'s columns for smooth functions of the parameters.
+
+        ``se`` is by the delta method. A monotone function of one parameter has that parameter's
+        limits, and only such a function of a variance keeps the median penalty's centring. A ratio
+        whose denominator may be 0 has infinite limits, with a warning.
+
+        Parameters
+        ----------
+        quantities : str, list of str, or mapping
+            Names of Deterministics of your own model, or a mapping from labels to functions. A
+            function is given a mapping from the names in `params` to PyTensor scalars, on the
+            scales of `params`. A vector gives a row for each element.
+        level : float
+        null : float or list of float
+            The value to test, or one for each row, before `scale` is applied. One that takes a
+            variance of 0 is tested as that is, and one that is impossible has a p-value of 0.
+        scale : {"ratio", "proportion", "correlation"}, optional
+            Take the estimates and limits back from logarithms, logits or Fisher's z.
+        method, cluster
+            As in `summary`. Only a function that is linear in the coefficients takes "calibrated"
+            or "robust".
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> fit = brpl.fit("yi ~ (1 | district)", brpl.datasets.school_calendars(), variance="vi")
+        >>> share = lambda p: p["tau2[district]"] / (p["tau2[district]"] + p["tau2"])
+        >>> fit.derived({"share": share}).round(3)
+               estimate     se  lower  upper  pvalue
+        share     0.677  0.132  0.339  0.893     0.0
+        """
+        link, how, analysis = (
+            links.read_link(scale),
+            Method.of(level, method, cluster),
+            self._analysis,
+        )
+        named = quantities.values() if isinstance(quantities, Mapping) else [""]
+        variables = self._own_variables if any(isinstance(each, str) for each in named) else None
+        estimates = np.append(analysis.profile.beta, analysis.params[analysis.p :])
+        function, labels = read_quantities(quantities, analysis.names, estimates, variables)
+        nulls = read_vector("null", null)
+        if len(nulls) not in (1, len(labels)):
+            raise ValueError(
+                f"null has {len(nulls)} values, for {len(labels)} quantities. Give one, or one for each."
+            )
+        return links.of_means(
+            derived.table(analysis, function, labels, np.resize(nulls, len(labels)), how), link
+        )
+
+    @_job
+    def means(
+        self,
+        by: str,
+        level: float = 0.95,
+        *,
+        versus: Any = None,
+        scale: Original = None,
+        method: IntervalMethod = "profile",
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Give `summary`'s columns for the mean at each level of a categorical moderator.
+
+        A level's mean is the model's, averaged over the fitted rows with all of them set to that
+        level. So it is adjusted for the other moderators, unlike those of `subgroups`.
+
+        Parameters
+        ----------
+        by : str
+            The moderator's column.
+        level : float
+        versus : optional
+            A level, from which each other level's difference is given in place of its mean.
+        scale, method, cluster
+            As in `summary`.
+        """
+        link, how = links.read_link(scale), Method.of(level, method, cluster)
+        table = predictions.means(self._analysis, by, versus, how)
+        return links.of_means(table, link) if versus is None else links.of_differences(table, link)
+
+    @_job
     def predict(
-        self, data: Any = None, level: float = 0.95, *, scale: Original = None
+        self,
+        data: Any = None,
+        level: float = 0.95,
+        *,
+        scale: Original = None,
+        method: IntervalMethod = "profile",
+        cluster: Any = None,
+        prediction: Literal["t", "profile"] = "t",
     ) -> pd.DataFrame:
         """Give the mean effect at given moderators, and the range of a new study's true effect.
+
+        With random terms the new row is in new clusters, and every term adds its variance.
 
         Parameters
         ----------
@@ -377,18 +496,24 @@ class Fit:
         scale : {"ratio", "proportion", "correlation"}, optional
             Take the estimate and all limits back from logarithms, logits or Fisher's z; ``se``
             stays as it was fitted. The estimate is then the median of the true effects.
+        method, cluster
+            For the mean's interval, as in `summary`.
+        prediction : {"t", "profile"}
+            "t" is the usual estimate ± t * sqrt(tau2 + se²), with t on K - p degrees of freedom, or
+            the fewest levels of a term less their coefficients. It takes tau2 as known, so **a 95%
+            interval covers as little as 83%** where the sampling variances are very unequal.
+            "profile", this package's extension, allows for the error in tau2 and covers about 95%
+            or more. Either is widened if need be to hold the mean's interval.
 
         Returns
         -------
         DataFrame
-            The mean's ``estimate``, ``se`` and profile limits ``lower`` and ``upper``; and
-            ``prediction_lower`` and ``prediction_upper``, which are estimate ± t * sqrt(tau2 + se²)
-            with t on K - p degrees of freedom, widened if need be to hold the profile interval.
-            With random terms the new row is in new clusters: every term adds its variance, and t
-            has the fewest levels less their coefficients as its degrees of freedom.
+            The mean's ``estimate``, ``se``, ``lower`` and ``upper``; and ``prediction_lower`` and
+            ``prediction_upper``.
         """
-        link = links.read_link(scale)
-        return links.of_means(tables.predict(self._analysis, data, _checks.level(level)), link)
+        link, how = links.read_link(scale), Method.of(level, method, cluster)
+        _checks.choice("prediction", prediction, predictions.KINDS)
+        return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 
     @_job
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
@@ -402,9 +527,9 @@ class Fit:
             The other rows carry over tau2's profile interval and its test of tau2 = 0.
             With several variance parameters, each has its row, with the ``df`` of its own test.
             Then come ``I2[term]`` for each term, ``I2[rows]`` for the rows' own tau2, and the
-            whole ``I2`` and ``H2``, all without intervals.
+            whole ``I2`` and ``H2``, with profile intervals as by `derived`.
         """
-        return tables.heterogeneity(self._analysis, _checks.level(level))
+        return heterogeneity.heterogeneity(self._analysis, _checks.level(level))
 
     def study_effects(self) -> pd.DataFrame:
         """Describe each study in the light of the others.

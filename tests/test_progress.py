@@ -59,7 +59,7 @@ def test_a_short_job_shows_nothing(capsys, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["bootstrap", "simulate", "summary"])
 def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch):
-    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Search._derivatives
+    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Search.derivatives
     expected, stopped = cases.fit_calendars().summary(), threading.Event()
     if kind != "summary":
         fit.summary()
@@ -73,14 +73,16 @@ def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch
             stopped.wait(30)
         return evaluate(*arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Search, "_derivatives", interrupting)
+    job = {
+        "bootstrap": lambda: fit.test("Intercept", method="bootstrap", n=10**6),
+        "simulate": lambda: fit.simulate(10**6),
+        "summary": fit.summary,
+    }[kind]
+    with monkeypatch.context() as patch:
+        patch.setattr(Search, "derivatives", interrupting)
         patch.setattr(_progress.Job, "end", lambda job: (end(job), stopped.set()))
-        {
-            "bootstrap": lambda: fit.test("Intercept", method="bootstrap", n=10**6),
-            "simulate": lambda: fit.simulate(10**6),
-            "summary": fit.summary,
-        }[kind]()
+        with pytest.raises(KeyboardInterrupt):
+            job()
     assert next(calls) < 1_000  # a single block of replicates takes several times as many
     assert_frame_equal(fit.summary(), expected)
 

@@ -76,17 +76,19 @@ class Evaluation:
         forms = self._differentiate(self.gamma)[1]
         return self._score(forms) + integrated * forms.diagonal(0, 2, 3)[..., :-1].sum(axis=2) / 2
 
-    def derivatives(self, gamma: Array, root: Array) -> tuple[Array, Array]:
+    def derivatives(self, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
         """Give the score and a Hessian, where the coefficients are at a restricted maximum.
 
         `root` is that of their covariance under the restriction. The score is exact, and so is the
         Hessian but for the part of log|H|, which would need traces of the fourth order. That part
-        is taken as a multiple of H, as it is for a Wishart matrix.
+        is taken as a multiple of H, as it is for a Wishart matrix. Last come the derivatives of the
+        score in gamma.
         """
         zv, forms = self._differentiate(gamma)
         h, has_g = self.traces.h, self._penalty != "none"
         second = self._sigma.weigh(zv.swapaxes(1, 2)[:, 0 if has_g else -1 :]).gram.sum(axis=1)
-        following = forms[..., -1, :-1] @ np.linalg.solve(self.root, root)
+        mixed = -np.linalg.solve(self.root.mT, forms[..., -1, :-1].mT).mT
+        following = mixed @ root
         hessian = h / 2 - second + following @ following.mT
         if has_g:
             hessian += stacks.dots(forms[..., :-1, :-1], forms[..., :-1, :-1]) / 2
@@ -94,4 +96,4 @@ class Evaluation:
             slope = np.asarray(self._of_log_det_h)
             length = np.vecdot(slope, np.vecdot(self.traces.inverse, slope[:, None]))
             hessian -= (self._share * length / (12 * h.shape[1]))[:, None, None] * h
-        return self._score(forms), hessian
+        return self._score(forms), hessian, mixed

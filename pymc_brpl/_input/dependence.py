@@ -120,7 +120,9 @@ def _complete(
     }
     dropped = columns.incomplete_rows(gaps, labels, missing)
     dropped |= (numbers["variance"] == 0) & (missing == "drop")
-    columns.report_dropped(labels[dropped].rename("row"), "missing values or a variance of 0, and left as NaN")
+    columns.report_dropped(
+        labels[dropped].rename("row"), "missing values or a variance of 0, and left as NaN"
+    )
     return present & ~dropped
 
 

@@ -102,11 +102,16 @@ def confint(analysis: Analysis, level: float, alternative: Alternative) -> pd.Da
 def mean_limits(analysis: Analysis, design: Array, level: float) -> Array:
     """Give the lower and upper limits of the mean, for each row of a design."""
     level, calibration = _level(level), _calibration(analysis)
-    rows, which = np.unique(design, axis=0, return_inverse=True)
-    limits = np.array([calibration.limits(row, level) for row in rows])[which.ravel()]
+    limits = np.reshape([calibration.limits(row, level) for row in design], (-1, 3))
     if limits[:, 2].any():
         _warn_of_pieces(["the mean"])
     return limits[:, :2]
+
+
+def pvalues(analysis: Analysis, design: Array, null: Array) -> Array:
+    """Test each row of design @ beta against its null value."""
+    calibration = _calibration(analysis)
+    return np.array([calibration.pvalue(*each)[0] for each in zip(design, null, strict=True)])
 
 
 def _warn_of_pieces(names: list[str]) -> None:

@@ -140,7 +140,7 @@ class Graph:
 
     def reads(self, *expressions: Any) -> list[Node]:
         """List the nodes on whose values, and not just shapes, expressions depend directly."""
-        found = set(_sources(expressions))
+        found = set(sources(expressions))
         return [node for value, node in self._by_value.items() if value in found]
 
     def axes(self, name: str, shape: tuple[int, ...]) -> list[list[Any]]:
@@ -210,7 +210,9 @@ def _is_sparse_product(variable: Any) -> bool:
     return is_product and not _is_sparse(variable) and any(map(_is_sparse, node.inputs))
 
 
-def _sources(expressions: Collection[Any]) -> Iterator[Any]:
+def sources(expressions: Collection[Any]) -> Iterator[Any]:
+    """Yield the variables on whose values, and not just shapes, expressions depend."""
+
     def inputs(variable: Any) -> list[Any]:
         node = variable.owner
         return [] if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
@@ -220,7 +222,7 @@ def _sources(expressions: Collection[Any]) -> Iterator[Any]:
 
 def is_random(*expressions: Any) -> bool:
     """Say whether expressions draw random numbers."""
-    return any(isinstance(each.type, RandomType) for each in _sources(expressions))
+    return any(isinstance(each.type, RandomType) for each in sources(expressions))
 
 
 def frozen(expressions: Sequence[Any]) -> list[Any]:

@@ -24,7 +24,7 @@ class Link:
 
     scale: Original
     effects: str  # what the effects must be
-    label: str  # a template for the name of what comes back
+    title: str  # of an axis
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
     reach: float  # the size of effect up to which the inverse keeps values apart
@@ -45,11 +45,11 @@ class Link:
             return self.inverse(np.asarray(values, float))
 
 
-_IDENTITY = Link(None, "effects", "{}", np.asarray, np.asarray, np.inf)
+_IDENTITY = Link(None, "effects", "", np.asarray, np.asarray, np.inf)
 _LINKS = {
-    "ratio": Link("ratio", "log effects", "exp({})", np.log, np.exp, 300),
-    "proportion": Link("proportion", "logits", "expit({})", special.logit, special.expit, 30),
-    "correlation": Link("correlation", "Fisher's z", "tanh({})", np.arctanh, np.tanh, 15),
+    "ratio": Link("ratio", "log effects", "Ratio (log scale)", np.log, np.exp, 300),
+    "proportion": Link("proportion", "logits", "Proportion", special.logit, special.expit, 30),
+    "correlation": Link("correlation", "Fisher's z", "Correlation", np.arctanh, np.tanh, 15),
 }
 
 
@@ -69,6 +69,22 @@ def of_means(table: pd.DataFrame, link: Link) -> pd.DataFrame:
     return table.assign(**{name: link.back(table[name]) for name in _EFFECTS if name in table})
 
 
+def of_differences(table: pd.DataFrame, link: Link) -> pd.DataFrame:
+    """Take back a table of differences, which only logarithms allow."""
+    if link.keeps_differences:
+        return of_means(table, link)
+    _warn_of_differences(table.index, link, "means without versus=")
+    return table.assign(**{name: np.nan for name in _EFFECTS if name in table})
+
+
+def _warn_of_differences(names: Any, link: Link, instead: str) -> None:
+    _checks.warn(
+        f'With scale="{link.scale}", the estimate and limits are NaN for {_checks.quoted(names)}: '
+        f"a slope or a difference in {link.effects} is no {link.scale}. Report it without scale=, "
+        f"or use {instead}."
+    )
+
+
 def are_means(studies: Studies) -> Mask:
     """Mark the intercept, or the indicators that stand in for it by dividing the rows."""
     design = studies.design
@@ -85,11 +101,7 @@ def of_coefficients(table: pd.DataFrame, studies: Studies, link: Link) -> pd.Dat
     values = link.back(table.iloc[cells]).copy()
     if not link.keeps_differences and (lost := ~are_means(studies)).any():
         values[lost] = np.nan
-        _checks.warn(
-            f'With scale="{link.scale}", the estimate and limits are NaN for '
-            f"{_checks.quoted(np.array(studies.coefficients)[lost])}: a slope or a difference in "
-            f"{link.effects} is no {link.scale}. Report it without scale=, or use "
-            f'predict(data, scale="{link.scale}") for the means at chosen moderators.'
-        )
+        instead = f'predict(data, scale="{link.scale}") for the means at chosen moderators'
+        _warn_of_differences(np.array(studies.coefficients)[lost], link, instead)
     table.iloc[cells] = values
     return table

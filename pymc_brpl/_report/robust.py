@@ -73,30 +73,42 @@ def _warn_of_few(names: Any, df: Array) -> None:
         )
 
 
-def _errors(analysis: Analysis, cluster: Any) -> tuple[Array, Array]:
-    """Give each coefficient's standard error and degrees of freedom."""
-    sandwich, solution = _sandwich(analysis, cluster), analysis.solution
-    contrasts, names = solution.root / solution.se[:, None], analysis.studies.coefficients
+def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[Array, Array]:
+    """Give each contrast's standard error and degrees of freedom."""
+    sandwich, se = _sandwich(analysis, cluster), analysis.contrast_se(rows)
+    contrasts = rows @ analysis.solution.root / se[:, None]
     factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
     blind = sandwich.is_blind(contrasts) | (factor < _NO_SPREAD)
     if blind.any():
         _checks.warn(
             f"The robust results are NaN for {_checks.quoted(np.array(names)[blind])}: {_BLIND}"
         )
-    df = np.full(analysis.p, np.nan)
+    df = np.full(len(rows), np.nan)
     df[~blind] = [sandwich.df(row[None]) for row in contrasts[~blind]]
     _warn_of_few(names, df)
-    return np.where(blind, np.nan, factor * solution.se), df
+    return np.where(blind, np.nan, factor * se), df
+
+
+def of_contrasts(
+    analysis: Analysis,
+    rows: Array,
+    names: Any,
+    level: float,
+    cluster: Any,
+    null: Array | None = None,
+) -> pd.DataFrame:
+    """Tabulate rows @ beta, with tests against `null` or else 0."""
+    tail, estimate = (1 - _checks.level(level)) / 2, rows @ analysis.profile.beta
+    se, df = _errors(analysis, rows, names, cluster)
+    half, gap = -special.stdtrit(df, tail) * se, estimate - (0 if null is None else null)
+    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(gap) / se), "df": df}
+    return pd.DataFrame(columns, index=names)
 
 
 def summary(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
     """Tabulate the coefficients with their tests against 0."""
-    tail, beta = (1 - _checks.level(level)) / 2, analysis.params[: analysis.p]
-    se, df = _errors(analysis, cluster)
-    half = -special.stdtrit(df, tail) * se
-    columns = {"estimate": beta, "se": se, "lower": beta - half, "upper": beta + half}
-    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(beta) / se), "df": df}
-    return pd.DataFrame(columns, index=analysis.names[: analysis.p])
+    return of_contrasts(analysis, np.eye(analysis.p), analysis.names[: analysis.p], level, cluster)
 
 
 def confint(
@@ -105,7 +117,7 @@ def confint(
     """Give confidence limits for the coefficients."""
     level, beta = _checks.level(level), analysis.params[: analysis.p]
     _checks.choice("alternative", alternative, ALTERNATIVES)
-    se, df = _errors(analysis, cluster)
+    se, df = _errors(analysis, np.eye(analysis.p), analysis.studies.coefficients, cluster)
     half = -special.stdtrit(df, (1 - level) / (2 if alternative == "two-sided" else 1)) * se
     limits = {
         "lower": -np.inf if alternative == "less" else beta - half,
@@ -122,10 +134,26 @@ def test(analysis: Analysis, null: Null, alternative: Alternative, cluster: Any)
             f'method="robust" is for coefficients, but the null names {held}. Use '
             'method="profile" or method="bootstrap".'
         )
-    sandwich, q = _sandwich(analysis, cluster), len(null.positions)
-    names = [analysis.names[j] for j in null.positions]
-    basis, triangle = np.linalg.qr(analysis.solution.root[null.positions].T)
-    gap = np.linalg.solve(triangle.T, analysis.params[null.positions] - null.values)
+    rows, names = np.eye(analysis.p)[null.positions], [analysis.names[j] for j in null.positions]
+    return joint_test(analysis, rows, null.values, names, cluster, alternative)
+
+
+def joint_test(
+    analysis: Analysis,
+    rows: Array,
+    values: Array,
+    names: list[str],
+    cluster: Any,
+    alternative: Alternative = "two-sided",
+) -> HypothesisTest:
+    """Test rows @ beta = values in the same way."""
+    sandwich, q, gaps = (
+        _sandwich(analysis, cluster),
+        len(rows),
+        rows @ analysis.profile.beta - values,
+    )
+    basis, triangle = np.linalg.qr((rows @ analysis.solution.root).T)
+    gap = np.linalg.solve(triangle.T, gaps)
     _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)
     enough = len(sandwich.scores) > q
     if enough and (sandwich.is_blind(basis.T).any() or lengths.min() < _NO_SPREAD):
@@ -140,6 +168,6 @@ def test(analysis: Analysis, null: Null, alternative: Alternative, cluster: Any)
     statistic = float(np.sum((directions @ gap / lengths) ** 2) * df / (df + q - 1) / q)
     if alternative == "two-sided":
         return HypothesisTest(statistic, q, float(special.fdtrc(q, df, statistic)), 0.0, df)
-    t = np.sign(analysis.params[null.positions[0]] - null.values[0]) * np.sqrt(statistic)
+    t = np.sign(gaps[0]) * np.sqrt(statistic)
     pvalue = special.stdtr(df, t if alternative == "less" else -t)
     return HypothesisTest(statistic, q, float(pvalue), 0.0, df)

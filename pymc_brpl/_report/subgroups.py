@@ -15,12 +15,15 @@ from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.encoding import INTERCEPT
 from pymc_brpl._input.studies import Studies
-from pymc_brpl._report import clusters
+from pymc_brpl._report import clusters, contrasts, robust
 from pymc_brpl._report.clusters import Grouping
+from pymc_brpl._report.contrasts import Method
 from pymc_brpl._report.influence import MAX_REFITS
 from pymc_brpl._report.pooling import identifiable
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference import HypothesisTest
+
+_MEAN = ["estimate", "lower", "upper", "pvalue"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Subgroup:
     studies: Studies
     analysis: Analysis | None
     left_out: list[str]  # the variance parameters that the rows have, but cannot identify
-    method: str
+    method: Method  # with the codes of its own rows' clusters
 
     @property
     def estimate(self) -> float:
@@ -46,7 +49,7 @@ class Subgroup:
         """Give the statistic at values of the mean, which crosses χ²'s cut-off at the limits."""
         if self.analysis is None:
             return ((means - self.estimate) / self._lone_se) ** 2
-        if self.method == "profile":
+        if self.method.name == "profile":
             return self.analysis.profile.hold_each(np.ones(1), means).ratio
         from pymc_brpl._montecarlo import calibrated
 
@@ -54,28 +57,34 @@ class Subgroup:
         tests = (calibrated.test(self.analysis, null, "two-sided") for null in nulls)
         return special.chdtri(1, [each.pvalue for each in tests])
 
-    def limits(self, level: float) -> Array:
-        """Give the limits of the mean."""
-        z = critical_value(level)
+    def mean(self, tested: bool) -> pd.Series:
+        """Give the mean's estimate and limits, and if it is `tested` its p-value."""
+        method, index = self.method, pd.Index([self.label])
+        if method.name == "robust" and (self.analysis is None or np.ptp(method.cluster) == 0):
+            _checks.warn(f'The robust results are NaN for "{self.label}", which has one cluster.')
+            return pd.Series([self.estimate, *[np.nan] * 3], _MEAN)
         if self.analysis is None:
-            return self.estimate + z * self._lone_se * np.array([-1, 1])
-        if self.method == "calibrated":
-            from pymc_brpl._montecarlo import calibrated
-
-            return calibrated.mean_limits(self.analysis, np.ones((1, 1)), level)[0]
-        lower, upper, split = self.analysis.profile.limits(np.ones((1, 1)), z**2)
-        inference.warn_of_pieces([self.label] * bool(split[0]), "the mean in ")
-        limits = pd.DataFrame({"lower": lower, "upper": upper}, [self.label])
-        return inference.warn_of_unfound(limits, "the mean in ").to_numpy()[0]
+            half, ratio = critical_value(method.level) * self._lone_se, self.ratio(np.zeros(1))[0]
+            return pd.Series(
+                [*(self.estimate + half * np.array([0, -1, 1])), special.chdtrc(1, ratio)], _MEAN
+            )
+        null = np.zeros(1) if tested else None
+        return (
+            contrasts.table(self.analysis, np.ones((1, 1)), index, method, null, "the mean in ")
+            .iloc[0]
+            .reindex(_MEAN)
+        )
 
 
 def divide(
-    analysis: Analysis, by: Any, method: str, purpose: str
+    analysis: Analysis, by: Any, method: Method, purpose: str
 ) -> tuple[Grouping, list[Subgroup]]:
     """Fit each subgroup alone, with one mean and the terms that it identifies."""
     analysis.require_meta_analysis(purpose, flat=True)
-    if method == "calibrated":
+    if method.name == "calibrated":
         analysis.studies.require_simple('method="calibrated"', 'Use method="profile".')
+    if method.name == "robust":
+        method = method._replace(cluster=clusters.clusters(analysis.studies, method.cluster).codes)
     grouping = clusters.grouping_by(analysis.studies, "by", by, blanks_apart=True)
     if len(grouping.labels) > MAX_REFITS:
         raise ValueError(
@@ -92,7 +101,8 @@ def divide(
         except ValueError as error:
             raise ValueError(f'The subgroup "{label}" cannot be fitted. {error}') from None
         lost = [name for name in _present(rows) if name not in part.names]
-        found.append(Subgroup(label, part, alone, lost, method))
+        own = None if method.cluster is None else method.cluster[grouping.codes == code]
+        found.append(Subgroup(label, part, alone, lost, method._replace(cluster=own)))
     return grouping, found
 
 
@@ -113,7 +123,7 @@ def moderators_vary(studies: Studies, codes: np.ndarray) -> bool:
     return not np.array_equal(studies.design, studies.design[first[codes]])
 
 
-def table(analysis: Analysis, by: Any, level: float, method: str) -> pd.DataFrame:
+def table(analysis: Analysis, by: Any, method: Method) -> pd.DataFrame:
     """Tabulate the subgroups."""
     grouping, subgroups = divide(analysis, by, method, "subgroups")
     studies = analysis.studies
@@ -131,25 +141,20 @@ def table(analysis: Analysis, by: Any, level: float, method: str) -> pd.DataFram
         if fitted is not None and part.tau2_position is not None:
             tau2 = float(part.tau2(fitted.profile.natural))
         own = {} if fitted is None else dict(zip(fitted.names, fitted.params, strict=True))
-        pvalue = special.chdtrc(1, each.ratio(np.zeros(1))[0])
-        if np.isnan(pvalue):
-            inference.warn_of_unfound(
-                pd.DataFrame({"pvalue": pvalue}, [each.label]), "the mean in "
-            )
         status = f"without {', '.join(each.left_out)}" if each.left_out else "ok"
-        mean = [len(part.effect), each.estimate, *each.limits(level), pvalue]
+        mean = [len(part.effect), *each.mean(tested=True)]
         rows.append([*mean, tau2, *(own.get(name, np.nan) for name in others), status])
-    columns = ["studies", "estimate", "lower", "upper", "pvalue", "tau2", *others, "status"]
+    columns = ["studies", *_MEAN, "tau2", *others, "status"]
     return pd.DataFrame(rows, grouping.labels, columns)
 
 
 def difference(
-    analysis: Analysis, grouping: Grouping, subgroups: list[Subgroup]
+    analysis: Analysis, grouping: Grouping, subgroups: list[Subgroup], method: Method
 ) -> tuple[HypothesisTest, bool]:
     """Test that the subgroups have one mean, and say whether that took one model of them all."""
-    if clusters.cut_by(analysis.studies, grouping.codes) is None:
+    if method.name != "robust" and clusters.cut_by(analysis.studies, grouping.codes) is None:
         return _separately(subgroups), False
-    return _jointly(analysis, grouping), True
+    return _jointly(analysis, grouping, method), True
 
 
 def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
@@ -175,12 +180,27 @@ def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
 
 
-def _jointly(analysis: Analysis, grouping: Grouping) -> HypothesisTest:
+def _jointly(analysis: Analysis, grouping: Grouping, method: Method) -> HypothesisTest:
     """Test that correlated subgroups have one mean, as the only moderator of all the rows."""
     design = np.eye(len(grouping.labels))[grouping.codes]
     design[:, 0] = 1
     names = tuple(f"subgroup {code}" for code in range(len(grouping.labels)))
     studies = replace(analysis.studies, design=design, coefficients=names, encoding=None)
     joint = _analyse(analysis, identifiable(studies))
-    null = inference.read_null(joint, dict.fromkeys(names[1:], 0), "two-sided")
-    return inference.test(joint, null, "two-sided", "profile")
+    return all_equal(joint, design[np.unique(grouping.codes, return_index=True)[1]], method)
+
+
+def all_equal(analysis: Analysis, rows: Array, method: Method) -> HypothesisTest:
+    """Test that a model's means at some rows of its design are equal.
+
+    Calibration serves only for two of them, and the profile for more.
+    """
+    gaps, df = rows[1:] - rows[0], len(rows) - 1
+    if method.name == "robust":
+        return robust.joint_test(analysis, gaps, np.zeros(df), ["the subgroups"], method.cluster)
+    statistic = float(analysis.profile.hold(gaps[None], np.zeros((1, df))).ratio[0])
+    if method.name == "calibrated" and df == 1:
+        from pymc_brpl._montecarlo import calibrated
+
+        return HypothesisTest(statistic, 1, calibrated.pvalues(analysis, gaps, np.zeros(1))[0])
+    return HypothesisTest(statistic, df, float(special.chdtrc(df, statistic)))

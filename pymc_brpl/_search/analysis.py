@@ -40,21 +40,29 @@ class Analysis:
             studies.parameters,
             studies.design.shape[1],
         )
-        self._layout = layout
-        used: Penalty = "none" if densities is not None and densities.holds_penalty else penalty
-        likelihood = (
-            Simple(studies, used) if studies.is_simple else Multilevel(studies, used, self.layout)
-        )
-        if densities is None or densities.on_coefficients is None:
-            objective = Objective(likelihood, self.parameters, densities)
-        else:
-            objective = SearchedObjective(likelihood, self.parameters, densities)
-        self.profile: Profile = Line(objective) if studies.is_simple else Space(objective, studies)
+        self._layout, self._densities = layout, densities
+        self.profile: Profile = Line(self._objective(True)) if studies.is_simple else self.space
         own = to_own(self.parameters, self.profile.natural)
         own = own if densities is None else own.clip(*densities.bounds)
         self.estimable = np.append(self.is_estimable(np.eye(self.p)), np.ones(len(own), dtype=bool))
         self.params = np.where(self.estimable, np.append(self.profile.beta, own), np.nan)
         self.calibration: Any = None  # what method="calibrated" has simulated, once it has run
+
+    def _objective(self, simple: bool) -> Objective:
+        studies, priors = self.studies, self._densities
+        penalty: Penalty = "none" if priors is not None and priors.holds_penalty else self.penalty
+        likelihood = (
+            Simple(studies, penalty) if simple else Multilevel(studies, penalty, self.layout)
+        )
+        is_quadratic = priors is None or priors.on_coefficients is None
+        return (Objective if is_quadratic else SearchedObjective)(
+            likelihood, self.parameters, priors
+        )
+
+    @functools.cached_property
+    def space(self) -> Space:
+        """The search that serves any terms. Simple studies need it only for derived quantities."""
+        return Space(self._objective(False), self.studies)
 
     def is_estimable(self, contrasts: Array) -> Mask:
         """Mark the contrasts that the data determine, with any priors."""

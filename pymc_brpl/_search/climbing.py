@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 
-# Takes points and the numbers of their climbs, and gives values, gradients and Hessians.
-Function = Callable[[Array, np.ndarray], tuple[Array, Array, Array]]
+# Takes points and the numbers of their climbs, and gives `bordered` Hessians.
+Function = Callable[[Array, np.ndarray], Array]
 
 _ROUNDS = 250
 _WIDEST = 4.0  # the greatest radius
@@ -38,6 +38,17 @@ class Tops(NamedTuple):
     converged: Mask
 
 
+def bordered(value: Array, gradient: Array, hessian: Array) -> Array:
+    """Put each gradient under its Hessian, and the value in the corner, to make one array."""
+    whole = np.empty((len(value), gradient.shape[1] + 1, gradient.shape[1] + 1))
+    whole[:, :-1, :-1], whole[:, -1, :-1], whole[:, -1, -1] = hessian, gradient, value
+    return whole
+
+
+def _parts(whole: Array) -> tuple[Array, Array, Array]:
+    return whole[:, -1, -1], whole[:, -1, :-1], whole[:, :-1, :-1]
+
+
 def climb(
     f: Function,
     start: Array,
@@ -53,7 +64,7 @@ def climb(
     With `level`, a climb may stop as soon as its distance from that height is known closely.
     """
     x, rows = np.clip(start, lower, upper), np.arange(len(start))
-    value, gradient, hessian = f(x, rows)
+    value, gradient, hessian = _parts(f(x, rows))
     tops = Tops(x.copy(), value.copy(), np.zeros(len(x), dtype=bool))
     learnt, radius, last = np.zeros_like(hessian), np.ones(len(x)), np.full(len(x), np.inf)
     best, going = np.full(task.max() + 1, -np.inf), _is_finite(value, hessian)
@@ -85,7 +96,7 @@ def climb(
         (on,) = np.nonzero(going)
         if not len(on):
             break
-        new, step = f(trial[on], rows[on]), trial[on] - x[on]
+        new, step = _parts(f(trial[on], rows[on])), trial[on] - x[on]
         rise, length = new[0] - value[on], np.abs(step).max(axis=1)
         finite = _is_finite(new[0], new[2])
         taken = finite & (rise > np.where(gain[on] < _UNSEEN, -_ROUNDING, 0))

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from scipy import linalg
 
 from pymc_brpl._checks import Array
 from pymc_brpl._input.parameters import Parameter
@@ -43,7 +46,7 @@ class SearchedObjective(Objective):
         beta, value = self._modes(part, np.empty((0, p)), np.empty((len(natural), 0)))
         return part._replace(value=value, beta=beta)
 
-    def held(self, part: Slice, contrasts: Array, values: Array) -> Array:
+    def held(self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0) -> Array:
         q, p = contrasts.shape[-2:]
         if not q:
             return super().held(part, contrasts, values)
@@ -56,7 +59,7 @@ class SearchedObjective(Objective):
         return self._held_modes(part, flat(contrasts, (q, p)), flat(values, (q,)))[1].reshape(shape)
 
     def restricted(
-        self, part: Slice, contrasts: Array, values: Array
+        self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0
     ) -> tuple[Array, Array, Array]:
         beta, heights = self._held_modes(part, contrasts, values)
         gamma = np.linalg.solve(self.squares.transform, (beta - self.squares.origin).T).T
@@ -85,7 +88,12 @@ class SearchedObjective(Objective):
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
         """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""
-        p, pivots = len(self._ease), np.abs(contrasts * self._ease).argmax(axis=1)
+        p = len(self._ease)
+        pivots = (
+            linalg.qr(contrasts * self._ease, mode="r", pivoting=True)[1][: len(contrasts)]
+            if len(contrasts)
+            else np.empty(0, int)
+        )
         free = np.setdiff1d(np.arange(p), pivots)
         base, basis = np.zeros((len(values), p)), np.eye(p)[:, free]
         base[:, pivots] = np.linalg.solve(contrasts[:, pivots], values.T).T

@@ -6,6 +6,7 @@ narrower than 1, so a grid with a fixed step shows every maximum.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -191,17 +192,26 @@ class Line(Profile):
         return np.vstack([self.beta, part.beta[self.ratio(part.value) < cut]])
 
     def _contrast_limits(self, contrasts: Array, cut: float) -> Array:
-        pieces = self._pieces(cut)
-        return in_chunks(lambda c: self._extremes(c, cut, pieces), _CONTRAST_COST, contrasts)
+        extremes = functools.partial(self._extremes, cut, self._pieces(cut))
+        return in_chunks(extremes, _CONTRAST_COST, contrasts)
 
-    def _extremes(self, contrasts: Array, cut: float, pieces: Array) -> Array:
+    def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
+        extremes = functools.partial(self._extremes, cut, self._pieces(cut))
+        return in_chunks(extremes, _CONTRAST_COST, contrasts, added)[:, :2]
+
+    def _extremes(
+        self, cut: float, pieces: Array, contrasts: Array, added: Array | None = None
+    ) -> Array:
         """Take the extremes of estimate ± se * sqrt(cut - ratio) over each range of tau2."""
         directions = contrasts @ self.squares.transform
 
         def reach(part: Slice) -> Array:
             centre = directions @ part.gamma.T
             room = np.sqrt(np.maximum(cut - self.ratio(part.value), 0))
-            half = np.linalg.norm(directions @ part.root, axis=2).T * room
+            half = np.linalg.norm(directions @ part.root, axis=2).T
+            if added is not None:
+                half = np.hypot(half, np.sqrt(self.objective.noise(part.natural, added[:, None])))
+            half = half * room
             return np.vstack([half - centre, half + centre])
 
         extremes = []

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ _BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
 _MOST_PEAKS, _MOST_SCATTERED = 8, 12  # starts under one null
 _FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
 _GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
+_LITTLE = 1e-3  # of a chart's unit of variance
 _DEAR = 10  # with fewer points than this in the budget, every null uses the unrestricted scan
 # Distances from which a coordinate is tried on its face, with the loss that is put down to rounding.
 _SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
@@ -33,11 +36,11 @@ class Tasks(NamedTuple):
     contrasts: Array  # (tasks, equations, p); a single equation of zeros holds nothing
     values: Array
     outcome: np.ndarray | None = None  # which set of effects each task is for
+    added: Array | None = None  # for predictions: see `Objective.noise`
 
     def take(self, rows: np.ndarray) -> Tasks:
         """Select tasks."""
-        outcome = None if self.outcome is None else self.outcome[rows]
-        return Tasks(self.regions.take(rows), self.contrasts[rows], self.values[rows], outcome)
+        return Tasks(self.regions.take(rows), *(None if a is None else a[rows] for a in self[1:]))  # type: ignore[arg-type]
 
 
 class Peaks(NamedTuple):
@@ -70,6 +73,9 @@ class Search:
         self.atlas, self.objective = atlas, atlas.objective
         self._likelihood = atlas.objective.likelihood
         self._affordable = _BUDGET / atlas.layout.plan.nanoseconds
+        self.cost = (
+            2 * self._likelihood.floats + self.objective.has_priors * 4 * len(atlas.even) ** 4
+        )
         self._scattered: dict[bool, Array] = {}
         self._whole: tuple[Array, Slice] | None = None
 
@@ -91,29 +97,72 @@ class Search:
         """Evaluate the objective at each task's coordinates, with the coefficients free."""
         return self.objective.at(*tasks.regions.point(x), tasks.outcome)
 
-    def _derivatives(self, tasks: Tasks, x: Array) -> Array:
-        """Give each Hessian, bordered by its gradient, with the value in the corner."""
+    def derivatives(
+        self, tasks: Tasks, x: Array, moves: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Give each task's objective at its coordinates, with the gradient and a Hessian.
+
+        With `moves`, there are further coordinates: one for each column, by which the values move.
+        """
         regions, objective, unit = tasks.regions, self.objective, self.objective.squares.unit
         natural, theta = regions.point(x)
         at = self._likelihood.evaluate(theta, tasks.outcome)
         part = objective.quadratic(natural, at.value, at.gamma, at.root)
-        value, gamma, root = objective.restricted(part, tasks.contrasts, tasks.values)
-        rank = at.gamma.shape[1]
-        score, hessian = at.derivatives(gamma[:, :rank], root[:, :rank])
-        gradient, hessian = regions.derivatives(x, score / unit, hessian / unit**2)
+        noise, rank = objective.noise(natural, tasks.added), at.gamma.shape[1]
+        value, gamma, root = objective.restricted(part, tasks.contrasts, tasks.values, noise)
+        score, hessian, mixed = at.derivatives(gamma[:, :rank], root[:, :rank])
+        score, hessian, mixed = score / unit, hessian / unit**2, mixed @ part.root[:, :rank] / unit
+        if tasks.added is not None:
+            score, hessian = self._with_noise(tasks, part, noise, score, hessian, mixed)
+        gradient, hessian, jacobian = regions.derivatives(x, score, hessian)
         if objective.has_priors and x.size:
+            slope, curvature = self._of_priors(regions, x, objective.squares.beta(gamma))
+            gradient, hessian = gradient + slope, hessian + curvature
+        if moves is None or not len(moves):
+            return value, gradient, hessian
 
-            def priors(points: Array) -> Array:
-                each = np.arange(len(x)).repeat(points.shape[1])
-                natural, _ = regions.take(each).point(points.reshape(len(each), -1))
-                beta = objective.squares.beta(gamma)[each]
-                return objective.on_parameters(natural, beta).reshape(len(x), 1, -1)
+        def held(steps: Array) -> Array:
+            values = tasks.values[:, None] + steps @ moves.T
+            return objective.held(
+                part.take(np.arange(len(x))[:, None]), tasks.contrasts[:, None], values
+            )[:, None]
 
-            slope, curvature = differences(priors, x, regions.lower, regions.upper)
-            gradient, hessian = gradient + slope[:, 0], hessian + curvature[:, 0]
-        bordered = np.empty((len(x), x.shape[1] + 1, x.shape[1] + 1))
-        bordered[:, :-1, :-1], bordered[:, -1, :-1], bordered[:, -1, -1] = hessian, gradient, value
-        return bordered
+        anywhere = np.full(tasks.values.shape, np.inf)
+        slope, curvature = differences(held, 0 * tasks.values, -anywhere, anywhere)
+        whitened = tasks.contrasts @ objective.squares.transform @ part.root
+        across = jacobian.mT @ mixed @ np.linalg.pinv(whitened) @ moves
+        return (
+            value,
+            np.hstack([gradient, slope[:, 0]]),
+            np.block([[hessian, across], [across.mT, curvature[:, 0]]]),
+        )
+
+    def _with_noise(
+        self, tasks: Tasks, part: Slice, noise: Array, score: Array, hessian: Array, mixed: Array
+    ) -> tuple[Array, Array]:
+        """Add to the derivatives in θ what comes from the variance of a new row's effect."""
+        assert tasks.added is not None
+        contrast = tasks.contrasts[:, 0]
+        whitened = np.vecdot(part.root.mT, (contrast @ self.objective.squares.transform)[:, None])
+        variance = np.maximum(np.vecdot(whitened, whitened) + noise, np.finfo(float).tiny)
+        weighted = (np.vecdot(contrast, part.beta) - tasks.values[:, 0]) / variance
+        rise = (
+            weighted[:, None] * np.linalg.solve(self.atlas.layout.whiten.T, tasks.added[:, :-1].T).T
+        )
+        cross = np.vecdot(mixed, whitened[:, None])[..., None] * rise[:, None]
+        bend = (cross + cross.mT - rise[..., None] * rise[:, None]) / variance[:, None, None]
+        return score + weighted[:, None] * rise / 2, hessian + bend
+
+    def _of_priors(self, regions: Regions, x: Array, beta: Array) -> tuple[Array, Array]:
+        """Differentiate the priors in the coordinates, with the coefficients held."""
+
+        def priors(points: Array) -> Array:
+            each = np.arange(len(x)).repeat(points.shape[1])
+            natural, _ = regions.take(each).point(points.reshape(len(each), -1))
+            return self.objective.on_parameters(natural, beta[each]).reshape(len(x), 1, -1)
+
+        slope, curvature = differences(priors, x, regions.lower, regions.upper)
+        return slope[:, 0], curvature[:, 0]
 
     def climb(
         self,
@@ -125,13 +174,12 @@ class Search:
     ) -> Peaks:
         """Climb from each start, under the task of that number. Exact climbs all go to the end."""
         rivals = np.arange(len(task)) if tolerance == EXACT else task
-        d, each = start.shape[1], tasks.take(task)
-        cost = self._likelihood.floats * 2 + self.objective.has_priors * 4 * d**4
+        each = tasks.take(task)
 
-        def f(x: Array, rows: np.ndarray) -> tuple[Array, Array, Array]:
-            both = in_chunks(lambda x, rows: self._derivatives(each.take(rows), x), cost, x, rows)
-            return both[:, -1, -1], both[:, -1, :-1], both[:, :-1, :-1]
+        def some(x: Array, rows: np.ndarray) -> Array:
+            return climbing.bordered(*self.derivatives(each.take(rows), x))
 
+        f = functools.partial(in_chunks, some, self.cost)
         lower, upper = each.regions.lower, each.regions.upper
         with self.atlas.layout.arithmetic():
             x, height, converged = climbing.climb(f, start, lower, upper, rivals, tolerance, level)
@@ -159,11 +207,14 @@ class Search:
     def _held(self, tasks: Tasks, part: Slice, points: np.ndarray) -> Array:
         """Give each task's objective at its own row of points in a slice."""
 
-        def some(points: np.ndarray, contrasts: Array, values: Array) -> Array:
-            return self.objective.held(part.take(points), contrasts[:, None], values[:, None])
+        def some(rows: np.ndarray) -> Array:
+            own, added = part.take(points[rows]), tasks.added
+            noise = self.objective.noise(own.natural, None if added is None else added[rows, None])
+            return self.objective.held(
+                own, tasks.contrasts[rows, None], tasks.values[rows, None], noise
+            )
 
-        cost = 4 * points.shape[1] * part.root[0].size
-        return in_chunks(some, cost, points, tasks.contrasts, tasks.values)
+        return in_chunks(some, 4 * points.shape[1] * part.root[0].size, np.arange(len(points)))
 
     def _scanned_starts(self, tasks: Tasks) -> Iterator[tuple[np.ndarray, Array]]:
         """Yield the numbers of tasks, and θ at the peaks of their scans."""
@@ -247,7 +298,34 @@ class Search:
         lost = np.isnan(theta).any(axis=1)
         starts = tasks.regions.take(task[~lost]).locate(theta[~lost])
         peaks = self.climb(tasks, task[~lost], starts, tolerance)
+        if self.objective.has_priors and self.atlas.sets:
+            peaks = self._turn(tasks, peaks, tolerance)
         return peaks._replace(converged=peaks.converged & ~np.isin(peaks.task, task[lost]))
+
+    def _turn(self, tasks: Tasks, peaks: Peaks, tolerance: float) -> Peaks:
+        """Climb again from each best point at which a polar row has the length 0.
+
+        There its angles do nothing, and may point away from where the objective rises. So the
+        effect is given a little variance, and made a copy of each other effect or of its negative.
+        """
+        best, starts = peaks.best(), []
+        small = _LITTLE * self.atlas.chart(()).unit ** 2
+        for task, natural in zip(
+            best.task, tasks.regions.take(best.task).point(best.x)[0], strict=True
+        ):
+            for positions in self.atlas.sets:
+                for i, j in itertools.permutations(range(len(positions)), 2):
+                    a = positions[i, i]
+                    for sign in (-1, 1) if natural[a] < small[a] else ():
+                        turned = natural.copy()
+                        turned[positions[i]] = sign * natural[positions[j]]
+                        turned[[a, positions[i, j]]] = small[a], sign
+                        starts.append([task, *self.atlas.layout.theta(turned)])
+        if not starts:
+            return peaks
+        task, theta = np.array(starts)[:, 0].astype(int), np.array(starts)[:, 1:]
+        more = self.climb(tasks, task, tasks.regions.take(task).locate(theta), tolerance)
+        return Peaks(*map(np.concatenate, zip(peaks, more, strict=True)))
 
     def snap(self, tasks: Tasks, peaks: Peaks) -> Peaks:
         """Make exact the variances of 0 and the correlations of ±1 that climbs have approached."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import Parameter, Scale
+from pymc_brpl._input.parameters import Parameter, Scale, to_linear
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
 
@@ -84,9 +84,16 @@ class Objective:
             return np.zeros(len(natural))
         return self._on_parameters(natural)
 
+    def noise(self, natural: Array, added: Array | None) -> Any:
+        """Give the variance of new rows' true effects: `added` times the linear values and 1."""
+        if added is None:
+            return 0.0
+        linear = to_linear(self.parameters, natural)
+        return (np.vecdot(added[..., :-1], linear) + added[..., -1]).clip(0)
+
     def greatest(self, contrasts: Array) -> Array:
         """Give the greatest value that the priors' bounds allow each contrast."""
-        return np.where(contrasts.any(axis=1), np.inf, 0.0)
+        return np.full(len(contrasts), np.inf)
 
     def spikes(self, natural: Array, positive: Any) -> list[int]:
         """List the parameters whose prior grows without bound at an end that the data allow."""
@@ -119,39 +126,51 @@ class Objective:
         shift = (root @ triangle[:, :p, p:])[..., 0]
         return value - triangle[:, p, p] ** 2 / 2, gamma + shift, root
 
-    def held(self, part: Slice, contrasts: Array, values: Array) -> Array:
+    def held(self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0) -> Array:
         """Give the maximum where contrasts @ beta = values, each a stack of q equations.
 
-        The stacks' leading axes broadcast against those of the slice.
+        The stacks' leading axes broadcast against those of the slice. A single equation may hold
+        only up to an error with the variance `noise`.
         """
         if not contrasts.shape[-2]:
             return np.broadcast_to(
                 part.value, np.broadcast_shapes(part.value.shape, values.shape[:-1])
             )
         with np.errstate(over="ignore", invalid="ignore"):
-            distance = self._distance(part, contrasts, values)[0]
+            distance = self._distance(part, contrasts, values, noise)[0]
             return np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)
 
     def restricted(
-        self, part: Slice, contrasts: Array, values: Array
+        self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0
     ) -> tuple[Array, Array, Array]:
         """Give the same for each point of a quadratic slice; its gamma; and a covariance root."""
-        if not contrasts.any():
+        if not (contrasts.any() or np.any(noise)):
             return part.top, part.gamma, part.root
-        distance, axes = self._distance(part, contrasts, values)
+        distance, axes = self._distance(part, contrasts, values, noise)
         moves = part.root @ axes
         height = np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)
-        return height, part.gamma - np.vecdot(moves, distance[:, None]), part.root - moves @ axes.mT
+        share = (
+            1 / (1 + np.sqrt((1 - np.sum(axes**2, axis=1, keepdims=True)).clip(0)))
+            if np.any(noise)
+            else 1
+        )
+        return (
+            height,
+            part.gamma - np.vecdot(moves, distance[:, None]),
+            part.root - share * moves @ axes.mT,
+        )
 
-    def _distance(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
+    def _distance(
+        self, part: Slice, contrasts: Array, values: Array, noise: Any
+    ) -> tuple[Array, Array]:
         """Give the estimates' distance from the equations, along orthonormal whitened axes."""
         directions = contrasts @ self.squares.transform
         gap = np.vecdot(directions, part.gamma[..., None, :])
         gap = gap - (values - contrasts @ self.squares.origin)
         whitened = directions @ part.root
         if gap.shape[-1] == 1:
-            se = np.sqrt(np.vecdot(whitened, whitened))
-            se = np.where(contrasts.any(axis=-1), se, 1.0)  # 0 = 0 holds nothing
+            se = np.sqrt(np.vecdot(whitened, whitened) + np.asarray(noise)[..., None])
+            se = np.where(se == 0, 1.0, se)  # 0 = 0 holds nothing
             return gap / se, (whitened / se[..., None]).mT
         axes, triangle = np.linalg.qr(whitened.mT)
         return np.linalg.solve(triangle.mT, gap[..., None])[..., 0], axes

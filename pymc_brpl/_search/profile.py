@@ -95,6 +95,13 @@ class Profile(ABC):
         return Limits(lower, upper, split > 0)
 
     @abstractmethod
+    def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
+        """Take the extremes over θ of mean ± sqrt(noise + se²) * sqrt(cut - ratio), as two columns.
+
+        The objective must be quadratic. `added` is as in `Objective.noise`.
+        """
+
+    @abstractmethod
     def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
         """Give the same as columns. Parameters are on their natural scales."""
 

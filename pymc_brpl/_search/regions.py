@@ -127,8 +127,8 @@ class Regions:
         natural = np.where(atlas.is_variance, variances[:, atlas.row], cosines)
         return natural, (inner @ inner.mT)[:, atlas.row, atlas.column]
 
-    def derivatives(self, x: Array, score: Array, hessian: Array) -> tuple[Array, Array]:
-        """Carry a gradient and a Hessian in θ over to the coordinates."""
+    def derivatives(self, x: Array, score: Array, hessian: Array) -> tuple[Array, Array, Array]:
+        """Carry a gradient and a Hessian in θ over to the coordinates, and give the Jacobian."""
         row, column, sizes = self.atlas.row, self.atlas.column, self._sizes(x)
         # First to the entries of L.
         if self.atlas.sets:
@@ -142,6 +142,7 @@ class Regions:
         score = (score[:, None] @ jacobian)[:, 0]
         hessian = jacobian.mT @ hessian @ jacobian + curvature
         # Then to x.
+        outer = jacobian
         slopes = np.where(self.charts.is_log[self.chart], sizes, self._unit * np.cosh(x))
         jacobian, curvature = (each[:, None] * np.eye(len(row)) for each in (slopes, score * sizes))
         for rows, slots, direct in self._polar:
@@ -149,7 +150,8 @@ class Regions:
             cells = np.ix_(rows, places, places)
             jacobian[cells], second = self._polar_derivatives(x, rows, slots, direct)
             curvature[cells] = np.einsum("me,mest->mst", score[rows][:, places], second)
-        return (score[:, None] @ jacobian)[:, 0], jacobian.mT @ hessian @ jacobian + curvature
+        hessian = jacobian.mT @ hessian @ jacobian + curvature
+        return (score[:, None] @ jacobian)[:, 0], hessian, outer @ jacobian
 
     def _polar_derivatives(
         self, x: Array, rows: np.ndarray, slots: np.ndarray, direct: Mask

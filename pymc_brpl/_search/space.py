@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.parameters import correlations
 from pymc_brpl._input.studies import Studies
@@ -20,6 +20,7 @@ from pymc_brpl._search.surveys import Findings, Quantities, Survey
 _USUAL = critical_value(0.95) ** 2
 _SAME_PEAK = 1e-6  # in height
 _MOST_PEAKS = 6
+_NEARLY = 0.9
 _BATCH = 200  # hypotheses or quantities at a time
 
 
@@ -40,7 +41,7 @@ class Space(Profile):
         atlas = Atlas(studies, objective, self.theta if np.isfinite(self.maximum) else None)
         if np.median(atlas.noise / self.search.atlas.noise) < 1e-2:
             self.search = Search(atlas)
-            peaks = self._find_maximum(list(self._peaks))
+            peaks = self._find_maximum(list(self.peaks))
         if not (np.isfinite(self.maximum) and peaks.converged[0]):
             raise self._no_maximum(objective.parameters[self._culprit(peaks.x[0])].name)
         for a in objective.spikes(self.natural, atlas.positive):
@@ -57,9 +58,9 @@ class Space(Profile):
         with np.errstate(invalid="ignore"):
             distinct = (np.diff(peaks.height) < -_SAME_PEAK) & peaks.converged[1:]
         peaks = search.snap(whole, peaks.take(np.flatnonzero([True, *distinct])[:_MOST_PEAKS]))
-        natural, self._peaks = whole.regions.take(peaks.task).point(peaks.x)
-        self._at_peaks = self.objective.at(natural, self._peaks)
-        self.theta, self.best = self._peaks[0], Slice(*(each[0] for each in self._at_peaks))
+        natural, self.peaks = whole.regions.take(peaks.task).point(peaks.x)
+        self._at_peaks = self.objective.at(natural, self.peaks)
+        self.theta, self.best = self.peaks[0], Slice(*(each[0] for each in self._at_peaks))
         return peaks
 
     def _culprit(self, x: Array) -> int:
@@ -89,9 +90,9 @@ class Space(Profile):
         partners -= set(asked.parameter)
         quantities = asked.joined(Quantities.of(asked.contrasts[:0], sorted(partners)))
         count = len(quantities.parameter)
-        findings = [Findings(self._at_peaks.natural, self._peaks) for _ in range(count)]
+        findings = [Findings(self._at_peaks.natural, self.peaks) for _ in range(count)]
         tasks = quantities.held_at(self.search, np.zeros(count))
-        nulls = self.search.maximise(tasks, [self._peaks] * count, ENOUGH).best()
+        nulls = self.search.maximise(tasks, [self.peaks] * count, ENOUGH).best()
         for each, *null in zip(findings, *tasks.regions.point(nulls.x), *nulls[2:], strict=True):
             each.learn_null(*null)
         # Where a variance is 0, its correlations may have any value.
@@ -145,6 +146,56 @@ class Space(Profile):
         limits = np.reshape([each.limits for each in findings], (-1, 2))
         return np.column_stack([limits, self._is_split(quantities, findings, cut)])
 
+    def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
+        quantities, limits = Quantities.of(contrasts, [])._replace(added=added), []
+        for rows in np.split(np.arange(len(added)), range(_BATCH, len(added), _BATCH)):
+            findings = [Findings(self._at_peaks.natural, self.peaks) for _ in rows]
+            self._walk(quantities.take(rows), findings, cut, {})
+            limits += [each.limits for each in findings]
+        return np.array(limits)
+
+    def accepted(
+        self, cut: float, involved: Mask, zeros: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Give points whose ratio is within `cut`, with the maximum first: beta, natural, θ, ratio.
+
+        They include the limits of the `involved` parameters, and the best under each row of
+        `zeros`, which holds some variances at 0.
+        """
+        p, count = len(self.beta), len(zeros)
+        findings = self._findings(Quantities.of(np.empty((0, p)), np.flatnonzero(involved[p:])))
+        theta, part, _ = self.search.scan_whole()
+        points = [
+            (self._at_peaks.natural, self.peaks),
+            *((f.natural, f.theta) for f in findings),
+            (part.natural, theta),
+        ]
+        if count:
+            tasks = self.search.tasks(np.empty((count, 0, p)), np.empty((count, 0)), zeros)
+            points.append(
+                tasks.regions.point(
+                    self.search.maximise(tasks, [self.peaks] * count, ENOUGH).best().x
+                )
+            )
+        natural, theta = map(np.vstack, zip(*points, strict=True))
+        part = self.objective.at(natural, theta)
+        ratio = np.append(0.0, self.ratio(part.value[1:]))
+        (rows,) = np.nonzero(ratio <= cut)
+        beta, ratios = [part.beta[rows]], [ratio[rows]]
+        # With the variances held, each coefficient may go nearly to its limit there.
+        root = self.squares.transform @ part.root[rows]
+        for j in (
+            np.flatnonzero(involved[:p] & root[0].any(axis=1))
+            if self.objective.is_quadratic
+            else ()
+        ):
+            step = np.vecdot(root, root[:, j, None]) / np.linalg.norm(root[:, j], axis=1)[:, None]
+            step *= np.sqrt(_NEARLY * (cut - ratios[0]))[:, None]
+            beta += [beta[0] - step, beta[0] + step]
+            ratios += [ratios[0] + _NEARLY * (cut - ratios[0])] * 2
+        rows = np.tile(rows, len(beta))
+        return np.vstack(beta), natural[rows], theta[rows], np.concatenate(ratios)
+
     def _is_split(self, quantities: Quantities, findings: list[Findings], cut: float) -> Array:
         """Say whether the ratio passes the cut between each quantity's values at accepted peaks."""
         at_peaks = quantities.values(self._at_peaks)[:, self.ratio(self._at_peaks.value) <= cut]
@@ -173,7 +224,7 @@ class Space(Profile):
         held = ~np.isnan(fixed)
         if contrasts.shape[1] + held[0].sum() != 1:
             tasks = self.search.tasks(contrasts, values, fixed)
-            best = self.search.maximise(tasks, [self._peaks] * len(fixed), ENOUGH).best()
+            best = self.search.maximise(tasks, [self.peaks] * len(fixed), ENOUGH).best()
             return best.height, tasks.regions.point(best.x)[0], best.converged
         quantities = Quantities.of(contrasts.reshape(-1, contrasts.shape[2]), np.nonzero(held)[1])
         values = np.append(values, fixed[held])

@@ -23,8 +23,8 @@ from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.profile import Profile
 from pymc_brpl._search.walks import outwards
 
-_MOST_CHECKS = 12
-_AGREEMENT = 1e-5  # between the ratio at a limit and the cut, relatively
+MOST_CHECKS = 12
+AGREEMENT = 1e-5  # between the ratio at a limit and the cut, relatively
 _HIGHER = 1e-7  # what a point must gain to be another maximum
 
 
@@ -33,6 +33,7 @@ class Quantities(NamedTuple):
 
     contrasts: Array
     parameter: np.ndarray  # -1 for a contrast
+    added: Array | None = None  # makes each contrast a new row's effect: see `Objective.noise`
 
     @classmethod
     def of(cls, contrasts: Array, parameters: Sequence[int] | np.ndarray) -> Quantities:
@@ -43,7 +44,7 @@ class Quantities(NamedTuple):
 
     def joined(self, other: Quantities) -> Quantities:
         """List these, and then the others."""
-        return Quantities(*map(np.concatenate, zip(self, other, strict=True)))
+        return Quantities(np.vstack([self[0], other[0]]), np.append(self[1], other[1]), self.added)
 
     def values(self, part: Slice) -> Array:
         """Give each one's values throughout a slice."""
@@ -52,14 +53,17 @@ class Quantities(NamedTuple):
 
     def take(self, rows: np.ndarray) -> Quantities:
         """Select some."""
-        return Quantities(self.contrasts[rows], self.parameter[rows])
+        added = None if self.added is None else self.added[rows]
+        return Quantities(self.contrasts[rows], self.parameter[rows], added)
 
     def held_at(self, search: Search, values: Array) -> Tasks:
         """Hold each at a value."""
         is_held = self.parameter[:, None] == np.arange(len(search.atlas.even))
         fixed = np.where(is_held, values[:, None], np.nan)
         values = np.where(self.parameter < 0, values, 0.0)
-        return search.tasks(self.contrasts[:, None], values[:, None], fixed)
+        return search.tasks(self.contrasts[:, None], values[:, None], fixed)._replace(
+            added=self.added
+        )
 
 
 @dataclass
@@ -122,7 +126,8 @@ class Survey:
         # The last value that each walk could reach.
         bounds = np.column_stack([objective.bounds, [0, 0]])
         self._bound = bounds[(side > 0).astype(int), self._quantities.parameter]
-        self._bound += side * objective.greatest(side[:, None] * self._quantities.contrasts)
+        greatest = objective.greatest(side[:, None] * self._quantities.contrasts)
+        self._bound = np.where(self._is_contrast, side * greatest, self._bound)
         self._edge = self._place_of(self._bound)
         self._x, self._drift = np.zeros((2, *self._held.shape))
         self._place, self._at_place, self._last = np.zeros((3, len(side)))
@@ -152,7 +157,12 @@ class Survey:
         usable[:, : len(owner)] = owner == self._owner[:, None]
         # With the variances held, a contrast reaches this far: see "The search" in docs/method.md.
         directions = self._quantities.contrasts @ objective.squares.transform
-        se = np.linalg.norm(directions @ part.root, axis=2).T
+        se, added = np.linalg.norm(directions @ part.root, axis=2).T, self._quantities.added
+        se = (
+            se
+            if added is None
+            else np.hypot(se, np.sqrt(objective.noise(part.natural, added[:, None])))
+        )
         values, room = self._quantities.values(part), se * np.sqrt((self._cut - ratio).clip(0))
         chosen = np.where(usable & (ratio <= self._cut), side * values + room, -np.inf).argmax(
             axis=1
@@ -236,7 +246,7 @@ class Survey:
         return best.converged[: len(rows)]
 
     def _is_inside(self) -> Mask:
-        return self._at_place < self._cut * (1 - _AGREEMENT) - _HIGHER
+        return self._at_place < self._cut * (1 - AGREEMENT) - _HIGHER
 
     def _pass_zero(self) -> Mask:
         """Move to 0 each walk that has not got so far, if the test accepts that."""
@@ -264,7 +274,7 @@ class Survey:
         step = np.where(
             self._is_contrast, np.maximum(step - (self._place - first), step / 10), step
         )
-        for _ in range(_MOST_CHECKS):
+        for _ in range(MOST_CHECKS):
             ended = self._walk(rows, step)
             if len(ended):
                 sure[ended] = self._check(ended, with_nulls)
@@ -273,9 +283,9 @@ class Survey:
             if not len(rows):
                 break
             left = 1 - np.sqrt(self._spent())
-            step = np.maximum(left * np.maximum(self._place - first, step), _AGREEMENT * step)
+            step = np.maximum(left * np.maximum(self._place - first, step), AGREEMENT * step)
         sure[rows] = False
-        sure &= self._at_place <= self._cut * (1 + 10 * _AGREEMENT) + _HIGHER
+        sure &= self._at_place <= self._cut * (1 + 10 * AGREEMENT) + _HIGHER
         place = np.nan_to_num(self._place, posinf=0)
         x = np.where(self._held, (self._sign * place)[:, None], self._x)
         natural = np.column_stack([self._tasks.regions.point(x)[0], self._sign * place])

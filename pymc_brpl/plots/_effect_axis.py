@@ -22,6 +22,11 @@ def link_for(effect: Array, scale: Original, ratio: bool) -> Link:
     return link
 
 
+def title(link: Link, effect_name: str) -> str:
+    """Name the axis of effects."""
+    return link.title or effect_name
+
+
 def set_up(ax: Axes, which: str, low: float, high: float, link: Link) -> None:
     """Set an axis's scale, ticks and range. Its coordinates are on the original scale."""
     axis, set_scale = getattr(ax, f"{which}axis"), getattr(ax, f"set_{which}scale")

@@ -8,13 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
+from pymc_brpl._report.contrasts import Method
 from pymc_brpl._report.links import Link, Original
+from pymc_brpl._report.prediction import KINDS
 from pymc_brpl.plots import _effect_axis
 from pymc_brpl.plots._forest import layout, marks
 from pymc_brpl.plots._forest.rows import Sheet
-from pymc_brpl.results import Fit, analysis_of
-
-MAX_ROWS = 1_000
+from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
 
 
 @_checks.keywords
@@ -25,19 +25,21 @@ def plot_forest(
     ratio: bool = False,
     scale: Original = None,
     by: Any = None,
+    aggregate: Any = None,
     columns: Any = None,
     order: Any = None,
     favours: tuple[str, str] | None = None,
-    prediction: bool = True,
-    method: Literal["profile", "calibrated"] = "profile",
+    prediction: bool | Literal["t", "profile"] = True,
+    method: IntervalMethod = "profile",
+    cluster: Any = None,
     methods: pd.DataFrame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the studies with their intervals and weights, and the pooled or fitted effects.
 
     Correlated rows are grouped by their outermost cluster. The variance parameters, I² and Q are
-    written underneath. An interval that runs far beyond the others ends in an arrow, and is printed
-    in full.
+    written underneath, after a meta-regression's coefficients. An interval that runs far beyond the
+    others ends in an arrow.
 
     Parameters
     ----------
@@ -48,12 +50,19 @@ def plot_forest(
     scale : {"ratio", "proportion", "correlation"}, optional
         Print and label the effects as these, on an axis that is spaced as they were fitted.
     by : str or array-like, optional
-        A column's name or values. Each subgroup gets a heading, and the diamond of
-        `Fit.subgroups`; the weights remain those of the whole fit. The test of their difference is
-        the penalised likelihood-ratio test that they have one mean while each keeps its own
-        variance parameters: the least sum of the statistics that give the diamonds, referred to
-        χ². Subgroups that share clusters are not independent, so they are tested as the only
-        moderator of one model with common variance parameters, and the plot says "in one model".
+        A column's name or values, each of whose levels gets a heading and a diamond. If it is a
+        moderator of the fit, the diamonds are the model's, as in `Fit.means`; so is the test that
+        they are equal; and the weights add up to 100% within each level.
+
+        Otherwise the diamonds are the separate fits of `Fit.subgroups`, and the weights remain
+        those of the whole fit. The test that they have one mean, while each keeps its own variance
+        parameters, refers the least sum of their ratio statistics to χ². If the subgroups share
+        clusters, or the method is "robust", they are tested as the only moderator of one model,
+        and the plot says "in one model".
+    aggregate : str or array-like, optional
+        A column's name or values, such as the study. Each level gets one line: the weighted mean
+        of its effects under their sampling covariance, with their number and their total weight.
+        The diamonds stay those of the fit. A further column is blank where a line's effects differ.
     columns : list or mapping, optional
         Further columns to print: their names, or a mapping from headings to names or values.
     order : str or array-like, optional
@@ -61,37 +70,39 @@ def plot_forest(
         or by a column's name or values (smallest first).
     favours : pair of str, optional
         What effects below and above no effect favour, as in ``("vaccine", "control")``.
-    prediction : bool
-        Whether to draw the prediction interval of `Fit.predict`. There is none with moderators,
-        random slopes or a common effect.
-    method : {"profile", "calibrated"}
-        The diamonds' intervals, as in `Fit.confint`. With moderators, "calibrated" runs a
-        simulation for each distinct row of them. The prediction interval is then widened only to
-        hold the calibrated diamond, and the subgroups' test sums the χ² values of their calibrated
-        p-values.
+    prediction : bool or {"t", "profile"}
+        Which prediction interval of `Fit.predict` to draw, if any. True is "t"; "profile" covers
+        better. It is drawn under a mean whose rows all have the same moderators and variance.
+    method, cluster
+        The diamonds' intervals, as in `Fit.summary`. With moderators, "calibrated" runs a
+        simulation for each distinct row of them, and the test of separate subgroups sums the χ²
+        values of their calibrated p-values.
     methods : DataFrame, optional
         A result of `compare_methods`, whose intervals go under the studies, shortest first.
     ax : Axes, optional
         By default, a new figure that is sized for the studies and their labels.
     """
     analysis = analysis_of(fit)
-    _checks.choice("method", method, ("profile", "calibrated"))
-    _checks.flag("prediction", prediction)
+    how = Method.of(level, method, cluster)
+    if isinstance(prediction, str):
+        _checks.choice("prediction", prediction, KINDS)
+    else:
+        _checks.flag("prediction", prediction)
+    kind = prediction if isinstance(prediction, str) else "t" if prediction else None
     analysis.require_meta_analysis("plot_forest")
     studies, link = analysis.studies, _effect_axis.link_for(analysis.studies.effect, scale, ratio)
     _check_favours(favours, link)
-    if len(studies.effect) > MAX_ROWS:
-        raise ValueError(f"plot_forest takes at most {MAX_ROWS:,} studies. Try plot_funnel.")
-    sheet = Sheet(analysis, _checks.level(level), method, link)
-    sheet.add_studies(by, columns, order)
-    sheet.add_summary(prediction)
+    with job_of(fit, "plot_forest"):
+        sheet = Sheet(analysis, how, link, by, aggregate, kind)
+        sheet.add_studies(columns, order)
+        sheet.add_summary()
     if methods is not None:
         sheet.add_methods(methods)
 
     with_legend = any(row.fitted is not None for row in sheet.rows)
     extra = 25 * with_legend + 17 * (favours is not None)
-    label = link.label.format(studies.effect_name)
-    page = layout.lay_out(ax, sheet.rows, 1 + (sheet.outer is not None), label, extra)
+    label = _effect_axis.title(link, studies.effect_name)
+    page = layout.lay_out(ax, sheet.rows, sheet.names, label, extra)
     marks.draw(page, link, with_null=favours is not None)
     if favours is not None:
         layout.write_favours(page, float(link.back(0.0)), favours)

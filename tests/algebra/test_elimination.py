@@ -82,7 +82,7 @@ def test_the_score_against_differences(
     )
     shift = share * np.linalg.slogdet(laid.whiten)[1] / 3 * (penalty == "median")
     assert at.value[0] - shift == pytest.approx(described.objective(natural, penalty), abs=1e-9)
-    score, hessian = at.derivatives(at.gamma, at.root)
+    score, hessian, _ = at.derivatives(at.gamma, at.root)
     assert_allclose(score[0], (up.value - down.value) / 2e-6, rtol=1e-6, atol=1e-7)
     assert_allclose(at.penalty_score()[0], (up.penalty - down.penalty) / 2e-6, rtol=1e-6, atol=1e-7)
     if penalty != "median":

@@ -208,7 +208,7 @@ def test_intervals_agree_with_their_tests(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(4 * len(analyses.KINDS)), 11_026])
+@pytest.mark.parametrize("seed", [*range(4 * len(analyses.KINDS)), 11_026, 11_208, 11_725])
 def test_every_number_against_a_dense_search(seed):
     case = analyses.draw(seed)
     assert analyses.wrong_numbers(case, case.fit()) == []

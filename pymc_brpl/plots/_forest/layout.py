@@ -28,6 +28,7 @@ class Page:
     y: Array
     heights: Array
     size: float  # of the font
+    bottom: float  # of what is drawn, where the axis runs
 
 
 def _width(rows: list[Row], texts: list[str]) -> float:
@@ -75,8 +76,11 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     given, inner = ax is not None, max(250, _style.text_width([label]) + _GAP)
     ax = _style.axes(ax, (left + inner + right + _GAP) / 72, (span * _ROW + 45 + extra) / 72)
     scale = _fit_into(ax, span, left, right) if given else 1.0
-    page = Page(ax, rows, y, heights, _FONT * scale)
+    # The axis runs under the last mark. Any text that follows stands beside its labels.
+    last = max(i for i, row in enumerate(rows) if row.values.size)
+    page = Page(ax, rows, y, heights, _FONT * scale, min(y[last] + heights[last] / 2 + 0.3, span))
     ax.set_ylim(span, 0)
+    ax.spines["bottom"].set_position(("data", page.bottom))
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="x", labelsize=max(page.size, 7))
     ax.set_xlabel(label, **LITERAL)
@@ -129,9 +133,9 @@ def _write_labels(page: Page, pad: float) -> None:
 def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:
     """Say under the axis what each side of no effect favours."""
     size = max(page.size, 7)
-    place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+    place: dict[str, Any] = {"xycoords": "data", "textcoords": "offset points"}
     place |= {"va": "top", "size": size, "color": INK, "annotation_clip": False, **LITERAL}
     left, right = f"← Favours {favours[0]}", f"Favours {favours[1]} →"
     for text, offset, align in (left, -5, "right"), (right, 5, "left"):
-        page.ax.annotate(text, (null, 0), (offset, -size - 12), ha=align, **place)
+        page.ax.annotate(text, (null, page.bottom), (offset, -size - 12), ha=align, **place)
     page.ax.xaxis.labelpad = 10 + 1.2 * size * max(len(text.splitlines()) for text in (left, right))

@@ -21,7 +21,8 @@ def _window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]
     drawn = [*(row.values for row in rows), *fitted]
     core = [*(each[0] for each in drawn if len(each) == 3), *np.median(studies[:, 1:], axis=0)]
     reach, everything = 1.5 * np.ptp(core), np.concatenate(drawn)
-    low, high = max(everything.min(), min(core) - reach), min(everything.max(), max(core) + reach)
+    least, most = np.nanmin(everything), np.nanmax(everything)
+    low, high = max(least, min(core) - reach), min(most, max(core) + reach)
     if with_null or (link.has_null and low - reach < 0 < high + reach):
         low, high = min(low, 0), max(high, 0)
     margin = 0.03 * (high - low)
@@ -44,6 +45,7 @@ def draw(page: Page, link: Link, with_null: bool) -> None:
                 ax.plot(x, at[beyond], marker, color=colour, ms=page.size / 2, clip_on=False)
 
     def diamond(at: float, values: Array, depth: float, face: str) -> None:
+        values = np.where(np.isnan(values), values[0], values)  # limits that were not found
         corners = place(values[[1, 0, 2, 0]]), at + depth * np.array([0, -1, 0, 1])
         ax.fill(*corners, facecolor=face, edgecolor=ACCENT, linewidth=0.7, zorder=2.5)
         arrows(np.array([at]), values[None, 1:], ACCENT)
@@ -51,7 +53,7 @@ def draw(page: Page, link: Link, with_null: bool) -> None:
     top = page.heights[0] + 0.1
     ax.axhline(top, color=INK, linewidth=0.8)
     if link.has_null and low < 0 < high:
-        ax.plot(place([0, 0]), [top, ax.get_ylim()[0]], color=GUIDE, linewidth=0.8, linestyle="--")
+        ax.plot(place([0, 0]), [top, page.bottom], color=GUIDE, linewidth=0.8, linestyle="--")
     for row, at, height in zip(rows, page.y, page.heights, strict=True):
         if row.ruled:
             ax.axhline(at - (height + row.gap) / 2, color=GUIDE, linewidth=0.6)

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._report.clusters import Grouping, column_of
+from pymc_brpl._report.clusters import Grouping
+from pymc_brpl.plots._forest.entries import Entries
 
 
-def sort_key(studies: Studies, weights: Array, order: Any) -> np.ndarray:
-    """Rank the rows by `order`, with ties as in the table and missing values last."""
-    computed = {"effect": studies.effect, "weight": -weights}
+def sort_key(entries: Entries, weights: Array, order: Any) -> np.ndarray:
+    """Rank the lines by `order`, with ties as in the table and missing values last."""
+    computed = {"effect": entries.effect, "weight": -weights}
     if order is None:
         return np.arange(len(weights))
     if isinstance(order, str) and order in computed:
         values = pd.Series(computed[order])
     else:
-        values = column_of(studies, "order", order).values.reset_index(drop=True)
+        values = entries.column("order", order)
     try:
         return np.argsort(values.sort_values(kind="stable").index.to_numpy())
     except TypeError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -12,16 +12,32 @@ from scipy import special
 
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
+from pymc_brpl._input import groups
+from pymc_brpl._input.studies import Studies
 from pymc_brpl._montecarlo.reference import SMALLEST
-from pymc_brpl._report import clusters, links, subgroups
+from pymc_brpl._report import clusters, contrasts, links, prediction, subgroups
+from pymc_brpl._report.clusters import Grouping
+from pymc_brpl._report.contrasts import Method
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.plots import _style
-from pymc_brpl.plots._forest import estimates, wording
+from pymc_brpl.plots._forest import wording
+from pymc_brpl.plots._forest.entries import Entries
 from pymc_brpl.plots._forest.ordering import arrange, sort_key
 
-Kind = Literal["header", "heading", "study", "subgroup", "pooled", "prediction", "method", "note"]
+Kind = Literal[
+    "header",
+    "heading",
+    "study",
+    "subgroup",
+    "pooled",
+    "prediction",
+    "method",
+    "coefficient",
+    "note",
+]
+_MEAN = ["estimate", "lower", "upper"]
 _RIVALS = {
     "wald": "ML Wald",
     "dersimonian-laird": "DerSimonian–Laird",
@@ -53,83 +69,181 @@ class Row:
 class Sheet:
     """A fit's rows, which are added a section at a time."""
 
-    def __init__(self, analysis: Analysis, level: float, method: str, link: Link) -> None:
-        self.analysis, self.level, self.method, self.link = analysis, level, method, link
-        studies, weights = analysis.studies, analysis.solution.weights
-        half = critical_value(level) * np.sqrt(studies.variance)
-        self.own = studies.effect[:, None] + half[:, None] * [0, -1, 1]
-        self.shares = weights / weights.sum()
-        self.fitted = estimates.fitted(analysis, level, method)
-        self.is_pooled = len(self.fitted) == 1
-        self.write = wording.writer(self.own, self.fitted[0] if self.is_pooled else self.own, link)
-        self.source = _style.source(analysis) + ", calibrated" * (method == "calibrated")
-        self.outer = clusters.outermost(studies)
+    def __init__(
+        self,
+        analysis: Analysis,
+        method: Method,
+        link: Link,
+        by: Any,
+        aggregate: Any,
+        kind: str | None,
+    ) -> None:
+        """`kind` is that of the prediction intervals, if any are wanted."""
+        self.analysis, self.method, self.link, self._by, self._kind = (
+            analysis,
+            method,
+            link,
+            by,
+            kind,
+        )
+        studies = analysis.studies
+        self._sections = None if by is None else clusters.grouping_by(studies, "by", by, True)
+        self._entries = entries = Entries.of(studies, aggregate, self._sections)
+        self._is_aggregated = aggregate is not None
+        half = critical_value(method.level) * np.sqrt(entries.variance)
+        self._own = entries.effect[:, None] + half[:, None] * [0, -1, 1]
+        self._level_rows = _level_rows(studies, self._sections)
+        self._shares = np.bincount(entries.codes, self._weights())
+        self.is_pooled = studies.encoding is not None and studies.encoding.moderators.columns.empty
+        self._pooled = self._means(studies.design[:1]) if self.is_pooled else None
+        typical = self._own if self._pooled is None else self._pooled[_MEAN].to_numpy()[0]
+        self._write = wording.writer(self._own, typical, link)
+        self.source = _style.source(analysis) + f", {method.name}" * (method.name != "profile")
+        self.names = (entries.outer is not None) + (entries.labels is not None)
         self.rows: list[Row] = []
 
-    def add_studies(self, by: Any, columns: Any, order: Any) -> None:
+    def _means(self, rows: Array, labels: Any = None) -> pd.DataFrame:
+        index = pd.Index(self.analysis.studies.coefficients[:1] if labels is None else labels)
+        return contrasts.table(self.analysis, rows, index, self.method, what="the mean at ")
+
+    def _weights(self) -> Array:
+        """Give each row's share in the pooled mean, or in the model's mean for its own level."""
+        solution, sections = self.analysis.solution, self._sections
+        if self._level_rows is None or sections is None:
+            return solution.weights / solution.weights.sum()
+        weighted = self.analysis.precision.times(solution.fitted_root)
+        weights = np.vecdot(weighted, (self._level_rows @ solution.root)[sections.codes])
+        return weights / np.bincount(sections.codes, weights)[sections.codes]
+
+    def add_studies(self, columns: Any, order: Any) -> None:
         """Add the header and the studies; with `by`, under headings and above their diamonds."""
-        studies = self.analysis.studies
-        key, outer = sort_key(studies, self.shares, order), self.outer
-        table = [["Study", *map(str, studies.labels)], *_further(self.analysis, columns)]
-        heads, *cells = map(list, zip(*table, strict=True))
-        if outer is not None:
-            name = str(outer.labels.name)
-            heads[:1] = [name, "Row" if name.casefold() == "study" else "Study"]
-        estimate = f"Estimate [{_style.percent(self.level)} CI]"
+        entries, outer = self._entries, self._entries.outer
+        self._key = sort_key(entries, self._shares, order)
+        table = entries.table(columns, self._is_aggregated)
+        self._cells = [[column[i] for column in table] for i in range(1, len(self._own) + 1)]
+        heads = ([] if outer is None else [str(outer.labels.name)]) + [
+            column[0] for column in table
+        ]
+        estimate = f"Estimate [{_style.percent(self.method.level)} CI]"
         self.rows.append(Row("header", heads, interval=estimate, weight="Weight"))
+        if self._sections is None:
+            self._add_lines(np.arange(len(self._own)), not self.is_pooled)
+        elif self._level_rows is None:
+            self._add_subgroups(self._sections)
+        else:
+            self._add_levels(self._sections, self._level_rows)
 
-        def add(chosen: np.ndarray, with_fitted: bool) -> None:
-            for c, members in enumerate(arrange(chosen, key, outer)):
-                for i, row in enumerate(members):
-                    first = [] if outer is None else [str(outer.labels[outer.codes[row]]) * (not i)]
-                    self._add(
-                        *("study", [*first, *cells[row]], self.own[row], self.shares[row]),
-                        fitted=self.fitted[row] if with_fitted else None,
-                        gap=0.3 * (c > 0 and i == 0),
-                    )
+    @functools.cached_property
+    def _fitted(self) -> Array:
+        entries, studies = self._entries, self.analysis.studies
+        rows = entries.pooling @ studies.design if self._is_aggregated else studies.design
+        return self._means(rows, studies.labels[entries.first])[_MEAN].to_numpy()
 
-        if by is None:
-            add(np.arange(len(key)), not self.is_pooled)
-            return
-        grouping, parts = subgroups.divide(self.analysis, by, self.method, "plot_forest(by=...)")
-        unadjusted = subgroups.moderators_vary(studies, grouping.codes)
+    def _add_lines(self, chosen: np.ndarray, with_fitted: bool) -> None:
+        outer = self._entries.outer
+        for c, members in enumerate(arrange(chosen, self._key, outer)):
+            for i, line in enumerate(members):
+                first = [] if outer is None else [str(outer.labels[outer.codes[line]]) * (not i)]
+                self._add(
+                    *("study", [*first, *self._cells[line]], self._own[line], self._shares[line]),
+                    fitted=self._fitted[line] if with_fitted else None,
+                    gap=0.3 * (c > 0 and i == 0),
+                )
+
+    def _add_section(self, sections: Grouping, code: int, with_fitted: bool) -> float:
+        """Add a heading and its lines, and give their weight."""
+        (chosen,), label = (
+            np.nonzero(sections.codes[self._entries.first] == code),
+            sections.labels[code],
+        )
+        named = not isinstance(label, str) and sections.labels.name != "by"
+        title = f"{sections.labels.name}: " * named + str(label)
+        self.rows.append(Row("heading", [title], gap=0.5 * (code > 0)))
+        self._add_lines(chosen, with_fitted)
+        return float(self._shares[chosen].sum())
+
+    def _add_subgroups(self, sections: Grouping) -> None:
+        """Add each subgroup with its own fit."""
+        _, parts = subgroups.divide(self.analysis, self._by, self.method, "plot_forest(by=...)")
+        unadjusted = subgroups.moderators_vary(self.analysis.studies, sections.codes)
         for code, part in enumerate(parts):
-            (chosen,) = np.nonzero(grouping.codes == code)
-            named = not isinstance(part.label, str) and grouping.labels.name != "by"
-            title = f"{grouping.labels.name}: " * named + str(part.label)
-            self.rows.append(Row("heading", [title], gap=0.5 * (code > 0)))
-            add(chosen, unadjusted)
+            share = self._add_section(sections, code, unadjusted)
             label = "Subgroup" + ", without moderators" * unadjusted
-            values = np.append(part.estimate, part.limits(self.level))
-            self._add("subgroup", [label], values, self.shares[chosen].sum())
+            self._add("subgroup", [label], part.mean(tested=False)[_MEAN].to_numpy(), share)
             self._note([] if part.analysis is None else wording.heterogeneity(part.analysis))
             self._note(wording.left_out(part.left_out))
         if len(parts) > 1:
-            self._add_difference(*subgroups.difference(self.analysis, grouping, parts))
+            found, joint = subgroups.difference(self.analysis, sections, parts, self.method)
+            self._add_test("Subgroup differences" + ", in one model" * joint + ":", found)
 
-    def _add_difference(self, found: HypothesisTest, joint: bool) -> None:
-        # A calibrated p-value has a floor, so a subgroup's part in the statistic has a ceiling.
-        capped = self.method == "calibrated" and special.chdtrc(1, found.statistic) < 2 * SMALLEST
-        title = "Subgroup differences" + ", in one model" * joint + ":"
-        self._note(
-            [title, wording.chi_square("χ²", found.statistic, found.df, found.pvalue, capped)], 0.5
-        )
+    def _add_levels(self, sections: Grouping, rows: Array) -> None:
+        """Add each level of a moderator with the model's mean."""
+        studies, means = self.analysis.studies, self._means(rows, sections.labels)
+        adjusted = subgroups.moderators_vary(studies, sections.codes)
+        added = prediction.added_variance(studies, None)
+        for code in range(len(rows)):
+            share = self._add_section(sections, code, False)
+            label = "Model's mean" + ", adjusted" * adjusted
+            self._add("subgroup", [label], means[_MEAN].to_numpy()[code], share)
+            own = added if len(added) == 1 else added[sections.codes == code]
+            if not adjusted:
+                self._add_prediction(rows[[code]], own, means.iloc[[code]])
+        found = subgroups.all_equal(self.analysis, rows, self.method)
+        self._add_test("Differences between the model's means:", found)
 
-    def add_summary(self, prediction: bool) -> None:
-        """Add the pooled effect and its prediction interval, if any, and the heterogeneity."""
-        phrases = wording.heterogeneity(self.analysis)
-        if not self.is_pooled:
-            self._note(phrases and ["Residual heterogeneity:", *phrases], 0.5, ruled=True)
-            return
-        self._add("pooled", [self.source], self.fitted[0], 1.0, gap=0.5, ruled=True)
-        ends = estimates.prediction(self.analysis, self.fitted[0], self.level)
-        if prediction and ends is not None:
+    def _add_prediction(self, row: Array, added: Array, mean: pd.DataFrame) -> None:
+        """Add the limits of a new true effect, if true effects vary, and alike in every row."""
+        if self._kind is not None and added.any() and np.all(added == added[0]):
+            (ends,) = prediction.limits(
+                self.analysis, row, added[:1], mean, self.method.level, self._kind
+            )
             self._add("prediction", ["Prediction interval"], ends)
-        self._note(phrases)
+
+    def _add_test(self, title: str, found: HypothesisTest) -> None:
+        # A calibrated p-value has a floor, so a subgroup's part in the statistic has a ceiling.
+        floored = self.method.name == "calibrated" and self._level_rows is None
+        capped = floored and special.chdtrc(1, found.statistic) < 2 * SMALLEST
+        self._note([title, wording.statistic(found, capped)], 0.5)
+
+    def add_summary(self) -> None:
+        """Add the pooled effect and its prediction interval, or the coefficients; then I² and Q."""
+        studies, phrases = self.analysis.studies, wording.heterogeneity(self.analysis)
+        if self._pooled is not None:
+            self._add(
+                "pooled", [self.source], self._pooled[_MEAN].to_numpy()[0], 1.0, gap=0.5, ruled=True
+            )
+            added = prediction.added_variance(studies, None)
+            self._add_prediction(studies.design[:1], added, self._pooled)
+            self._note(phrases)
+            return
+        sections = self._sections
+        if self._level_rows is None or (
+            sections and subgroups.moderators_vary(studies, sections.codes)
+        ):
+            self._add_coefficients()
+        self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
+
+    def _add_coefficients(self) -> None:
+        """Print the coefficients, which have units of their own and so are not drawn."""
+        analysis, link = self.analysis, self.link
+        (known,) = np.nonzero(analysis.estimable[: analysis.p])
+        names = pd.Index(analysis.names)[known]
+        table = contrasts.table(analysis, np.eye(analysis.p)[known], names, self.method)
+        unit = "ratios" if link.scale == "ratio" else link.effects
+        link = link if link.keeps_differences else links.read_link(None)
+        title = f"Coefficients, as {unit}" if self.link.scale else "Coefficients"
+        self.rows.append(Row("heading", [f"{title} ({self.source})"], gap=0.5))
+        values = table[_MEAN].to_numpy()
+        finest = values[np.nan_to_num(np.ptp(values, axis=1), nan=np.inf).argmin()]
+        write = wording.writer(values, finest, link)
+        self.rows += [
+            Row("coefficient", [name], interval=write(row))
+            for name, row in zip(names, values, strict=True)
+        ]
 
     def add_methods(self, methods: Any) -> None:
         """Add the intervals of compare_methods."""
-        rivals, write, title = estimates.rivals(methods, self.level), self.write, "By method"
+        rivals, write, title = _rivals(methods, self.method.level), self._write, "By method"
         if not self.is_pooled:
             name, studies = methods.attrs.get("name", "Coefficient"), self.analysis.studies
             means = np.array(studies.coefficients)[links.are_means(studies)]
@@ -148,23 +262,35 @@ class Sheet:
         self, kind: Kind, cells: list[str], values: Array, share: float | None = None, **rest: Any
     ) -> None:
         weight = "" if share is None else f"{100 * share:z.1f}%".replace("-", "−")
-        self.rows.append(Row(kind, cells, values, self.write(values), weight, share or 0.0, **rest))
-
-    def _note(self, phrases: list[str], gap: float = 0.0, ruled: bool = False) -> None:
-        self.rows += [Row("note", phrases, gap=gap, ruled=ruled)] if phrases else []
-
-
-def _further(analysis: Analysis, columns: Any) -> list[list[str]]:
-    """Write each further column, under its heading."""
-    columns = [] if columns is None else [columns] if isinstance(columns, str) else columns
-    if isinstance(columns, Mapping | pd.DataFrame):
-        pairs = list(columns.items())
-    elif isinstance(columns, list | tuple | pd.Index) and all(isinstance(c, str) for c in columns):
-        pairs = [(name, name) for name in columns]
-    else:
-        raise TypeError(
-            "columns must list names of the table's columns, or map headings to names or values, "
-            f'as in {{"Year": "year"}}, but is {columns!r:.60}.'
+        self.rows.append(
+            Row(kind, cells, values, self._write(values), weight, share or 0.0, **rest)
         )
-    found = ((k, clusters.column_of(analysis.studies, f'column "{k}"', v)) for k, v in pairs)
-    return [[str(heading), *wording.cells(column.values)] for heading, column in found]
+
+    def _note(self, phrases: list[str], gap: float = 0.0) -> None:
+        self.rows += [Row("note", phrases, gap=gap)] if phrases else []
+
+
+def _level_rows(studies: Studies, sections: Grouping | None) -> Array | None:
+    """Give the design's row for each section's mean, if the sections are a moderator's levels."""
+    assert studies.encoding is not None
+    for name in prediction.categories(studies) if sections is not None else ():
+        assert sections is not None
+        values = studies.encoding.moderators[name]
+        codes = pd.factorize(values, sort=True)[0]
+        if groups.is_nested(codes, sections.codes) and groups.is_nested(sections.codes, codes):
+            first = np.unique(sections.codes, return_index=True)[1]
+            return prediction.level_rows(studies, name)[0][codes[first]]
+    return None
+
+
+def _rivals(methods: Any, level: float) -> pd.DataFrame:
+    """Give the limits of compare_methods, ordered by length."""
+    if not isinstance(methods, pd.DataFrame) or not {"lower", "upper"} <= set(methods.columns):
+        raise TypeError("methods must be the table that compare_methods returns.")
+    if methods.attrs.get("level", level) != level:
+        raise ValueError(
+            f"methods holds intervals at level={methods.attrs['level']}, but the plot is at "
+            f"level={level}. Give both the same."
+        )
+    order = np.argsort((methods["upper"] - methods["lower"]).to_numpy(), kind="stable")
+    return methods[["lower", "upper"]].iloc[order]

@@ -9,10 +9,12 @@ import pandas as pd
 from scipy import special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._report import tables
+from pymc_brpl._report import heterogeneity as measures
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl.inference import HypothesisTest
 
+_LARGEST = 1e300
 Writer = Callable[[Array], str]
 
 
@@ -21,18 +23,30 @@ def _minus(text: str) -> str:
 
 
 def writer(limits: Array, pooled: Array, link: Link) -> Writer:
-    """Make a function that prints an interval, with the decimals that a typical one needs."""
-    lengths = (np.ptp(np.minimum(link.back(each), 1e300), axis=-1) for each in (limits, pooled))
-    typical = min(float(np.median(each)) for each in lengths)
+    """Make a function that prints an interval, always with the decimals that a typical one needs.
+
+    A number that is too large for its column, or too small to show, is printed as a bound.
+    """
+    shown = [np.atleast_2d(link.back(each).clip(-_LARGEST, _LARGEST)) for each in (limits, pooled)]
+    lengths = [np.median(np.nan_to_num(np.ptp(each, axis=1), nan=_LARGEST)) for each in shown]
+    typical = float(min(lengths))
     if link.scale == "proportion":  # a rare event's needs more decimals than its interval's length
-        typical = min(typical, float(np.median(link.back(-np.abs(pooled)))))
-    decimals = int(np.clip(np.ceil(-np.log10(max(typical, 1e-300))) + 1, 2 * (typical < 100), 20))
+        typical = min(typical, float(np.nanmedian(link.back(-np.abs(pooled)))))
+    decimals = int(max(np.ceil(-np.log10(max(typical, 1 / _LARGEST))) + 1, 2 * (typical < 100)))
+    most = 10.0 ** np.ceil(np.log10(max(np.nanmedian(np.abs(shown[0])), 1)) + 3)
+    # Units far from 1 give the whole column one power of ten.
+    power = int(np.floor(np.log10(typical))) if 0 < typical < 1e-7 or typical > 1e9 else 0
+    suffix, decimals = f"e{power}" * bool(power), 2 if power else decimals
 
     def number(value: float) -> str:
-        plain = abs(value) < 1e6 * max(typical, 1) and decimals <= 6 and typical < 1e6
-        if plain and not (link.scale in ("ratio", "proportion") and value < 10.0**-decimals):
-            return _minus(f"{value:z.{decimals}f}")
-        return _minus(f"{value:.3g}")
+        if np.isnan(value):
+            return "–"
+        if abs(value) >= most:
+            return _minus(f"{'>' if value > 0 else '<-'}{most / 10.0**power:,.0f}{suffix}")
+        value /= 10.0**power
+        if link.scale in ("ratio", "proportion") and value < 10.0**-decimals / 2:
+            return f"<{10.0**-decimals:.{decimals}f}{suffix}"
+        return _minus(f"{value:z.{decimals}f}{suffix}")
 
     def write(row: Array) -> str:
         *estimate, lower, upper = map(number, link.back(row))
@@ -55,11 +69,12 @@ def cells(values: pd.Series) -> list[str]:
     return ["" if np.isnan(number) else _minus(format(number, form)) for number in numbers]
 
 
-def chi_square(
-    symbol: str, statistic: float, df: int, pvalue: float, at_least: bool = False
-) -> str:
-    """Write a χ² test, of whose statistic only a lower bound may be known."""
-    size = f"{statistic:.2f}" if statistic < 1e6 else f"{statistic:.3g}"
+def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²") -> str:
+    """Write a χ² or an F test, of whose statistic only a lower bound may be known."""
+    value, pvalue, df = found.statistic, found.pvalue, str(found.df)
+    if found.df_denominator is not None:
+        symbol, df = "F", f"{df} and {found.df_denominator:.1f}"
+    size = f"{value:.2f}" if value < 1e6 else f"{value:,.0f}"
     above, below = "≥≤" if at_least else "=="
     p = "p < 0.0001" if pvalue < 1e-4 else f"p {below} {pvalue:.{3 if pvalue >= 0.01 else 4}f}"
     return f"{symbol} {above} {size} ({df} df, {p})"
@@ -78,8 +93,12 @@ def heterogeneity(analysis: Analysis) -> list[str]:
     phrases += [f"τ² fixed at {studies.fixed_tau2:.3g},"] if studies.fixed_tau2 else []
     if not df:
         return []
-    q, i2 = tables.q_and_i2(analysis)
-    return [*phrases, f"I² = {i2:.1f}%,", chi_square("Q", q, df, special.chdtrc(df, q))]
+    q, i2 = measures.q_and_i2(analysis)
+    return [
+        *phrases,
+        f"I² = {i2:.1f}%,",
+        statistic(HypothesisTest(q, df, special.chdtrc(df, q)), symbol="Q"),
+    ]
 
 
 def left_out(names: list[str]) -> list[str]:

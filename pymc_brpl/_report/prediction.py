@@ -1,0 +1,141 @@
+"""Fitted means, and prediction intervals for the true effect of a new row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl import _checks, inference
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._input.parameters import to_linear
+from pymc_brpl._input.studies import Studies
+from pymc_brpl._input.terms import Term
+from pymc_brpl._report import clusters, contrasts
+from pymc_brpl._report.contrasts import Method
+from pymc_brpl._search.analysis import Analysis
+
+KINDS = ("t", "profile")
+_SAME = 1e-9  # relative; rows whose variances differ by less have the same
+
+
+def _rows(studies: Studies, data: Any, each: bool = False) -> tuple[Array, pd.Index]:
+    assert studies.encoding is not None
+    if data is not None:
+        return studies.encoding.encode(data)
+    if studies.encoding.moderators.columns.empty and not each:
+        return studies.design[:1], pd.Index(studies.coefficients)
+    return studies.design, studies.labels
+
+
+def fitted(analysis: Analysis, data: Any, method: Method) -> pd.DataFrame:
+    """Give the mean effect at rows of moderators: by default the studies', or a single one."""
+    return contrasts.table(analysis, *_rows(analysis.studies, data), method, what="the mean at ")
+
+
+def categories(studies: Studies) -> list[str]:
+    """Name the moderators that have levels. One of zeros and ones is a boolean."""
+    assert studies.encoding is not None
+    declared, table = studies.encoding.categories(), studies.encoding.moderators
+    return [name for name in table if name in declared or set(table[name]) == {0, 1}]
+
+
+def level_rows(studies: Studies, by: Any) -> tuple[Array, pd.Index]:
+    """Give the mean row of the design with every row set to each level of a moderator in turn."""
+    encoding, names = studies.encoding, categories(studies)
+    assert encoding is not None
+    if not isinstance(by, str) or by not in names:
+        mend = "For a numeric one use predict, and for a model of your own use derived."
+        mend = f"{_checks.suggestion(by, names)} {mend}" if names else f"This fit has none. {mend}"
+        raise ValueError(f"by must name a categorical moderator of the fit, not {by!r:.40}. {mend}")
+    levels = encoding.moderators[by].drop_duplicates().sort_values().tolist()
+    rows = [_mean_row(encoding, by, level) for level in levels]
+    given = None if studies.table is None or by not in studies.table else studies.table[by]
+    if given is not None and pd.api.types.infer_dtype(given) == "boolean":
+        levels = list(map(bool, levels))
+    return np.array(rows), pd.Index(levels, name=by)
+
+
+def _mean_row(encoding: Encoding, by: str, level: Any) -> Array:
+    design = encoding.encode(
+        encoding.moderators.assign(**{by: [level] * len(encoding.moderators)})
+    )[0]
+    return np.where(np.ptp(design, axis=0) == 0, design[0], design.mean(axis=0))
+
+
+def means(analysis: Analysis, by: Any, versus: Any, method: Method) -> pd.DataFrame:
+    """Tabulate each level's mean, or its difference from one level's."""
+    rows, index = level_rows(analysis.studies, by)
+    if versus is not None:
+        if not pd.api.types.is_hashable(versus) or versus not in index.tolist():
+            raise ValueError(f'"{by}" has no level "{versus}". {_checks.suggestion(versus, index)}')
+        others = np.arange(len(index)) != index.tolist().index(versus)
+        rows, index = rows[others] - rows[~others], index[others]
+    return contrasts.table(analysis, rows, index, method, np.zeros(len(rows)), f"{by} ")
+
+
+def added_variance(studies: Studies, data: Any) -> Array:
+    """Give what multiplies each linear parameter, and then 1, in new rows' true variances.
+
+    There is a single row if all have the same.
+    """
+    added = np.append(np.zeros(len(studies.parameters)), studies.fixed_tau2 or 0.0)[None]
+    for term in studies.terms:
+        for a, basis in term.basis().items():
+            added = added + np.outer(_per_unit(term, basis, data), np.arange(added.shape[1]) == a)
+    return added
+
+
+def _per_unit(term: Term, basis: Array, data: Any) -> Array:
+    own = term.own_variance(basis)
+    if len(basis) == 1 and np.ptp(own) <= _SAME * own.max():
+        return own[:1]
+    if data is None:
+        return own
+    if term.encoding is None:
+        raise ValueError(
+            f'The variance that "{term.name}" adds differs between rows, and cannot be worked out '
+            "for new ones from your own model. Call predict without data, or fit a formula."
+        )
+    names = term.encoding.design()[1]
+    values = term.encoding.encode(data)[0][:, [names.index(column) for column in term.columns]]
+    return np.vecdot(values @ basis, values)
+
+
+def predict(analysis: Analysis, data: Any, method: Method, kind: str) -> pd.DataFrame:
+    """Give the mean effect, and the true effect of a new row in new clusters."""
+    analysis.require_meta_analysis("predict")
+    added = added_variance(analysis.studies, data)
+    rows, index = _rows(analysis.studies, data, len(added) > 1)
+    table = contrasts.table(analysis, rows, index, method, what="the mean at ")
+    ends = limits(analysis, rows, added, table, method.level, kind)
+    return table.assign(prediction_lower=ends[:, 0], prediction_upper=ends[:, 1])
+
+
+def limits(
+    analysis: Analysis, rows: Array, added: Array, mean: pd.DataFrame, level: float, kind: str
+) -> Array:
+    """Give prediction limits, widened where need be to hold the intervals of the means."""
+    added = np.broadcast_to(added, (len(rows), added.shape[1]))
+    if kind == "t":
+        theta = np.append(to_linear(analysis.parameters, analysis.profile.natural), 1)
+        t = -special.stdtrit(clusters.least_df(analysis.studies), (1 - level) / 2)
+        half = t * np.sqrt((added @ theta).clip(0) + mean["se"].to_numpy() ** 2)
+        lower, upper = mean["estimate"].to_numpy() + np.outer([-1, 1], half)
+    else:
+        if not analysis.profile.objective.is_quadratic:
+            raise ValueError(
+                'prediction="profile" needs flat or Normal priors on the coefficients. Use '
+                'prediction="t", or find_map(priors=False).'
+            )
+        distinct, which = np.unique(np.hstack([rows, added]), axis=0, return_inverse=True)
+        given = np.split(distinct, [rows.shape[1]], axis=1)
+        found = analysis.profile.prediction_limits(*given, critical_value(level) ** 2)
+        lower, upper = found[which.ravel()].T
+        ends = pd.DataFrame({"lower": lower, "upper": upper}, mean.index)
+        inference.warn_of_unfound(ends, "the prediction at ")
+    return np.column_stack([np.minimum(lower, mean["lower"]), np.maximum(upper, mean["upper"])])

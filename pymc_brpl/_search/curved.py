@@ -1,0 +1,210 @@
+"""Profiles of smooth functions of the parameters that are no contrast and no parameter.
+
+Such a function cannot be solved for a coordinate. So the coefficients in it become coordinates too,
+and it is held by the method of multipliers (Nocedal and Wright 2006, Numerical Optimization,
+chapter 17). Its limits are then walked to and checked like any others: see surveys.py.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._search import climbing
+from pymc_brpl._search.differences import differences
+from pymc_brpl._search.least_squares import in_chunks
+from pymc_brpl._search.maximising import ENOUGH
+from pymc_brpl._search.space import Space
+from pymc_brpl._search.surveys import AGREEMENT, MOST_CHECKS
+from pymc_brpl._search.walks import outwards
+
+# Takes rows of coefficients and of natural values, and gives a column for each function.
+Functions = Callable[[Array, Array], Array]
+
+_GIVE = 0.1  # how far a function may at first stray from its aim, in standard errors
+_MOST_AIMS = 16
+_MET = 1e-5  # a miss, and its effect on the height, that a first-order correction makes exact
+_BEYOND = 1e4  # a miss of this many times the give shows a value that cannot be reached
+_HOPELESS = 30.0  # a ratio that is reached on the way to a value, and is still rising
+_FARTHEST = 25.0  # in asinh of standard errors
+_MOST_STARTS = 16
+
+
+class _Held(NamedTuple):
+    """Maxima with functions held. One that cannot reach its place has got as near as it can."""
+
+    z: Array
+    height: Array
+    place: Array
+    reached: Mask
+    converged: Mask
+
+
+class Curved:
+    """Some functions of the `involved` coefficients and the variance parameters.
+
+    A function's *place* is the asinh of its distance from the estimate, in units of its `scale`.
+    A point z has the free chart's coordinates, and then those of the coefficients.
+    """
+
+    def __init__(self, space: Space, functions: Functions, involved: Mask, scale: Array) -> None:
+        self._space, self._search, self._functions = space, space.search, functions
+        self._centre, self._scale = functions(space.beta[None], space.natural[None])[0], scale
+        root = space.squares.transform @ space.best.root
+        involved = involved & root.any(axis=1)  # a redundant coefficient stays at 0
+        self._contrasts = np.eye(len(involved))[involved]
+        self._root = np.linalg.qr(root[involved].T).R.T
+        tasks, atlas = self._search.unrestricted(), self._search.atlas
+        # A standard deviation keeps its sign, so that a function of it has no kink.
+        alone = (tasks.regions.charts.source[0] >= 0) & ~tasks.regions.charts.is_log[0]
+        lower = np.where(
+            alone & atlas.is_variance, tasks.regions.lower.clip(0), tasks.regions.lower
+        )
+        self._tasks = tasks._replace(regions=replace(tasks.regions, lower=lower))
+        self._d, wide = len(atlas.even), np.full(len(self._root), np.inf)
+        self._box = np.append(lower, -wide), np.append(tasks.regions.upper, wide)
+
+    def _beta(self, z: Array) -> Array:
+        return self._space.beta + z[..., self._d :] @ self._root.T @ self._contrasts
+
+    def _to_place(self, values: Array, which: np.ndarray) -> Array:
+        return np.arcsinh((values - self._centre[which]) / self._scale[which])
+
+    def _places(self, z: Array, which: np.ndarray) -> Array:
+        regions = self._tasks.regions.take(np.zeros(len(z), dtype=int))
+        values = self._functions(self._beta(z), regions.point(z[:, : self._d])[0])
+        return self._to_place(values[np.arange(len(z)), which], which)
+
+    def locate(self, beta: Array, theta: Array) -> Array:
+        """Give z at rows of coefficients and of θ."""
+        x = self._tasks.regions.take(np.zeros(len(theta), dtype=int)).locate(theta)
+        gap = (beta - self._space.beta) @ self._contrasts.T
+        return np.hstack([x, np.linalg.solve(self._root, gap.T).T])
+
+    def _derivatives(self, z: Array, which: np.ndarray, aim: Array, give: Array) -> Array:
+        """Give the objective less the penalty for missing the aim, bordered as by `Search`."""
+        count, d, values = len(z), self._d, self._beta(z) @ self._contrasts.T
+        contrasts = np.broadcast_to(self._contrasts, (count, *self._contrasts.shape))
+        tasks = self._tasks.take(np.zeros(count, dtype=int))._replace(
+            contrasts=contrasts, values=values
+        )
+        value, gradient, hessian = self._search.derivatives(tasks, z[:, :d], self._root)
+
+        def places(points: Array) -> Array:
+            flat = points.reshape(-1, z.shape[1])
+            return self._places(flat, which.repeat(points.shape[1])).reshape(count, 1, -1)
+
+        slope, bend = (
+            each[:, 0] for each in differences(places, z, *np.broadcast_arrays(*self._box, z)[:2])
+        )
+        miss, weight = aim - self._places(z, which), give**-2
+        hessian += weight[:, None, None] * (
+            miss[:, None, None] * bend - slope[..., None] * slope[:, None]
+        )
+        return climbing.bordered(
+            value - weight * miss**2 / 2, gradient + (weight * miss)[:, None] * slope, hessian
+        )
+
+    def _hold(self, start: Array, which: np.ndarray, target: Array) -> _Held:
+        """Climb from each start with its function held at a place."""
+        count = len(start)
+        z, aim, give = start.copy(), target.copy(), np.full(count, _GIVE)
+        held = _Held(z, np.full(count, -np.inf), target.copy(), *np.zeros((2, count), dtype=bool))
+        rows, last = np.arange(count), np.full(count, np.inf)
+        for _ in range(_MOST_AIMS):
+
+            def f(points: Array, at: np.ndarray, rows: np.ndarray = rows) -> Array:
+                given = which[rows[at]], aim[rows[at]], give[rows[at]]
+                return in_chunks(
+                    self._derivatives, self._search.cost + 4 * z.shape[1] ** 4, points, *given
+                )
+
+            with self._search.atlas.layout.arithmetic():
+                box = np.broadcast_arrays(*self._box, z[rows])[:2]
+                z[rows], top, converged = climbing.climb(
+                    f, z[rows], *box, np.arange(len(rows)), ENOUGH / 100
+                )
+                place = self._places(z[rows], which[rows])
+                miss, multiplier = target[rows] - place, (aim[rows] - place) / give[rows] ** 2
+                reached = np.abs(miss) * np.maximum(np.abs(multiplier), 1) < _MET
+                beyond = np.abs(miss) > _BEYOND * give[rows]
+                height = top + (multiplier * give[rows]) ** 2 / 2 - reached * multiplier * miss
+            held.height[rows], held.place[rows] = np.fmax(height, -np.inf), place
+            held.reached[rows], held.converged[rows] = reached, converged & (reached | beyond)
+            give[rows] /= np.where(np.abs(miss) > last[rows] / 4, 10, 1)
+            aim[rows], last[rows] = target[rows] + multiplier * give[rows] ** 2, np.abs(miss)
+            if not len(rows := rows[~reached & ~beyond & np.isfinite(height)]):
+                break
+        return held
+
+    def _best(self, starts: list[Array], which: np.ndarray, target: Array) -> _Held:
+        """Hold each function from its own starts and from scattered ones, and keep the highest."""
+        theta = np.vstack([self._space.peaks, self._search.scattered(for_null=True)])[:_MOST_STARTS]
+        common = self.locate(np.tile(self._space.beta, (len(theta), 1)), theta)
+        starts = [np.vstack([own, common]) for own in starts]
+        task = np.arange(len(starts)).repeat([len(each) for each in starts])
+        held = self._hold(np.vstack(starts), which[task], target[task])
+        order = np.lexsort((-held.height, ~held.converged, ~held.reached, task))
+        first = order[np.flatnonzero(np.diff(task[order], prepend=-1))]
+        return _Held(*(array[first] for array in held))
+
+    def ratio(self, which: np.ndarray, values: Array, starts: list[Array]) -> Array:
+        """Give the ratio with each function at a value: infinite if it never has that value."""
+        best = self._best(starts, which, self._to_place(values, which))
+        ratio = self._space.ratio(best.height)
+        hopeless = ~best.reached & (best.converged | (ratio > _HOPELESS))
+        return np.where(hopeless, np.inf, np.where(best.converged, ratio, np.nan))
+
+    def limits(
+        self, beta: Array, theta: Array, values: Array, ratios: Array, cut: float, given: Array
+    ) -> tuple[Array, Array]:
+        """Give each function's limits, and z there, from accepted points with their values.
+
+        A limit that is `given` as other than NaN needs no search.
+        """
+        which, side = np.arange(values.shape[1]).repeat(2), np.tile([-1.0, 1.0], values.shape[1])
+        reach = side * self._to_place(values[:, which], which)
+        chosen = np.fmax(reach, -np.inf).argmax(axis=0)
+        z, at_place = self.locate(beta[chosen], theta[chosen]), ratios[chosen]
+        place, edge = reach[chosen, np.arange(len(side))], np.full(len(side), _FARTHEST)
+        known, sure = values[chosen, which], np.ones(len(side), dtype=bool)
+        is_given = ~np.isnan(given.ravel())
+        known, place = np.where(is_given, [given.ravel(), edge], [known, place])
+        first = place.copy()
+
+        def follow(to: Array, at: np.ndarray) -> Array:
+            held = self._hold(z[walks := rows[at]], which[walks], side[walks] * to)
+            ratio = self._space.ratio(held.height)
+            z[walks[held.converged]] = held.z[held.converged]
+            # A function that can go no further, at an accepted point, has the end of its range.
+            (ended,) = np.nonzero(held.converged & ~held.reached & (ratio <= cut))
+            ends[at[ended]] = edge[walks[ended]] = side[walks[ended]] * held.place[ended]
+            return ratio
+
+        (rows,) = np.nonzero(place < edge)
+        for _ in range(MOST_CHECKS):
+            step, ends = (
+                np.maximum(np.sqrt(cut) - np.sqrt(at_place[rows]), AGREEMENT) / 2,
+                edge[rows],
+            )
+            place[rows] = outwards(follow, cut, place[rows], at_place[rows], step, ends)
+            if not len(rows := rows[place[rows] < edge[rows]]):
+                break
+            best = self._best(list(z[rows, None]), which[rows], side[rows] * place[rows])
+            z[rows], at_place[rows] = best.z, self._space.ratio(best.height)
+            sure[rows] = best.converged & (
+                at_place[rows] < cut * (1 + 10 * AGREEMENT) + 1e3 * ENOUGH
+            )
+            if not len(rows := rows[at_place[rows] < cut * (1 - AGREEMENT) - 1e3 * ENOUGH]):
+                break
+        sure[rows] = False
+        last = np.minimum(place, edge)
+        limits = self._centre[which] + self._scale[which] * np.sinh(side * last)
+        limits = np.where(sure & (last < _FARTHEST), limits, np.nan)
+        # A limit at a point that was given, such as a variance of 0, is exact.
+        limits = np.where((first >= _FARTHEST) | (last < first + _MET), known, limits)
+        return limits.reshape(-1, 2), z.reshape(-1, 2, z.shape[1])

@@ -1,0 +1,101 @@
+"""The funnel plot: the effects against their precision."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._report import heterogeneity
+from pymc_brpl._report.links import Original
+from pymc_brpl.plots import _effect_axis, _style
+from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
+from pymc_brpl.results import Fit, analysis_of
+
+_SIDES = np.array([[-1], [1]])
+_BANDS = (0.1, 0.05, "#BDBDBD"), (0.05, 0.01, "#E3E3E3")
+
+
+@_checks.keywords
+def plot_funnel(
+    fit: Fit,
+    *,
+    level: float = 0.95,
+    ratio: bool = False,
+    scale: Original = None,
+    contours: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the effects against their standard errors, with the regions where they should fall.
+
+    With moderators, residuals take the place of effects. `scale` and `ratio` are as in
+    `plot_forest`. `contours` shades where a study's own two-sided test of no effect has a p-value
+    between 0.1 and 0.05, and between 0.05 and 0.01. That concerns the effects themselves, so with
+    moderators it draws those, and no fitted region.
+    """
+    analysis = analysis_of(fit)
+    analysis.require_meta_analysis("plot_funnel")
+    _checks.flag("contours", contours)
+    studies, z = analysis.studies, critical_value(_checks.level(level))
+    link = _effect_axis.link_for(studies.effect, scale, ratio)
+    fitted, pooled = studies.design @ analysis.profile.beta, bool(np.all(studies.design == 1))
+    if contours and not link.has_null:
+        raise ValueError(
+            "contours shows tests of no effect, which a proportion does not have. Leave it out."
+        )
+    if pooled or contours:
+        centre, x, name = fitted[0], studies.effect, _effect_axis.title(link, studies.effect_name)
+    elif link.keeps_differences:
+        centre, x, name = 0.0, studies.effect - fitted, f"residual of {studies.effect_name}"
+        name = f"Residual {link.title.lower()}" if link.title else name
+    else:
+        raise ValueError(
+            f"With moderators plot_funnel draws residuals, and a difference in {link.effects} is "
+            f"no {link.scale}. Leave out scale=."
+        )
+
+    def place(values: Any) -> Array:
+        return link.back(np.clip(values, -link.reach, link.reach))
+
+    se, shown = np.sqrt(studies.variance), [x]
+    grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), heterogeneity.true_variance(analysis)
+    label, percent = name, _style.percent(level)
+    ax = _style.axes(ax, _style.room_for(label, 6.4))
+    ax.plot(place(x), se, "o", color=INK, markersize=4, zorder=3, label="Study")
+    if pooled or not contours:
+        ax.axvline(float(place(centre)), color=GUIDE, linewidth=0.9, label="Fitted mean")
+        outer = centre + _SIDES * z * np.sqrt(grid**2 + tau2)
+        shown.append(outer.ravel())
+        if not contours:
+            left, right = place(centre + _SIDES * z * grid)
+            ax.fill_betweenx(
+                grid, left, right, color=SHADE, label=f"{percent} region, sampling error"
+            )
+        varies = bool(studies.parameters or tau2)
+        if varies or contours:
+            what = "with tau2" if studies.is_independent else "with all random terms"
+            words = f"{percent} region, {what if varies else 'sampling error'}"
+            ax.plot(place(outer[0]), grid, "--", color=ACCENT, label=words)
+            ax.plot(place(outer[1]), grid, "--", color=ACCENT)
+    if contours:
+        shown.append(_shade_contours(ax, grid, place))
+    low, high = np.sort(np.concatenate(shown))[[0, -1]]
+    _effect_axis.set_up(ax, "x", low - 0.04 * (high - low), high + 0.04 * (high - low), link)
+    ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel="Standard error")
+    ax.set_xlabel(label, **LITERAL)
+    _style.legend(ax)
+    return ax
+
+
+def _shade_contours(ax: Axes, se: Array, place: Callable[[Any], Array]) -> Array:
+    """Shade the bands of p-values on both sides of no effect, and give their widest points."""
+    for most, least, colour in _BANDS:
+        for side, label in (-1, f"{least} < p < {most}"), (1, None):
+            near, far = (place(side * critical_value(1 - p) * se) for p in (most, least))
+            ax.fill_betweenx(se, near, far, color=colour, linewidth=0, label=label)
+    return _SIDES[:, 0] * critical_value(1 - _BANDS[-1][1]) * se[-1]
