@@ -3,8 +3,8 @@
 Each function takes columns (or their names, with ``data=``), and returns a DataFrame with the same
 index and the columns ``effect`` and ``variance``. Contrasts are treated less control. A missing
 value is an error, unless ``missing="drop"`` leaves that row out. So is a study that is not
-estimable: with an empty arm, an arm of one, or no spread in either. A wholly empty row stays, as NaN.
-`covariance` then turns the variances of dependent effects into a matrix.
+estimable: with an empty arm, an arm of one, or no spread in either. A wholly empty row stays, as
+NaN. `covariance` then turns the variances of dependent effects into a matrix.
 
 Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
 it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm.

@@ -436,7 +436,8 @@ class Fit:
         nulls = read_vector("null", null)
         if len(nulls) not in (1, len(labels)):
             raise ValueError(
-                f"null has {len(nulls)} values, for {len(labels)} quantities. Give one, or one for each."
+                f"null has {len(nulls)} values, for {len(labels)} quantities. "
+                "Give one, or one for each."
             )
         return links.of_means(
             derived.table(analysis, function, labels, np.resize(nulls, len(labels)), how), link

@@ -1,6 +1,7 @@
 """A PyTensor Op that calls NumPy code, on the Python, C, Numba and JAX back ends.
 
-The algebra of shared effects is such code. As a graph with its gradient, it took minutes to compile.
+The algebra of shared effects is such code. As a graph with its gradient, it took minutes to
+compile.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class Callback(Op):
         return "BrplCallback"
 
     def like(self, scalar: Any, inputs: Any) -> list[Any]:
-        """Give something of each output, such as its shape, from that of a scalar and the inputs."""
+        """Give something of each output, such as its shape, from a scalar's and the inputs'."""
         return [scalar, *inputs[: self.count]] if self.gradient else [inputs[0]]
 
     def make_node(self, *inputs: Any) -> Any:

@@ -79,7 +79,8 @@ class Elimination:
         C'WC is summed from each stage's effects and the last residuals, as in a penalised sum of
         squares. Subtracting ASA' would cancel where a variance is large.
         """
-        gram, scores = 0.0, []
+        gram: Array | float = 0.0
+        scores = []
         for stage in reversed(self.stages):
             scores.append(product(stage.update.cross(x, stage.a), stage.n))
             effects = product(scores[-1], stage.covariance)

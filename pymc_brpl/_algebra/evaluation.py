@@ -72,7 +72,7 @@ class Evaluation:
         return self._penalty_score(self._differentiate(self.gamma)[1])
 
     def score(self, integrated: bool = False) -> Array:
-        """Give the gradient of `value`; or of value + log|R|, with the coefficients integrated out."""
+        """Give the gradient of `value`; or of value + log|R|, with coefficients integrated out."""
         forms = self._differentiate(self.gamma)[1]
         return self._score(forms) + integrated * forms.diagonal(0, 2, 3)[..., :-1].sum(axis=2) / 2
 
@@ -87,7 +87,7 @@ class Evaluation:
         zv, forms = self._differentiate(gamma)
         h, has_g = self.traces.h, self._penalty != "none"
         second = self._sigma.weigh(zv.swapaxes(1, 2)[:, 0 if has_g else -1 :]).gram.sum(axis=1)
-        mixed = -np.linalg.solve(self.root.mT, forms[..., -1, :-1].mT).mT
+        mixed: np.ndarray = -np.linalg.solve(self.root.mT, forms[..., -1, :-1].mT).mT
         following = mixed @ root
         hessian = h / 2 - second + following @ following.mT
         if has_g:

@@ -4,9 +4,9 @@ The base is the known covariance with the terms that fit inside its blocks. Each
 terms to groups that hold whole groups of the stage before. Terms that are crossed with those come
 last, in one group.
 
-A low-rank update loses twice the digits by which one row outweighs a typical one. So a few such rows
-are *lifted* to the typical variance, and a further stage lowers them again, which loses those digits
-once at most. Where there are many, dense blocks are the mend.
+A low-rank update loses twice the digits by which one row outweighs a typical one. So a few such
+rows are *lifted* to the typical variance, and a further stage lowers them again, which loses those
+digits once at most. Where there are many, dense blocks are the mend.
 """
 
 from __future__ import annotations
@@ -111,7 +111,7 @@ def _needs_dense(studies: Studies, quickest: Plan) -> bool:
     """Say whether the updates alone might make Σ regular, where the base is singular."""
     shared = [studies.terms[t] for stage in quickest.updates for t in stage.terms]
     effects = sum(len(term.positions) * term.membership.shape[1] for term in shared)
-    return 0 < np.count_nonzero(studies.variance == 0) <= effects
+    return 0 < int(np.count_nonzero(studies.variance == 0)) <= effects
 
 
 def _from_base(

@@ -50,14 +50,16 @@ class Update:
 
     @functools.cached_property
     def _is_indicator(self) -> bool:
-        return self.codes is not None and len(self.loadings) == 1 and np.all(self.loadings == 1)
+        return (
+            self.codes is not None and len(self.loadings) == 1 and bool(np.all(self.loadings == 1))
+        )
 
     def _totals(self, values: Array) -> Array:
         """Sum the last axis within groups."""
         assert self.codes is not None
         flat, groups = values.reshape(-1, len(self.codes)), self.groups
         if len(self.codes) * groups < _FEW_CELLS:
-            totals = flat @ self._indicator
+            totals: np.ndarray = flat @ self._indicator
         elif len(self.codes) < _MANY_ROWS:
             places = self.codes + groups * np.arange(len(flat))[:, None]
             totals = np.bincount(places.ravel(), flat.ravel(), groups * len(flat))
@@ -92,6 +94,7 @@ class Update:
     def scatter(self, effects: Array) -> Array:
         """Give U times each group's effects."""
         if self._is_indicator:
+            assert self.codes is not None
             return effects[..., 0].swapaxes(2, 3).take(self.codes, axis=3)
         if self._sparse is None:
             return self.expand(effects, self.loadings[None, None])

@@ -76,7 +76,8 @@ class Origin:
     def _wrong_length(self, title: str, count: int) -> ValueError:
         return ValueError(
             f"{title} has {count} values, but the fit has {self.kept.sum()} rows"
-            f"{', after dropping some' * (not self.kept.all())}. Give one for each, or a column's name."
+            f"{', after dropping some' * (not self.kept.all())}. "
+            "Give one for each, or a column's name."
         )
 
     def _unplaced(self, title: str, given: pd.Index) -> ValueError:

@@ -115,7 +115,7 @@ def read_studies(
 class _Source(NamedTuple):
     """The rows as they were given, with everything in one order."""
 
-    index: pd.Index | None
+    index: pd.Index | None  # type: ignore[assignment]  # hides tuple.index, which is not needed
     names: pd.Index
     spread: Column
     matrix: Covariance | None

@@ -52,7 +52,7 @@ def covariance(
     index = columns.shared_index(given.values())
     _check_size(len(index))
     labels = columns.study_labels(index)
-    numbers = {
+    numbers: dict[str, Array] = {
         r: columns.to_numbers(given[r], labels)
         for r in ("variance", "time", "shared")
         if r in given
@@ -177,14 +177,16 @@ def _require_definite(block: Array, name: Any, rho: float | None) -> None:
         start, cause = (
             "The",
             (
-                "would be combinations of one another. Check that no two have the same outcome or time"
+                "would be combinations of one another. "
+                "Check that no two have the same outcome or time"
             ),
         )
     elif rho > 0:
         start, cause = (
             f"With rho={rho:g} the",
             (
-                "would be copies of one another. Use a rho below 1, or keep one effect for each cluster"
+                "would be copies of one another. "
+                "Use a rho below 1, or keep one effect for each cluster"
             ),
         )
     else:

@@ -128,8 +128,9 @@ class Studies:
         if self.redundant:
             tied = _checks.quoted(np.array(self.coefficients)[self.aliases().any(axis=1)])
             raise ValueError(
-                f"{purpose} needs coefficients that the data alone tell apart, but the mean depends "
-                f"only on combinations of {tied}. Remove one, or set a reference level to 0."
+                f"{purpose} needs coefficients that the data alone tell apart, but the mean "
+                f"depends only on combinations of {tied}. Remove one, or set a reference level "
+                "to 0."
             )
 
     def require_simple(self, purpose: str, instead: str) -> None:

@@ -56,8 +56,8 @@ def test(
     statistic, natural = inference.restricted(analysis, null)
     if not np.isfinite(statistic):
         raise ValueError(
-            "No effects can be drawn under this null, whose covariance is singular, or so to within "
-            "rounding."
+            "No effects can be drawn under this null, whose covariance is singular, or so to "
+            "within rounding."
         )
     side = {"two-sided": 0, "greater": 1, "less": -1}[alternative]
     observed = np.sqrt(statistic) * (side * inference.direction(analysis, null) if side else 1)

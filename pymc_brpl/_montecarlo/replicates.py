@@ -65,7 +65,10 @@ def run(
             workers = _kernel.threads()
             pool = stack.enter_context(ThreadPoolExecutor(workers))
 
-            submit: Any = lambda *call: pool.submit(contextvars.copy_context().run, *call)  # noqa: E731
+            def submit(*call: Any) -> Any:
+                in_context: Callable[..., Any] = contextvars.copy_context().run
+                return pool.submit(in_context, *call)
+
         elif hasattr(client, "nthreads"):
             workers = max(sum(client.nthreads().values()), 1)
             submit = functools.partial(client.submit, pure=False)

@@ -63,12 +63,12 @@ class Setting:
         return cls(names, np.append(beta, tau2), len(studies.variance), shifts, boundary, analyse)
 
     @classmethod
-    def at(cls, analysis: Analysis, natural: Array, shifts: Array | None = None) -> Setting:
+    def at(cls, analysis: Analysis, natural: Array) -> Setting:
         """Set up a simulation of an analysis, at its coefficients and these variance parameters."""
         studies, beta = analysis.studies, analysis.profile.beta
         if studies.is_simple:
             return cls.of(studies, beta, float(natural[0]))
-        shifts = _DEFAULT_SHIFTS * analysis.solution.se if shifts is None else shifts
+        shifts = _DEFAULT_SHIFTS * analysis.solution.se
         nulls = [Null.of_parameter(analysis, a, value) for a, value in enumerate(natural)]
         boundary = np.append(0 * beta, [null.edges[a] * null.df for a, null in enumerate(nulls)])
         names = (*studies.coefficients, *map(_natural_name, studies.parameters))

@@ -21,7 +21,8 @@ def no_scale(name: str) -> ValueError:
         f'"{name}" changes the covariance, but is no standard deviation, variance, precision or '
         "logarithm of one, nor a correlation between two of them. A share of a variance, an "
         "autocorrelation and a slope in a log scale are none of these. Give each source of "
-        f'variation a free variable of its own (in Bambi, sigma ~ 0 + f), or fix "{name}" at a number.'
+        "variation a free variable of its own (in Bambi, sigma ~ 0 + f), "
+        f'or fix "{name}" at a number.'
     )
 
 

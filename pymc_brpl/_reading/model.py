@@ -354,10 +354,14 @@ def _with_encoding(coordinates: Coordinates, source: Studies | None, studies: St
         names = tuple(map(str, axis))
         studies = replace(studies, coefficients=names, effect_name=source.effect_name)
         if names == source.coefficients and np.array_equal(studies.design, source.design):
-            table = source.table if np.array_equal(studies.effect, source.effect) else None
-            same = {"encoding": source.encoding, "dropped": source.dropped, "table": table}
             is_same = np.array_equal(studies.effect, source.effect)
-            return replace(studies, origin=source.origin if is_same else None, **same)
+            return replace(
+                studies,
+                origin=source.origin if is_same else None,
+                encoding=source.encoding,
+                dropped=source.dropped,
+                table=source.table if is_same else None,
+            )
     intercept = bool(np.all(studies.design[:, 0] == 1))
     columns = pd.DataFrame(studies.design, columns=list(studies.coefficients))
     return replace(studies, encoding=Encoding(columns.iloc[:, int(intercept) :], None, intercept))

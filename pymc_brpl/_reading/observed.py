@@ -89,9 +89,9 @@ def _require_normal(graph: Graph, node: Node) -> None:
         )
     if "Weighted" in node.family:
         raise ValueError(
-            f'The likelihood of "{node.name}" is weighted, and so is no Normal density. Repeat each '
-            "row if its weight counts it. If a weight w is a precision, divide sigma by sqrt(w): in "
-            "Bambi, write sigma ~ 1 + offset(s) for a column s = -log(w) / 2."
+            f'The likelihood of "{node.name}" is weighted, and so is no Normal density. Repeat '
+            "each row if its weight counts it. If a weight w is a precision, divide sigma by "
+            "sqrt(w): in Bambi, write sigma ~ 1 + offset(s) for a column s = -log(w) / 2."
         )
     if not isinstance(node.op, (pm.Normal, pm.MvNormal, MultilevelNormalRV)):
         general = "Model each study's estimate as Normal with a known variance: see effect_sizes."

@@ -84,8 +84,8 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
         if node.family in ("Dirichlet", "StickBreakingWeights"):
             raise ValueError(
                 f'"{node.name}" holds weights that sum to 1. If they weight predictors, give each '
-                "predictor a coefficient of its own; if they share out a variance, give each source "
-                "of variation a scale of its own."
+                "predictor a coefficient of its own; if they share out a variance, give each "
+                "source of variation a scale of its own."
             )
     centres = _centres(graph, seen)
     standard = {node: node.value.type() for node in seen if node in centred}

@@ -34,12 +34,15 @@ def seen_elements(coordinates: Coordinates, form: Form, start: Array) -> dict[No
 
     def in_covariance(a: int) -> bool:
         moved = np.where(np.arange(len(start)) == a, 0.6 * start, start)
-        products = (form.covariance_times(own, w) for own in (start, moved))
-        return not np.array_equal(*products, equal_nan=True)
+        before, after = (form.covariance_times(own, w) for own in (start, moved))
+        return not np.array_equal(before, after, equal_nan=True)
 
     for node in [*roles.coefficients, *roles.dispersions]:
         joint = (
-            is_lkj(node) or is_contrast(node) or getattr(node.op, "ndim_supp", 0) or node in tied
+            is_lkj(node)
+            or is_contrast(node)
+            or getattr(node.op, "ndim_supp", False)
+            or node in tied
         )
         if joint or not 1 < roles.centres[node].size <= _MOST_ELEMENTS:
             continue

@@ -36,7 +36,7 @@ def with_standard_error(analysis: Analysis) -> Analysis:
     )
     if isinstance(found, str):
         raise ValueError(
-            f"asymmetry adds the standard error as a moderator, which leaves the model {found.replace('failed', 'without a fit', 1)}. "
-            "Use fewer random terms or moderators."
+            "asymmetry adds the standard error as a moderator, which leaves the model "
+            f"{found.replace('failed', 'without a fit', 1)}. Use fewer random terms or moderators."
         )
     return found

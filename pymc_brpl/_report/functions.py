@@ -44,7 +44,7 @@ class _Unknown(KeyError):
 
 
 class Function:
-    """A vector of quantities, as an expression of a vector of the parameters on their own scales."""
+    """A vector of quantities, as an expression of a vector of parameters on their own scales."""
 
     def __init__(self, point: Any, expression: Any) -> None:
         self._point, self._expression = point, expression
@@ -113,16 +113,18 @@ def read_quantities(
     if not isinstance(quantities, Mapping) or not quantities:
         raise TypeError(
             "quantities must be a Deterministic's name, a list of those, or a mapping from labels "
-            f'to functions, as in {{"twice": lambda p: 2 * p["{names[0]}"]}}, not {quantities!r:.60}.'
+            f'to functions, as in {{"twice": lambda p: 2 * p["{names[0]}"]}}, '
+            f"not {quantities!r:.60}."
         )
     with building():
         point = pt.tensor(shape=(len(names),), dtype="float64")
-        parameters, parts, labels = _Parameters(names, point), [], []
+        parameters, parts = _Parameters(names, point), []
+        labels: list[Any] = []
         for label, given in quantities.items():
             if isinstance(given, str):
                 part = _named(given, point, parameters, variables)
             else:
-                part = _called(label, given, parameters, point)
+                part = _called(label, given, parameters)
             shape = Compiled([point], [part])(estimates)[0].shape
             axes = _axes(given if isinstance(given, str) else None, shape, variables)
             labels += element_names(str(label), axes) if shape else [label]
@@ -130,7 +132,7 @@ def read_quantities(
         return Function(point, pt.concatenate(parts)), pd.Index(labels)
 
 
-def _called(label: Any, function: Any, parameters: _Parameters, point: Any) -> Any:
+def _called(label: Any, function: Any, parameters: _Parameters) -> Any:
     if not callable(function):
         raise TypeError(f'The quantity "{label}" must be a function of the parameters, or a name.')
     try:

@@ -133,8 +133,8 @@ def limits(
                 'prediction="t", or find_map(priors=False).'
             )
         distinct, which = np.unique(np.hstack([rows, added]), axis=0, return_inverse=True)
-        given = np.split(distinct, [rows.shape[1]], axis=1)
-        found = analysis.profile.prediction_limits(*given, critical_value(level) ** 2)
+        contrasts, extra = np.split(distinct, [rows.shape[1]], axis=1)
+        found = analysis.profile.prediction_limits(contrasts, extra, critical_value(level) ** 2)
         lower, upper = found[which.ravel()].T
         ends = pd.DataFrame({"lower": lower, "upper": upper}, mean.index)
         inference.warn_of_unfound(ends, "the prediction at ")

@@ -54,10 +54,9 @@ class Analysis:
         likelihood = (
             Simple(studies, penalty) if simple else Multilevel(studies, penalty, self.layout)
         )
-        is_quadratic = priors is None or priors.on_coefficients is None
-        return (Objective if is_quadratic else SearchedObjective)(
-            likelihood, self.parameters, priors
-        )
+        if priors is None or priors.on_coefficients is None:
+            return Objective(likelihood, self.parameters, priors)
+        return SearchedObjective(likelihood, self.parameters, priors)
 
     @functools.cached_property
     def space(self) -> Space:
@@ -132,7 +131,9 @@ class Analysis:
             return np.sqrt([[2]]) / np.linalg.norm(self.solution.weights * self.studies.loading)
         if not len(natural):
             return np.empty((0, 0))
-        h = self.profile.objective.likelihood.information(self.profile.theta)
+        likelihood = self.profile.objective.likelihood
+        assert isinstance(likelihood, Multilevel)
+        h = likelihood.information(self.profile.theta)
         scale = np.sqrt(h.diagonal())
         values, vectors = np.linalg.eigh(h / scale / scale[:, None])
         root = vectors * np.sqrt(2 / np.maximum(values, 1e-16)) / scale[:, None]
@@ -188,8 +189,8 @@ class Analysis:
             )
         if not self.estimable[self.names.index(name)]:
             raise ValueError(
-                f'"{name}" is not estimable: the mean depends only on combinations of it with other '
-                "coefficients. Give Fit.derived such a combination."
+                f'"{name}" is not estimable: the mean depends only on combinations of it with '
+                "other coefficients. Give Fit.derived such a combination."
             )
         return self.names.index(name)
 

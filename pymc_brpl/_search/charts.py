@@ -70,8 +70,12 @@ class Atlas:
         self._spread = total / max(studies.residual_df, 1) + known.max()
         self.noise = known
         if not known.all():
-            own = [t for t in self.layout.terms if t.is_diagonal and theta is not None]
-            self.noise = known + sum(t.own_variance(theta[t.positions]) for t in own)  # type: ignore[index]
+            own = [
+                t.own_variance(theta[t.positions])
+                for t in self.layout.terms
+                if t.is_diagonal and theta is not None
+            ]
+            self.noise = known + sum(own)
             self.noise = np.where(self.noise > 0, self.noise, self._spread)
         self._extents: dict[bytes, tuple[float, float]] = {}
         self._charts: dict[tuple[int, ...], Chart] = {}

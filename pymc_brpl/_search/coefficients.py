@@ -62,8 +62,8 @@ class SearchedObjective(Objective):
         self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0
     ) -> tuple[Array, Array, Array]:
         beta, heights = self._held_modes(part, contrasts, values)
-        gamma = np.linalg.solve(self.squares.transform, (beta - self.squares.origin).T).T
-        return heights, gamma, super().restricted(part, contrasts, values)[2]
+        gamma: np.ndarray = np.linalg.solve(self.squares.transform, (beta - self.squares.origin).T)
+        return heights, gamma.T, super().restricted(part, contrasts, values)[2]
 
     def on_parameters(self, natural: Array, beta: Array | None = None) -> Array:
         value = super().on_parameters(natural)

@@ -25,7 +25,7 @@ _FAR = 3.0  # a null that costs this much at the scan's best point may be met be
 _GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
 _LITTLE = 1e-3  # of a chart's unit of variance
 _DEAR = 10  # with fewer points than this in the budget, every null uses the unrestricted scan
-# Distances from which a coordinate is tried on its face, with the loss that is put down to rounding.
+# Distances from which a coordinate is tried on its face, with the loss put down to rounding.
 _SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
 
 
@@ -77,7 +77,7 @@ class Search:
             2 * self._likelihood.floats + self.objective.has_priors * 4 * len(atlas.even) ** 4
         )
         self._scattered: dict[bool, Array] = {}
-        self._whole: tuple[Array, Slice] | None = None
+        self._whole: tuple[Array, Slice, np.ndarray] | None = None
 
     def tasks(
         self, contrasts: Array, values: Array, fixed: Array, outcome: np.ndarray | None = None

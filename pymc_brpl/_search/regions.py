@@ -39,7 +39,8 @@ class Regions:
         keys = [tuple(np.flatnonzero(row).tolist()) for row in ~np.isnan(fixed)]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         each, chart = [atlas.chart(key) for key in numbers], np.array([numbers[k] for k in keys])
-        charts = Chart(*map(np.array, list(zip(*each, strict=True))[:-1]), polar=())
+        stacked = map(np.array, list(zip(*each, strict=True))[:-1])
+        charts = Chart._make([*stacked, ()])  # the last field is `polar`
         polar = [
             (np.array(rows.slots), np.array(rows.direct), np.array([rows in c.polar for c in each]))
             for rows in dict.fromkeys(rows for c in each for rows in c.polar)
@@ -85,7 +86,9 @@ class Regions:
     @functools.cached_property
     def _polar(self) -> list[tuple[np.ndarray, np.ndarray, Mask]]:
         """The regions that have each kind of polar rows, with its slots and direct angles."""
-        found = [(np.flatnonzero(has[self.chart]), *rest) for *rest, has in self.polar]
+        found = [
+            (np.flatnonzero(has[self.chart]), slots, direct) for slots, direct, has in self.polar
+        ]
         return [each for each in found if len(each[0])]
 
     def _sizes(self, x: Array) -> Array:

@@ -241,8 +241,8 @@ class Survey:
             findings[self._owner[row]].learn_null(
                 natural[i], theta[i], best.height[i], best.converged[i]
             )
-        for i in np.flatnonzero(self._is_inside()[rows]):
-            findings[self._owner[rows[i]]].learn(natural[i], theta[i])
+        for j in np.flatnonzero(self._is_inside()[rows]):
+            findings[self._owner[rows[j]]].learn(natural[j], theta[j])
         return best.converged[: len(rows)]
 
     def _is_inside(self) -> Mask:
