@@ -13,8 +13,8 @@ Zero cells: where a study has a cell of 0, each of its cells gains ``correction`
 default, as in metafor. Other studies are unchanged. With ``correction=0``, a study whose effect is
 then infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves it out.
 
-With under five events expected in a control arm, a pooled log odds ratio or log risk ratio is too
-near 0 and tau2 is too small, whatever the penalty: use a binomial model for such counts.
+With under five events expected in a control arm, a pooled log odds ratio is about a third too near
+0, and from five studies on tau2 is usually too small: use a binomial model for such counts.
 
 A study with no events in either arm, or with nothing but events, says little about a ratio. It is
 kept under the same rule, unless ``double_zero="drop"`` leaves it out.

@@ -51,6 +51,7 @@ def test_the_interface_page_names_everything_public():
 
 def test_docstring_examples():
     assert tuple(doctest.testmod(brpl.estimation))[:2] == (0, 3)
+    assert tuple(doctest.testmod(brpl.results))[:2] == (0, 4)
 
 
 def test_the_readmes_example(capsys):

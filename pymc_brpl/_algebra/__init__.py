@@ -1,1 +1,1 @@
-"""The covariance of the effects as a PyTensor graph, in time that is linear in the rows."""
+"""The likelihood and penalties under any random terms, in time that is linear in the rows."""

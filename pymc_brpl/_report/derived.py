@@ -69,7 +69,8 @@ class _Quantities:
 
     def _moves(self, j: int) -> Mask:
         points = np.hstack(self.trial)
-        points[:, j] = np.roll(points[:, j], 1)
+        is_redundant = j < len(self.beta) and not self.root[j].any()  # so it is 0 at every trial
+        points[:, j] = np.abs(self.trial[0]).max() if is_redundant else np.roll(points[:, j], 1)
         moved = self.values(*np.split(points, [len(self.beta)], axis=1))
         return ~np.all(
             (moved == self.at_trial) | (np.isnan(moved) & np.isnan(self.at_trial)), axis=0
@@ -104,7 +105,8 @@ def table(
     if method.name != "profile" and not linear.all():
         raise ValueError(
             f'method="{method.name}" is for functions that are linear in the coefficients and have '
-            f'no variance parameter, unlike {_checks.quoted(labels[~linear])}. Use method="profile".'
+            f"no variance parameter, unlike {_checks.quoted(labels[~linear])}. "
+            'Use method="profile".'
         )
     found = pd.DataFrame(np.nan, range(len(labels)), inference.SUMMARY_COLUMNS)
     if linear.any():
@@ -287,7 +289,7 @@ def _if_monotone(
         return [
             *ends,
             inference.test(
-                analysis, inference.Null.of_parameter(analysis, a, x), "two-sided", "profile"
+                analysis, inference.Null.of_parameter(analysis, held[0], x), "two-sided", "profile"
             ).pvalue,
         ]
     return [*ends, special.chdtrc(1, profile.hold_each(slope, np.array([x])).ratio[0])]
@@ -340,9 +342,7 @@ def _searched(
         beta, theta, ratios = (np.concatenate([each, each[odd]]) for each in (beta, theta, ratios))
     spread = np.nan_to_num(np.abs(quantities.at_trial - quantities.estimate), posinf=0)[:, rows]
     scale = np.median(spread, axis=0) + _EQUAL * quantities.size[rows] + np.finfo(float).tiny
-    values = np.where(
-        np.abs(values) > _INFINITE * (scale + quantities.size[rows]), values * np.inf, values
-    )
+    values[np.abs(values) > _INFINITE * (scale + quantities.size[rows])] *= np.inf
     values = np.where(np.abs(values) < scale / _INFINITE, 0.0, values)
     curved = Curved(
         analysis.space,

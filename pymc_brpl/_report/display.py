@@ -36,7 +36,7 @@ class Report:
         lines = [
             " ".join(
                 [
-                    name.ljust(first),
+                    name.ljust(max(first, 10)),
                     *(c.rjust(max(w, 10)) for c, w in zip(row, widths, strict=True)),
                 ]
             )

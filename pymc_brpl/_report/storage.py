@@ -9,11 +9,14 @@ from __future__ import annotations
 import copyreg
 import dataclasses
 import datetime
+import io
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Apply
+from pytensor.tensor.elemwise import Elemwise
 from scipy import sparse
 
 from pymc_brpl._input.alignment import Origin
@@ -155,12 +158,22 @@ def dump_graph(graph: Any) -> bytes | None:
     return graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
 
 
+class _Rebuilder(cloudpickle.Pickler):
+    """Visits a graph and builds its arithmetic again, since a later PyTensor's loads but fails."""
+
+    def persistent_id(self, obj: Any) -> None:
+        if isinstance(obj, Apply) and isinstance(obj.op, Elemwise):
+            obj.op.make_node(*obj.inputs)
+
+
 def load_graph(graph: Any) -> Any:
     """Open a user's model, or a part of it, if it is still stored as bytes."""
     if not isinstance(graph, bytes):
         return graph
     try:
-        return cloudpickle.loads(graph)
+        opened = cloudpickle.loads(graph)
+        _Rebuilder(io.BytesIO()).dump(opened)
+        return opened
     except Exception as error:
         raise ValueError(
             "This Fit holds a model of your own, which the installed PyMC cannot open. Its params, "

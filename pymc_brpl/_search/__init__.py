@@ -1,1 +1,1 @@
-"""The compiled logp, its maximum and its profiles."""
+"""The objective, its maximum and its profiles."""

@@ -21,6 +21,8 @@ _WIDEST = 4.0  # the greatest radius
 _SHORT = 0.3  # along a longer step, the Hessian changes too much to learn from
 _INSIDE = 1e-4  # on a bound the slope may be 0 by symmetry, so it is judged this far inside
 _FLAT = 1e-5  # a curvature below this is rounding error
+_DIFFERENCE = 1e-5  # the step that measures a Hessian
+_SKEW, _LACKING = 0.1, 10.0  # the most that this may differ from its transpose, and the given one
 # Gains in the objective:
 _UNSEEN = 1e-10  # too small for its values to judge
 _ROUNDING = 1e-7  # a loss that values may show without there being one
@@ -63,6 +65,51 @@ def climb(
     Climbs with the same number in `task` are rivals, of which only the highest need be exact.
     With `level`, a climb may stop as soon as its distance from that height is known closely.
     """
+    tops = _climb(f, start, lower, upper, task, tolerance, level)
+    best = np.full(task.max() + 1, -np.inf)
+    np.fmax.at(best, task, tops.height)
+    # On a narrow ridge no step is long enough to learn from, so the Hessian is measured instead.
+    (rows,) = np.nonzero(~tops.converged & (tops.height > best[task] - _BEATEN))
+    if len(rows):
+
+        def measured(x: Array, at: np.ndarray) -> Array:
+            return _measured(f, x, rows[at], lower[rows[at]], upper[rows[at]])
+
+        again = _climb(
+            measured, tops.x[rows], lower[rows], upper[rows], task[rows], tolerance, level
+        )
+        for whole, part in zip(tops, again, strict=True):
+            whole[rows[again.converged]] = part[again.converged]
+    return tops
+
+
+def _measured(f: Function, x: Array, rows: np.ndarray, lower: Array, upper: Array) -> Array:
+    """Take the Hessians from differences of the gradients: NaN where rounding spoils those."""
+    count, d = x.shape
+    steps = _DIFFERENCE * np.vstack([np.eye(d), -np.eye(d), np.zeros(d)])
+    points = np.clip(x[:, None] + steps, lower[:, None], upper[:, None])
+    whole = f(points.reshape(-1, d), rows.repeat(len(steps))).reshape(count, len(steps), d + 1, -1)
+    value, gradient, given = _parts(whole[:, -1])
+    width = (points[:, :d] - points[:, d:-1]).sum(axis=2, keepdims=True)
+    found = (whole[:, :d, -1, :-1] - whole[:, d:-1, -1, :-1]) / np.where(width > 0, width, 1)
+    found, size = (
+        np.where((width > 0) & (width > 0).mT, found, given),
+        np.abs(given.diagonal(0, 1, 2)),
+    )
+    sound = np.abs(found - found.mT) < _SKEW
+    sound &= np.abs(found - given) < _LACKING + np.sqrt(size[:, None] * size[..., None])
+    return bordered(value, gradient, np.where(sound, (found + found.mT) / 2, np.nan))
+
+
+def _climb(
+    f: Function,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    task: np.ndarray,
+    tolerance: float,
+    level: float | None,
+) -> Tops:
     x, rows = np.clip(start, lower, upper), np.arange(len(start))
     value, gradient, hessian = _parts(f(x, rows))
     tops = Tops(x.copy(), value.copy(), np.zeros(len(x), dtype=bool))

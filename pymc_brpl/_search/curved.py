@@ -32,6 +32,7 @@ _BEYOND = 1e4  # a miss of this many times the give shows a value that cannot be
 _HOPELESS = 30.0  # a ratio that is reached on the way to a value, and is still rising
 _FARTHEST = 25.0  # in asinh of standard errors
 _MOST_STARTS = 16
+_NEARBY = np.array([1e-3, 0.1, 1])  # distances in z
 
 
 class _Held(NamedTuple):
@@ -109,6 +110,16 @@ class Curved:
             value - weight * miss**2 / 2, gradient + (weight * miss)[:, None] * slope, hessian
         )
 
+    def _is_extreme(self, z: Array, which: np.ndarray, side: Array) -> Mask:
+        """Say whether no point nearby takes each function further, as for a share of 1."""
+        d = z.shape[1]
+        ways = np.vstack([np.eye(d), np.random.default_rng(0).normal(size=(2 * d, d))])
+        steps = np.vstack([0 * z[0], *(size * ways for size in (*_NEARBY, *-_NEARBY))])
+        points = np.clip(z[:, None] + steps, *self._box).reshape(-1, d)
+        places = self._places(points, which.repeat(len(steps))).reshape(len(z), -1)
+        gains = np.sign(side)[:, None] * (places - places[:, :1])
+        return np.isfinite(places[:, 0]) & ~(gains > _MET**2).any(axis=1)
+
     def _hold(self, start: Array, which: np.ndarray, target: Array) -> _Held:
         """Climb from each start with its function held at a place."""
         count = len(start)
@@ -124,17 +135,19 @@ class Curved:
                 )
 
             with self._search.atlas.layout.arithmetic():
-                box = np.broadcast_arrays(*self._box, z[rows])[:2]
+                lower, upper, _ = np.broadcast_arrays(*self._box, z[rows])
                 z[rows], top, converged = climbing.climb(
-                    f, z[rows], *box, np.arange(len(rows)), ENOUGH / 100
+                    f, z[rows], lower, upper, np.arange(len(rows)), ENOUGH / 100
                 )
                 place = self._places(z[rows], which[rows])
                 miss, multiplier = target[rows] - place, (aim[rows] - place) / give[rows] ** 2
                 reached = np.abs(miss) * np.maximum(np.abs(multiplier), 1) < _MET
-                beyond = np.abs(miss) > _BEYOND * give[rows]
+                at_end = ~reached & self._is_extreme(z[rows], which[rows], miss)
+                beyond = at_end | (np.abs(miss) > _BEYOND * give[rows])
                 height = top + (multiplier * give[rows]) ** 2 / 2 - reached * multiplier * miss
             held.height[rows], held.place[rows] = np.fmax(height, -np.inf), place
-            held.reached[rows], held.converged[rows] = reached, converged & (reached | beyond)
+            held.reached[rows] = reached
+            held.converged[rows] = at_end | (converged & (reached | beyond))
             give[rows] /= np.where(np.abs(miss) > last[rows] / 4, 10, 1)
             aim[rows], last[rows] = target[rows] + multiplier * give[rows] ** 2, np.abs(miss)
             if not len(rows := rows[~reached & ~beyond & np.isfinite(height)]):
@@ -150,7 +163,7 @@ class Curved:
         held = self._hold(np.vstack(starts), which[task], target[task])
         order = np.lexsort((-held.height, ~held.converged, ~held.reached, task))
         first = order[np.flatnonzero(np.diff(task[order], prepend=-1))]
-        return _Held(*(array[first] for array in held))
+        return _Held._make(array[first] for array in held)
 
     def ratio(self, which: np.ndarray, values: Array, starts: list[Array]) -> Array:
         """Give the ratio with each function at a value: infinite if it never has that value."""

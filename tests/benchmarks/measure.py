@@ -38,10 +38,13 @@ def python(script, env=None):
 
 
 def r_seconds(setup, call, repeats):
-    """Give the median time of an R expression with metafor loaded, after one to warm up."""
+    """Give the median time of an R expression with metafor loaded, after one to warm up.
+
+    With no repeats, give the time of that one.
+    """
     script = f"""
         suppressMessages(library(metafor)); {setup}
         once <- function() {{ start <- Sys.time(); {call}; as.numeric(Sys.time() - start, "secs") }}
-        invisible(once()); cat(median(replicate({repeats}, once())))
+        first <- once(); cat(if ({repeats}) median(replicate({repeats}, once())) else first)
     """
     return float(subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout)

@@ -49,13 +49,17 @@ def one_variance(random, studies, fold, spread):
     yield predictions(fit, spread)
 
 
-def two_variances(random, clusters, share):
+def clustered(random, clusters, share):
     cluster = np.repeat(np.arange(clusters), random.integers(2, 8, clusters))
     vi = random.uniform(0.01, 0.1, len(cluster))
     means = random.normal(0, np.sqrt(share * TOTAL), clusters)
     yi = random.normal(means[cluster], np.sqrt(vi + (1 - share) * TOTAL))
     table = pd.DataFrame({"cluster": cluster, "yi": yi, "vi": vi})
-    fit = brpl.fit("yi ~ (1 | cluster)", table, variance="vi", progressbar=False)
+    return brpl.fit("yi ~ (1 | cluster)", table, variance="vi", progressbar=False)
+
+
+def two_variances(random, clusters, share):
+    fit = clustered(random, clusters, share)
     yield predictions(fit, TOTAL)
     yield share_of(fit, share)
 

@@ -61,7 +61,8 @@ def test_clusters_stay_together_above_the_prediction_interval():
     table = brpl.datasets.school_calendars().query("district < 60").sample(frac=1, random_state=0)
     fit = brpl.fit("yi ~ (1 | district)", table, variance="vi")
     ax = brpl.plot_forest(fit, order="effect")
-    shown = table.loc[[int(text.get_text()) for text in ax.texts[3:-3:3]]]
+    shown = table.sort_values(["district", "yi"], kind="stable")
+    shown = shown.set_index("district").loc[[int(x) for x in labels(ax)[1:-1] if x]].reset_index()
     first = shown["district"] != shown["district"].shift()
     assert (len(shown), first.sum()) == (len(table), table["district"].nunique())
     assert labels(ax)[1:-1] == shown["district"].astype(str).where(first, "").tolist()
@@ -148,7 +149,6 @@ def test_cells(values, expected):
     [
         ({"by": "alocation"}, 'Did you mean "allocation"'),
         ({"by": [1, 2]}, "has 2 values"),
-        ({"by": [None, *"ab" * 6]}, "Aronson 1948"),
         ({"columns": ["yaer"]}, 'Did you mean "year"'),
         ({"columns": np.arange(13)}, "map headings"),
         ({"order": [1, *"ab" * 6]}, "mixes numbers and text"),

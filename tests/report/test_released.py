@@ -203,6 +203,8 @@ def test_public_paths_and_signatures_are_kept(stem):
         if old is None:
             continue
         new, names = released.parameters(value), [parameter[0] for parameter in old]
+        required = [name for name, _, default in old if default is None]  # which may gain a default
+        new = [[name, kind, None if name in required else default] for name, kind, default in new]
         assert [parameter for parameter in new if parameter[0] in names] == old, path
         positional = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
         assert new[: len(positional)] == positional, path

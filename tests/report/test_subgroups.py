@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_brpl as brpl
 from pymc_brpl._report import subgroups
+from pymc_brpl._report.contrasts import Method
 from pymc_brpl.results import analysis_of
 from tests import cases
 from tests.report import reported
@@ -21,8 +22,8 @@ MEAN = ["estimate", "lower", "upper", "pvalue"]
 
 
 def difference(fit, by, method="profile"):
-    analysis = analysis_of(fit)
-    return subgroups.difference(analysis, *subgroups.divide(analysis, by, method, "subgroups"))
+    analysis, how = analysis_of(fit), Method(0.95, method)
+    return subgroups.difference(analysis, *subgroups.divide(analysis, by, how, "subgroups"), how)
 
 
 def test_against_metafor_and_refitting(bcg):

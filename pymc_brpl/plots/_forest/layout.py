@@ -14,6 +14,7 @@ from pymc_brpl.plots._forest.rows import Row
 from pymc_brpl.plots._style import INK, LITERAL
 
 _FONT, _ROW, _GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points
+_TICK = 22.0  # how far the label of a first tick may reach to the left
 _NOTE_SIZE = 0.88
 _BOLD = ("header", "heading", "pooled")
 _DETAILS = ("prediction", "note")  # labelled by minor ticks
@@ -63,8 +64,11 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     """
     tabled = [row for row in rows if row.kind in ("header", "study")]
     widths = [_width(tabled, [row.cells[c] for row in tabled]) for c in range(len(rows[0].cells))]
-    rows = [_wrapped(row, max(sum(widths), _NOTE_WIDTH)) for row in rows]
+    rows = [_wrapped(row, max(sum(widths) - _TICK, _NOTE_WIDTH)) for row in rows]
     left = max(sum(widths), _width(rows, [row.cells[0] for row in rows]))
+    last = max(i for i, row in enumerate(rows) if row.values.size)
+    beside_axis = rows[last + 1 : last + 3]
+    left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK)
     widths[names - 1] += left - sum(widths)
     middle = _width(rows, [row.interval for row in rows])
     right = middle + _width(rows, [row.weight for row in rows])
@@ -77,7 +81,6 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     ax = _style.axes(ax, (left + inner + right + _GAP) / 72, (span * _ROW + 45 + extra) / 72)
     scale = _fit_into(ax, span, left, right) if given else 1.0
     # The axis runs under the last mark. Any text that follows stands beside its labels.
-    last = max(i for i, row in enumerate(rows) if row.values.size)
     page = Page(ax, rows, y, heights, _FONT * scale, min(y[last] + heights[last] / 2 + 0.3, span))
     ax.set_ylim(span, 0)
     ax.spines["bottom"].set_position(("data", page.bottom))

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl._checks import Array
 from pymc_brpl._report.clusters import Grouping
 from pymc_brpl.plots._forest.entries import Entries
 
 
-def sort_key(entries: Entries, weights: Array, order: Any) -> np.ndarray:
+def sort_key(entries: Entries, weights: np.ndarray, order: Any) -> np.ndarray:
     """Rank the lines by `order`, with ties as in the table and missing values last."""
     computed = {"effect": entries.effect, "weight": -weights}
     if order is None:

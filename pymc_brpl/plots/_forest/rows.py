@@ -236,10 +236,8 @@ class Sheet:
         values = table[_MEAN].to_numpy()
         finest = values[np.nan_to_num(np.ptp(values, axis=1), nan=np.inf).argmin()]
         write = wording.writer(values, finest, link)
-        self.rows += [
-            Row("coefficient", [name], interval=write(row))
-            for name, row in zip(names, values, strict=True)
-        ]
+        for name, row in zip(names, values, strict=True):
+            self.rows.append(Row("coefficient", [f"{name}: {write(row)}"]))
 
     def add_methods(self, methods: Any) -> None:
         """Add the intervals of compare_methods."""

@@ -1,0 +1,120 @@
+"""The time of `pm.sample` with the penalty and without, each in a new process with empty caches."""
+
+import argparse
+import os
+import tempfile
+import time
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_brpl as brpl
+from tests.benchmarks import measure
+
+SETTINGS = {"draws": 500, "tune": 500, "chains": 2, "random_seed": 0, "progressbar": False}
+RUN = "from tests.benchmarks import sampling; sampling.run({!r}, {!r}, {!r})"
+
+
+def grouped(rows, count):
+    random = np.random.default_rng(0)
+    g, x = np.sort(random.permutation(rows) % count), random.normal(size=rows)
+    u = 0.5 * random.normal(size=(count, 2))
+    return g, x, 1 + u[g, 0] + (u[g, 1] - 0.6) * x + 0.7 * random.normal(size=rows)
+
+
+def varying(rows, count, effects, penalised):
+    g, x, y = grouped(rows, count)
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, 5), pm.Normal("b", 0, 5)
+        pm.Normal("y", a + b * x + effects(g, x, count), pm.HalfNormal("sigma", 2), observed=y)
+        if penalised:
+            brpl.add_penalty()
+    return lambda **options: pm.sample(model=model, **options)
+
+
+def intercepts(g, x, count):
+    return (pm.HalfNormal("s", 1) * pm.Normal("z", shape=count))[g]
+
+
+def slopes(g, x, count):
+    return intercepts(g, x, count) + (pm.HalfNormal("t", 1) * pm.Normal("w", shape=count))[g] * x
+
+
+def correlated(g, x, count):
+    root, _, _ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist(1))
+    u = pm.Normal("z", shape=(count, 2)) @ root.T
+    return u[g, 0] + u[g, 1] * x
+
+
+def meta_regression(penalised):
+    table = brpl.datasets.school_calendars()
+    penalty = "median" if penalised else "none"
+    model = brpl.meta_regression("yi ~ (1 | district)", table, variance="vi", penalty=penalty)
+    return lambda **options: pm.sample(model=model, **options)
+
+
+def bambi(penalised):
+    import bambi as bmb
+
+    model = bmb.Model(
+        "y ~ x + (1 | g)", pd.DataFrame(dict(zip("gxy", grouped(60, 8), strict=True)))
+    )
+    model.build()
+    if penalised:
+        brpl.add_penalty(model=model.backend.model)
+    return lambda nuts_sampler, **options: model.fit(inference_method=nuts_sampler, **options)
+
+
+def bcg_or_schools(ours):
+    if ours:
+        fit = brpl.fit("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance")
+        return lambda **options: brpl.sample(fit, **options)
+    effects, errors = [28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]
+    with pm.Model() as model:  # Rubin 1981
+        theta = pm.Normal("mu", 0, 5) + pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
+        pm.Normal("y", theta, errors, observed=effects)
+    return lambda **options: pm.sample(model=model, **options)
+
+
+MODELS = {
+    "intercepts": lambda penalised: varying(919, 85, intercepts, penalised),
+    "slopes": lambda penalised: varying(60, 8, slopes, penalised),
+    "correlated": lambda penalised: varying(60, 8, correlated, penalised),
+    "meta_regression": meta_regression,
+    "bambi": bambi,
+    "bcg": bcg_or_schools,
+}
+
+
+def run(name, penalised, sampler):
+    """Print the time to build a model, with any penalty, and to sample it."""
+    start = time.perf_counter()
+    MODELS[name](penalised)(nuts_sampler=sampler, **SETTINGS)
+    print(time.perf_counter() - start)
+
+
+def from_cold(name, penalised, sampler):
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
+        return float(measure.python(RUN.format(name, penalised, sampler), os.environ | caches)[0])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--samplers", nargs="+", default=["pymc", "nutpie"])
+    arguments = parser.parse_args()
+    measure.describe()
+    for sampler in arguments.samplers:
+        for name in arguments.models:
+            plain, ours = (from_cold(name, penalised, sampler) for penalised in (False, True))
+            print(
+                f"{name}, {sampler}: {plain:.1f} s without, {ours:.1f} s with: "
+                f"{ours / plain:.2f} times",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
