@@ -502,7 +502,7 @@ class Fit:
         prediction : {"t", "profile"}
             "t" is the usual estimate ± t * sqrt(tau2 + se²), with t on K - p degrees of freedom, or
             the fewest levels of a term less their coefficients. It takes tau2 as known, so **a 95%
-            interval covers as little as 83%** where the sampling variances are very unequal.
+            interval covers as little as 88%** with 20 very unequal studies, and less with more.
             "profile", this package's extension, allows for the error in tau2 and covers about 95%
             or more. Either is widened if need be to hold the mean's interval.
 

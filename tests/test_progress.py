@@ -3,6 +3,7 @@
 import _thread
 import itertools
 import pickle
+import signal
 import threading
 
 import pandas as pd
@@ -57,6 +58,15 @@ def test_a_short_job_shows_nothing(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
 
 
+@pytest.fixture
+def interruptible():
+    """Heed Ctrl-C, which a process that was started in the background ignores."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("kind", ["bootstrap", "simulate", "summary"])
 def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch):
     fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Search.derivatives

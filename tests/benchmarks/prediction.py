@@ -54,12 +54,12 @@ def clustered(random, clusters, share):
     vi = random.uniform(0.01, 0.1, len(cluster))
     means = random.normal(0, np.sqrt(share * TOTAL), clusters)
     yi = random.normal(means[cluster], np.sqrt(vi + (1 - share) * TOTAL))
-    table = pd.DataFrame({"cluster": cluster, "yi": yi, "vi": vi})
-    return brpl.fit("yi ~ (1 | cluster)", table, variance="vi", progressbar=False)
+    return pd.DataFrame({"cluster": cluster, "yi": yi, "vi": vi})
 
 
 def two_variances(random, clusters, share):
-    fit = clustered(random, clusters, share)
+    table = clustered(random, clusters, share)
+    fit = brpl.fit("yi ~ (1 | cluster)", table, variance="vi", progressbar=False)
     yield predictions(fit, TOTAL)
     yield share_of(fit, share)
 

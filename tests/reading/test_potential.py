@@ -133,6 +133,7 @@ def test_every_spelling_follows_its_moderator(formula, build, monkeypatch):
     probe.check(dense.described(formula, TABLE.assign(x=X**2)))
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     model = brpl.meta_regression("yi ~ x + (x | a)", TABLE, variance="vi")
     point = {

@@ -364,12 +364,20 @@ def test_bad_covariances(options, message):
         brpl.effect_sizes.covariance("vi", "study", data=PINNED["vcalc"]["table"], **options)
 
 
-@pytest.mark.parametrize(("seed", "share"), [(83, 0.5), (204, 0.9)])
-def test_an_upper_limit_at_or_just_under_one(seed, share):
-    fit = prediction.clustered(np.random.default_rng(seed), 4, share)
-    upper = fit.derived(prediction.SHARE)["upper"].item()
-    assert (upper == 1) == (fit.test("tau2").statistic < CUT)
-    assert 0.99 < upper <= 1
-    if upper < 1:
-        there = fit.derived(prediction.SHARE, null=upper)["pvalue"].item()
-        assert there == pytest.approx(0.05, rel=1e-3)
+@pytest.mark.parametrize(("seed", "share"), [(83, 0.5), (204, 0.9), (0, 0.1)])
+def test_limits_of_a_share_at_and_near_its_ends_against_dense_matrices(seed, share):
+    table = prediction.clustered(np.random.default_rng(seed), 4, share)
+    fit, ones = brpl.fit("yi ~ (1 | cluster)", table, variance="vi"), np.ones(len(table))
+    terms = [(ones, dense.same(table["cluster"])), (ones, np.eye(len(ones)))]
+    described = dense.Dense(table["yi"], ones[:, None], table["vi"], terms)
+
+    def ratio(value):
+        def fall(log_total):
+            return -described.objective(np.exp(log_total) * np.array([value, 1 - value]), "median")
+
+        start = min(np.linspace(-20, 4, 49), key=fall)
+        least = optimize.minimize_scalar(fall, bounds=(start - 0.5, start + 0.5)).fun
+        return 2 * (described.objective(fit.params.to_numpy()[1:], "median") + least)
+
+    for end, limit in enumerate(fit.derived(prediction.SHARE).loc["share", ["lower", "upper"]]):
+        assert limit == end if ratio(end) < CUT else ratio(limit) == pytest.approx(CUT, abs=1e-3)
