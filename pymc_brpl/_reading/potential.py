@@ -84,8 +84,8 @@ class _Probe:
             if not (shape := self._shape(node)):
                 rows.append(self.change(node, self.ones(node), dispersions)[None])
                 continue
-            # JAX can compile an identity matrix only if its size comes from an array's.
-            numbers = self.ones(node).ravel().cumsum()
+            # JAX compiles no eye or arange of a size that may change. Any distinct numbers serve.
+            numbers = pt.argsort(self.ones(node).ravel())
             steps = pt.eq(numbers[:, None], numbers).astype("float64")
             if node in self._reading.roles.coefficients and is_contrast(node):
                 steps = steps[:-1] - steps[-1]

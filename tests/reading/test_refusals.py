@@ -207,6 +207,7 @@ def test_a_refusal_names_its_variable_and_a_mend_that_works(wrong, reason, mende
         (("weighted(yi, w) ~ (1 | a)",), r"sigma ~ 1 \+ offset\(s\)", "1 + offset(s)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:For backward compatibility")  # from pandas, inside Bambi
 def test_the_advice_for_bambi_works(wrong, reason, scale):
     bambi = pytest.importorskip("bambi", exc_type=ImportError)
     table = pd.DataFrame({"yi": YI, "a": A.astype(str), "f": C.astype(str), "w": 1 + C})
