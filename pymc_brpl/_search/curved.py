@@ -32,7 +32,7 @@ _BEYOND = 1e4  # a miss of this many times the give shows a value that cannot be
 _HOPELESS = 30.0  # a ratio that is reached on the way to a value, and is still rising
 _FARTHEST = 25.0  # in asinh of standard errors
 _MOST_STARTS = 16
-_NEARBY = np.array([1e-3, 0.1, 1])  # distances in z
+_NEARBY = np.array([1e-5, 1e-3, 0.1, 1])  # distances in z
 
 
 class _Held(NamedTuple):
@@ -142,7 +142,7 @@ class Curved:
                 place = self._places(z[rows], which[rows])
                 miss, multiplier = target[rows] - place, (aim[rows] - place) / give[rows] ** 2
                 reached = np.abs(miss) * np.maximum(np.abs(multiplier), 1) < _MET
-                at_end = ~reached & self._is_extreme(z[rows], which[rows], miss)
+                at_end = (np.abs(miss) > _MET) & self._is_extreme(z[rows], which[rows], miss)
                 beyond = at_end | (np.abs(miss) > _BEYOND * give[rows])
                 height = top + (multiplier * give[rows]) ** 2 / 2 - reached * multiplier * miss
             held.height[rows], held.place[rows] = np.fmax(height, -np.inf), place

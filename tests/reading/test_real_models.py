@@ -59,7 +59,9 @@ def test_without_priors_collinear_coefficients_are_nan_and_the_rest_stands(group
     ("prior", "arguments", "density"),
     [
         (pm.Normal, (0.1, 0.5), stats.norm(0.1, 0.5).logpdf),
-        (pm.Logistic, (0.1, 0.3), stats.logistic(0.1, 0.3).logpdf),
+        pytest.param(
+            pm.Logistic, (0.1, 0.3), stats.logistic(0.1, 0.3).logpdf, marks=pytest.mark.slow
+        ),
     ],
     ids=["Normal", "Logistic"],
 )

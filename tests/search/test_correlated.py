@@ -91,6 +91,7 @@ def test_two_clusters_need_variances_far_beyond_the_data():
     assert fit.test({"Intercept": 1e7}).statistic == pytest.approx(11.23, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_what_is_out_of_reach_is_nan_with_a_warning():
     fit = brpl.fit("y ~ (1 | g)", TWO_CLUSTERS, variance="v")
     with pytest.warns(UserWarning, match=r'upper limit of "Intercept", "tau2\[g\]"'):
