@@ -58,7 +58,7 @@ class Callback(Op):
             copies = [np.array(each) for each in data]
             prepared = self._prepared = copies, self.prepare(*copies)
         results = prepared[1](*map(np.asarray, vectors))
-        return tuple(np.array(each, dtype=float, order="C") for each in results)
+        return tuple([np.array(each, dtype=float, order="C") for each in results])
 
     def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
         for output, result in zip(outputs, self.call(*inputs), strict=True):

@@ -5,6 +5,7 @@ Pickled models name this module's class, and the functions that its Callbacks pr
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -20,47 +21,68 @@ from pymc.logprob.abstract import _logprob
 
 from pymc_brpl._algebra.callback import Callback
 from pymc_brpl._algebra.elimination import Elimination
-from pymc_brpl._algebra.evaluation import Evaluation
+from pymc_brpl._algebra.evaluation import Adjustment
 from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._algebra.rotation import rotated
 from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.parameters import correlated_sets, linear_jacobian, variance_share
+from pymc_brpl._input.parameters import correlated_sets, correlations, variance_share
 from pymc_brpl._input.studies import Studies
 from pymc_brpl.penalties import adjustment, marked
 
 Function = Callable[..., tuple[Any, ...]]
 
 
-def _theta(layout: Layout, own: Array) -> tuple[Array, Array]:
-    """Give θ as a batch of one, and its derivatives in the own values."""
-    pairs = list(zip(layout.parameters, own, strict=True))
-    natural = np.array([each.natural(value) for each, value in pairs])
-    slopes = [each.slope(value) for each, value in pairs]
-    jacobian = layout.whiten @ linear_jacobian(layout.parameters, natural) * slopes
-    return layout.theta(natural)[None], jacobian
+def _linear_map(layout: Layout) -> Callable[[Array], tuple[Array, Array]]:
+    """Make the function from own values to θ, as a batch of one, and to its Jacobian."""
+    parameters, pairs = layout.parameters, correlations(layout.parameters)
+
+    def convert(own: Array) -> tuple[Array, Array]:
+        both = [each.natural_and_slope(x) for each, x in zip(parameters, own, strict=True)]
+        theta, slopes = np.reshape(both, (-1, 2)).T
+        jacobian = np.diag(slopes)
+        for a, (b, c) in pairs.items():
+            product = np.sqrt(theta[b]) * np.sqrt(theta[c])
+            theta[a] *= product
+            jacobian[a, a] *= product
+            jacobian[a, b] = theta[a] * slopes[b] / (2 * theta[b])
+            jacobian[a, c] = theta[a] * slopes[c] / (2 * theta[c])
+        return (layout.whiten @ theta)[None], layout.whiten @ jacobian
+
+    return convert
 
 
-def _finite(value: Array, *slopes: Array) -> tuple[Any, ...]:
+def _finite(value: Any, *slopes: Array) -> tuple[Any, ...]:
     """Rule out a point at which Σ is no covariance."""
     return (value, *slopes) if np.isfinite(value) else (-np.inf, *map(np.zeros_like, slopes))
 
 
 def penalty_function(studies: Studies, penalty: Penalty) -> Function:
     """Give the penalty and its gradient, as a function of the variance parameters' own values."""
-    layout, share = Layout.of(studies), variance_share(studies.parameters)
+    quick = _penalty_by(rotated(studies), penalty, for_sampling=True)
+    careful = functools.cache(lambda: _penalty_by(studies, penalty, for_sampling=False))
+
+    def function(own: Array) -> tuple[Any, ...]:
+        found = quick(own)  # its dense blocks are singular where one variance dwarfs another
+        return found if found[0] > -np.inf else careful()(own)
+
+    return function
+
+
+def _penalty_by(studies: Studies, penalty: Penalty, for_sampling: bool) -> Function:
+    layout, share = Layout.of(studies, for_sampling), variance_share(studies.parameters)
     # The evaluation is in orthonormal bases for X and for correlated effects, which shifts it.
     q, r = np.linalg.qr(studies.independent_columns)
     of_g, of_h = 2 * np.log(np.abs(r.diagonal())).sum(), 2 * np.linalg.slogdet(layout.whiten)[1]
     shift = adjustment(of_g, of_h, penalty, share)
-    columns = layout.arrange(np.vstack([q.T, np.zeros(len(q))]))[None]
+    columns, convert = layout.arrange(q.T)[None], _linear_map(layout)
 
     def function(own: Array) -> tuple[Any, ...]:
         with layout.arithmetic():
-            theta, jacobian = _theta(layout, own)
-            at = Evaluation(layout.arrays, theta, columns, penalty, share)
-            return _finite(
-                at.penalty[0] + shift + 0 * at.value[0], at.penalty_score()[0] @ jacobian
-            )
+            theta, jacobian = convert(own)
+            at = Adjustment(layout.arrays, theta, columns, len(r), penalty, share)
+            value = np.nan if at.singular[0] else at.penalty[0] + shift
+            return _finite(value, at.penalty_score()[0] @ jacobian)
 
     return function
 
@@ -80,15 +102,14 @@ def multilevel_penalty(
 
 def _density_on(studies: Studies, variance: Array) -> Function:
     layout = Layout.of(replace(studies, variance=variance))
-    constant = len(variance) * np.log(2 * np.pi)
+    constant, convert = len(variance) * np.log(2 * np.pi), _linear_map(layout)
 
     def function(residual: Array, own: Array) -> tuple[Any, ...]:
         with layout.arithmetic():
-            theta, jacobian = _theta(layout, own)
+            theta, jacobian = convert(own)
             sigma = Elimination(layout.arrays, theta)
             weighted = sigma.weigh(layout.arrange(residual)[None, None, None])
-            forms = sigma.differentiate(weighted, np.ones((1, 1, 1)))[1]
-            score = (forms[0, :, 0, 0] - Traces(sigma).first[0]) / 2
+            score = (sigma.first_forms(weighted)[0, :, 0, 0] - Traces(sigma).first[0]) / 2
             value = -(sigma.log_det[0] + weighted.gram.item() + constant) / 2
             return _finite(value, -layout.restore(weighted.columns[0, 0, 0]), score @ jacobian)
 

@@ -29,8 +29,7 @@ class Stage:
         self.covariance = update.covariance(theta)[:, None, None]
         self.a = below.solve(update.loadings[None, None])
         self.m = update.gather(self.a)
-        identity = np.eye(len(update.loadings))
-        self.n, log_det = invert(identity + product(self.covariance, self.m), definite=False)
+        self.n, log_det = invert(update.identity + product(self.covariance, self.m), definite=False)
         self.s = product(self.n, self.covariance)
         self.log_det = log_det.sum(axis=(1, 2))
 
@@ -50,6 +49,16 @@ class Weighted(NamedTuple):
     gram: Array
     columns: Array
     scores: list[Array]
+
+    def combined(self, weights: Array) -> Weighted:
+        """Give the same for the columns C @ weights, where there is one piece."""
+        left = weights.mT
+        by_column = (combine(left, each[:, 0].swapaxes(1, 2)) for each in self.scores)
+        return Weighted(
+            left[:, None] @ self.gram @ weights[:, None],
+            left[:, None] @ self.columns,
+            [each.swapaxes(1, 2)[:, None] for each in by_column],
+        )
 
 
 class Elimination:
@@ -89,18 +98,20 @@ class Elimination:
         solved = self.base.solve(x)
         return Weighted(gram + x @ solved.mT, solved, scores[::-1])
 
-    def differentiate(self, weighted: Weighted, mixing: Array) -> tuple[Array, Array]:
-        """Give ZₐV and V'ZₐV for each parameter a, where V = WC @ mixing."""
-        v = mixing.mT[:, None] @ weighted.columns
-        zv = [self.base.times_z(v)]
-        forms = [zv[0] @ v.mT]
+    def first_forms(self, weighted: Weighted) -> Array:
+        """Give C'WZₐWC for each parameter a, which is minus the derivative of C'WC."""
+        forms = [self.base.times_z(weighted.columns) @ weighted.columns.mT]
         for stage, scores in zip(self.stages, weighted.scores, strict=True):
-            scores = combine(mixing.mT, scores[:, 0].swapaxes(1, 2)).swapaxes(1, 2)[:, None]
-            effects = product(scores, stage.basis)
-            zv.append(stage.update.scatter(effects))
-            forms.append(_over_groups(scores, effects))
-        by_parameter = self.arrays.by_parameter
-        return by_parameter(np.hstack(zv)), by_parameter(np.hstack(forms))
+            forms.append(_over_groups(scores, product(scores, stage.basis)))
+        return self.arrays.by_parameter(np.concatenate(forms, axis=1))
+
+    def second_forms(self, weighted: Weighted, columns: slice) -> Array:
+        """Give c'WZₐWZᵦWc for each pair of parameters, summed over some of the columns c."""
+        parts = [self.base.times_z(weighted.columns[:, :, columns])]
+        for stage, scores in zip(self.stages, weighted.scores, strict=True):
+            parts.append(stage.update.scatter(product(scores[..., columns, :], stage.basis)))
+        by_piece = self.weigh(np.concatenate(parts, axis=1).swapaxes(1, 2)).gram.sum(axis=1)
+        return self.arrays.pieces.T @ by_piece @ self.arrays.pieces
 
     def diagonal(self) -> Array:
         """Give the diagonal of W."""
@@ -115,11 +126,12 @@ class Elimination:
         each = [x] * len(parts)
         if x.shape[1] != 1:
             each = np.split(x, self.arrays.ends[: len(parts) - 1], axis=1)
-        return np.hstack([part.times_z(own) for part, own in zip(parts, each, strict=True)])
+        return np.concatenate([p.times_z(own) for p, own in zip(parts, each, strict=True)], axis=1)
 
     def forms(self, left: Array, right: Array, depth: int) -> Array:
         """Give left'Zₐright for each piece of the first `depth` stages, summed over the columns."""
-        return np.hstack([part.forms(left, right) for part in [self.base, *self.stages[:depth]]])
+        parts = [self.base, *self.stages[:depth]]
+        return np.concatenate([part.forms(left, right) for part in parts], axis=1)
 
 
 def _over_groups(left: Array, right: Array) -> Array:

@@ -10,15 +10,51 @@ import functools
 import numpy as np
 
 from pymc_brpl._algebra import stacks
-from pymc_brpl._algebra.elimination import Elimination
+from pymc_brpl._algebra.elimination import Elimination, Weighted
 from pymc_brpl._algebra.layout import Arrays
 from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl.penalties import adjustment
 
+_MANY_ROWS = 5_000  # from which the Hessian of log|G| costs more than it saves
 
-class Evaluation:
-    """The fit at each row of θ. `columns` is [X y]', with a leading axis of length 1 or θ's.
+
+class Adjustment:
+    """The penalty at each row of θ. `columns` starts with X', which has `p` rows.
+
+    It has a leading axis of length 1 or θ's. `singular` marks where Σ, G or H is.
+    """
+
+    def __init__(
+        self, arrays: Arrays, theta: Array, columns: Array, p: int, penalty: Penalty, share: float
+    ) -> None:
+        self._penalty, self._share, self._p = penalty, share, p
+        self._is_median = penalty == "median" and theta.shape[1] > 0
+        self._sigma = Elimination(arrays, theta)
+        self._weighted = self._sigma.weigh(columns[:, None])
+        self._covariance, log_det_g = stacks.invert(self._weighted.gram[:, 0, :p, :p])
+        log_det_h = self.traces.log_det if self._is_median else 0.0
+        self.penalty = adjustment(log_det_g, log_det_h, penalty, share)
+        self.singular = ~np.isfinite(self._sigma.log_det + log_det_g + log_det_h)
+
+    @functools.cached_property
+    def traces(self) -> Traces:
+        """tr(WZₐ) and H."""
+        return Traces(self._sigma)
+
+    @functools.cached_property
+    def _of_log_det_h(self) -> Array | float:
+        return self.traces.log_det_gradient() if self._is_median else 0.0
+
+    def penalty_score(self) -> Array:
+        """Give the gradient of the penalty. That of log|G| is -tr(G⁻¹X'WZₐWX)."""
+        forms = self._sigma.first_forms(self._weighted)[..., : self._p, : self._p]
+        of_log_det_g = -stacks.dots(forms, self._covariance[:, None])[..., 0]
+        return adjustment(of_log_det_g, self._of_log_det_h, self._penalty, self._share)
+
+
+class Evaluation(Adjustment):
+    """The whole fit at each row of θ, where `columns` is [X y]'.
 
     `value` is the objective at `gamma`, the best coefficients, or -inf where a matrix is singular.
     With R for `root`, their covariance is G⁻¹ = RR'.
@@ -27,71 +63,50 @@ class Evaluation:
     def __init__(
         self, arrays: Arrays, theta: Array, columns: Array, penalty: Penalty, share: float
     ) -> None:
-        self._penalty, self._share = penalty, share
-        self._is_median = penalty == "median" and theta.shape[1] > 0
-        self._sigma = Elimination(arrays, theta)
-        self._weighted = self._sigma.weigh(columns[:, None])
-        gram = self._weighted.gram[:, 0]
-        covariance, log_det_g = stacks.invert(gram[:, :-1, :-1])
-        log_det_h = self.traces.log_det if self._is_median else 0.0
-        self.penalty = adjustment(log_det_g, log_det_h, penalty, share)
-        failed = ~np.isfinite(self._sigma.log_det + log_det_g + log_det_h)
-        if failed.any():
-            covariance[failed], gram[failed] = np.eye(covariance.shape[1]), 0.0
+        super().__init__(arrays, theta, columns, columns.shape[1] - 1, penalty, share)
+        gram, covariance = self._weighted.gram[:, 0], self._covariance
+        if self.singular.any():
+            covariance[self.singular], gram[self.singular] = np.eye(self._p), 0.0
         self.root = stacks.semidefinite_factor(covariance)
         self.gamma = np.vecdot(covariance, gram[:, None, -1, :-1])
         square = gram[:, -1, -1] - np.vecdot(self.gamma, gram[:, -1, :-1])
         self.value = np.fmax(self.penalty - (self._sigma.log_det + square) / 2, -np.inf)
-        self.value[failed] = -np.inf
+        self.value[self.singular] = -np.inf
 
-    @functools.cached_property
-    def traces(self) -> Traces:
-        """tr(WZₐ) and H."""
-        return Traces(self._sigma)
+    def _whitened(self, gamma: Array) -> Weighted:
+        """Give the products with W of the columns [XR, y - X gamma]."""
+        p = self._p
+        weights = np.zeros((len(gamma), p + 1, p + 1))
+        weights[:, :p, :p], weights[:, :p, p], weights[:, p, p] = self.root, -gamma, 1.0
+        return self._weighted.combined(weights)
 
-    def _differentiate(self, gamma: Array) -> tuple[Array, Array]:
-        """Give ZₐV and V'ZₐV, where V = W[XR, y - X gamma]."""
-        count, p = gamma.shape
-        mixing = np.zeros((count, p + 1, p + 1))
-        mixing[:, :p, :p], mixing[:, :p, p], mixing[:, p, p] = self.root, -gamma, 1.0
-        return self._sigma.differentiate(self._weighted, mixing)
-
-    @functools.cached_property
-    def _of_log_det_h(self) -> Array | float:
-        return self.traces.log_det_gradient() if self._is_median else 0.0
-
-    def _penalty_score(self, forms: Array) -> Array:
+    def _score(self, forms: Array, integrated: bool = False) -> Array:
         of_log_det_g = -forms.diagonal(0, 2, 3)[..., :-1].sum(axis=2)
-        return adjustment(of_log_det_g, self._of_log_det_h, self._penalty, self._share)
-
-    def _score(self, forms: Array) -> Array:
-        return (forms[..., -1, -1] - self.traces.first) / 2 + self._penalty_score(forms)
-
-    def penalty_score(self) -> Array:
-        """Give the gradient of the penalty alone."""
-        return self._penalty_score(self._differentiate(self.gamma)[1])
+        score = (forms[..., -1, -1] - self.traces.first - integrated * of_log_det_g) / 2
+        return score + adjustment(of_log_det_g, self._of_log_det_h, self._penalty, self._share)
 
     def score(self, integrated: bool = False) -> Array:
         """Give the gradient of `value`; or of value + log|R|, with coefficients integrated out."""
-        forms = self._differentiate(self.gamma)[1]
-        return self._score(forms) + integrated * forms.diagonal(0, 2, 3)[..., :-1].sum(axis=2) / 2
+        return self._score(self._sigma.first_forms(self._whitened(self.gamma)), integrated)
 
     def derivatives(self, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
         """Give the score and a Hessian, where the coefficients are at a restricted maximum.
 
         `root` is that of their covariance under the restriction. The score is exact, and so is the
         Hessian but for the part of log|H|, which would need traces of the fourth order. That part
-        is taken as a multiple of H, as it is for a Wishart matrix. Last come the derivatives of the
-        score in gamma.
+        is taken as a multiple of H, as it is for a Wishart matrix. With many rows, the part of
+        log|G| is taken as if G were homogeneous in θ. Last come the score's derivatives in gamma.
         """
-        zv, forms = self._differentiate(gamma)
-        h, has_g = self.traces.h, self._penalty != "none"
-        second = self._sigma.weigh(zv.swapaxes(1, 2)[:, 0 if has_g else -1 :]).gram.sum(axis=1)
+        weighted, h = self._whitened(gamma), self.traces.h
+        forms, has_g = self._sigma.first_forms(weighted), self._penalty != "none"
+        exact_g = has_g and weighted.columns.shape[-1] < _MANY_ROWS
+        second = self._sigma.second_forms(weighted, slice(0 if exact_g else -1, None))
         mixed: np.ndarray = -np.linalg.solve(self.root.mT, forms[..., -1, :-1].mT).mT
         following = mixed @ root
         hessian = h / 2 - second + following @ following.mT
         if has_g:
-            hessian += stacks.dots(forms[..., :-1, :-1], forms[..., :-1, :-1]) / 2
+            squares = stacks.dots(forms[..., :-1, :-1], forms[..., :-1, :-1])
+            hessian += squares / 2 if exact_g else -squares / 2
         if self._is_median:
             slope = np.asarray(self._of_log_det_h)
             length = np.vecdot(slope, np.vecdot(self.traces.inverse, slope[:, None]))

@@ -33,8 +33,10 @@ class Arrays:
 
     def base(self, theta: Array) -> Array:
         """Give the base's covariance at each row of θ."""
-        weights = (theta @ self.base_pieces.T)[None]
-        return self.known + stacks.combine(weights, self.components[None])[0]
+        flat = stacks.product(
+            theta @ self.base_pieces.T, self.components.reshape(-1, self.known.size)
+        )
+        return self.known + flat.reshape(len(theta), *self.known.shape)
 
     @functools.cached_property
     def pieces(self) -> Array:
@@ -89,10 +91,10 @@ class Layout:
     place: np.ndarray | None  # the row of each study
 
     @classmethod
-    def of(cls, studies: Studies) -> Layout:
+    def of(cls, studies: Studies, for_sampling: bool = False) -> Layout:
         """Lay out validated studies."""
         rows, count = len(studies.effect), len(studies.parameters)
-        chosen = plan(studies)
+        chosen = plan(studies, for_sampling)
         terms, bases, whiten = _whitened(studies)
         variance = studies.variance + (studies.fixed_tau2 or 0.0) + chosen.lift
         inside = [terms[t] for t in chosen.base.terms]

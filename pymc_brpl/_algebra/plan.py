@@ -30,6 +30,7 @@ _MOST_LIFTED = 16
 _FAR = 1e7
 _AFFORDABLE = 2e6
 _FLOP, _PASS = 0.05, 4.0  # nanoseconds: a multiplication in BLAS, and an element in NumPy
+_CALLS = 150_000.0  # nanoseconds: the overhead of all the calls for one stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,11 @@ def partition(term: Term, rows: int) -> np.ndarray:
     return groups.sharing(term.membership) if codes is None else groups.compact(codes)
 
 
-def plan(studies: Studies) -> Plan:
-    """Give the quickest plan that is accurate and within the limits."""
+def plan(studies: Studies, for_sampling: bool = False) -> Plan:
+    """Give the quickest plan that is accurate and within the limits.
+
+    A sampler takes one θ at a time, so its calls count too; and it seldom goes far from the data.
+    """
     rows = len(studies.effect)
     parts = [partition(term, rows) for term in studies.terms]
     base = np.arange(rows) if studies.covariance is None else groups.linked(studies.covariance)
@@ -84,10 +88,12 @@ def plan(studies: Studies) -> Plan:
     variance = np.where(studies.variance > 0, studies.variance, np.nan)
     typical = np.nanmedian(variance) if studies.variance.any() else np.nan
     heavy, weight = variance < typical / _PREFER_DENSE, np.nan_to_num(typical / variance).max()
-    quickest, dense = min(allowed, key=lambda each: each.nanoseconds), allowed[-1]
+    calls, dense = _CALLS * for_sampling, allowed[-1]
+    quickest = min(allowed, key=lambda each: each.nanoseconds + calls * len(each.updates))
     if not dense.updates and _needs_dense(studies, quickest):
         return dense
-    if not np.max(studies.effect**2) < _FAR * typical:  # also where no variance is known
+    is_near = np.max(studies.effect**2) < _FAR * typical  # false where no variance is known
+    if not (is_near or for_sampling):
         quickest = allowed[0]
     if not (heavy.any() and quickest.updates):
         return quickest

@@ -6,7 +6,8 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,6 +19,7 @@ from pymc_brpl._checks import Array
 _MOST_INFLATION = 1e12
 _LARGE = 24  # from this size, a call of LAPACK for each matrix beats NumPy's batch
 _SWEPT, _MANY = 8, 60  # up to that size, sweeping this many matrices at once beats it too
+_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 _LIMITING = threading.RLock()  # so that the number of threads that is restored is the user's
 
 
@@ -54,7 +56,9 @@ def invert(matrices: Array, definite: bool = True) -> tuple[Array, Array]:
         sign, log_det = np.linalg.slogdet(matrices)
         log_det = np.where(sign > 0, log_det, np.nan)
         usable = np.isfinite(log_det)[..., None, None]
-        inverse = np.linalg.inv(np.where(usable, matrices, np.eye(size)))
+        inverse = np.linalg.inv(
+            matrices if usable.all() else np.where(usable, matrices, np.eye(size))
+        )
     inflation = matrices.diagonal(0, -2, -1) * inverse.diagonal(0, -2, -1)
     sound = np.abs(inflation) < _MOST_INFLATION
     if definite:
@@ -63,12 +67,9 @@ def invert(matrices: Array, definite: bool = True) -> tuple[Array, Array]:
 
 
 def _by_adjugate(matrices: Array) -> tuple[Array, Array]:
-    determinant = (
-        matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
-    )
-    flat = matrices.reshape(*determinant.shape, 4)
-    inverse = flat[..., [3, 1, 2, 0]] * [1.0, -1.0, -1.0, 1.0] / determinant[..., None]
-    return inverse.reshape(matrices.shape), np.log(determinant)
+    adjugate = matrices[..., ::-1, ::-1].mT * _SIGNS
+    determinant = np.vecdot(matrices[..., 0, :], adjugate[..., 0])
+    return adjugate / determinant[..., None, None], np.log(determinant)
 
 
 def _by_sweeping(matrices: Array) -> tuple[Array, Array]:
@@ -112,19 +113,19 @@ def semidefinite_factor(matrices: Array) -> Array:
     return factor
 
 
-@contextmanager
-def arithmetic(widest: int) -> Iterator[None]:
+def arithmetic(widest: int) -> AbstractContextManager[Any]:
     """Silence NumPy, since NaN marks a singular matrix; and use one thread at middling sizes.
 
     NumPy and SciPy each bring a BLAS. At those sizes their threads mostly wait for each other,
     which on a busy machine takes a hundred times longer than the work.
     """
-    with np.errstate(all="ignore"):
-        if 16 < widest < 800:
-            with _LIMITING, _libraries().limit(limits=1, user_api="blas"):
-                yield
-        else:
-            yield
+    return _on_one_thread() if 16 < widest < 800 else np.errstate(all="ignore")
+
+
+@contextmanager
+def _on_one_thread() -> Iterator[None]:
+    with np.errstate(all="ignore"), _LIMITING, _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 @functools.cache

@@ -45,7 +45,8 @@ class Traces:
                 grown[:, :count, :count] = h - 2 * once + dots(saza, saza.mT)
                 grown[:, :count, count:] = dots(old.uzu.sum(axis=2), stage.basis)
                 grown[:, count:, :count] = grown[:, :count, count:].mT
-            first, h = np.hstack([first, own.diagonal(0, 3, 4).sum(axis=(2, 3))]), grown
+            first = np.concatenate([first, own.diagonal(0, 3, 4).sum(axis=(2, 3))], axis=1)
+            h = grown
             self._kept.append((uwu, own, old))
         pieces = sigma.arrays.pieces
         self.first = first @ pieces  # tr(WZₐ), which is the gradient of log|Σ|
@@ -89,4 +90,4 @@ class Traces:
             after -= dots(old.wza + wza, expand(stage.s, zwza))[..., 0]
             before = after - sigma.forms(expand(stage.s, combine(among, old.wza)), old.wza, depth)
             middle += product(stage.n.mT, product(stage.update.cross(stage.a, zwza), stage.n))
-        return np.hstack([before, dots(middle.sum(axis=2), basis)[:, 0]])
+        return np.concatenate([before, dots(middle.sum(axis=2), basis)[:, 0]], axis=1)

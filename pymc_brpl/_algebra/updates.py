@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_brpl._algebra.stacks import combine, product
+from pymc_brpl._algebra.stacks import product
 from pymc_brpl._checks import Array
 
 _FEW_CELLS = 4_000  # rows times groups, up to which a dense product sums groups fastest
 _MANY_ROWS = 2_000  # from which a call for each column costs nothing
+_LONG_RUN = 6  # from this mean size, groups of adjacent rows are summed fastest as slices
 _MANY_COLUMNS = 32  # from which U is worth holding as a sparse matrix
 
 
@@ -35,9 +36,16 @@ class Update:
         """The number of groups."""
         return 1 if self.codes is None else int(self.codes.max()) + 1
 
+    @functools.cached_property
+    def identity(self) -> Array:
+        """I, of the size of Λ."""
+        return np.eye(len(self.loadings))
+
     def covariance(self, theta: Array) -> Array:
         """Give Λ at each row of θ."""
-        return self.known + combine((theta @ self.pieces.T)[None], self.basis[None])[0]
+        weights = theta @ self.pieces.T
+        flat = product(weights, self.basis.reshape(-1, self.identity.size))
+        return self.known + flat.reshape(len(theta), *self.identity.shape)
 
     @functools.cached_property
     def _indicator(self) -> Array:
@@ -54,18 +62,38 @@ class Update:
             self.codes is not None and len(self.loadings) == 1 and bool(np.all(self.loadings == 1))
         )
 
+    @functools.cached_property
+    def _runs(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each group's first row and size, if its rows are adjacent and enough to gain by that."""
+        assert self.codes is not None
+        if np.any(np.diff(self.codes) < 0) or len(self.codes) < _LONG_RUN * self.groups:
+            return None
+        sizes = np.bincount(self.codes)
+        return np.cumsum(sizes) - sizes, sizes
+
     def _totals(self, values: Array) -> Array:
         """Sum the last axis within groups."""
         assert self.codes is not None
-        flat, groups = values.reshape(-1, len(self.codes)), self.groups
-        if len(self.codes) * groups < _FEW_CELLS:
-            totals: np.ndarray = flat @ self._indicator
-        elif len(self.codes) < _MANY_ROWS:
-            places = self.codes + groups * np.arange(len(flat))[:, None]
-            totals = np.bincount(places.ravel(), flat.ravel(), groups * len(flat))
+        rows, groups = len(self.codes), self.groups
+        if rows * groups < _FEW_CELLS:
+            totals: np.ndarray = values.reshape(-1, rows) @ self._indicator
+        elif self._runs is not None:
+            return np.add.reduceat(values, self._runs[0], axis=-1)
+        elif rows >= _MANY_ROWS:
+            totals = np.array(
+                [np.bincount(self.codes, x, groups) for x in values.reshape(-1, rows)]
+            )
         else:
-            totals = np.array([np.bincount(self.codes, row, groups) for row in flat])
+            places = self.codes + groups * np.arange(values.size // rows)[:, None]
+            totals = np.bincount(places.ravel(), values.ravel(), groups * len(places))
         return totals.reshape(*values.shape[:-1], groups)
+
+    def _by_row(self, values: Array) -> Array:
+        """Give each row the value of its group, on the last axis."""
+        assert self.codes is not None
+        if self._runs is None:
+            return values.take(self.codes, axis=-1)
+        return values.repeat(self._runs[1], axis=-1)
 
     def cross(self, left: Array, right: Array) -> Array:
         """Give left'right within each group."""
@@ -77,7 +105,7 @@ class Update:
         """Combine columns, in each group by that group's matrix."""
         if self.codes is None:
             return product(matrices[:, :, 0], columns)
-        by_row = matrices.transpose(0, 1, 3, 4, 2).take(self.codes, axis=4)
+        by_row = self._by_row(matrices.transpose(0, 1, 3, 4, 2))
         if columns.shape[2] == 1:
             return by_row[:, :, :, 0] * columns
         return np.einsum("...cqn,...qn->...cn", by_row, columns)
@@ -94,8 +122,7 @@ class Update:
     def scatter(self, effects: Array) -> Array:
         """Give U times each group's effects."""
         if self._is_indicator:
-            assert self.codes is not None
-            return effects[..., 0].swapaxes(2, 3).take(self.codes, axis=3)
+            return self._by_row(effects[..., 0].swapaxes(2, 3))
         if self._sparse is None:
             return self.expand(effects, self.loadings[None, None])
         columns = effects.reshape(-1, len(self.loadings)) @ self._sparse

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ def join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     rows, offset = len(first), first.max() + 1
     columns = np.column_stack([first, second + offset]).ravel()
     return sharing(sparse.csr_array((np.ones(2 * rows), columns, 2 * np.arange(rows + 1))))
+
+
+def by_size(codes: np.ndarray) -> Iterator[np.ndarray]:
+    """For each size of group, yield a matrix with the rows of one such group in each line."""
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)[codes]
+    for size in np.unique(sizes):
+        yield order[sizes[order] == size].reshape(-1, size)
 
 
 def pack(codes: np.ndarray) -> np.ndarray:

@@ -47,10 +47,12 @@ class Scale:
             ratio = np.asarray(natural, dtype=float) / self.factor
             return np.log(ratio) / self.power if self.logarithm else ratio ** (1 / self.power)
 
-    def slope(self, own: float) -> float:
-        """Give the derivative of the variance in the own value."""
-        rate = np.exp(self.power * own) if self.logarithm else own ** (self.power - 1)
-        return self.factor * self.power * rate
+    def natural_and_slope(self, own: np.float64) -> tuple[float, float]:
+        """Give the variance at one own value, and its derivative in that."""
+        if self.logarithm:
+            natural = self.factor * np.exp(self.power * own)
+            return natural, self.power * natural
+        return self.factor * own**self.power, self.factor * self.power * own ** (self.power - 1)
 
     def se(self, natural: float, se: float) -> float:
         """Carry a standard error over by the delta method; infinite where that is singular."""
@@ -89,13 +91,14 @@ class Correlation:
                 return np.arctanh(natural)
         return (natural + 1) / 2 if self.link == "unit" else natural
 
-    def slope(self, own: float) -> float:
-        """Give the derivative of the correlation in the own value."""
-        return {"identity": 1.0, "unit": 2.0, "tanh": 1 - np.tanh(own) ** 2}[self.link]
+    def natural_and_slope(self, own: np.float64) -> tuple[float, float]:
+        """Give the correlation at one own value, and its derivative in that."""
+        natural = float(self.natural(own))
+        return natural, {"identity": 1.0, "unit": 2.0, "tanh": 1 - natural**2}[self.link]
 
     def se(self, natural: float, se: float) -> float:
         """Carry a standard error over by the delta method; infinite where that is singular."""
-        run = self.slope(float(self.own(natural)))
+        _, run = self.natural_and_slope(np.float64(self.own(natural)))
         return se / run if run else np.inf
 
 
@@ -116,15 +119,6 @@ def to_linear(parameters: Sequence[Parameter], natural: Array) -> Array:
     for a, (b, c) in correlations(parameters).items():
         linear[..., a] *= np.sqrt(linear[..., b]) * np.sqrt(linear[..., c])
     return linear
-
-
-def linear_jacobian(parameters: Sequence[Parameter], natural: Array) -> Array:
-    """Give the derivatives of the linear values, one in each row, in the natural ones."""
-    jacobian = np.eye(len(natural))
-    for a, (b, c) in correlations(parameters).items():
-        jacobian[a, a] = np.sqrt(natural[b]) * np.sqrt(natural[c])
-        jacobian[a, [b, c]] = natural[a] * jacobian[a, a] / (2 * natural[[b, c]])
-    return jacobian
 
 
 def correlations(parameters: Sequence[Parameter]) -> dict[int, tuple[int, int]]:

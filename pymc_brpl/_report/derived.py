@@ -150,7 +150,8 @@ def _delta_method(quantities: _Quantities, slopes: Array, point: Array) -> Array
     """Give standard errors, which are infinite where a slope or a parameter's own error is."""
     analysis, p = quantities.analysis, quantities.analysis.p
     with np.errstate(all="ignore"):
-        runs = [each.slope(own) for each, own in zip(analysis.parameters, point[p:], strict=True)]
+        pairs = zip(analysis.parameters, point[p:], strict=True)
+        runs = [each.natural_and_slope(own)[1] for each, own in pairs]
         in_natural = np.where(quantities.involved[:, p:], slopes[:, p:] / runs, 0.0)
         # A function of a standard deviation that is 0 may still be smooth in its variance.
         for a in np.flatnonzero(~np.isfinite(in_natural).all(axis=0) & quantities.is_variance):

@@ -47,9 +47,7 @@ class Sandwich:
         self._sum = sparse.csr_array(indicator(codes, codes.max() + 1).T)
         self._design, self._adjusted = np.empty((2, *solution.fitted_root.shape))
         residual, exact = np.empty(len(codes)), []
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)[codes]
-        for size in np.unique(sizes):
-            rows = order[sizes[order] == size].reshape(-1, size)
+        for rows in groups.by_size(codes):
             part = sigma[rows.ravel()][:, rows.ravel()]
             values, vectors = np.linalg.eigh(
                 groups.blocks(part, np.arange(rows.size).reshape(rows.shape))

@@ -20,6 +20,7 @@ from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.models import build_model
 
 _CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
+_KEPT_BYTES = 31 * 2**20  # just under the most that glibc adapts to
 
 
 @functools.cache
@@ -74,6 +75,9 @@ class Multilevel:
         self._columns = layout.arrange(np.vstack([squares.design.T, squares.effect]))[None]
         self._effects = self._columns[:, -1]
         self.floats = _CACHE * layout.plan.floats  # what `in_chunks` should count for one θ
+        # glibc keeps freed memory up to twice the largest array that it has freed. Without this,
+        # it hands back every evaluation's arrays, and page faults take half the time.
+        np.empty(_KEPT_BYTES, dtype=np.uint8)
 
     def with_outcomes(self, effects: Array) -> Multilevel:
         """Give the logp of other sets of effects, one in each row, from which `origin` is gone."""

@@ -24,7 +24,10 @@ _MOST_PEAKS, _MOST_SCATTERED = 8, 12  # starts under one null
 _FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
 _GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
 _LITTLE = 1e-3  # of a chart's unit of variance
-_DEAR = 10  # with fewer points than this in the budget, every null uses the unrestricted scan
+# With fewer points than these in the budget, every null uses the unrestricted scan; and a search
+# that only checks a maximum leaves out the starts that are beside it or hopelessly far below it.
+_VERY_DEAR, _DEAR = 10, 100
+_BESIDE, _HOPELESS = 0.25, 30.0  # in each coordinate, and in height
 # Distances from which a coordinate is tried on its face, with the loss put down to rounding.
 _SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
 
@@ -223,7 +226,7 @@ class Search:
         for d in np.unique(free):
             (rows,) = np.nonzero(free == d)
             some = tasks.take(rows)
-            if d == len(self.atlas.even) or self._affordable < _DEAR:
+            if d == len(self.atlas.even) or self._affordable < _VERY_DEAR:
                 theta, part, neighbours = self.scan_whole()
                 first = 0 * rows if some.outcome is None else some.outcome
             else:
@@ -283,9 +286,17 @@ class Search:
         return self._scattered[for_null]
 
     def maximise(
-        self, tasks: Tasks, known: list[Array], tolerance: float, scanned: Mask | None = None
+        self,
+        tasks: Tasks,
+        known: list[Array],
+        tolerance: float,
+        scanned: Mask | None = None,
+        incumbents: Array | None = None,
     ) -> Peaks:
-        """Climb from each task's known θ, and unless it is not `scanned`, from many others."""
+        """Climb from each task's known θ, and unless it is not `scanned`, from many others.
+
+        `incumbents` has θ at a maximum of each task, if the search only checks that none is higher.
+        """
         task, theta = np.arange(len(known)).repeat([len(k) for k in known]), np.vstack(known)
         (rows,) = np.nonzero(np.ones(len(known)) if scanned is None else scanned)
         if len(rows) and tasks.outcome is None:
@@ -296,11 +307,25 @@ class Search:
             for numbers, starts in self._scanned_starts(tasks.take(rows)):
                 task, theta = np.append(task, rows[numbers]), np.vstack([theta, starts])
         lost = np.isnan(theta).any(axis=1)
-        starts = tasks.regions.take(task[~lost]).locate(theta[~lost])
-        peaks = self.climb(tasks, task[~lost], starts, tolerance)
+        climbs, starts = task[~lost], tasks.regions.take(task[~lost]).locate(theta[~lost])
+        if incumbents is not None and self._affordable < _DEAR:
+            climbs, starts = self._challengers(tasks, climbs, starts, incumbents)
+        peaks = self.climb(tasks, climbs, starts, tolerance)
         if self.objective.has_priors and self.atlas.sets:
             peaks = self._turn(tasks, peaks, tolerance)
         return peaks._replace(converged=peaks.converged & ~np.isin(peaks.task, task[lost]))
+
+    def _challengers(
+        self, tasks: Tasks, task: np.ndarray, x: Array, incumbents: Array
+    ) -> tuple[np.ndarray, Array]:
+        """Give the incumbents, and those starts that might lead to another and higher maximum."""
+        count, own = len(incumbents), tasks.regions.locate(incumbents)
+        apart = np.abs(x - own[task]).max(axis=1, initial=0) > _BESIDE
+        task, x = np.append(np.arange(count), task[apart]), np.vstack([own, x[apart]])
+        each = tasks.take(task)
+        heights = self._held(each, self.at(each, x), np.arange(len(task))[:, None])[:, 0]
+        hopeful = heights >= heights[task] - _HOPELESS
+        return task[hopeful], x[hopeful]
 
     def _turn(self, tasks: Tasks, peaks: Peaks, tolerance: float) -> Peaks:
         """Climb again from each best point at which a polar row has the length 0.

@@ -231,7 +231,10 @@ class Survey:
         tasks = self._at(places, np.append(rows, nulls))
         known = [findings[i].theta for i in self._owner[rows]]
         known += [findings[i].theta[-2:] for i in self._owner[nulls]]
-        best = search.maximise(tasks, known, ENOUGH, np.arange(len(places)) < len(rows)).best()
+        incumbents = self._at(self._place[rows], rows).regions.point(self._x[rows])[1]
+        incumbents = np.vstack([incumbents, *(findings[i].null_theta for i in self._owner[nulls])])
+        scanned = np.arange(len(places)) < len(rows)
+        best = search.maximise(tasks, known, ENOUGH, scanned, incumbents).best()
         natural, theta = tasks.regions.point(best.x)
         self._x[rows], self._at_place[rows] = (
             best.x[: len(rows)],

@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
 from pymc_brpl._algebra import layout, plan
+from pymc_brpl._algebra.distribution import penalty_function
 from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.precision import Precision
+from pymc_brpl._algebra.rotation import rotated
 from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._input import groups
 from pymc_brpl._input.arguments import read_studies
@@ -87,6 +89,35 @@ def test_the_score_against_differences(
     assert_allclose(at.penalty_score()[0], (up.penalty - down.penalty) / 2e-6, rtol=1e-6, atol=1e-7)
     if penalty != "median":
         assert_allclose(hessian[0], (up.score() - down.score()) / 2e-6, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("formula", dense.FORMULAS)
+@pytest.mark.parametrize("by", ["a", "row"], ids=["equal within groups", "unequal"])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_the_samplers_penalty_against_dense_matrices(formula, by, shuffled):
+    table = TABLE.sample(frac=1, random_state=0) if shuffled else TABLE
+    known = table.assign(row=range(len(table))).groupby(by)["vi"].transform("mean")
+    studies, described = read_studies(formula, table, known), dense.described(formula, table, known)
+    one_grouping = len({term.name for term in studies.terms}) == 2
+    assert (rotated(studies) is not studies) == (one_grouping and by == "a")
+
+    def expected(natural):
+        return described.objective(natural, "median") - described.objective(natural, "none")
+
+    natural = np.random.default_rng(0).uniform(0.05, 0.6, len(described.matrices))
+    value, gradient = penalty_function(studies, "median")(natural)
+    assert value == pytest.approx(expected(natural), abs=1e-9)
+    steps = 1e-6 * np.eye(len(natural))
+    slopes = [(expected(natural + step) - expected(natural - step)) / 2e-6 for step in steps]
+    assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-6)
+
+
+def test_the_samplers_penalty_where_one_variance_dwarfs_the_others():
+    function = penalty_function(read_studies("yi ~ (1 | a)", TABLE, "vi"), "median")
+    (near, _), (far, slopes) = (function(np.array([tau2, 0.1])) for tau2 in (1e8, 1e16))
+    # G falls as 1 / tau2, and |H| as its square.
+    assert far - near == pytest.approx((1 / 2 + 1 / 3) * np.log(1e8), abs=1e-5)
+    assert slopes[0] * 1e16 == pytest.approx(1 / 2 + 1 / 3)
 
 
 def test_packing_keeps_groups_whole_and_wastes_little():

@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pymc_brpl as brpl
-from pymc_brpl._search import scanning
+from pymc_brpl._algebra import evaluation
+from pymc_brpl._search import maximising, scanning
 from pymc_brpl._search.space import Space
 from tests import analyses, cases, dense
 
@@ -200,6 +201,14 @@ def test_the_order_of_calls_makes_no_difference(name):
     assert_frame_equal(second.confint(0.99), wide, rtol=1e-7)
     assert_frame_equal(second.summary(), summary, rtol=1e-7)
     assert_frame_equal(pickle.loads(pickle.dumps(second)).summary(), summary, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["year", "slopes", "eight rows"])
+def test_the_economies_for_large_tables_change_no_number(name, monkeypatch):
+    expected = fresh(name).summary()
+    monkeypatch.setattr(maximising, "_DEAR", np.inf)
+    monkeypatch.setattr(evaluation, "_MANY_ROWS", 0)
+    assert_frame_equal(fresh(name).summary(), expected, rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(len(analyses.KINDS)))
