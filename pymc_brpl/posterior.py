@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.compile import Mode
 
 from pymc_brpl import _checks
 from pymc_brpl._algebra.compiling import building
@@ -75,7 +76,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     with_prior = options["idata_kwargs"].pop("log_prior", False)
     marginal = Marginal(analysis, penalty, excess)
     if options.setdefault("nuts_sampler", "pymc") == "pymc" and "backend" not in options:
-        options.setdefault("compile_kwargs", {"mode": "FAST_COMPILE"})
+        options.setdefault("compile_kwargs", {"mode": Mode("py", "fast_compile")})
     with building():
         model = marginal.model()
     idata = pm.sample(model=model, **options)

@@ -65,21 +65,18 @@ class Callback(Op):
             output[0] = result
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        none = [grad_not_implemented(self, i, each) for i, each in enumerate(inputs)]
         if not self.gradient:
-            return [grad_not_implemented(self, i, each) for i, each in enumerate(inputs)]
-        vectors, data = inputs[: self.count], inputs[self.count :]
-        totals = [pt.zeros_like(each) for each in vectors]
+            return none
+        terms = []
         for number, cotangent in enumerate(cotangents):
             if isinstance(cotangent.type, DisconnectedType):
                 continue
             if number:
-                parts = self._hessian_times(inputs, number - 1, cotangent)
+                terms.append(self._hessian_times(inputs, number - 1, cotangent))
             else:
-                parts = [cotangent * slope for slope in outputs[1:]]
-            totals = [total + part for total, part in zip(totals, parts, strict=True)]
-        return totals + [
-            grad_not_implemented(self, i, each) for i, each in enumerate(data, self.count)
-        ]
+                terms.append([cotangent * slope for slope in outputs[1:]])
+        return [sum(rest, first) for first, *rest in zip(*terms, strict=True)] + none[self.count :]
 
     if not hasattr(Op, "pullback"):  # before PyTensor 3
         L_op = pullback

@@ -48,7 +48,7 @@ def invert(matrices: Array, definite: bool = True) -> tuple[Array, Array]:
         return 1 / matrices, np.log(matrices).sum(axis=(-2, -1))
     if size == 2:
         inverse, log_det = _by_adjugate(matrices)
-    elif definite and size >= _LARGE:
+    elif definite and (size >= _LARGE or matrices.size == size**2):
         inverse, log_det = _by_cholesky(matrices)
     elif definite and size <= _SWEPT and matrices.size >= _MANY * size**2:
         inverse, log_det = _by_sweeping(matrices)
@@ -96,7 +96,7 @@ def _by_cholesky(matrices: Array) -> tuple[Array, Array]:
         log_det[i] = np.nan if failed else 2 * np.log(factor.diagonal()).sum()
         half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         np.add(half, half.T, out=inverse[i])
-        np.fill_diagonal(inverse[i], half.diagonal())
+        inverse[i].flat[:: len(half) + 1] = half.diagonal()
     return inverse.reshape(matrices.shape), log_det.reshape(matrices.shape[:-2])
 
 

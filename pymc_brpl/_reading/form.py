@@ -32,8 +32,7 @@ _NEGLIGIBLE = 2.0**-300
 
 def slices(sizes: Sequence[int]) -> list[slice]:
     """Cut a vector into consecutive parts."""
-    ends = np.cumsum([0, *sizes]).tolist()
-    return [slice(*pair) for pair in itertools.pairwise(ends)]
+    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
 def is_contrast(node: Node) -> bool:

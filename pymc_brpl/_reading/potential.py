@@ -27,7 +27,7 @@ from pymc_brpl._algebra.compiling import Compiled, building, substitute
 from pymc_brpl._algebra.distribution import Function, penalty_function
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._input.studies import Studies
-from pymc_brpl._reading.form import is_contrast
+from pymc_brpl._reading.form import is_contrast, slices
 from pymc_brpl._reading.graph import Node, as_tensor
 from pymc_brpl._reading.model import Reading, read_model
 
@@ -105,7 +105,8 @@ class _Probe:
 def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     """Give the penalty, as an expression of the model's own variables and data."""
     live = {node.value: reading.graph.variable(node) for node in reading.roles.dispersions}
-    own = pt.concatenate([d.own(live[d.node.value]) for d in reading.coordinates.dispersions])
+    # Apart, since the gradient of a concatenation takes Numba seconds to compile.
+    own = [each.own(live[each.node.value]) for each in reading.coordinates.dispersions]
     if (
         reading.studies.is_simple
         and not reading.studies.redundant
@@ -116,7 +117,7 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
         and all(part.ndim == 1 for part in reading.observed.noise)
         and all(_stays_alone(reading, node) for node in reading.roles.effects)
     ):
-        return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0], pt))
+        return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0][0], pt))
     model = reading.graph.model
     observed = [*model.observed_RVs, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     data = [
@@ -129,7 +130,7 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     prepare = partial(
         _penalty_on, reading.studies, reading.coordinates.kept(), penalty, recipe, first
     )
-    value = Callback(prepare, 1)(own, *(as_tensor(_dense(each)) for each in data))[0]
+    value = Callback(prepare, len(own))(*own, *(as_tensor(_dense(each)) for each in data))[0]
     return penalties.marked(value, penalty)
 
 
@@ -155,10 +156,11 @@ def _penalty_on(
         studies, kept = reading.studies, reading.coordinates.kept()
     of_kept = penalty_function(studies, penalty)
 
-    def function(own: Array) -> tuple[Any, ...]:
+    def function(*parts: Array) -> tuple[Any, ...]:
+        own = np.concatenate(parts)
         gradient = np.zeros(len(own))
         value, gradient[kept] = of_kept(own[kept])
-        return value, gradient
+        return value, *(gradient[place] for place in slices([len(part) for part in parts]))
 
     return function
 

@@ -25,6 +25,13 @@ from pymc_brpl._search.likelihood import Multilevel
 _DIFFERENCE = 1e-6  # for the change of variables, which sees no data
 
 
+class _AtZero(pm.Model):
+    """A model of flat vectors. PyMC would compile their starting point, which takes a second."""
+
+    def initial_point(self, random_seed: Any = None) -> dict[str, Array]:
+        return {each.name: np.zeros(each.type.shape) for each in self.value_vars}
+
+
 class Marginal:
     """The posterior of t, with its gradient, by the search's own algebra. So nothing is compiled.
 
@@ -75,14 +82,16 @@ class Marginal:
             gradient = (tangent[1 : d + 1] - tangent[d + 1 :]) / (2 * _DIFFERENCE)
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, 0 * t)
 
+    def _joint(self, t: Array, z: Array) -> tuple[Any, Array, Array]:
+        value, gradient = self(t) if len(t) else (0.0, t)
+        return value - z @ z / 2, gradient, -z
+
     def model(self) -> pm.Model:
         """Give the model of t and z."""
-        with pm.Model(model=None) as model:
+        with _AtZero(model=None) as model:
             z = pm.Flat("z", shape=len(self._coefficients))
-            logp = 0.0
-            if self._parameters:
-                logp = Callback(lambda: self, 1)(pm.Flat("t", shape=len(self._parameters)))[0]
-            pm.Potential("posterior", logp - pt.sqr(z).sum() / 2)
+            t = pm.Flat("t", shape=len(self._parameters)) if self._parameters else pt.zeros(0)
+            pm.Potential("posterior", Callback(lambda: self._joint, 2)(t, z)[0])
         return model
 
     def unwhitened(self, draws: xr.Dataset) -> xr.Dataset:
