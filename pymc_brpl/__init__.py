@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pymc_brpl import datasets, effect_sizes, inference
-from pymc_brpl._report import format1
+from pymc_brpl._storage import moved
 from pymc_brpl.estimation import find_map, fit
 from pymc_brpl.models import add_penalty, meta_regression
 from pymc_brpl.penalties import log_penalty
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pymc_brpl.rivals import compare_methods
     from pymc_brpl.simulation import simulate, simulate_grid
 
-format1.register()
+moved.register()
 
 # These load on first use, with the libraries that they need.
 _LEAVES = {

@@ -17,7 +17,8 @@ from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.arguments import NO_EFFECT, read_studies
 from pymc_brpl._input.columns import incomplete_rows, study_labels
 from pymc_brpl._input.outcomes import read_outcomes
-from pymc_brpl._input.studies import Studies, to_variance, uncertainty
+from pymc_brpl._input.validation import to_variance, uncertainty
+from pymc_brpl._studies.studies import Studies
 
 __all__ = ["fit_many"]
 

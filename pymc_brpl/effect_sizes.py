@@ -32,7 +32,7 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Missing
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._input import dependence
-from pymc_brpl._input.rows import Rows, read_counts, read_means, read_rates
+from pymc_brpl._input.published import Rows, read_counts, read_means, read_rates
 
 __all__ = [
     "covariance",

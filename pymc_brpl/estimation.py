@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 
 from pymc_brpl import _checks, _progress
-from pymc_brpl._algebra.compiling import building
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
+from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._reading.collinear import with_maximum
 from pymc_brpl._reading.graph import current_model

@@ -12,19 +12,19 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_brpl import _checks, penalties
-from pymc_brpl._algebra import distribution
-from pymc_brpl._algebra.compiling import building
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
+from pymc_brpl._graphs import multilevel
+from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
-from pymc_brpl._input.parameters import Correlation
-from pymc_brpl._input.studies import Studies
 from pymc_brpl._reading.graph import current_model
 from pymc_brpl._reading.marks import POTENTIAL, matches, penalties_in, sort_potentials
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.potential import build_penalty
 from pymc_brpl._reading.priors import refuse_entangled
+from pymc_brpl._studies.parameters import Correlation
+from pymc_brpl._studies.studies import Studies
 
 __all__ = ["add_penalty", "meta_regression"]
 
@@ -72,9 +72,9 @@ def _multilevel(
         for name in [variable_name(parameter.name)]
     ]
     natural = pt.stack(variables) if variables else pt.zeros(0)
-    rv = distribution.multilevel_normal(studies, pt.dot(design, beta), variance, natural)
+    rv = multilevel.multilevel_normal(studies, pt.dot(design, beta), variance, natural)
     pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=("study",))
-    return distribution.multilevel_penalty(studies, penalty, natural, variance, design)
+    return multilevel.multilevel_penalty(studies, penalty, natural, variance, design)
 
 
 def settled(studies: Studies) -> tuple[Studies, Layout | None]:

@@ -12,14 +12,14 @@ import pymc as pm
 from pytensor.compile import Mode
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.compiling import building
 from pymc_brpl._checks import PENALTIES, Array, Penalty
-from pymc_brpl._input.parameters import Scale
+from pymc_brpl._graphs.compiling import building
 from pymc_brpl._reading.graph import element_names
-from pymc_brpl._sampling import groups, tails
+from pymc_brpl._sampling import containers, tails
 from pymc_brpl._sampling.draws import Output, zeros_like
 from pymc_brpl._sampling.whitened import Marginal
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.parameters import Scale
 from pymc_brpl.models import variable_name
 from pymc_brpl.results import Fit, analysis_of, variables_of
 
@@ -82,19 +82,19 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     idata = pm.sample(model=model, **options)
     # The sampler's own variables go only now, since PyMC's convergence checks read them.
     for name in ("posterior", "warmup_posterior"):
-        if (draws := groups.group(idata, name)) is None:
+        if (draws := containers.group(idata, name)) is None:
             continue
         draws = marginal.unwhitened(draws)
         # Seeded by the draws, and so by whatever seeded the sampler.
         random = np.random.default_rng(draws["z"].to_numpy().ravel()[-8:].copy().view(np.uint32))
         posterior = output.posterior(draws, random)[kept]
-        groups.set_group(idata, name, posterior)
+        containers.set_group(idata, name, posterior)
         if name == "posterior":
-            groups.set_group(idata, "observed_data", output.observed())
+            containers.set_group(idata, "observed_data", output.observed())
             if pointwise:
-                groups.set_group(idata, "log_likelihood", output.log_likelihood(draws))
+                containers.set_group(idata, "log_likelihood", output.log_likelihood(draws))
             if with_prior:
-                groups.set_group(idata, "log_prior", zeros_like(posterior, output.flat))
+                containers.set_group(idata, "log_prior", zeros_like(posterior, output.flat))
     return idata
 
 
@@ -115,7 +115,7 @@ def _check_keywords(kwargs: dict[str, Any]) -> None:
 
 def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
     """Collect each parameter's draws, from `sample` or from pm.sample on the fit's model."""
-    posterior = groups.group(idata, "posterior")
+    posterior = containers.group(idata, "posterior")
     if posterior is None:
         raise TypeError(f"idata must be the result of sample, not {type(idata).__name__}.")
     found: dict[str, Array] = {}
@@ -147,7 +147,7 @@ def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
 
 
 def _same_effects(analysis: Analysis, idata: Any) -> bool:
-    observed = groups.group(idata, "observed_data")
+    observed = containers.group(idata, "observed_data")
     if observed is None or not observed.data_vars or analysis.studies.has_offset:
         return True
     values = np.concatenate([each.to_numpy().ravel() for each in observed.values()])

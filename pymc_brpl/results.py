@@ -11,30 +11,22 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _progress, inference
-from pymc_brpl._algebra.compiling import building
+from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
+from pymc_brpl._graphs.compiling import building
+from pymc_brpl._inference import asymmetry, asymptotic, derived, robust
+from pymc_brpl._inference import prediction as predictions
+from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._inference.functions import read_quantities
+from pymc_brpl._inference.nulls import read_null
 from pymc_brpl._input.columns import read_vector
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._reading.variables import Variables
-from pymc_brpl._report import (
-    asymmetry,
-    derived,
-    display,
-    effects,
-    format1,
-    heterogeneity,
-    influence,
-    links,
-    robust,
-    storage,
-)
-from pymc_brpl._report import prediction as predictions
-from pymc_brpl._report.contrasts import Method
-from pymc_brpl._report.functions import read_quantities
+from pymc_brpl._report import display, effects, heterogeneity, influence, links
 from pymc_brpl._report.links import Original
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._storage import format1, formats, graphs
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.models import build_model
 
@@ -70,8 +62,6 @@ class Fit:
     A Fit keeps its own copy of the data, so it never changes, and it can be pickled.
     """
 
-    _progressbar = True
-
     def __init__(
         self,
         analysis: Analysis,
@@ -100,7 +90,7 @@ class Fit:
 
     @functools.cached_property
     def _analysis(self) -> Analysis:
-        logp = storage.load_graph(self._logp)
+        logp = graphs.load_graph(self._logp)
         if isinstance(logp, format1.OwnLogp):
             logp = logp.as_priors(self._studies, self._params[:-1])
         return Analysis(self._studies, self._penalty, None, logp, self._priors)
@@ -110,7 +100,7 @@ class Fit:
         if self._variables is None and self._model is not None:  # format 1 stored only the model
             with building():
                 return Variables.of(read_model(self.model))
-        return storage.load_graph(self._variables)
+        return graphs.load_graph(self._variables)
 
     @property
     def params(self) -> pd.Series:
@@ -172,7 +162,7 @@ class Fit:
         """The PyMC model. Setting its data again does not change this Fit."""
         if self._model is None:
             return build_model(self._studies, self._penalty)
-        return storage.load_graph(self._model)
+        return graphs.load_graph(self._model)
 
     @_job
     def summary(
@@ -219,9 +209,9 @@ class Fit:
 
             table = calibrated.summary(self._analysis, level)
         else:
-            table, split = inference.summary(self._analysis, _checks.level(level))
-            inference.warn_of_pieces(split)
-            inference.warn_of_unfound(table[self._analysis.estimable])
+            table, split = asymptotic.summary(self._analysis, _checks.level(level))
+            asymptotic.warn_of_pieces(split)
+            asymptotic.warn_of_unfound(table[self._analysis.estimable])
         return links.of_coefficients(table, self._studies, link)
 
     @_job
@@ -261,7 +251,7 @@ class Fit:
             from pymc_brpl._montecarlo import calibrated
 
             return calibrated.confint(self._analysis, level, alternative)
-        return inference.confint(self._analysis, level, alternative, method)
+        return asymptotic.confint(self._analysis, level, alternative, method)
 
     @_job
     def test(
@@ -305,7 +295,7 @@ class Fit:
             Whether a run of more than two seconds shows its progress.
         """
         robust.check_method(method, ("profile", "wald", "bootstrap", "calibrated"), cluster)
-        hypothesis = inference.read_null(self._analysis, null, alternative)
+        hypothesis = read_null(self._analysis, null, alternative)
         if method == "robust":
             return robust.test(self._analysis, hypothesis, alternative, cluster)
         if method == "bootstrap":
@@ -316,7 +306,7 @@ class Fit:
             from pymc_brpl._montecarlo import calibrated
 
             return calibrated.test(self._analysis, hypothesis, alternative)
-        return inference.test(self._analysis, hypothesis, alternative, method)
+        return asymptotic.test(self._analysis, hypothesis, alternative, method)
 
     @_job
     def asymmetry(
@@ -369,7 +359,7 @@ class Fit:
             or cluster is for that one alone, and allows for no variation between such.
         """
         link = links.read_link(scale)
-        from pymc_brpl._report import subgroups
+        from pymc_brpl._inference import subgroups
 
         table = subgroups.table(self._analysis, by, Method.of(level, method, cluster))
         return links.of_means(table, link)
@@ -380,7 +370,7 @@ class Fit:
 
         By default the values span the 99% interval and include the estimate.
         """
-        return inference.profile(self._analysis, name, values)
+        return asymptotic.profile(self._analysis, name, values)
 
     @_job
     def derived(
@@ -614,7 +604,7 @@ class Fit:
     def _report(self) -> display.Report:
         try:
             with job_of(self, "summary"):
-                table, split = inference.summary(self._analysis, 0.95)
+                table, split = asymptotic.summary(self._analysis, 0.95)
         except ValueError as error:
             return display.estimates_alone(
                 self._studies, self._penalty, self.params, self.se, error
@@ -628,24 +618,10 @@ class Fit:
         return self._report.html()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, f"_{name}") for name in storage.PLAIN}
-        state |= {name: storage.dump_graph(getattr(self, f"_{name}")) for name in storage.GRAPHS}
-        state["progressbar"] = self._progressbar
-        return state | {"format": storage.FORMAT, "studies": storage.dump(self._studies)}
+        return formats.state_of(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = state if "format" in state else format1.upgrade(state)
-        if state.get("format", 0) > storage.FORMAT:
-            raise ValueError(
-                f"This Fit was stored in format {state['format']}, and this release of pymc_brpl "
-                f"opens formats up to {storage.FORMAT}. Upgrade it."
-            )
-        self._studies, self._progressbar = (
-            storage.load(state["studies"]),
-            state.get("progressbar", True),
-        )
-        for name in (*storage.PLAIN, *storage.GRAPHS):
-            setattr(self, f"_{name}", state[name])
+        vars(self).update(formats.attributes_of(state))
 
 
 def variables_of(fit: Fit) -> Variables | None:

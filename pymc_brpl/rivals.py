@@ -7,10 +7,11 @@ import pandas as pd
 from scipy import special
 from scipy.optimize import brentq
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Seed
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._higher_order import HigherOrder
+from pymc_brpl._inference import asymptotic
+from pymc_brpl._inference.higher_order import HigherOrder
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.results import Fit, analysis_of
@@ -134,6 +135,6 @@ def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) 
 def _profile(analysis: Analysis, j: int, z: float) -> list[float]:
     contrast = np.eye(len(analysis.profile.beta))[j]
     lower, upper, split = analysis.profile.limits(contrast[None], z**2)
-    inference.warn_of_pieces([analysis.names[j]] if split[0] else [])
+    asymptotic.warn_of_pieces([analysis.names[j]] if split[0] else [])
     (ratio,) = analysis.profile.hold_each(contrast, np.zeros(1)).ratio
     return [analysis.params[j], lower[0], upper[0], special.chdtrc(1, ratio)]

@@ -11,7 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from pymc_brpl import _progress, inference
-from pymc_brpl._search.maximising import Search
+from pymc_brpl._search.multistart import Search
 from tests import cases
 
 JOBS = {

@@ -12,7 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pymc_brpl as brpl
-from pymc_brpl._report import storage
+from pymc_brpl._storage import formats
 from tests import cases
 
 
@@ -70,7 +70,7 @@ def test_a_fit_never_changes():
 
 def test_a_pickle_of_a_newer_format_gets_a_clear_error(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        patch.setattr(formats, "FORMAT", formats.FORMAT + 1)
         stored = pickle.dumps(cases.fit_bcg())
     with pytest.raises(ValueError, match=r"stored in format \d+.*Upgrade"):
         pickle.loads(stored)

@@ -7,12 +7,13 @@ import pymc_brpl
 
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
-    "datasets _progress _checks _distributions _input effect_sizes",  # studies
-    "penalties _algebra _reading models",  # a model with its Potential
-    "_search inference",  # the maximum and the profiles
-    "_report results estimation",  # Fit
+    "datasets _progress _checks _distributions _internals _studies",  # the ground floor
+    "_input effect_sizes",
+    "penalties _algebra _graphs _reading models",  # a model with its Potential
+    "_search inference _inference",  # the maximum, intervals and tests
+    "_report _storage results estimation",  # Fit
     # Leaves, which the stages above may import only inside a function.
-    "_sampling posterior iteration _higher_order rivals",
+    "_sampling posterior iteration rivals",
     "_kernel batch _montecarlo simulation plots",
 ]
 ORDER = " ".join(STAGES).split()
@@ -32,3 +33,8 @@ def test_imports_follow_the_flow():
 
 def test_few_private_modules_lie_loose():
     assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 4
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.stem for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
+    assert sorted(names) == sorted(set(names))

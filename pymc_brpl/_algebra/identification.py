@@ -14,8 +14,8 @@ from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.parameters import correlated_sets
-from pymc_brpl._input.studies import Studies
+from pymc_brpl._studies.parameters import correlated_sets
+from pymc_brpl._studies.studies import Studies
 
 _DEPENDENT = 1e-11  # an eigenvalue of the Zₐ's inner products, with each Zₐ of length 1
 

@@ -14,10 +14,10 @@ from pymc_brpl._algebra import stacks
 from pymc_brpl._algebra.plan import Plan, Stage, plan
 from pymc_brpl._algebra.updates import Update
 from pymc_brpl._checks import Array
-from pymc_brpl._input import groups
-from pymc_brpl._input.parameters import Parameter, to_linear
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import Term
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.parameters import Parameter, to_linear
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import Term
 
 _SPARSE = 100  # from this size of block, sparse products are worth trying
 

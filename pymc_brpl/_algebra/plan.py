@@ -18,9 +18,9 @@ from scipy import sparse
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._input import groups
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import Term
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import Term
 
 # By the median variance over the smallest.
 _PREFER_DENSE, _NEED_DENSE, _LIFTABLE = 1e3, 1e7, 1e11

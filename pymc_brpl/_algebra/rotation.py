@@ -14,8 +14,8 @@ from scipy import sparse
 
 from pymc_brpl._algebra.plan import partition
 from pymc_brpl._checks import Array
-from pymc_brpl._input import groups
-from pymc_brpl._input.studies import Studies
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.studies import Studies
 
 
 def rotated(studies: Studies) -> Studies:

@@ -34,14 +34,14 @@ from pymc_brpl._input.moderators import (
     split_moderators,
 )
 from pymc_brpl._input.random_effects import Written
-from pymc_brpl._input.studies import (
-    Studies,
+from pymc_brpl._input.validation import (
     check_design,
     check_names,
     check_studies,
     to_variance,
     uncertainty,
 )
+from pymc_brpl._studies.studies import Studies
 
 # In place of the effects, for studies that are yet to be simulated or have many outcomes.
 NO_EFFECT: Any = object()

@@ -29,8 +29,8 @@ from pymc_brpl._input.moderators import (
     moderator_name,
     moderator_title,
 )
+from pymc_brpl._studies.terms import INTERCEPT
 
-INTERCEPT = "Intercept"
 _CATEGORY = re.compile(r"\bC\(\s*(`[^`]*`|\w+)\s*(?:,[^:]*)?\)")
 
 

@@ -21,7 +21,8 @@ from pymc_brpl._input.columns import (
 )
 from pymc_brpl._input.matrices import Covariance, is_matrix
 from pymc_brpl._input.moderators import clean_moderator, split_moderators
-from pymc_brpl._input.studies import check_design, check_names, to_variance, unidentified
+from pymc_brpl._input.validation import check_design, check_names, to_variance
+from pymc_brpl._studies.collinearity import unidentified
 
 
 def is_square(variance: Any) -> bool:

@@ -12,9 +12,9 @@ import numba
 import numpy as np
 
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._kernel import layout
+from pymc_brpl._kernel import workspace
 from pymc_brpl._kernel.compiled import fit_rows
-from pymc_brpl._kernel.layout import STATUS, Design
+from pymc_brpl._kernel.workspace import STATUS, Design
 
 __all__ = ["STATUS", "Design", "Fits", "fit_block", "require_all", "share", "threads"]
 
@@ -77,13 +77,13 @@ def fit_block(
     joint: int = 0,
     tau2: float | None = None,
 ) -> Fits:
-    """Fit the rows of `effect` on this thread. The keywords are those of `layout.Request`."""
+    """Fit the rows of `effect` on this thread. The keywords are those of `workspace.Request`."""
     (n, k), p = effect.shape, len(design.columns)
     # The kernel does not check its indices.
     assert variance.shape in ((k,), (1, k), (n, k))
     assert design.columns.shape[1] == k
     nulls = np.empty((0, p)) if nulls is None else nulls
-    request = layout.Request(
+    request = workspace.Request(
         float(penalty != "none"),
         float(penalty == "median"),
         -1.0 if cut is None else float(cut),
@@ -96,7 +96,7 @@ def fit_block(
     columns, orthonormal, transform = map(_read_only, design[:3])
     design = Design(columns, orthonormal, transform, design.intercept)
     data = _read_only(effect), _read_only(np.atleast_2d(variance))
-    fit_rows(*data, design, request, layout.allocate(k, p), out, status)
+    fit_rows(*data, design, request, workspace.allocate(k, p), out, status)
     each = out[:, 2:].reshape(n, tables + len(nulls), p)
     limits, pieces, roots = each[:, 2:tables][:, :2], each[:, 4:tables], each[:, tables:]
     return Fits(status, out[:, 0], out[:, 1], each[:, 0], each[:, 1], limits, pieces, roots)

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from pymc_brpl._kernel import outcomes
+from pymc_brpl._kernel import entry
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _LOCK = threading.Lock()
@@ -24,8 +24,8 @@ _kernel: Any = None
 def fingerprint() -> str:
     """Hash what is compiled in: each file here, and the constants that it holds or imports."""
     digest, package = hashlib.sha256(), importlib.import_module(__package__)
-    for entry in pkgutil.iter_modules(package.__path__):
-        module: Any = importlib.import_module(f"{__package__}.{entry.name}")
+    for found in pkgutil.iter_modules(package.__path__):
+        module: Any = importlib.import_module(f"{__package__}.{found.name}")
         digest.update(module.__loader__.get_data(module.__file__))
         for name, value in sorted(vars(module).items()):
             if isinstance(value, int | float | tuple | np.number):
@@ -37,7 +37,7 @@ def fingerprint() -> str:
 
 # Numba checks its cache against the entry point's file alone, and pip leaves the cache behind on an
 # upgrade. The cache's files are named after the function, so another kernel gets other files.
-outcomes.fit_rows.__qualname__ = f"fit_rows_{fingerprint()}"
+entry.fit_rows.__qualname__ = f"fit_rows_{fingerprint()}"
 
 
 class _Notice(event.Listener):
@@ -60,13 +60,13 @@ class _Notice(event.Listener):
 def _compile(signature: tuple[Any, ...]) -> Any:
     kernel = None
     try:
-        kernel = numba.njit(outcomes.fit_rows, cache=True, **_OPTIONS)
+        kernel = numba.njit(entry.fit_rows, cache=True, **_OPTIONS)
         with event.install_listener("numba:compile", _Notice(kernel, "Later runs will reuse it.")):
             kernel.compile(signature)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # No folder is writable, or the cache is damaged. If only saving failed, the code is there.
         if kernel is None or not kernel.signatures:
-            kernel = numba.njit(outcomes.fit_rows, **_OPTIONS)
+            kernel = numba.njit(entry.fit_rows, **_OPTIONS)
             advice = "Numba's cache cannot be used: set NUMBA_CACHE_DIR to a new, writable folder."
             with event.install_listener("numba:compile", _Notice(kernel, advice)):
                 kernel.compile(signature)
@@ -74,7 +74,7 @@ def _compile(signature: tuple[Any, ...]) -> Any:
 
 
 def fit_rows(*arguments: Any) -> None:
-    """Run `outcomes.fit_rows`, compiled."""
+    """Run `entry.fit_rows`, compiled."""
     global _kernel
     if _kernel is None:
         with _LOCK:

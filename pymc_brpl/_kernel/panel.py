@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl._kernel.lanes import called, exponent, get, last, log, mantissa, merged, put, spread
-from pymc_brpl._kernel.layout import COEFFICIENTS, JOINT, NODES, PANELS, PROFILE, Request, Work
+from pymc_brpl._kernel.workspace import COEFFICIENTS, JOINT, NODES, PANELS, PROFILE, Request, Work
 
 _U = 2.0 * np.arange(PANELS)[:, None] + 1 + NODES
 _DECAY, _GROWTH = np.exp(-_U), np.exp(_U)

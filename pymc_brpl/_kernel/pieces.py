@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from pymc_brpl._kernel.lanes import WIDTH, called, inlined, variable
-from pymc_brpl._kernel.layout import COEFFICIENTS, PROFILE, Work
-from pymc_brpl._kernel.search import LIMIT, STRIDE, maximise_between
+from pymc_brpl._kernel.maxima import LIMIT, STRIDE, maximise_between
+from pymc_brpl._kernel.workspace import COEFFICIENTS, PROFILE, Work
 
 _EMPTY = -1e100  # a reach below this comes from a range that never rises to the floor
 

@@ -6,10 +6,10 @@ import math
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._input.studies import COLLINEAR
-from pymc_brpl._kernel import layout
+from pymc_brpl._kernel import workspace
 from pymc_brpl._kernel.lanes import called, inlined, merged, variable
-from pymc_brpl._kernel.layout import Design, Work
+from pymc_brpl._kernel.workspace import Design, Work
+from pymc_brpl._studies.collinearity import COLLINEAR
 
 # Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
 _EASY_RATIO = 1e4
@@ -33,20 +33,20 @@ def prepare(
             columns[p, k], work.excess[k], work.present[k] = y, v, i
             least, most, size = min(least, v), max(most, v), max(size, abs(y))
             k += 1
-    status = layout.OK
+    status = workspace.OK
     if size == math.inf or most == math.inf:
-        status = layout.INFINITE
+        status = workspace.INFINITE
     elif least <= 0:
-        status = layout.NOT_POSITIVE
+        status = workspace.NOT_POSITIVE
     elif k <= p:
-        status = layout.TOO_FEW
+        status = workspace.TOO_FEW
     elif (
         most > min(_LARGEST**2, least * _RATIO)
         or least < _LARGEST**-2
         or size > min(_LARGEST, _STANDARDISED * math.sqrt(least))
     ):
-        status = layout.OUT_OF_RANGE
-    if status != layout.OK:
+        status = workspace.OUT_OF_RANGE
+    if status != workspace.OK:
         return status, k, least, not shared
 
     # Taking one effect from all is exact, however large the offset.
@@ -114,14 +114,14 @@ def _own_basis(design: Design, work: Work, k: int) -> int:
         for j in range(p):
             work.transform[j, a] = j == a
     if _normalise(work, k) == 0:
-        return layout.COLLINEAR
+        return workspace.COLLINEAR
     _orthogonalise(work, k)
     if not _normalise(work, k) > _COLLINEAR:
-        return layout.COLLINEAR
+        return workspace.COLLINEAR
     for i in range(k):
         work.root[i] = 1 / (1 + work.excess[i])
     _orthogonalise(work, k)
-    return layout.OK
+    return workspace.OK
 
 
 @called

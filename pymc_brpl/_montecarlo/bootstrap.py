@@ -7,11 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_brpl import _checks, _kernel, inference
+from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import Alternative, Array, Seed
+from pymc_brpl._inference import asymptotic
+from pymc_brpl._inference.nulls import Null, direction
 from pymc_brpl._montecarlo import refits, replicates
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl.inference import HypothesisTest, Null
+from pymc_brpl.inference import HypothesisTest
 
 # The ratios of some replicates, and their estimates of the last coefficient that is held and of
 # the variance parameters.
@@ -53,14 +55,14 @@ def test(
     analysis.require_flat("The bootstrap")
     k = len(analysis.studies.effect)
     n, seed = _checks.replicates(n, k), _checks.seed(random_seed)
-    statistic, natural = inference.restricted(analysis, null)
+    statistic, natural = asymptotic.restricted(analysis, null)
     if not np.isfinite(statistic):
         raise ValueError(
             "No effects can be drawn under this null, whose covariance is singular, or so to "
             "within rounding."
         )
     side = {"two-sided": 0, "greater": 1, "less": -1}[alternative]
-    observed = np.sqrt(statistic) * (side * inference.direction(analysis, null) if side else 1)
+    observed = np.sqrt(statistic) * (side * direction(analysis, null) if side else 1)
     fitter = functools.partial(
         _by_kernel if analysis.studies.is_simple else _by_search, analysis, null, natural
     )

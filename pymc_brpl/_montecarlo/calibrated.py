@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
+from pymc_brpl._inference import asymptotic
+from pymc_brpl._inference.nulls import Null, direction
 from pymc_brpl._montecarlo.inversion import Calibration, Interval
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares
-from pymc_brpl.inference import HypothesisTest, Null
+from pymc_brpl.inference import HypothesisTest
 
 MAX_STUDIES = 1_000
 _SIDES = {"two-sided": 0, "greater": 1, "less": -1}
@@ -136,11 +138,9 @@ def test(analysis: Analysis, null: Null, alternative: Alternative) -> Hypothesis
         row = np.eye(len(analysis.names) - 1)[null.positions[0]]
         pvalue, error = calibration.pvalue(row, null.values[0])
         if side := _SIDES[alternative]:
-            pvalue = (
-                pvalue / 2 if side * inference.direction(analysis, null) > 0 else 1 - pvalue / 2
-            )
+            pvalue = pvalue / 2 if side * direction(analysis, null) > 0 else 1 - pvalue / 2
             error /= 2
-    statistic = inference.test(analysis, null, alternative, "profile").statistic
+    statistic = asymptotic.test(analysis, null, alternative, "profile").statistic
     return HypothesisTest(statistic, 1, pvalue, error)
 
 
@@ -150,4 +150,4 @@ def summary(analysis: Analysis, level: float) -> pd.DataFrame:
     tests = [calibration.pvalue(row, 0.0) for row in np.eye(len(table) - 1)]
     pvalues = [pvalue for pvalue, _ in [*tests, calibration.tau2_pvalue(0.0, 0)]]
     table = table.assign(estimate=analysis.params, se=analysis.se, pvalue=pvalues)
-    return table[inference.SUMMARY_COLUMNS]
+    return table[asymptotic.SUMMARY_COLUMNS]

@@ -12,7 +12,7 @@ from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._search.maximising import ENOUGH, EXACT, Search
+from pymc_brpl._search.multistart import ENOUGH, EXACT, Search
 from pymc_brpl._search.objective import Objective
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds

@@ -12,14 +12,14 @@ import pandas as pd
 
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array
+from pymc_brpl._inference.nulls import Null
 from pymc_brpl._input.columns import read_vector
-from pymc_brpl._input.parameters import Correlation, Parameter
-from pymc_brpl._input.studies import Studies
 from pymc_brpl._montecarlo import refits
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares
-from pymc_brpl.inference import Null
+from pymc_brpl._studies.parameters import Correlation, Parameter
+from pymc_brpl._studies.studies import Studies
 
 MAX_SHIFTS = 100
 _DEFAULT_SHIFTS = np.arange(9)[:, None] / 2  # in standard errors

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import Correlation, Parameter, Scale
 from pymc_brpl._reading.form import Coordinates, Form
+from pymc_brpl._studies.parameters import Correlation, Parameter, Scale
 
 _EXACT = 1e-10  # a second difference this small, beside its terms, is rounding error
 _ABSENT = 1e-60  # a variance that adds nothing

@@ -15,10 +15,10 @@ from scipy import linalg
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.studies import Studies
 from pymc_brpl._reading.marks import Potentials
 from pymc_brpl._reading.model import Reading, transforms
 from pymc_brpl._reading.priors import WITHOUT, Priors
+from pymc_brpl._studies.studies import Studies
 
 # Their logarithms are straight lines, along which a maximum may be a whole ridge.
 _STRAIGHT = {"Flat", "HalfFlat", "Uniform", "Laplace", "AsymmetricLaplace", "Exponential"}

@@ -9,7 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import (
+from pymc_brpl._reading.form import Coordinates, Form
+from pymc_brpl._reading.graph import element_names
+from pymc_brpl._reading.scales import HUGE, TINY, values
+from pymc_brpl._studies.parameters import (
     Correlation,
     Parameter,
     Scale,
@@ -18,10 +21,7 @@ from pymc_brpl._input.parameters import (
     to_linear,
     to_own,
 )
-from pymc_brpl._input.terms import Term, rows_own
-from pymc_brpl._reading.form import Coordinates, Form
-from pymc_brpl._reading.graph import element_names
-from pymc_brpl._reading.scales import HUGE, TINY, values
+from pymc_brpl._studies.terms import Term, rows_own
 
 
 class Structure(NamedTuple):

@@ -18,9 +18,9 @@ import pytensor
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_brpl._algebra.compiling import Compiled, building, substitute
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.distributions import Dispersion, Lkj, filled, is_lkj
+from pymc_brpl._graphs.compiling import Compiled, building, substitute
+from pymc_brpl._reading.families import Dispersion, Lkj, filled, is_lkj
 from pymc_brpl._reading.graph import Graph, Node, element_names, evaluating, frozen
 from pymc_brpl._reading.observed import Observed, noise_matrix
 from pymc_brpl._reading.roles import Roles

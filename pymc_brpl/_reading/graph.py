@@ -25,7 +25,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.type_other import NoneConst
 
-from pymc_brpl._algebra.compiling import substitute
+from pymc_brpl._graphs.compiling import substitute
 
 
 @dataclass(frozen=True, eq=False)

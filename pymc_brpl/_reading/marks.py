@@ -10,12 +10,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import tensor_copy
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.compiling import Compiled
-from pymc_brpl._algebra.distribution import penalty_function
+from pymc_brpl._algebra.densities import penalty_function
 from pymc_brpl._checks import Penalty
-from pymc_brpl._input.parameters import to_own
+from pymc_brpl._graphs.compiling import Compiled
 from pymc_brpl._reading.covariance import probes
 from pymc_brpl._reading.model import Reading
+from pymc_brpl._studies.parameters import to_own
 from pymc_brpl.penalties import MARKS
 
 POTENTIAL = "brpl_penalty"

@@ -14,23 +14,25 @@ import pytensor.tensor as pt
 from scipy.sparse.linalg import spsolve
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.compiling import Compiled
-from pymc_brpl._algebra.distribution import MultilevelNormalRV
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._graphs.compiling import Compiled
+from pymc_brpl._graphs.multilevel import MultilevelNormalRV
 from pymc_brpl._input.columns import incomplete_rows
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.matrices import Covariance
-from pymc_brpl._input.studies import Studies, check_studies, redundant_columns, to_variance
+from pymc_brpl._input.validation import check_studies, to_variance
 from pymc_brpl._reading import blame, covariance, scales
 from pymc_brpl._reading.covariance import Structure
-from pymc_brpl._reading.distributions import Lkj, standard_part
+from pymc_brpl._reading.families import Lkj, standard_part
 from pymc_brpl._reading.form import STEP, Coordinates, Form, is_contrast
 from pymc_brpl._reading.graph import Graph, evaluating
 from pymc_brpl._reading.observed import Observed, read_observed, row_labels
 from pymc_brpl._reading.roles import NONLINEAR, Roles, assign_roles
 from pymc_brpl._reading.unseen import seen_elements, unseen_names
+from pymc_brpl._studies.collinearity import redundant_columns
+from pymc_brpl._studies.studies import Studies
 
 _ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
 

@@ -11,8 +11,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_brpl._algebra.distribution import MultilevelNormalRV
 from pymc_brpl._checks import Array
+from pymc_brpl._graphs.multilevel import MultilevelNormalRV
 from pymc_brpl._input.columns import study_labels
 from pymc_brpl._reading.graph import Graph, Node, evaluating, is_random
 

@@ -22,14 +22,14 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_brpl import penalties
-from pymc_brpl._algebra.callback import Callback
-from pymc_brpl._algebra.compiling import Compiled, building, substitute
-from pymc_brpl._algebra.distribution import Function, penalty_function
+from pymc_brpl._algebra.densities import Function, penalty_function
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.studies import Studies
+from pymc_brpl._graphs.callback import Callback
+from pymc_brpl._graphs.compiling import Compiled, building, substitute
 from pymc_brpl._reading.form import is_contrast, slices
 from pymc_brpl._reading.graph import Node, as_tensor
 from pymc_brpl._reading.model import Reading, read_model
+from pymc_brpl._studies.studies import Studies
 
 
 class _Probe:

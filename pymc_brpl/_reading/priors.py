@@ -14,15 +14,15 @@ from pymc.distributions.transforms import _default_transform
 from scipy import linalg
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.compiling import Compiled, building
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import Parameter, Scale, to_own
-from pymc_brpl._reading.distributions import Dispersion, Lkj, is_gaussian, location_and_scale
+from pymc_brpl._graphs.compiling import Compiled, building
+from pymc_brpl._reading.families import Dispersion, Lkj, is_gaussian, location_and_scale
 from pymc_brpl._reading.form import is_contrast
 from pymc_brpl._reading.graph import Node, centre_of, evaluating, is_random
 from pymc_brpl._reading.marks import Potentials
 from pymc_brpl._reading.model import Reading, transforms
 from pymc_brpl._reading.observed import random_data
+from pymc_brpl._studies.parameters import Parameter, Scale, to_own
 
 WITHOUT = "find_map(priors=False) leaves them out, and gives the paper's estimates."
 _LOG_CONCAVE = {"Flat", "HalfFlat", "Uniform", "Normal", "HalfNormal", "TruncatedNormal"}

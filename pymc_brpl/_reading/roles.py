@@ -14,9 +14,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.compiling import Compiled, substitute
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.distributions import is_gaussian, is_lkj, location_and_scale, non_centred
+from pymc_brpl._graphs.compiling import Compiled, substitute
+from pymc_brpl._reading.families import is_gaussian, is_lkj, location_and_scale, non_centred
 from pymc_brpl._reading.graph import Graph, Node, evaluating, frozen, is_random
 from pymc_brpl._reading.observed import Observed, random_data
 

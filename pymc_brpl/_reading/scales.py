@@ -9,10 +9,10 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import Correlation, Parameter, Scale, correlated_sets, to_own
 from pymc_brpl._reading.blame import no_scale
-from pymc_brpl._reading.distributions import Lkj
+from pymc_brpl._reading.families import Lkj
 from pymc_brpl._reading.form import Coordinates, Form
+from pymc_brpl._studies.parameters import Correlation, Parameter, Scale, correlated_sets, to_own
 
 # Variances beside which all others vanish, or that vanish beside all others. They are arguments
 # for probing a copy of the graph, and never enter one.

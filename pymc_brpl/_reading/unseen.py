@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.distributions import is_lkj
+from pymc_brpl._reading.families import is_lkj
 from pymc_brpl._reading.form import STEP, Coordinates, Form, is_contrast
 from pymc_brpl._reading.graph import Node
 from pymc_brpl.penalties import MARKS

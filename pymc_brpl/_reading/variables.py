@@ -12,9 +12,9 @@ import pymc as pm
 from pymc.util import get_transformed_name
 from pytensor.graph.traversal import ancestors
 
-from pymc_brpl._algebra.compiling import Compiled, building, substitute
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.distributions import is_lkj
+from pymc_brpl._graphs.compiling import Compiled, building, substitute
+from pymc_brpl._reading.families import is_lkj
 from pymc_brpl._reading.form import Form
 from pymc_brpl._reading.graph import Node, evaluating, is_random
 from pymc_brpl._reading.model import Reading

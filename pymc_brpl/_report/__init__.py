@@ -1,1 +1,1 @@
-"""Derived tables, displays and storage."""
+"""The tables and displays that describe a fit."""

@@ -10,12 +10,13 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Penalty
-from pymc_brpl._input.encoding import INTERCEPT
-from pymc_brpl._input.parameters import Correlation, correlations
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._report import clusters
+from pymc_brpl._inference import clusters
+from pymc_brpl._inference.asymptotic import unfound
+from pymc_brpl._inference.nulls import Null
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl.inference import Null, unfound
+from pymc_brpl._studies.parameters import Correlation, correlations
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import INTERCEPT
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 _FEW_DF = 8  # that of nine studies without moderators

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import sparse, special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.encoding import INTERCEPT
-from pymc_brpl._input.parameters import Correlation, Scale, to_linear, to_own
 from pymc_brpl._reading.form import jacobian
 from pymc_brpl._reading.scales import TINY
 from pymc_brpl._reading.variables import Variables
 from pymc_brpl._report.influence import residuals
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.parameters import Correlation, Scale, to_linear, to_own
+from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.models import variable_name
 
 # A term's name, its levels, their conditional means, and the variances of those's errors.

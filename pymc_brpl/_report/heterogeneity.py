@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import inference
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.parameters import to_linear
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._report import derived
+from pymc_brpl._inference import asymptotic, derived
+from pymc_brpl._inference.nulls import Null
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.parameters import to_linear
+from pymc_brpl._studies.studies import Studies
 
 
 def _cochran(analysis: Analysis) -> tuple[float, float]:
@@ -91,7 +91,7 @@ def _shares(analysis: Analysis, typical: float, cut: float) -> dict[str, Array]:
     estimate = shares(np.empty(0), analysis.profile.natural[None])
     found = np.column_stack([estimate.T, derived.limits(analysis, shares, cut)]).clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
-    inference.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
+    asymptotic.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
     return rows | {"H2": 1 / (1 - found[-1])}
 
 
@@ -106,10 +106,10 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     names = pd.Index(["tau2"] if studies.is_simple else analysis.names[analysis.p :])
     natural, pvalues = (
         np.array([profile.natural, lower, upper]),
-        inference.parameter_pvalues(analysis),
+        asymptotic.parameter_pvalues(analysis),
     )
-    inference.warn_of_pieces(names[split].tolist())
-    inference.warn_of_unfound(
+    asymptotic.warn_of_pieces(names[split].tolist())
+    asymptotic.warn_of_unfound(
         pd.DataFrame({"lower": lower, "upper": upper, "pvalue": pvalues}, names)
     )
     q, weight = _cochran(analysis)
@@ -123,10 +123,10 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
         rows |= {name: [*values, df, pvalue] for name, values in scales.items()}
     else:
         own = np.vstack(
-            [analysis.params[analysis.p :], inference.own_limits(studies.parameters, natural[1:])]
+            [analysis.params[analysis.p :], asymptotic.own_limits(studies.parameters, natural[1:])]
         )
         for a, name in enumerate(names):
-            rows[name] = [*own[:, a], inference.Null.of_parameter(analysis, a, 0.0).df, pvalues[a]]
+            rows[name] = [*own[:, a], Null.of_parameter(analysis, a, 0.0).df, pvalues[a]]
         rows |= {
             k: [*values, np.nan, np.nan] for k, values in _shares(analysis, typical, cut).items()
         }

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _progress, inference
-from pymc_brpl._algebra.identification import Unidentified, identified
+from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._input.studies import Studies, unidentified
-from pymc_brpl._report import clusters
+from pymc_brpl._inference import asymptotic, clusters
+from pymc_brpl._inference.refitting import MAX_REFITS, refit
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.collinearity import unidentified
 
-MAX_REFITS = 5_000
 _TROUBLES = {
     "unidentified": "a coefficient is unidentified, or a variance parameter is",
     "failed": "the refit fails",
@@ -97,24 +96,6 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(columns, index=studies.labels.copy())
 
 
-def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
-    """Analyse some of the rows in the same way, or say what stands in the way."""
-    lost = list(np.array(rest.coefficients)[unidentified(rest.design)])
-    for term in (term for term in rest.terms if len(term.values) > 1):
-        lost += [
-            rest.parameters[a].name for a in term.positions.diagonal()[unidentified(term.values)]
-        ]
-    if not lost and rest.residual_df < bool(rest.parameters):
-        lost = [parameter.name for parameter in rest.parameters]
-    if lost:
-        return f"unidentified: {', '.join(lost)}"
-    try:
-        return Analysis(rest, analysis.penalty, identified(rest)[1])
-    except ValueError as error:
-        kind = "unidentified" if isinstance(error, Unidentified) else "failed"
-        return f"{kind}: {str(error).partition('. ')[0]}"
-
-
 def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
     """Refit without each cluster, or each study, in turn."""
     if analysis.studies.is_independent:
@@ -136,18 +117,18 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
         )
         status.append(rest if isinstance(rest, str) else "ok")
         if not isinstance(rest, str):
-            summary, pieces = inference.summary(rest, level)
+            summary, pieces = asymptotic.summary(rest, level)
             values[code] = summary
-            inference.warn_of_unfound(summary, f'the refit without "{label}", for ')
+            asymptotic.warn_of_unfound(summary, f'the refit without "{label}", for ')
             split += [label] * bool(pieces)
-    inference.warn_of_pieces(split, "a parameter without ")
+    asymptotic.warn_of_pieces(split, "a parameter without ")
     for kind, what in _TROUBLES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
             _checks.warn(
                 f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
                 '"status" says more.'
             )
-    columns = pd.MultiIndex.from_product([analysis.names, inference.SUMMARY_COLUMNS])
+    columns = pd.MultiIndex.from_product([analysis.names, asymptotic.SUMMARY_COLUMNS])
     table = pd.DataFrame(values.reshape(len(labels), -1), labels, columns)
     table["status", ""] = status
     return table

@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.studies import Studies
+from pymc_brpl._studies.studies import Studies
 
 Original = Literal["ratio", "proportion", "correlation"] | None
 _EFFECTS = ["estimate", "lower", "upper", "prediction_lower", "prediction_upper"]

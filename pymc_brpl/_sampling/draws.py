@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_brpl._algebra.compiling import Compiled
 from pymc_brpl._algebra.precision import solve
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import to_own
+from pymc_brpl._graphs.compiling import Compiled
 from pymc_brpl._reading.variables import Variables
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import in_chunks
+from pymc_brpl._studies.parameters import to_own
 from pymc_brpl.models import variable_name
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.parameters import Scale
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import Objective
+from pymc_brpl._studies.parameters import Scale
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
 _ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer

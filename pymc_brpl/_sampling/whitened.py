@@ -16,11 +16,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
-from pymc_brpl._algebra.callback import Callback
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.parameters import Scale, correlated_sets
+from pymc_brpl._graphs.callback import Callback
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.likelihood import Multilevel
+from pymc_brpl._studies.parameters import Scale, correlated_sets
 
 _DIFFERENCE = 1e-6  # for the change of variables, which sees no data
 

@@ -11,8 +11,6 @@ from pymc_brpl import _checks
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import Precision, solve
 from pymc_brpl._checks import Array, Mask, Penalty
-from pymc_brpl._input.parameters import Parameter, Scale, correlations, to_own
-from pymc_brpl._input.studies import Studies
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.coefficients import SearchedObjective
 from pymc_brpl._search.least_squares import Solution
@@ -21,6 +19,8 @@ from pymc_brpl._search.line import Line
 from pymc_brpl._search.objective import Objective
 from pymc_brpl._search.profile import Profile, is_estimable
 from pymc_brpl._search.space import Space
+from pymc_brpl._studies.parameters import Parameter, Scale, correlations, to_own
+from pymc_brpl._studies.studies import Studies
 
 
 class Analysis:

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.parameters import correlated_sets, correlations
-from pymc_brpl._input.studies import Studies
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import Objective
+from pymc_brpl._studies.parameters import correlated_sets, correlations
+from pymc_brpl._studies.studies import Studies
 
 FARTHEST = 36.0  # in x: a variance 1e31 times its unit leaves no digit to any plan
 _SCANNED = 10.0  # times the variance that would explain all the spread

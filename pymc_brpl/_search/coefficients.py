@@ -9,11 +9,11 @@ from pytensor.graph.traversal import ancestors
 from scipy import linalg
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import Parameter
 from pymc_brpl._reading.priors import Priors
-from pymc_brpl._search import newton
+from pymc_brpl._search import active_set
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._search.objective import Objective, Slice
+from pymc_brpl._studies.parameters import Parameter
 
 
 class SearchedObjective(Objective):
@@ -135,7 +135,7 @@ class SearchedObjective(Objective):
             return self._gradient(base[at] + x @ basis.T, part.natural[at]) @ basis
 
         self._refuse_walls(base[which] + start @ basis.T, part.natural[which], basis)
-        x, height = newton.climb(
+        x, height = active_set.climb(
             value, gradient, (r.mT @ r)[which], least_squares[which], start, breaks
         )
         best = height.reshape(starts, -1).argmax(axis=0) * len(usable) + np.arange(len(usable))

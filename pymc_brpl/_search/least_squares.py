@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._input.studies import Studies
+from pymc_brpl._studies.studies import Studies
 
 _WORKING_SET = 2_000_000  # floats in the largest temporary array
 

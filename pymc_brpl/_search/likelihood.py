@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_brpl._algebra.compiling import Compiled, building, log_densities, substitute
 from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.parameters import variance_share
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import rows_own
+from pymc_brpl._graphs.compiling import Compiled, building, log_densities, substitute
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
+from pymc_brpl._studies.parameters import variance_share
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import rows_own
 from pymc_brpl.models import build_model
 
 _CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._search import brackets
+from pymc_brpl._search import interpolation
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
-from pymc_brpl._search.walks import outwards
+from pymc_brpl._search.secant import outwards
 
 _STEP = 0.25
 _BLOCK = 6.0  # how far the grid grows at a time
@@ -71,7 +71,7 @@ class Line(Profile):
     def _slice(self, tau2: Array) -> Slice:
         return self.objective.at(tau2[:, None])
 
-    def _along(self, f: Callable[[Slice], Array]) -> brackets.Functions:
+    def _along(self, f: Callable[[Slice], Array]) -> interpolation.Functions:
         return lambda u: f(self._slice(self._axis.tau2(u)))
 
     def _block(self, low: float, high: float) -> tuple[Array, Slice]:
@@ -109,7 +109,9 @@ class Line(Profile):
 
     def _find_maximum(self) -> None:
         grid, values = self._scan(_profile_values)
-        _, self._peaks, self._heights = brackets.peaks(self._along(_profile_values), grid, values)
+        _, self._peaks, self._heights = interpolation.peaks(
+            self._along(_profile_values), grid, values
+        )
         height = self._heights.max(initial=-np.inf)
         u = self._peaks[self._heights.argmax()] if len(self._peaks) else np.nan
         spikes = self.objective.spikes(np.array([self.squares.unit]), [not self._axis.has_zero])
@@ -135,7 +137,7 @@ class Line(Profile):
         (steps,) = np.nonzero(inside[1:] != inside[:-1])
         rising = inside[steps + 1]
         margin = self._along(lambda part: part.value[None] - floor)
-        ends = brackets.crossings(margin, grid[steps + rising], grid[steps + ~rising])
+        ends = interpolation.crossings(margin, grid[steps + rising], grid[steps + ~rising])
         return np.concatenate([grid[:1][inside[:1]], ends, grid[-1:][inside[-1:]]]).reshape(-1, 2)
 
     def tau2_ratio(self, tau2: Array) -> Array:
@@ -221,7 +223,7 @@ class Line(Profile):
                 return self._along(reach)(low + (high - low) * np.sin(angle) ** 2)
 
             angles = np.linspace(0, np.pi / 2, 17 + int(1.6 * (high - low) / _STEP))
-            extremes.append(brackets.maxima(f, angles, f(angles))[1].reshape(2, -1))
+            extremes.append(interpolation.maxima(f, angles, f(angles))[1].reshape(2, -1))
         lower, upper = -np.array(extremes)[:, 0], np.array(extremes)[:, 1]
         # Each range of tau2 gives an interval; the set is split if these leave a gap.
         split = (np.sort(lower, axis=0)[1:] > np.sort(upper, axis=0)[:-1]).any(axis=0)
@@ -240,7 +242,7 @@ class Line(Profile):
             def f(part: Slice) -> Array:
                 return self.objective.held(part, contrasts[:, None], values[:, None])
 
-            u, height = brackets.maxima(self._along(f), *self._scan(f))
+            u, height = interpolation.maxima(self._along(f), *self._scan(f))
             return np.column_stack([self.ratio(height), self._axis.tau2(u)])
 
         both = in_chunks(search, _CONTRAST_COST, contrasts, values)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input.parameters import Parameter, Scale, to_linear
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
+from pymc_brpl._studies.parameters import Parameter, Scale, to_linear
 
 
 class Slice(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.parameters import correlations
-from pymc_brpl._input.studies import Studies
 from pymc_brpl._search.charts import Atlas
-from pymc_brpl._search.maximising import ENOUGH, EXACT, Peaks, Search
+from pymc_brpl._search.limits import Findings, Quantities, Survey
+from pymc_brpl._search.multistart import ENOUGH, EXACT, Peaks, Search
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
-from pymc_brpl._search.surveys import Findings, Quantities, Survey
+from pymc_brpl._studies.parameters import correlations
+from pymc_brpl._studies.studies import Studies
 
 _USUAL = critical_value(0.95) ** 2
 _SAME_PEAK = 1e-6  # in height

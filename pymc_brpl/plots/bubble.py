@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
+from pymc_brpl._inference import prediction
+from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._report import prediction
-from pymc_brpl._report.contrasts import Method
 from pymc_brpl._report.links import Original
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._style import ACCENT, INK, LITERAL, SHADE

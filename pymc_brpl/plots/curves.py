@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES
 from pymc_brpl._distributions import critical_value
+from pymc_brpl._inference import asymptotic
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 from pymc_brpl.posterior import draws_of
@@ -31,13 +32,13 @@ def plot_profile(
     alone = bool(analysis.priors) or not analysis.parameters
     analyses = [analysis] if alone else [analysis.with_penalty(p) for p in PENALTIES]
     top, points = 1.5 * z**2, 151 if analysis.studies.is_simple else 61
-    ranges = [inference.profile_range(each, j, np.sqrt(top), points) for each in analyses]
+    ranges = [asymptotic.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
     ax = _style.axes(ax, _style.room_for(name, 6.4))
     for each, values in zip(analyses, ranges, strict=True):
-        ends = inference.profile_range(each, j, z, 2)  # so that it crosses exactly at the limits
+        ends = asymptotic.profile_range(each, j, z, 2)  # so that it crosses exactly at the limits
         values = np.union1d(values, ends[np.isfinite(ends)])
-        curve = inference.profile(each, name, values)
+        curve = asymptotic.profile(each, name, values)
         label = _style.source(each) + " with priors" * bool(each.priors)
         ax.plot(values, curve.to_numpy(), label=label, **_style.PENALTY_STYLES[each.penalty])
     ax.axhline(

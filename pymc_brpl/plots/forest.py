@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
-from pymc_brpl._report.contrasts import Method
+from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._inference.prediction import KINDS
 from pymc_brpl._report.links import Link, Original
-from pymc_brpl._report.prediction import KINDS
 from pymc_brpl.plots import _effect_axis
-from pymc_brpl.plots._forest import layout, marks
-from pymc_brpl.plots._forest.rows import Sheet
+from pymc_brpl.plots._forest import drawing, typesetting
+from pymc_brpl.plots._forest.sheet import Sheet
 from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
 
 
@@ -102,12 +102,12 @@ def plot_forest(
     with_legend = any(row.fitted is not None for row in sheet.rows)
     extra = 25 * with_legend + 17 * (favours is not None)
     label = _effect_axis.title(link, studies.effect_name)
-    page = layout.lay_out(ax, sheet.rows, sheet.names, label, extra)
-    marks.draw(page, link, with_null=favours is not None)
+    page = typesetting.lay_out(ax, sheet.rows, sheet.names, label, extra)
+    drawing.draw(page, link, with_null=favours is not None)
     if favours is not None:
-        layout.write_favours(page, float(link.back(0.0)), favours)
+        typesetting.write_favours(page, float(link.back(0.0)), favours)
     if with_legend:
-        marks.legend(page, f"Fitted mean ({sheet.source})")
+        drawing.legend(page, f"Fitted mean ({sheet.source})")
     return page.ax
 
 

@@ -7,14 +7,14 @@ from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
 from pymc_brpl._algebra import layout, plan
-from pymc_brpl._algebra.distribution import penalty_function
+from pymc_brpl._algebra.densities import penalty_function
 from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.precision import Precision
 from pymc_brpl._algebra.rotation import rotated
 from pymc_brpl._algebra.traces import Traces
-from pymc_brpl._input import groups
 from pymc_brpl._input.arguments import read_studies
+from pymc_brpl._studies import groups
 from tests import cases, dense
 
 TABLE = dense.clustered(np.random.default_rng(2), [5, 1, 7, 4, 30, 5, 2, 4])

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import stats
 
 import pymc_brpl as brpl
+from pymc_brpl._inference import clusters
 from pymc_brpl._montecarlo import refits, replicates
-from pymc_brpl._report import clusters
 from tests import cases
 
 CUT = stats.chi2.ppf(0.95, 1)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from pymc_brpl._report import clusters, influence
+from pymc_brpl._inference import clusters, refitting
 from tests import cases, dense
 
 SCHOOLS, SIZES = brpl.datasets.school_calendars(), brpl.effect_sizes
@@ -164,7 +164,7 @@ def test_a_refit_that_fails_is_not_called_unidentified(monkeypatch):
         raise ValueError("Something else. Mend it.")
 
     fit = cases.fit_bcg()
-    monkeypatch.setattr(influence, "Analysis", fail)
+    monkeypatch.setattr(refitting, "Analysis", fail)
     with pytest.warns(UserWarning, match="the refit fails"):
         assert set(fit.leave_one_out()["status"]) == {"failed: Something else"}
 

@@ -13,7 +13,7 @@ import pytest
 
 import pymc_brpl as brpl
 from pymc_brpl import _kernel
-from pymc_brpl._kernel import compiled, outcomes, prepare
+from pymc_brpl._kernel import compiled, entry, prepare
 
 PACKAGE = Path(brpl.__file__).parent
 FIT = """
@@ -58,7 +58,7 @@ def kernel_modules():
 
 def test_the_fingerprint_follows_every_file_and_imported_constant(monkeypatch, tmp_path):
     seen = [compiled.fingerprint()]
-    assert seen[0] in outcomes.fit_rows.__qualname__
+    assert seen[0] in entry.fit_rows.__qualname__
     for module in kernel_modules():
         changed = tmp_path / module.__name__
         changed.write_bytes(Path(module.__file__).read_bytes() + b"\n")
@@ -70,7 +70,7 @@ def test_the_fingerprint_follows_every_file_and_imported_constant(monkeypatch, t
 
 
 def test_compiled_code_reaches_nothing_that_the_fingerprint_misses():
-    functions = [outcomes.fit_rows] + [
+    functions = [entry.fit_rows] + [
         value.py_func
         for module in kernel_modules()
         for value in vars(module).values()

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import pymc_brpl as brpl
+from pymc_brpl._storage import moved
 from tests import cases
 from tests.data import format2, released
 
@@ -183,6 +184,12 @@ def test_the_classes_that_pickles_name_are_found(path):
     module, name = f"pymc_brpl.{path}".split(":")
     assert any(module.encode() in content for content in files(6).values())
     assert inspect.isclass(getattr(importlib.import_module(module), name))
+
+
+@pytest.mark.parametrize("module", moved.MOVED)
+def test_what_has_moved_is_found_by_a_pickle(module):
+    for name in moved.MOVED[module]:
+        assert callable(pickle.loads(f"cpymc_brpl.{module}\n{name}\n.".encode()))
 
 
 def test_fixtures_hold_no_file_paths(stored, second):

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from pymc_brpl._report import subgroups
-from pymc_brpl._report.contrasts import Method
+from pymc_brpl._inference import subgroups
+from pymc_brpl._inference.contrasts import Method
 from pymc_brpl.results import analysis_of
 from tests import cases
 from tests.report import reported

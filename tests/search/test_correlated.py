@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import pymc_brpl as brpl
 from pymc_brpl._algebra import evaluation
-from pymc_brpl._search import maximising, scanning
+from pymc_brpl._search import multistart, topography
 from pymc_brpl._search.space import Space
 from tests import analyses, cases, dense
 
@@ -179,10 +179,10 @@ def test_one_very_precise_row_needs_no_dense_block():
 
 
 def test_the_cache_of_scans_is_small():
-    scanning._pattern.cache_clear()
+    topography._pattern.cache_clear()
     tracemalloc.start()
     for affordable in range(400, 460):
-        scanning.pattern(5, affordable)
+        topography.pattern(5, affordable)
     gc.collect()
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
@@ -206,7 +206,7 @@ def test_the_order_of_calls_makes_no_difference(name):
 @pytest.mark.parametrize("name", ["year", "slopes", "eight rows"])
 def test_the_economies_for_large_tables_change_no_number(name, monkeypatch):
     expected = fresh(name).summary()
-    monkeypatch.setattr(maximising, "_DEAR", np.inf)
+    monkeypatch.setattr(multistart, "_DEAR", np.inf)
     monkeypatch.setattr(evaluation, "_MANY_ROWS", 0)
     assert_frame_equal(fresh(name).summary(), expected, rtol=1e-4, atol=1e-7)
 

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input import groups
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._report import clusters
-from pymc_brpl._report.clusters import Grouping
+from pymc_brpl._inference import clusters
+from pymc_brpl._inference.clusters import Grouping
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.studies import Studies
 from pymc_brpl.plots._forest import wording
 
 MAX_ROWS = 1_000

@@ -2,7 +2,7 @@
 
 Such a function cannot be solved for a coordinate. So the coefficients in it become coordinates too,
 and it is held by the method of multipliers (Nocedal and Wright 2006, Numerical Optimization,
-chapter 17). Its limits are then walked to and checked like any others: see surveys.py.
+chapter 17). Its limits are then walked to and checked like any others: see limits.py.
 """
 
 from __future__ import annotations
@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._search import climbing
+from pymc_brpl._search import trust_region
 from pymc_brpl._search.differences import differences
 from pymc_brpl._search.least_squares import in_chunks
-from pymc_brpl._search.maximising import ENOUGH
+from pymc_brpl._search.limits import AGREEMENT, MOST_CHECKS
+from pymc_brpl._search.multistart import ENOUGH
+from pymc_brpl._search.secant import outwards
 from pymc_brpl._search.space import Space
-from pymc_brpl._search.surveys import AGREEMENT, MOST_CHECKS
-from pymc_brpl._search.walks import outwards
 
 # Takes rows of coefficients and of natural values, and gives a column for each function.
 Functions = Callable[[Array, Array], Array]
@@ -106,7 +106,7 @@ class Curved:
         hessian += weight[:, None, None] * (
             miss[:, None, None] * bend - slope[..., None] * slope[:, None]
         )
-        return climbing.bordered(
+        return trust_region.bordered(
             value - weight * miss**2 / 2, gradient + (weight * miss)[:, None] * slope, hessian
         )
 
@@ -136,7 +136,7 @@ class Curved:
 
             with self._search.atlas.layout.arithmetic():
                 lower, upper, _ = np.broadcast_arrays(*self._box, z[rows])
-                z[rows], top, converged = climbing.climb(
+                z[rows], top, converged = trust_region.climb(
                     f, z[rows], lower, upper, np.arange(len(rows)), ENOUGH / 100
                 )
                 place = self._places(z[rows], which[rows])

@@ -1,6 +1,6 @@
-"""The likelihood and the penalty of studies with random terms, for PyMC models.
+"""The penalty and the likelihood as a sampler needs them: at one point, with the gradient.
 
-Pickled models name this module's class, and the functions that its Callbacks prepare.
+Both take the variance parameters on their own scales.
 """
 
 from __future__ import annotations
@@ -8,27 +8,19 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pymc import SymbolicRandomVariable
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 
-from pymc_brpl._algebra.callback import Callback
 from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.evaluation import Adjustment
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.rotation import rotated
 from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._input.parameters import correlated_sets, correlations, variance_share
-from pymc_brpl._input.studies import Studies
-from pymc_brpl.penalties import adjustment, marked
+from pymc_brpl._studies.parameters import correlations, variance_share
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl.penalties import adjustment
 
 Function = Callable[..., tuple[Any, ...]]
 
@@ -87,20 +79,8 @@ def _penalty_by(studies: Studies, penalty: Penalty, for_sampling: bool) -> Funct
     return function
 
 
-def _penalty_on(studies: Studies, penalty: Penalty, variance: Array, design: Array) -> Function:
-    return penalty_function(replace(studies, variance=variance, design=design), penalty)
-
-
-def multilevel_penalty(
-    studies: Studies, penalty: Penalty, natural: Any, variance: Any, design: Any
-) -> Any:
-    """Build the penalty, from tensors of the variance parameters and of the data."""
-    return marked(
-        Callback(partial(_penalty_on, studies, penalty), 1)(natural, variance, design)[0], penalty
-    )
-
-
-def _density_on(studies: Studies, variance: Array) -> Function:
+def density_function(studies: Studies, variance: Array) -> Function:
+    """Give the log-density of the residuals, with its gradients in them and in the own values."""
     layout = Layout.of(replace(studies, variance=variance))
     constant, convert = len(variance) * np.log(2 * np.pi), _linear_map(layout)
 
@@ -116,7 +96,8 @@ def _density_on(studies: Studies, variance: Array) -> Function:
     return function
 
 
-def _draw_on(studies: Studies, variance: Array) -> Function:
+def draw_function(studies: Studies, variance: Array) -> Function:
+    """Give a draw of the effects about a mean. The seed is any two floats."""
     layout = Layout.of(replace(studies, variance=variance))
 
     def function(mean: Array, natural: Array, seed: Array) -> tuple[Any, ...]:
@@ -125,44 +106,3 @@ def _draw_on(studies: Studies, variance: Array) -> Function:
             return (mean + layout.draw(layout.theta(natural), random, 1)[0],)
 
     return function
-
-
-class MultilevelNormalRV(SymbolicRandomVariable):
-    """Normal effects with the covariance of `studies`. Pickled models hold this class."""
-
-    name = "multilevel_normal"
-    extended_signature = "[rng],(n),(n),(m)->[rng],(n)"
-    _print_name = ("MultilevelNormal", "\\operatorname{MultilevelNormal}")
-    studies: Studies
-
-    def update(self, node: Any) -> dict[Any, Any]:
-        return {node.inputs[0]: node.outputs[0]}
-
-
-def multilevel_normal(studies: Studies, mean: Any, variance: Any, natural: Any) -> Any:
-    """Make the random variable, which takes time linear in the rows to draw or evaluate."""
-    outer = [pytensor.shared(np.random.default_rng()), mean, variance, natural]
-    inner = rng, centre, known, parameters = [variable.type() for variable in outer]
-    following, seed = pt.random.normal.make_node(rng, (2,), 0.0, 1.0).outputs
-    draw = Callback(partial(_draw_on, studies), 3, gradient=False)(centre, parameters, seed, known)
-    op = MultilevelNormalRV(inputs=inner, outputs=[following, draw], on_unused_input="ignore")
-    op.studies = studies
-    return op(*outer)
-
-
-@_support_point.register(MultilevelNormalRV)
-def _centre(op: Any, rv: Any, rng: Any, mean: Any, *others: Any) -> Any:
-    return mean
-
-
-@_logprob.register(MultilevelNormalRV)
-def _logp(op: Any, values: Any, rng: Any, mean: Any, variance: Any, natural: Any, **_: Any) -> Any:
-    value = Callback(partial(_density_on, op.studies), 2)(values[0] - mean, natural, variance)[0]
-    matrices = [
-        pt.switch(np.eye(len(each), dtype=bool), 1.0, natural[each])
-        for each in correlated_sets(op.studies.parameters)
-    ]
-    minors = [
-        pt.linalg.det(m[:q, :q]) >= -1e-12 for m in matrices for q in range(3, m.type.shape[0] + 1)
-    ]
-    return check_parameters(value, *minors, msg="the correlations are possible together")

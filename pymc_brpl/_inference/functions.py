@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.compiling import Compiled, building, substitute
 from pymc_brpl._checks import Array
+from pymc_brpl._graphs.compiling import Compiled, building, substitute
 from pymc_brpl._reading.graph import as_tensor, element_names, frozen, is_random, sources
 from pymc_brpl._reading.variables import Variables
 

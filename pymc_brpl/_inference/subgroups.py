@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from pymc_brpl import _checks, _progress, inference
+from pymc_brpl import _checks, _progress
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.encoding import INTERCEPT
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._report import clusters, contrasts, robust
-from pymc_brpl._report.clusters import Grouping
-from pymc_brpl._report.contrasts import Method
-from pymc_brpl._report.influence import MAX_REFITS
-from pymc_brpl._report.pooling import identifiable
+from pymc_brpl._inference import clusters, contrasts, robust
+from pymc_brpl._inference.clusters import Grouping
+from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._inference.nulls import read_null
+from pymc_brpl._inference.refitting import MAX_REFITS, identifiable
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.inference import HypothesisTest
 
 _MEAN = ["estimate", "lower", "upper", "pvalue"]
@@ -53,7 +53,7 @@ class Subgroup:
             return self.analysis.profile.hold_each(np.ones(1), means).ratio
         from pymc_brpl._montecarlo import calibrated
 
-        nulls = (inference.read_null(self.analysis, {INTERCEPT: m}, "two-sided") for m in means)
+        nulls = (read_null(self.analysis, {INTERCEPT: m}, "two-sided") for m in means)
         tests = (calibrated.test(self.analysis, null, "two-sided") for null in nulls)
         return special.chdtri(1, [each.pvalue for each in tests])
 

@@ -1,4 +1,4 @@
-"""Cut a model down to what some of its rows can identify."""
+"""Fit the same model to other rows, or cut it down to what those can identify."""
 
 from __future__ import annotations
 
@@ -7,9 +7,31 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_brpl._algebra.identification import Unidentified, identified
-from pymc_brpl._input.parameters import Correlation, Scale
-from pymc_brpl._input.studies import Studies, unidentified
-from pymc_brpl._input.terms import Term, rows_own
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.collinearity import unidentified
+from pymc_brpl._studies.parameters import Correlation, Scale
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import Term, rows_own
+
+MAX_REFITS = 5_000
+
+
+def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
+    """Analyse some of the rows in the same way, or say what stands in the way."""
+    lost = list(np.array(rest.coefficients)[unidentified(rest.design)])
+    for term in (term for term in rest.terms if len(term.values) > 1):
+        lost += [
+            rest.parameters[a].name for a in term.positions.diagonal()[unidentified(term.values)]
+        ]
+    if not lost and rest.residual_df < bool(rest.parameters):
+        lost = [parameter.name for parameter in rest.parameters]
+    if lost:
+        return f"unidentified: {', '.join(lost)}"
+    try:
+        return Analysis(rest, analysis.penalty, identified(rest)[1])
+    except ValueError as error:
+        kind = "unidentified" if isinstance(error, Unidentified) else "failed"
+        return f"{kind}: {str(error).partition('. ')[0]}"
 
 
 def identifiable(studies: Studies) -> Studies:

@@ -8,7 +8,11 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, merged, total, variable
-from pymc_brpl._kernel.layout import (
+from pymc_brpl._kernel.maxima import HELD, LIMIT, SERIES, interpolator, maximise
+from pymc_brpl._kernel.panel import fill
+from pymc_brpl._kernel.pieces import count_pieces
+from pymc_brpl._kernel.prepare import prepare
+from pymc_brpl._kernel.workspace import (
     COEFFICIENTS,
     JOINT,
     OK,
@@ -18,10 +22,6 @@ from pymc_brpl._kernel.layout import (
     Request,
     Work,
 )
-from pymc_brpl._kernel.panel import fill
-from pymc_brpl._kernel.pieces import count_pieces
-from pymc_brpl._kernel.prepare import prepare
-from pymc_brpl._kernel.search import HELD, LIMIT, SERIES, interpolator, maximise
 
 
 def fit_rows(

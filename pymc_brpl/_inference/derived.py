@@ -15,15 +15,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._distributions import boundary_pvalue, critical_value
-from pymc_brpl._input.parameters import Scale, to_own
-from pymc_brpl._report import contrasts
-from pymc_brpl._report.contrasts import Method
-from pymc_brpl._report.functions import Function
+from pymc_brpl._inference import asymptotic, contrasts
+from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._inference.functions import Function
+from pymc_brpl._inference.nulls import Null
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._search.curved import Curved
+from pymc_brpl._search.multipliers import Curved
+from pymc_brpl._studies.parameters import Scale, to_own
 
 _EQUAL = 1e-9  # relative; values of a function that differ by less are the same
 _TRIALS, _SIZES = 6, 10.0 ** np.arange(-1, 5)  # points, and their distances in standard errors
@@ -108,7 +109,7 @@ def table(
             f"no variance parameter, unlike {_checks.quoted(labels[~linear])}. "
             'Use method="profile".'
         )
-    found = pd.DataFrame(np.nan, range(len(labels)), inference.SUMMARY_COLUMNS)
+    found = pd.DataFrame(np.nan, range(len(labels)), asymptotic.SUMMARY_COLUMNS)
     if linear.any():
         shift = (quantities.estimate - slopes[:, :p] @ quantities.beta)[linear]
         part = contrasts.table(
@@ -211,7 +212,7 @@ def _warn(found: pd.DataFrame) -> None:
             f"{_checks.quoted(found.index[endless])} has an infinite limit, because the data allow "
             "a denominator of 0, or the logarithm of 0."
         )
-    inference.warn_of_unfound(found)
+    asymptotic.warn_of_unfound(found)
 
 
 def _profiles(
@@ -289,8 +290,8 @@ def _if_monotone(
     if held:
         return [
             *ends,
-            inference.test(
-                analysis, inference.Null.of_parameter(analysis, held[0], x), "two-sided", "profile"
+            asymptotic.test(
+                analysis, Null.of_parameter(analysis, held[0], x), "two-sided", "profile"
             ).pvalue,
         ]
     return [*ends, special.chdtrc(1, profile.hold_each(slope, np.array([x])).ratio[0])]
@@ -393,7 +394,7 @@ def _on_boundary(quantities: _Quantities, row: int, null: float, zeros: Array) -
         there = quantities.values(beta, np.where(fixed == 0, 0.0, natural))
         is_least = not (met <= (fixed == 0)).all(axis=1).any()
         if is_least and quantities.same(there, np.full_like(there, null))[row]:
-            hypothesis = inference.Null(analysis.parameters, [], np.empty(0), fixed)
-            tests.append((inference.restricted(analysis, hypothesis)[0], hypothesis.df))
+            hypothesis = Null(analysis.parameters, [], np.empty(0), fixed)
+            tests.append((asymptotic.restricted(analysis, hypothesis)[0], hypothesis.df))
             met = np.vstack([met, fixed == 0])
     return float(boundary_pvalue(*min(tests))) if tests else np.nan

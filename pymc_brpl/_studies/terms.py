@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.encoding import INTERCEPT, Encoding
+
+if TYPE_CHECKING:
+    from pymc_brpl._input.encoding import Encoding
+
+INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from pymc_brpl._checks import Array
-from pymc_brpl._input import groups
-from pymc_brpl._input.parameters import to_linear
-from pymc_brpl._input.terms import indicator
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.parameters import to_linear
+from pymc_brpl._studies.terms import indicator
 
 _EXACT = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
+from pymc_brpl._inference import asymptotic, clusters, contrasts
+from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.parameters import to_linear
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import Term
-from pymc_brpl._report import clusters, contrasts
-from pymc_brpl._report.contrasts import Method
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.parameters import to_linear
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import Term
 
 KINDS = ("t", "profile")
 _SAME = 1e-9  # relative; rows whose variances differ by less have the same
@@ -137,5 +137,5 @@ def limits(
         found = analysis.profile.prediction_limits(contrasts, extra, critical_value(level) ** 2)
         lower, upper = found[which.ravel()].T
         ends = pd.DataFrame({"lower": lower, "upper": upper}, mean.index)
-        inference.warn_of_unfound(ends, "the prediction at ")
+        asymptotic.warn_of_unfound(ends, "the prediction at ")
     return np.column_stack([np.minimum(lower, mean["lower"]), np.maximum(upper, mean["upper"])])

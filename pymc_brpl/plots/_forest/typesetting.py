@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from pymc_brpl._checks import Array
 from pymc_brpl.plots import _style
-from pymc_brpl.plots._forest.rows import Row
+from pymc_brpl.plots._forest.sheet import Row
 from pymc_brpl.plots._style import INK, LITERAL
 
 _FONT, _ROW, _GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, inference
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._report import robust
+from pymc_brpl._inference import asymptotic, robust
 from pymc_brpl._search.analysis import Analysis
 
 
@@ -60,13 +60,13 @@ def _by_profile(
     analysis: Analysis, rows: Array, index: pd.Index, method: Method, null: Array | None, what: str
 ) -> dict[str, Array]:
     lower, upper, split = analysis.profile.limits(rows, critical_value(method.level) ** 2)
-    inference.warn_of_pieces(index[split].tolist(), what)
+    asymptotic.warn_of_pieces(index[split].tolist(), what)
     found = {"lower": lower, "upper": upper}
     if null is not None and len(rows):
         found["pvalue"] = special.chdtrc(
             1, analysis.profile.hold(rows[:, None], null[:, None]).ratio
         )
-    inference.warn_of_unfound(pd.DataFrame(found, index), what)
+    asymptotic.warn_of_unfound(pd.DataFrame(found, index), what)
     return found
 
 

@@ -1,33 +1,21 @@
-"""What pickles hold: built-in types and NumPy arrays, which outlive library versions.
-
-Pickles made by any release must open in every later one. Give a new key a default; never rename
-or remove a key. docs/architecture.md lists the formats, and the paths that pickles name.
-"""
+"""Studies as built-in types and NumPy arrays, which outlive library versions."""
 
 from __future__ import annotations
 
 import copyreg
 import dataclasses
 import datetime
-import io
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
-from pytensor.graph.basic import Apply
-from pytensor.tensor.elemwise import Elemwise
 from scipy import sparse
 
 from pymc_brpl._input.alignment import Origin
 from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.parameters import Correlation, Scale
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import Term
-
-FORMAT = 3
-PLAIN = ("penalty", "priors", "ignored", "params", "se", "natural")
-GRAPHS = ("logp", "model", "variables")
+from pymc_brpl._studies.parameters import Correlation, Scale
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import Term
 
 
 def dump(studies: Studies) -> dict[str, Any]:
@@ -151,31 +139,3 @@ def _dump_matrix(matrix: Any) -> tuple[Any, ...] | None:
 
 def _load_matrix(parts: tuple[Any, ...] | None) -> Any:
     return None if parts is None else sparse.csr_array(*parts)
-
-
-def dump_graph(graph: Any) -> bytes | None:
-    """Store PyMC's and PyTensor's objects apart, so that the rest opens without them."""
-    return graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
-
-
-class _Rebuilder(cloudpickle.Pickler):
-    """Visits a graph and builds its arithmetic again, since a later PyTensor's loads but fails."""
-
-    def persistent_id(self, obj: Any) -> None:
-        if isinstance(obj, Apply) and isinstance(obj.op, Elemwise):
-            obj.op.make_node(*obj.inputs)
-
-
-def load_graph(graph: Any) -> Any:
-    """Open a user's model, or a part of it, if it is still stored as bytes."""
-    if not isinstance(graph, bytes):
-        return graph
-    try:
-        opened = cloudpickle.loads(graph)
-        _Rebuilder(io.BytesIO()).dump(opened)
-        return opened
-    except Exception as error:
-        raise ValueError(
-            "This Fit holds a model of your own, which the installed PyMC cannot open. Its params, "
-            "se and tau2 are intact; for the rest, use the PyMC version that made it."
-        ) from error

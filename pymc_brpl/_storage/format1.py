@@ -1,20 +1,17 @@
-"""Open what release 0.1.0 stored."""
+"""Open a Fit of format 1."""
 
 from __future__ import annotations
 
-import sys
-import types
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_brpl._algebra.compiling import building, substitute
 from pymc_brpl._checks import Array
-from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import rows_own
+from pymc_brpl._graphs.compiling import building, substitute
 from pymc_brpl._reading.priors import Priors
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import rows_own
 
 
 class OwnLogp:
@@ -61,14 +58,3 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
     logp = state["logp"] if state["priors"] else None  # unequal loadings no longer need one
     added = {"ignored": (), "natural": np.array([state["tau2"]]), "variables": None}
     return state | added | {"studies": studies, "logp": logp}
-
-
-def register() -> None:
-    """Make the paths that its pickles name lead to today's classes.
-
-    A model from `meta_regression` is pickled by its user, so no hook of ours runs when it opens.
-    """
-    for name, moved in {"_studies": Studies, "_encoding": Encoding, "_objective": OwnLogp}.items():
-        module = types.ModuleType(f"pymc_brpl.{name}", __doc__)
-        setattr(module, moved.__name__, moved)
-        sys.modules[module.__name__] = module

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._search import climbing, scanning
+from pymc_brpl._search import topography, trust_region
 from pymc_brpl._search.charts import FARTHEST, Atlas
 from pymc_brpl._search.differences import differences
 from pymc_brpl._search.least_squares import in_chunks
@@ -180,12 +180,14 @@ class Search:
         each = tasks.take(task)
 
         def some(x: Array, rows: np.ndarray) -> Array:
-            return climbing.bordered(*self.derivatives(each.take(rows), x))
+            return trust_region.bordered(*self.derivatives(each.take(rows), x))
 
         f = functools.partial(in_chunks, some, self.cost)
         lower, upper = each.regions.lower, each.regions.upper
         with self.atlas.layout.arithmetic():
-            x, height, converged = climbing.climb(f, start, lower, upper, rivals, tolerance, level)
+            x, height, converged = trust_region.climb(
+                f, start, lower, upper, rivals, tolerance, level
+            )
         escaped = ((np.abs(x) >= FARTHEST) & (lower < upper)).any(axis=1)
         return Peaks(task, x, height, converged & ~escaped)
 
@@ -195,8 +197,8 @@ class Search:
         Also give the neighbours of each point of a region.
         """
         d = int((tasks.regions.lower[0] < tasks.regions.upper[0]).sum())
-        points, neighbours = scanning.pattern(d, self._affordable)
-        regions, x = scanning.spread_over(tasks.regions, points)
+        points, neighbours = topography.pattern(d, self._affordable)
+        regions, x = topography.spread_over(tasks.regions, points)
         natural, theta = regions.point(x)
         outcome = None if tasks.outcome is None else tasks.outcome.repeat(len(points))
         return theta, self.objective.at(natural, theta, outcome), neighbours
@@ -234,7 +236,7 @@ class Search:
                 first = np.arange(len(rows))
             points = first[:, None] * len(neighbours) + np.arange(len(neighbours))
             values = self._held(some, part, points)
-            chosen = scanning.peaks(values, neighbours, most)
+            chosen = topography.peaks(values, neighbours, most)
             which, rank = np.nonzero(chosen >= 0)
             yield rows[which], theta[points[which, chosen[which, rank]]]
             if some.outcome is None and d:
@@ -280,8 +282,8 @@ class Search:
             count = int(min(self._affordable / 8, 12 * (d - 2)))
             if for_null and count > 0:
                 count = int(min(self._affordable / (25 * d), _MOST_SCATTERED))
-            points = scanning.scatter(d, max(count, 0))
-            regions, x = scanning.spread_over(self.unrestricted().regions, points)
+            points = topography.scatter(d, max(count, 0))
+            regions, x = topography.spread_over(self.unrestricted().regions, points)
             self._scattered[for_null] = regions.point(x)[1]
         return self._scattered[for_null]
 

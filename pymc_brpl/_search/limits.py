@@ -17,11 +17,11 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.charts import FARTHEST
-from pymc_brpl._search.climbing import ROUGH
-from pymc_brpl._search.maximising import ENOUGH, Search, Tasks
+from pymc_brpl._search.multistart import ENOUGH, Search, Tasks
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.profile import Profile
-from pymc_brpl._search.walks import outwards
+from pymc_brpl._search.secant import outwards
+from pymc_brpl._search.trust_region import ROUGH
 
 MOST_CHECKS = 12
 AGREEMENT = 1e-5  # between the ratio at a limit and the cut, relatively

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from pymc_brpl._kernel import lanes
 from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, merged, put, spread
-from pymc_brpl._kernel.layout import COEFFICIENTS, NODES, PROFILE, Work
+from pymc_brpl._kernel.workspace import COEFFICIENTS, NODES, PROFILE, Work
 
 # What to maximise: a series itself; the profile with a coefficient held at a value; or how far a
 # coefficient can go in one direction while the profile stays above a floor.

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl._algebra.plan import partition
-from pymc_brpl._input import groups
 from pymc_brpl._input.alignment import Origin
 from pymc_brpl._input.columns import Column, incomplete_rows, read_column
 from pymc_brpl._input.random_effects import levels_of, read_labels
 from pymc_brpl._input.slips import warn_of_twins
-from pymc_brpl._input.studies import Studies
-from pymc_brpl._input.terms import Term
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._studies.terms import Term
 
 MISSING = "(missing)"
 

@@ -10,10 +10,11 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
-from pymc_brpl._report import clusters
-from pymc_brpl._report.sandwich import Sandwich
+from pymc_brpl._inference import clusters
+from pymc_brpl._inference.nulls import Null
+from pymc_brpl._inference.sandwich import Sandwich
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl.inference import HypothesisTest, Null
+from pymc_brpl.inference import HypothesisTest
 
 FEW_DF = 4
 _MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes

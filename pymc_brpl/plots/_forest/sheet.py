@@ -12,14 +12,15 @@ from scipy import special
 
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input import groups
-from pymc_brpl._input.studies import Studies
+from pymc_brpl._inference import clusters, contrasts, prediction, subgroups
+from pymc_brpl._inference.clusters import Grouping
+from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._montecarlo.reference import SMALLEST
-from pymc_brpl._report import clusters, contrasts, links, prediction, subgroups
-from pymc_brpl._report.clusters import Grouping
-from pymc_brpl._report.contrasts import Method
+from pymc_brpl._report import links
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies import groups
+from pymc_brpl._studies.studies import Studies
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._forest import wording

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_brpl._input.studies import unidentified
-from pymc_brpl._report.influence import refit
+from pymc_brpl._inference.refitting import refit
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.collinearity import unidentified
 
 
 def with_standard_error(analysis: Analysis) -> Analysis:

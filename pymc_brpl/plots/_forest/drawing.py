@@ -9,8 +9,8 @@ import numpy as np
 from pymc_brpl._checks import Array
 from pymc_brpl._report.links import Link
 from pymc_brpl.plots import _effect_axis, _style
-from pymc_brpl.plots._forest.layout import Page
-from pymc_brpl.plots._forest.rows import Row
+from pymc_brpl.plots._forest.sheet import Row
+from pymc_brpl.plots._forest.typesetting import Page
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 
 

@@ -1,0 +1,1 @@
+"""Building and compiling PyTensor's graphs, and the Ops that call the algebra from them."""

@@ -1,0 +1,1 @@
+"""Intervals and tests from an `Analysis`, by every method that needs no simulation."""

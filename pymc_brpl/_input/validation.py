@@ -1,0 +1,96 @@
+"""Refuse variances, names and designs with which no analysis can be made."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array
+from pymc_brpl._input.columns import refuse
+from pymc_brpl._studies.collinearity import unidentified
+from pymc_brpl._studies.studies import Studies
+
+
+def uncertainty(variance: Any, se: Any) -> tuple[str, Any]:
+    """Say which of `variance` and `se` was given, and give it."""
+    if (variance is None) == (se is None):
+        raise TypeError(
+            "Give exactly one of variance= (the studies' sampling variances) and se= (their "
+            f"standard errors), but {'neither was' if se is None else 'both were'} given."
+        )
+    return ("variance", variance) if se is None else ("se", se)
+
+
+def to_variance(kind: str, title: str, values: Array, labels: pd.Index) -> Array:
+    """Check variances or standard errors, and give variances."""
+    mend = (
+        "A zero usually comes from rounding, or from an empty cell in a 2×2 table: see "
+        "effect_sizes.log_odds_ratio."
+    )
+    if (values < 0).any():
+        mend = "Check that it is the right column, and not a code for missing values."
+    refuse(values <= 0, title, "positive", values, labels, mend)
+    most = _checks.MAX_MAGNITUDE ** (2 if kind == "variance" else 1)
+    outside = (values > most) | (values < 1 / most)
+    rule = f"between {1 / most:g} and {most:g}"
+    refuse(outside, title, rule, values, labels, "Change the units.")
+    return values if kind == "variance" else values**2
+
+
+def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> None:
+    """Require coefficients, each with a name that no other parameter has."""
+    if not coefficients:
+        raise ValueError("The model has no coefficients. Keep the intercept, or add a moderator.")
+    ((name, count),) = Counter([*coefficients, *{"tau2", *others}]).most_common(1)
+    if count > 1:
+        raise ValueError(
+            f'The moderator "{name}" has the name of another parameter in the results. Rename it.'
+        )
+
+
+def check_studies(studies: Studies) -> None:
+    """Require finite studies that identify every parameter within double precision."""
+    labels, variance = studies.labels, studies.variance
+    _checks.enough_studies(
+        len(labels), len(labels) - studies.residual_df - (not studies.parameters)
+    )
+    rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
+    huge = np.abs(studies.effect) > _checks.MAX_MAGNITUDE
+    refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")
+    if variance.min() > 0:
+        if variance.max() / _checks.MAX_VARIANCE_RATIO > variance.min():
+            raise ValueError(
+                f"The variance is {variance.min():g} for "
+                f"{_checks.some_studies(labels[[variance.argmin()]])} and {variance.max():g} for "
+                f"{_checks.some_studies(labels[[variance.argmax()]])}, past the limit of "
+                f"{_checks.MAX_VARIANCE_RATIO:g} on their ratio. Check both for slips and units."
+            )
+        far = np.abs(studies.effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
+        rule = f"within {_checks.MAX_STANDARDISED:g} standard errors of 0"
+        refuse(far, studies.effect_name, rule, studies.effect, labels, "Check the units.")
+    names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
+    check_design(studies.independent_columns, tuple(names))
+
+
+def check_design(design: Array, coefficients: tuple[str, ...]) -> None:
+    """Require columns of a workable size, none a combination of the others."""
+    for name, size in zip(coefficients, np.abs(design).max(axis=0), strict=True):
+        if size == 0:
+            raise ValueError(
+                f'The column of "{name}" is 0 for every study, so its coefficient cannot be '
+                "estimated. Remove the term, or merge categories that no study combines."
+            )
+        if not 1 / _checks.MAX_MAGNITUDE < size < _checks.MAX_MAGNITUDE:
+            raise ValueError(f'The column of "{name}" reaches {size:g}. Change its units.')
+    tied = unidentified(design)
+    if tied.any():
+        raise ValueError(
+            f"The moderators {_checks.quoted(np.array(coefficients)[tied])} are collinear: one "
+            "is a combination of the others, or constant, so their coefficients cannot be told "
+            "apart. Remove one. For high powers of a large number such as a year, centre it first."
+        )

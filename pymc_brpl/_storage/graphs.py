@@ -1,0 +1,38 @@
+"""A user's model, or parts of it, as bytes of their own. The rest of a Fit opens without them."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import cloudpickle
+from pytensor.graph.basic import Apply
+from pytensor.tensor.elemwise import Elemwise
+
+
+def dump_graph(graph: Any) -> bytes | None:
+    """Store PyMC's and PyTensor's objects apart, so that the rest opens without them."""
+    return graph if isinstance(graph, bytes | None) else cloudpickle.dumps(graph)
+
+
+class _Rebuilder(cloudpickle.Pickler):
+    """Visits a graph and builds its arithmetic again, since a later PyTensor's loads but fails."""
+
+    def persistent_id(self, obj: Any) -> None:
+        if isinstance(obj, Apply) and isinstance(obj.op, Elemwise):
+            obj.op.make_node(*obj.inputs)
+
+
+def load_graph(graph: Any) -> Any:
+    """Open a user's model, or a part of it, if it is still stored as bytes."""
+    if not isinstance(graph, bytes):
+        return graph
+    try:
+        opened = cloudpickle.loads(graph)
+        _Rebuilder(io.BytesIO()).dump(opened)
+        return opened
+    except Exception as error:
+        raise ValueError(
+            "This Fit holds a model of your own, which the installed PyMC cannot open. Its params, "
+            "se and tau2 are intact; for the rest, use the PyMC version that made it."
+        ) from error
