@@ -15,7 +15,6 @@ from pymc_brpl import _checks, penalties
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import PENALTIES, Missing, Penalty
-from pymc_brpl._graphs import multilevel
 from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._reading.graph import current_model
@@ -66,6 +65,8 @@ def _simple(
 def _multilevel(
     studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
 ) -> Any:
+    from pymc_brpl._graphs import multilevel
+
     variables = [
         pm.Uniform(name, -1, 1) if isinstance(parameter, Correlation) else pm.HalfFlat(name)
         for parameter in studies.parameters

@@ -605,7 +605,7 @@ class Fit:
         try:
             with job_of(self, "summary"):
                 table, split = asymptotic.summary(self._analysis, 0.95)
-        except ValueError as error:
+        except (ValueError, ImportError) as error:
             return display.estimates_alone(
                 self._studies, self._penalty, self.params, self.se, error
             )

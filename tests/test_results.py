@@ -12,6 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pymc_brpl as brpl
+from pymc_brpl import _internals
 from pymc_brpl._storage import formats
 from tests import cases
 
@@ -108,6 +109,32 @@ print(sorted({"scipy.stats", "numba", "arviz", "matplotlib", "dask"} & set(sys.m
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert result.stdout.strip() == "[]"
+
+
+def test_stored_numbers_open_without_any_private_name_of_pymcs():
+    script = f"""
+import pickle, sys, formulaic, pymc
+for module, names in {_internals.NAMES}.items():
+    for name in names if module in sys.modules else []:
+        delattr(sys.modules[module], name)
+fits = pickle.load(sys.stdin.buffer)
+print(ascii([[*fit.params, *fit.se, fit.tau2] for fit in fits]))
+print(ascii(fits))
+"""
+    fits = [cases.fit_bcg(), own_fit(), cases.fit_calendars()]
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(fits), capture_output=True, check=True
+    )
+    numbers, _, displays = done.stdout.decode().partition("\n")
+    assert numbers == ascii([[*fit.params, *fit.se, fit.tau2] for fit in fits])
+    assert displays.count("There are no intervals or tests") == 2
+    assert ascii(fits[2]) in displays  # its intervals need no graph
+
+
+def test_a_private_name_that_has_moved_is_named(monkeypatch):
+    monkeypatch.setitem(_internals.NAMES, "pymc.util", ["renamed"])
+    with pytest.raises(ImportError, match=r"needs pymc\.util\.renamed.*install an earlier pymc"):
+        _ = _internals.renamed
 
 
 def test_a_fit_stored_by_the_first_release_opens_whole(bcg):

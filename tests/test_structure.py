@@ -38,3 +38,16 @@ def test_few_private_modules_lie_loose():
 def test_no_two_modules_share_a_name():
     names = [path.stem for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
     assert sorted(names) == sorted(set(names))
+
+
+def test_private_names_of_pymc_and_pytensor_lie_in_one_module():
+    public = {"pymc", "pytensor"} | {
+        f"pytensor.{n}" for n in ("compile", "gradient", "graph", "tensor")
+    }
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = {getattr(node, "module", alias.name) for alias in node.names}
+                theirs = {m for m in modules if m.partition(".")[0] in ("pymc", "pytensor")}
+                assert theirs <= public, path.name
+                assert not (theirs and any(a.name.startswith("_") for a in node.names)), path.name

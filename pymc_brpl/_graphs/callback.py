@@ -14,9 +14,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph import Apply, Op, node_rewriter
+
+from pymc_brpl import _internals
 
 _DIFFERENCE = 1e-5  # relative; about the cube root of the machine's precision
 
@@ -29,6 +29,11 @@ class Callback(Op):
     """
 
     _prepared: tuple[list[np.ndarray], Callable[..., Any]] | None = None
+
+    def __new__(cls, *_: Any, **__: Any) -> Callback:  # which unpickling calls too
+        _teach_when_compiling("numba", _teach_numba)
+        _teach_when_compiling("jax", _teach_jax)
+        return super().__new__(cls)
 
     def __init__(self, prepare: Callable[..., Any], count: int, gradient: bool = True) -> None:
         self.prepare, self.count, self.gradient = prepare, count, gradient
@@ -100,9 +105,8 @@ def _is_same(first: np.ndarray, second: Any) -> bool:
 @functools.cache
 def _teach_numba() -> None:
     import numba
-    from pytensor.link.numba.dispatch import numba_funcify
 
-    @numba_funcify.register(Callback)
+    @_internals.numba_funcify.register(Callback)
     def funcify(op: Callback, node: Any, **_: Any) -> Any:
         # PyTensor's own fallback does the same, with a warning.
         types = [numba.types.Array(numba.float64, each.ndim, "C") for each in node.outputs]
@@ -123,9 +127,8 @@ def _teach_numba() -> None:
 @functools.cache
 def _teach_jax() -> None:
     import jax
-    from pytensor.link.jax.dispatch import jax_funcify
 
-    @jax_funcify.register(Callback)
+    @_internals.jax_funcify.register(Callback)
     def funcify(op: Callback, **_: Any) -> Any:
         def call(*inputs: Any) -> Any:
             shapes = op.like((), [np.shape(each) for each in inputs])
@@ -142,7 +145,8 @@ def _teach_jax() -> None:
         return differentiable if op.gradient else lambda *inputs: call(*inputs)[0]
 
 
-def _when_compiling_for(back_end: str, teach: Callable[[], None]) -> None:
+@functools.cache
+def _teach_when_compiling(back_end: str, teach: Callable[[], None]) -> None:
     """Register the Op with a back end only as a graph is rewritten for it: the import is slow."""
 
     @node_rewriter([Callback])
@@ -151,8 +155,4 @@ def _when_compiling_for(back_end: str, teach: Callable[[], None]) -> None:
 
     name = f"pymc_brpl_{back_end}"
     if name not in optdb:
-        optdb.register(name, in2out(hook), back_end, position=100)
-
-
-_when_compiling_for("numba", _teach_numba)
-_when_compiling_for("jax", _teach_jax)
+        optdb.register(name, _internals.in2out(hook), back_end, position=100)

@@ -15,25 +15,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import Op
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import (
-    MergeOptimizer,
-    SequentialGraphRewriter,
-    in2out,
-    node_rewriter,
-)
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import tensor_copy
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.rewriting.ofg import inline_ofg_node
+from pytensor import OpFromGraph
+from pytensor.compile import Mode
+from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter, vectorize_graph
 
+from pymc_brpl import _internals
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
 
@@ -53,7 +39,7 @@ def substitute(expressions: Sequence[Any], replacements: dict[Any, Any]) -> list
     PyTensor 2's graph_replace fails when one replaced variable is an ancestor of another.
     """
     copies = {old: old.type.filter_variable(new) for old, new in replacements.items()}
-    for node in toposort(expressions, blockers=replacements):
+    for node in _internals.toposort(expressions, blockers=replacements):
         if any(variable in copies for variable in node.inputs):
             copy = node.clone_with_new_inputs([copies.get(v, v) for v in node.inputs])
             copies = dict(zip(node.outputs, copy.outputs, strict=True)) | copies
@@ -107,7 +93,6 @@ _NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-@node_rewriter([Blockwise])
 def _use_numpy(graph: Any, node: Any) -> list[Any] | None:
     core = node.op.core_op
     function = _NUMPY.get(type(core).__name__) if getattr(core, "lower", True) else None
@@ -116,14 +101,13 @@ def _use_numpy(graph: Any, node: Any) -> list[Any] | None:
     return [InNumpy(function, (node.outputs[0].type,))(*node.inputs)]
 
 
-@node_rewriter([tensor_copy])
 def _skip_copy(graph: Any, node: Any) -> list[Any]:
     return list(node.inputs)  # the Python linker would copy element by element
 
 
 @node_rewriter([OpFromGraph])
 def _inline(graph: Any, node: Any) -> list[Any] | None:
-    return inline_ofg_node(node)  # it would compile itself for the default back end
+    return _internals.inline_ofg_node(node)  # it would compile itself for the default back end
 
 
 _UFUNCS: dict[str, Callable[..., Any]] = {
@@ -138,12 +122,11 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 }
 
 
-@node_rewriter([Elemwise, DimShuffle])
 def _skip_checks(graph: Any, node: Any) -> list[Any] | None:
     """Leave out PyTensor's checks of shapes, which take longer than small arrays' arithmetic."""
     (output, *others), op = node.outputs, node.op
     function: Any
-    if isinstance(op, DimShuffle):
+    if isinstance(op, _internals.DimShuffle):
         order = (*op.shuffle, *op.drop)
         index = (
             *(None if axis == "x" else slice(None) for axis in op.new_order),
@@ -158,6 +141,19 @@ def _skip_checks(graph: Any, node: Any) -> list[Any] | None:
     return [InNumpy(function, (output.type,))(*node.inputs)]
 
 
+def _rewrites(trusted: bool) -> Any:
+    """Give the few rewrites that pay for themselves on the Python linker."""
+    quicker = [
+        node_rewriter([_internals.Blockwise])(_use_numpy),
+        node_rewriter([_internals.tensor_copy])(_skip_copy),
+    ]
+    if trusted:
+        quicker.append(node_rewriter([_internals.Elemwise, _internals.DimShuffle])(_skip_checks))
+    return _internals.SequentialGraphRewriter(
+        _internals.MergeOptimizer(), _internals.in2out(*quicker)
+    )
+
+
 class Compiled:
     """A function of `inputs`, where the first `batched` of them have an extra leading axis.
 
@@ -169,17 +165,17 @@ class Compiled:
     ) -> None:
         with building(), pytensor.config.change_flags(cxx=""):
             graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-            in2out(local_check_parameter_to_ninf_switch, _inline).rewrite(graph)
+            _internals.in2out(_internals.local_check_parameter_to_ninf_switch, _inline).rewrite(
+                graph
+            )
             wide = [pt.tensor(shape=(None, *x.type.shape), dtype=x.dtype) for x in inputs[:batched]]
             outputs = graph.outputs
             if batched:
                 outputs = vectorize_graph(outputs, dict(zip(inputs, wide, strict=False)))
-            quicker = [_use_numpy, _skip_copy] + [_skip_checks] * trusted
-            rewrites = SequentialGraphRewriter(MergeOptimizer(), in2out(*quicker))
             self._function = pytensor.function(
                 [*wide, *inputs[batched:]],
                 outputs,
-                mode=Mode(linker="py", optimizer=rewrites),
+                mode=Mode(linker="py", optimizer=_rewrites(trusted)),
                 on_unused_input="ignore",
             )
         self._function.trust_input = trusted

@@ -1,6 +1,7 @@
 """The likelihood and the penalty of a `meta_regression` with random terms, as PyMC's graphs.
 
-Pickled models name this module's class, and the functions that its Callbacks prepare.
+Importing this registers a distribution with PyMC, so it is imported only where it is needed.
+Pickled models name its class and `_penalty_on`.
 """
 
 from __future__ import annotations
@@ -13,10 +14,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 
+from pymc_brpl import _internals
 from pymc_brpl._algebra.densities import Function, density_function, draw_function, penalty_function
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
@@ -63,12 +62,12 @@ def multilevel_normal(studies: Studies, mean: Any, variance: Any, natural: Any) 
     return op(*outer)
 
 
-@_support_point.register(MultilevelNormalRV)
+@_internals._support_point.register(MultilevelNormalRV)
 def _centre(op: Any, rv: Any, rng: Any, mean: Any, *others: Any) -> Any:
     return mean
 
 
-@_logprob.register(MultilevelNormalRV)
+@_internals._logprob.register(MultilevelNormalRV)
 def _logp(op: Any, values: Any, rng: Any, mean: Any, variance: Any, natural: Any, **_: Any) -> Any:
     value = Callback(partial(density_function, op.studies), 2)(values[0] - mean, natural, variance)[
         0
@@ -80,4 +79,4 @@ def _logp(op: Any, values: Any, rng: Any, mean: Any, variance: Any, natural: Any
     minors = [
         pt.linalg.det(m[:q, :q]) >= -1e-12 for m in matrices for q in range(3, m.type.shape[0] + 1)
     ]
-    return check_parameters(value, *minors, msg="the correlations are possible together")
+    return _internals.check_parameters(value, *minors, msg="the correlations are possible together")

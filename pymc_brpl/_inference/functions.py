@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import ancestors
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array

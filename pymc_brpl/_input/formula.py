@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import DataMismatchWarning
-from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
+from pymc_brpl import _internals
 from pymc_brpl._checks import Array
 
 _WARNING_FILTERS = threading.Lock()
@@ -171,7 +171,7 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     whole = Side(None, {key: name for name, key in names.items()})
     context = {"__formulaic_variables_available__": [names.get(name, name) for name in columns]}
     with _explained(f'read the formula "{formula}"', whole):
-        tokens = list(tokenize(text))
+        tokens = list(_internals.tokenize(text))
     _refuse_arithmetic(formula, tokens)
     with _explained(f'read the formula "{formula}"', whole):
         parsed = Formula.from_spec(text, context=context)

@@ -13,18 +13,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, walk
-from pytensor.tensor.basic import infer_static_shape
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
-from pytensor.tensor.type_other import NoneConst
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, FunctionGraph, ancestors, rewrite_graph
 
+from pymc_brpl import _internals
 from pymc_brpl._graphs.compiling import substitute
 
 
@@ -51,11 +43,20 @@ class Node:
         return type(self.op).__name__.removesuffix("RV").removeprefix("_")
 
     @property
+    def studies(self) -> Any:
+        """The studies that the likelihood of a multilevel `meta_regression` carries, or None."""
+        return self.op.studies if self.family == "MultilevelNormal" else None
+
+    @property
     def arguments(self) -> list[Any]:
         """The distribution's parameters."""
         if getattr(self.op, "extended_signature", True) and hasattr(self.op, "dist_params"):
             return list(self.op.dist_params(self.draw.owner))
-        return [each for each in self.draw.owner.inputs if not isinstance(each.type, RandomType)]
+        return [
+            each
+            for each in self.draw.owner.inputs
+            if not isinstance(each.type, _internals.RandomType)
+        ]
 
     def outer(self, values: Any) -> Any:
         """Put values of the distribution in the variable's order of axes."""
@@ -75,7 +76,7 @@ class Node:
         # For these PyMC's own takes the shape from a draw, which would compile a sampler.
         if isinstance(self.op, pm.ZeroSumNormal):
             size, sigma, core = self.draw.owner.inputs[1:]
-            lead = sigma.shape if size.type == NoneConst.type else size
+            lead = sigma.shape if isinstance(size.type, _internals.NoneTypeT) else size
             batch = self.draw.ndim - self.op.ndim_supp
             axes = [lead[i] for i in range(batch)] + [core[i] for i in range(self.op.ndim_supp)]
             return self.outer(pt.zeros(axes))
@@ -88,10 +89,10 @@ class Node:
 
 def centre_of(draw: Any) -> Any:
     """Give a distribution's starting point, in a graph that does not draw from it."""
-    point = support_point(draw)
+    point = _internals.support_point(draw)
     if draw not in ancestors([point], blockers=[draw]):
         return point
-    shape = infer_static_shape([draw.shape[axis] for axis in range(draw.ndim)])[0]
+    shape = _internals.infer_static_shape([draw.shape[axis] for axis in range(draw.ndim)])[0]
     return substitute([point], {draw: pt.zeros(shape, dtype=draw.dtype)})[0]
 
 
@@ -111,11 +112,13 @@ class Graph:
             inputs = substitute(rv.owner.inputs, self._stand_ins)
             (draw,) = _plain([rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]])
             order = tuple(range(draw.ndim))
-            while isinstance(op := draw.owner.op, SpecifyShape) or (
-                isinstance(op, DimShuffle) and not op.augment and not op.drop
+            while isinstance(op := draw.owner.op, _internals.SpecifyShape) or (
+                isinstance(op, _internals.DimShuffle) and not op.augment and not op.drop
             ):
                 order = (
-                    order if isinstance(op, SpecifyShape) else tuple(op.shuffle[i] for i in order)
+                    order
+                    if isinstance(op, _internals.SpecifyShape)
+                    else tuple(op.shuffle[i] for i in order)
                 )
                 draw = draw.owner.inputs[0]
             nodes.append(Node(rv.name, value, draw, order))
@@ -183,9 +186,8 @@ def as_tensor(variable: Any) -> Any:
 def _like(rv: Any, value: Any) -> Any:
     if not _has_dims(rv):
         return value
-    from pytensor.xtensor.basic import xtensor_from_tensor
 
-    return xtensor_from_tensor(value, rv.type.dims)
+    return _internals.xtensor_from_tensor(value, rv.type.dims)
 
 
 def _plain(expressions: list[Any]) -> list[Any]:
@@ -215,14 +217,18 @@ def sources(expressions: Collection[Any]) -> Iterator[Any]:
 
     def inputs(variable: Any) -> list[Any]:
         node = variable.owner
-        return [] if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
+        return (
+            []
+            if node is None or isinstance(node.op, _internals.Shape | _internals.Shape_i)
+            else node.inputs
+        )
 
-    return walk(list(expressions), inputs)
+    return _internals.walk(list(expressions), inputs)
 
 
 def is_random(*expressions: Any) -> bool:
     """Say whether expressions draw random numbers."""
-    return any(isinstance(each.type, RandomType) for each in sources(expressions))
+    return any(isinstance(each.type, _internals.RandomType) for each in sources(expressions))
 
 
 def frozen(expressions: Sequence[Any]) -> list[Any]:
@@ -231,7 +237,7 @@ def frozen(expressions: Sequence[Any]) -> list[Any]:
     for variable in ancestors(expressions):
         if isinstance(variable, SharedVariable):
             value = copy.deepcopy(variable.get_value(borrow=True))
-            random = isinstance(variable.type, RandomType)
+            random = isinstance(variable.type, _internals.RandomType)
             copies[variable] = (
                 pytensor.shared(value) if random else variable.type.make_constant(value)
             )

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.compile.ops import ViewOp
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import tensor_copy
+from pytensor.compile import ViewOp
+from pytensor.graph import ancestors
 
-from pymc_brpl import _checks
+from pymc_brpl import _checks, _internals
 from pymc_brpl._algebra.densities import penalty_function
 from pymc_brpl._checks import Penalty
 from pymc_brpl._graphs.compiling import Compiled
@@ -71,7 +70,7 @@ def _stale() -> ValueError:
 def _is_copy(variable: Any, original: Any) -> bool:
     while variable is not original:
         op = variable.owner.op if variable.owner else None
-        if not (op == tensor_copy or isinstance(op, ViewOp)):
+        if not (op == _internals.tensor_copy or isinstance(op, ViewOp)):
             return False
         variable = variable.owner.inputs[0]
     return True

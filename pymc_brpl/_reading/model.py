@@ -18,7 +18,6 @@ from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._graphs.compiling import Compiled
-from pymc_brpl._graphs.multilevel import MultilevelNormalRV
 from pymc_brpl._input.columns import incomplete_rows
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.matrices import Covariance
@@ -87,8 +86,7 @@ def read_model(model: Any) -> Reading:
         for name in np.take(coordinates.names(node), coordinates.seen[node]).tolist()
     ]
     studies = Studies(effect - offset, effect, design, tuple(names), labels, graph.observed[0].name)
-    source: Any = getattr(graph.observed[0].op, "studies", None)
-    if isinstance(graph.observed[0].op, MultilevelNormalRV):
+    if source := graph.observed[0].studies:
         structure = _built(coordinates, form, source, labels)
         studies = replace(studies, fixed_tau2=source.fixed_tau2)
     else:

@@ -12,7 +12,6 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_brpl._checks import Array
-from pymc_brpl._graphs.multilevel import MultilevelNormalRV
 from pymc_brpl._input.columns import study_labels
 from pymc_brpl._reading.graph import Graph, Node, evaluating, is_random
 
@@ -57,7 +56,7 @@ def read_observed(graph: Graph) -> Observed:
             if isinstance(node.op, pm.MvNormal):
                 n = value.shape[-1]
                 noise = pt.broadcast_to(scale, (*value.shape, n)).reshape((-1, n, n))
-            elif isinstance(node.op, MultilevelNormalRV):
+            elif node.studies:
                 noise = pt.sqrt(scale)
             else:
                 noise = pt.broadcast_to(scale, value.shape).ravel()
@@ -82,7 +81,7 @@ def _require_normal(graph: Graph, node: Node) -> None:
         raise ValueError(
             f'"{stem}" has missing observed values. Leave those rows out of the model.'
         )
-    if isinstance(node.op, MultilevelNormalRV) and len(graph.observed) > 1:
+    if node.studies and len(graph.observed) > 1:
         raise ValueError(
             "A model from meta_regression with random terms takes no further observed variable. "
             "Add its rows to the table instead."
@@ -93,7 +92,7 @@ def _require_normal(graph: Graph, node: Node) -> None:
             "each row if its weight counts it. If a weight w is a precision, divide sigma by "
             "sqrt(w): in Bambi, write sigma ~ 1 + offset(s) for a column s = -log(w) / 2."
         )
-    if not isinstance(node.op, (pm.Normal, pm.MvNormal, MultilevelNormalRV)):
+    if not (node.studies or isinstance(node.op, (pm.Normal, pm.MvNormal))):
         general = "Model each study's estimate as Normal with a known variance: see effect_sizes."
         advice = next((text for names, text in _ADVICE.items() if node.family in names), general)
         raise ValueError(

@@ -13,15 +13,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import SpecifyShape
+from pytensor.compile import SharedVariable, ViewOp
+from pytensor.graph import ancestors, vectorize_graph
 
-from pymc_brpl import penalties
+from pymc_brpl import _internals, penalties
 from pymc_brpl._algebra.densities import Function, penalty_function
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
@@ -123,7 +118,7 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     data = [
         each
         for each in ancestors(observed)
-        if isinstance(each, SharedVariable) and not isinstance(each.type, RandomType)
+        if isinstance(each, SharedVariable) and not isinstance(each.type, _internals.RandomType)
     ]
     recipe = cloudpickle.dumps((model, data)) if data else b""
     first = [_dense(each.get_value()) for each in data]
@@ -187,11 +182,14 @@ def _stays_alone(reading: Reading, node: Node) -> bool:
         reading.roles.expand([each.arguments[0] for each in reading.graph.observed]),
         {z},
     )
-    for step in toposort(means):
+    for step in _internals.toposort(means):
         if reached.intersection(step.inputs):
             reached.update(step.outputs)
             others = [each for each in step.inputs if each not in reached]
-            moves = not isinstance(step.op, Elemwise | DimShuffle | ViewOp | SpecifyShape)
+            moves = not isinstance(
+                step.op,
+                _internals.Elemwise | _internals.DimShuffle | ViewOp | _internals.SpecifyShape,
+            )
             if moves and any(isinstance(each, SharedVariable) for each in ancestors(others)):
                 return False
     return True

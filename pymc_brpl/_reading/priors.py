@@ -10,10 +10,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import _default_transform
 from scipy import linalg
 
-from pymc_brpl import _checks
+from pymc_brpl import _checks, _internals
 from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled, building
 from pymc_brpl._reading.families import Dispersion, Lkj, is_gaussian, location_and_scale
@@ -259,7 +258,7 @@ def _support(reading: Reading, node: Node) -> tuple[Array, Array]:
 def _draw_support(reading: Reading, draw: Any, shape: tuple[int, ...]) -> Array:
     """Give the limits of a distribution itself."""
     ends = [np.full(shape, end) for end in (-np.inf, np.inf)]
-    transform = _default_transform(draw.owner.op, draw)
+    transform = _internals._default_transform(draw.owner.op, draw)
     if transform is not None:
         ends = _evaluate(
             reading, [transform.backward(pt.constant(end), *draw.owner.inputs) for end in ends]

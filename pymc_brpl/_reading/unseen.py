@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import ancestors
 
 from pymc_brpl._checks import Array
 from pymc_brpl._reading.families import is_lkj

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.util import get_transformed_name
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import ancestors
 
 from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled, building, substitute
@@ -55,7 +54,7 @@ class Variables:
             same = all(p.natural(0.5) == 0.5 for p in reading.studies.parameters[place])
             flat += [each.node.name] * (same and not is_lkj(each.node))
         forward = {
-            get_transformed_name(rv.name, transform): transform.forward(rv, *rv.owner.inputs)
+            model.rvs_to_values[rv].name: transform.forward(rv, *rv.owner.inputs)
             for rv in model.free_RVs
             if (transform := model.rvs_to_transforms[rv]) is not None
         }

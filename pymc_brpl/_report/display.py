@@ -119,7 +119,7 @@ def not_estimable(analysis: Analysis) -> str:
 
 
 def estimates_alone(
-    studies: Studies, penalty: Penalty, params: pd.Series, se: pd.Series, error: ValueError
+    studies: Studies, penalty: Penalty, params: pd.Series, se: pd.Series, error: Exception
 ) -> Report:
     """Describe a fit whose intervals raise an error."""
     cells = [[_number(x, s), _number(s, s)] for x, s in zip(params, se, strict=True)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import ancestors
 from scipy import linalg
 
 from pymc_brpl._checks import Array

@@ -6,8 +6,9 @@ import io
 from typing import Any
 
 import cloudpickle
-from pytensor.graph.basic import Apply
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.graph import Apply
+
+from pymc_brpl import _internals
 
 
 def dump_graph(graph: Any) -> bytes | None:
@@ -19,7 +20,7 @@ class _Rebuilder(cloudpickle.Pickler):
     """Visits a graph and builds its arithmetic again, since a later PyTensor's loads but fails."""
 
     def persistent_id(self, obj: Any) -> None:
-        if isinstance(obj, Apply) and isinstance(obj.op, Elemwise):
+        if isinstance(obj, Apply) and isinstance(obj.op, _internals.Elemwise):
             obj.op.make_node(*obj.inputs)
 
 
