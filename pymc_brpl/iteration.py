@@ -78,7 +78,7 @@ def adjusted_score(squares: LeastSquares, penalty: Penalty, residual: Array, tau
     w = fit.weights
     score = (np.sum((w * residual) ** 2) - np.sum(w)) / 2
     if penalty != "none":
-        score += np.sum(w * (1 - fit.slack())) / 2  # tr(WH) / 2
+        score += np.sum(w * (1 - fit.one_minus_leverage())) / 2  # tr(WH) / 2
     if penalty == "median":
         score += w.max() * np.sum((w / w.max()) ** 3) / np.sum((w / w.max()) ** 2) / 3
     return float(score)

@@ -594,9 +594,7 @@ class Fit:
         """
         from pymc_brpl import simulation
 
-        if self._studies.is_simple:
-            self._analysis.require_meta_analysis("simulate")
-        self._analysis.require_flat("simulate")
+        self._analysis.require_simulable("simulate")
         setting = simulation.Setting.at(self._analysis, self._natural)
         return simulation.run([setting], n, random_seed, level, None, progressbar)[0]
 

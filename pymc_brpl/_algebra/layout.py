@@ -96,7 +96,7 @@ class Layout:
         rows, count = len(studies.effect), len(studies.parameters)
         chosen = plan(studies, for_sampling)
         terms, bases, whiten = _whitened(studies)
-        variance = studies.variance + (studies.fixed_tau2 or 0.0) + chosen.lift
+        variance = studies.known_variance + chosen.lift
         inside = [terms[t] for t in chosen.base.terms]
         pieces = [(term, a, basis) for term in inside for a, basis in term.basis().items()]
         order = place = None

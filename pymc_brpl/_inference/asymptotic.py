@@ -197,10 +197,9 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
         width = np.linalg.norm(analysis.profile.squares.transform[j] @ analysis.profile.best.root)
     else:
         centre = analysis.profile.natural[j - p]
-        width = abs(centre) + min(np.linalg.norm(analysis.natural_root[j - p]), upper - lower)
-        if analysis.studies.is_simple:
-            width = centre + analysis.profile.squares.unit
-    most = 1e100 if analysis.studies.is_simple else 1e10
+        error = min(np.linalg.norm(analysis.natural_root[j - p]), upper - lower)
+        width = abs(centre) + analysis.profile.variance_unit(error)
+    most = analysis.profile.most_distance
     ends = np.arcsinh(np.clip((np.array([lower, upper]) - centre) / width, -most, most))
     values = np.clip(centre + width * np.sinh(np.linspace(ends[0], ends[1], points)), lower, upper)
     values[0] = lower if np.isfinite(lower) else values[0]

@@ -72,9 +72,7 @@ def to_natural(analysis: Analysis, j: int, values: Array) -> Array:
         )
     natural, a = parameter.natural(values), j - analysis.p
     size = analysis.profile.natural[a] + np.linalg.norm(analysis.natural_root[a])
-    if np.any(
-        natural > (_checks.MAX_STANDARDISED**2 if analysis.studies.is_simple else 1e12) * size
-    ):
+    if np.any(natural > analysis.profile.most_variance * size):
         raise ValueError(
             f"A value given for {parameter.name} makes the variance infinite, or too large to "
             "compute with. Check its units."

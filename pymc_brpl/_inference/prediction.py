@@ -83,19 +83,17 @@ def added_variance(studies: Studies, data: Any) -> Array:
 
     There is a single row if all have the same.
     """
-    added = np.append(np.zeros(len(studies.parameters)), studies.fixed_tau2 or 0.0)[None]
-    for term in studies.terms:
-        for a, basis in term.basis().items():
-            added = added + np.outer(_per_unit(term, basis, data), np.arange(added.shape[1]) == a)
-    return added
+    count = len(studies.parameters)
+    added = sum((_of_term(term, count, data) for term in studies.terms), np.zeros((1, count)))
+    return np.column_stack([added, np.full(len(added), studies.fixed_variance)])
 
 
-def _per_unit(term: Term, basis: Array, data: Any) -> Array:
-    own = term.own_variance(basis)
-    if len(basis) == 1 and np.ptp(own) <= _SAME * own.max():
-        return own[:1]
+def _of_term(term: Term, count: int, data: Any) -> Array:
+    weights = term.variance_weights(count)
+    if len(term.positions) == 1 and np.ptp(weights, axis=0).max() <= _SAME * weights.max():
+        return weights[:1]
     if data is None:
-        return own
+        return weights
     if term.encoding is None:
         raise ValueError(
             f'The variance that "{term.name}" adds differs between rows, and cannot be worked out '
@@ -103,7 +101,7 @@ def _per_unit(term: Term, basis: Array, data: Any) -> Array:
         )
     names = term.encoding.design()[1]
     values = term.encoding.encode(data)[0][:, [names.index(column) for column in term.columns]]
-    return np.vecdot(values @ basis, values)
+    return Term(term.name, values, term.positions).variance_weights(count)
 
 
 def predict(analysis: Analysis, data: Any, method: Method, kind: str) -> pd.DataFrame:

@@ -28,7 +28,7 @@ def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
     if lost:
         return f"unidentified: {', '.join(lost)}"
     try:
-        return Analysis(rest, analysis.penalty, identified(rest)[1])
+        return analysis.refit(rest)
     except ValueError as error:
         kind = "unidentified" if isinstance(error, Unidentified) else "failed"
         return f"{kind}: {str(error).partition('. ')[0]}"

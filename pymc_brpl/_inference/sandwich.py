@@ -24,7 +24,7 @@ def fitted_covariance(analysis: Analysis) -> sparse.csr_array:
     """Give Σ at the estimates."""
     studies, rows = analysis.studies, len(analysis.studies.effect)
     theta = to_linear(studies.parameters, analysis.profile.natural)
-    total = studies.known_covariance() + (studies.fixed_tau2 or 0.0) * sparse.eye_array(rows)
+    total = studies.known_covariance() + studies.fixed_variance * sparse.eye_array(rows)
     for term in studies.terms:
         loadings = term.loadings(rows)
         for shares, left in zip(theta[term.positions], loadings, strict=True):

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from pymc_brpl import _checks, _progress
-from pymc_brpl._algebra.identification import identified
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import clusters, contrasts, robust
@@ -18,12 +17,14 @@ from pymc_brpl._inference.clusters import Grouping
 from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._inference.nulls import read_null
 from pymc_brpl._inference.refitting import MAX_REFITS, identifiable
+from pymc_brpl._search import interpolation
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.inference import HypothesisTest
 
 _MEAN = ["estimate", "lower", "upper", "pvalue"]
+_RATIO_ERROR = 1e-7  # what the searches leave in a sum of ratios
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Subgroup:
 
     @property
     def _lone_se(self) -> float:
-        return float(np.sqrt(self.studies.variance[0] + (self.studies.fixed_tau2 or 0.0)))
+        return float(np.sqrt(self.studies.known_variance[0]))
 
     def ratio(self, means: Array) -> Array:
         """Give the statistic at values of the mean, which crosses χ²'s cut-off at the limits."""
@@ -97,7 +98,7 @@ def divide(
         rows = whole.take(grouping.codes == code)
         part = identifiable(rows)
         try:
-            alone = _analyse(analysis, part) if part.residual_df else None
+            alone = analysis.refit(part) if part.residual_df else None
         except ValueError as error:
             raise ValueError(f'The subgroup "{label}" cannot be fitted. {error}') from None
         lost = [name for name in _present(rows) if name not in part.names]
@@ -111,10 +112,6 @@ def _present(studies: Studies) -> list[str]:
     used = ((term.positions, term.values.any(axis=0)) for term in studies.terms)
     found = {int(a) for positions, kept in used for a in positions[kept][:, kept].ravel()}
     return [studies.parameters[a].name for a in sorted(found)]
-
-
-def _analyse(analysis: Analysis, studies: Studies) -> Analysis:
-    return Analysis(studies, analysis.penalty, identified(studies)[1])
 
 
 def moderators_vary(studies: Studies, codes: np.ndarray) -> bool:
@@ -133,7 +130,7 @@ def table(analysis: Analysis, by: Any, method: Method) -> pd.DataFrame:
             "so the estimates are not adjusted. For adjusted ones, put the subgroup in the formula "
             "and use predict; for these without a warning, fit no moderators."
         )
-    others = [] if studies.is_simple else [n for n in studies.names[analysis.p :] if n != "tau2"]
+    others = [name for name in studies.variance_names if name != "tau2"]
     rows = []
     for each in subgroups:
         part, fitted = each.studies, each.analysis
@@ -162,21 +159,13 @@ def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     estimates = np.array([each.estimate for each in subgroups])
     start, width, df = estimates.min(), np.ptp(estimates), len(estimates) - 1
 
-    def total(shares: Any) -> Array:
-        means = start + width * np.atleast_1d(shares)
-        return np.sum([each.ratio(means) for each in subgroups], axis=0)
+    def fall(shares: Array) -> Array:
+        return -np.sum([each.ratio(start + width * shares) for each in subgroups], axis=0)[None]
 
     # Profiles have heavy tails, so their sum can have a minimum near each estimate.
     grid = np.append(np.linspace(0, 1, 17), (estimates - start) / (width or 1))
     grid = np.unique(grid.round(12))
-    values = total(grid)
-    padded, least = np.pad(values, 1, constant_values=np.inf), values.min()
-    for i in np.flatnonzero((values < padded[:-2]) & (values <= padded[2:])).tolist():
-        bounds = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
-        found = optimize.minimize_scalar(
-            lambda share: total(share)[0], bounds=bounds, options={"xatol": 1e-7}
-        )
-        least = min(least, found.fun)
+    least = max(0.0, -interpolation.peaks(fall, grid, fall(grid), _RATIO_ERROR)[2].max())
     return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
 
 
@@ -186,7 +175,7 @@ def _jointly(analysis: Analysis, grouping: Grouping, method: Method) -> Hypothes
     design[:, 0] = 1
     names = tuple(f"subgroup {code}" for code in range(len(grouping.labels)))
     studies = replace(analysis.studies, design=design, coefficients=names, encoding=None)
-    joint = _analyse(analysis, identifiable(studies))
+    joint = analysis.refit(identifiable(studies))
     return all_equal(joint, design[np.unique(grouping.codes, return_index=True)[1]], method)
 
 

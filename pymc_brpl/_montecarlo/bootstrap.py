@@ -15,6 +15,8 @@ from pymc_brpl._montecarlo import refits, replicates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference import HypothesisTest
 
+_TIE = 1e-6  # signed roots this close are equal, as those of 0 are
+
 # The ratios of some replicates, and their estimates of the last coefficient that is held and of
 # the variance parameters.
 Statistics = Iterator[tuple[Array, Array, Array]]
@@ -50,9 +52,7 @@ def test(
     analysis: Analysis, null: Null, alternative: Alternative, n: int, random_seed: Seed
 ) -> HypothesisTest:
     """Compare the observed statistic with those of effects drawn from the fit under the null."""
-    if analysis.studies.is_simple:
-        analysis.require_meta_analysis("The bootstrap")
-    analysis.require_flat("The bootstrap")
+    analysis.require_simulable("The bootstrap")
     k = len(analysis.studies.effect)
     n, seed = _checks.replicates(n, k), _checks.seed(random_seed)
     statistic, natural = asymptotic.restricted(analysis, null)
@@ -77,7 +77,7 @@ def test(
                 (a,) = null.held
                 rising = 1 if analysis.parameters[a].increasing else -1
                 roots *= side * rising * np.sign(estimates[:, a] - natural[a])
-            total += int(np.sum(roots >= observed - 1e-6))  # statistics of 0 are ties
+            total += int(np.sum(roots >= observed - _TIE))
         return total
 
     jobs = ((None, block) for block in replicates.blocks(seed, n, k))

@@ -14,11 +14,12 @@ from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.cutoffs import Cutoffs
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
+from pymc_brpl._search import interpolation
 from pymc_brpl._search.least_squares import LeastSquares
 
 _STEP = 0.05
 _NEAR_ZERO = 1e-5  # at a smaller u, rounding would order the ratios of the estimates that are 0
-_ZOOM = np.linspace(-1, 1, 17)
+_LIMIT_ERROR = {"xtol": 1e-9, "rtol": 1e-6}  # in u, far below the Monte Carlo error
 
 
 class Interval(NamedTuple):
@@ -51,23 +52,18 @@ class Calibration:
     def _ratio(self, u: Array) -> Array:
         return self._tau2_ratio(self._tau2(u))
 
-    def _line(self, row: Array, u: Array) -> tuple[Array, Array]:
-        """Give the estimate of row @ beta at each u, less its origin, and its standard error."""
-        gamma, root = self._squares.solve(self._tau2(u))
-        direction = row @ self._squares.transform
-        return gamma @ direction, np.linalg.norm(direction @ root, axis=1)
+    def _limit_parts(self, row: Array, u: Array, room: Array) -> tuple[Array, Array]:
+        fits = self._squares.solve(self._tau2(u))
+        (centre,), (half,) = self._squares.limit_parts(row[None], *fits, room)
+        return centre, half
 
     def _grid(self, cut: float) -> Array:
         """Cover every u whose ratio can be within `cut`, with the estimate among the points."""
         # The ratio only rises above this: see "The search" in docs/method.md.
         squares = self._squares
         total = np.sum(squares.effect**2 / squares.loading)
-        end = np.log1p(
-            10
-            * (total + np.max(squares.variance / squares.loading))
-            * squares.unit
-            / self._reference.unit
-        )
+        total += np.max(squares.variance / squares.loading)
+        end = np.log1p(10 * total * squares.unit / self._reference.unit)
         while self._ratio(np.array([end]))[0] <= cut:
             end += 2
         return np.union1d(np.arange(0, end + _STEP, _STEP), self._estimate)
@@ -94,8 +90,8 @@ class Calibration:
             return table.cut(u, level) - np.where(u == self._estimate, 0, self._ratio(u))
 
         def reach(side: int, u: Array) -> Array:
-            (centre, se), left = self._line(row, u), room(u)
-            return np.where(left >= 0, side * centre + se * np.sqrt(np.abs(left)), -np.inf)
+            centre, half = self._limit_parts(row, u, left := room(u))
+            return np.where(left >= 0, side * centre + half, -np.inf)
 
         grid = self._grid(table.cut(table.nodes, level).max())
         grid = np.union1d(grid, _peaks(room, grid)[0])
@@ -114,7 +110,7 @@ class Calibration:
         table, target = self._table(row), value - row @ self._squares.origin
 
         def closeness(u: Array) -> Array:
-            centre, se = self._line(row, u)
+            centre, se = self._limit_parts(row, u, np.ones(1))
             return -table.score(u, np.hypot(np.sqrt(self._ratio(u)), (centre - target) / se))
 
         places, heights = _peaks(closeness, self._grid(table.roots.max() ** 2))
@@ -145,7 +141,7 @@ class Calibration:
         def crossing(low: float, high: float) -> float:
             if low == 0 and margin(0) * margin(_NEAR_ZERO) <= 0:
                 return 0.0
-            root = optimize.brentq(margin, low or _NEAR_ZERO, high, xtol=1e-9, rtol=1e-6)
+            root = optimize.brentq(margin, low or _NEAR_ZERO, high, **_LIMIT_ERROR)
             return float(self._tau2(root))
 
         peaks = _peaks(lambda u: -self._ratio(u), self._grid(0.0))[0]
@@ -181,14 +177,4 @@ def _resolved(pvalue: float, error: float) -> tuple[float, float]:
 
 def _peaks(f: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     """Give the place and height of each local maximum of a function with kinks and edges."""
-    values = f(grid)
-    padded = np.pad(values, 1, constant_values=-np.inf)
-    (at,) = np.nonzero((values > padded[:-2]) & (values >= padded[2:]))
-    places, heights, each = grid[at], values[at], np.arange(len(at))
-    for width in _STEP / 8.0 ** np.arange(7):
-        u = np.clip(places[:, None] + width * _ZOOM, grid[0], grid[-1])
-        values = f(u.ravel()).reshape(u.shape)
-        values[:, len(_ZOOM) // 2] = heights  # as before, whatever the rounding
-        best = values.argmax(axis=1)
-        places, heights = u[each, best], values[each, best]
-    return places, heights
+    return interpolation.peaks(lambda u: f(u)[None], grid, f(grid)[None])[1:]

@@ -38,12 +38,9 @@ class Structure(NamedTuple):
 
     def typical(self) -> Array:
         """Give, for each variance, a value at which it is of the size of the known ones."""
-        count, rows = len(self.parameters), self.known.shape[0]
-        added = np.zeros((count, rows))
-        for term in self.terms:
-            for a, basis in term.basis().items():
-                added[a] += term.own_variance(basis)
-        largest = np.abs(added).max(axis=1)
+        count = len(self.parameters)
+        added = sum((term.variance_weights(count) for term in self.terms), np.zeros((1, count)))
+        largest = np.abs(added).max(axis=0)
         return (self.known.diagonal().max() or 1.0) / np.where(largest > 0, largest, 1)
 
 

@@ -16,33 +16,51 @@ from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import to_linear
 from pymc_brpl._studies.studies import Studies
 
+Rows = dict[str, list[float]]
+_SAME = 1e-9  # relative; what a change of scale and back may cost
+
 
 def _cochran(analysis: Analysis) -> tuple[float, float]:
-    """Give Q, and tr(W - WX(X'WX)⁻¹X'W), where W is the inverse of the known covariance."""
+    """Give Q, and Higgins and Thompson's typical sampling variance.
+
+    That is (K - p) / tr(W - WX(X'WX)⁻¹X'W), where W is the inverse of the known covariance.
+    """
     studies = analysis.studies
     if studies.covariance is None:
         squares = analysis.profile.squares
         if studies.fixed_tau2:
             squares = type(squares).of(replace(studies, fixed_tau2=None))
         fixed = squares.at(0.0)
-        return fixed.q, fixed.residual_weight
+        return fixed.q, studies.residual_df / fixed.residual_weight
     common = Analysis(replace(studies, terms=(), parameters=(), fixed_tau2=0.0), "none")
     residual, precision = common.solution.residual, common.precision
     lost = np.sum(precision.times(common.solution.fitted_root) ** 2)
-    return float(residual @ precision.times(residual)), float(precision.diagonal().sum() - lost)
+    q, weight = residual @ precision.times(residual), precision.diagonal().sum() - lost
+    return float(q), studies.residual_df / float(weight)
+
+
+def _mean_weights(studies: Studies) -> dict[str, Array]:
+    """Give what multiplies each θ, and then 1, in each term's variance averaged over the rows."""
+    count = len(studies.parameters)
+    means = {"rows": np.append(np.zeros(count), studies.fixed_tau2)} if studies.fixed_tau2 else {}
+    for term in studies.terms:
+        weights = np.append(term.variance_weights(count).mean(axis=0), 0.0)
+        means[term.name] = means.get(term.name, 0.0) + weights
+    return means
+
+
+def _h2(studies: Studies, natural: Array, q: float, typical: float) -> Array:
+    """Give H² at rows of natural values. A common effect says nothing of tau2, so it uses Q."""
+    if not (means := _mean_weights(studies)):
+        return np.full(len(natural), max(q / studies.residual_df, 1))
+    weights = np.sum(list(means.values()), axis=0)
+    return 1 + (to_linear(studies.parameters, natural) @ weights[:-1] + weights[-1]) / typical
 
 
 def q_and_i2(analysis: Analysis) -> tuple[float, float]:
     """Give the Q and the whole I² of `heterogeneity`, without the work of its intervals."""
-    studies, (q, weight) = analysis.studies, _cochran(analysis)
-    df, total = studies.residual_df, true_variance(analysis)
-    h2 = 1 + total * weight / df if studies.parameters or total else max(q / df, 1)
-    return q, 100 * (1 - 1 / h2)
-
-
-def true_variance(analysis: Analysis) -> float:
-    """Give the variance of a row's true effect from all the terms, averaged over the rows."""
-    return float(np.mean(sum(analysis.added_variances()))) + (analysis.studies.fixed_tau2 or 0.0)
+    q, typical = _cochran(analysis)
+    return q, 100 * (1 - 1 / _h2(analysis.studies, analysis.profile.natural[None], q, typical)[0])
 
 
 def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
@@ -54,81 +72,73 @@ def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
     scales = {name: tau2, name.replace("tau2", "tau", 1): np.sqrt(tau2)}
     if parameter.name not in scales:
         return scales if studies.is_simple else {parameter.name: own} | scales
-    if np.allclose(scales[parameter.name], own, rtol=1e-9, atol=0, equal_nan=True):
+    if np.allclose(scales[parameter.name], own, rtol=_SAME, atol=0, equal_nan=True):
         return scales
     return {parameter.name: own} | {f"{key}[effects]": value for key, value in scales.items()}
 
 
-def _only_variance(
-    analysis: Analysis, natural: Array, typical: float, q: float
-) -> dict[str, Array]:
-    """Give the estimates and limits where there is at most one variance parameter."""
-    studies, alone = analysis.studies, np.array([1, np.nan, np.nan])
-    fixed = studies.fixed_tau2 or 0.0
+def _parameters(analysis: Analysis, cut: float) -> tuple[Array, Array]:
+    """Give the natural estimates, lower limits and upper limits in rows; and the p-values."""
+    names = pd.Index(analysis.studies.variance_names)
+    lower, upper, split = analysis.profile.limits(np.empty((0, analysis.p)), cut, range(len(names)))
+    pvalues = asymptotic.parameter_pvalues(analysis)
+    asymptotic.warn_of_pieces(names[split].tolist())
+    asymptotic.warn_of_unfound(
+        pd.DataFrame({"lower": lower, "upper": upper, "pvalue": pvalues}, names)
+    )
+    return np.array([analysis.profile.natural, lower, upper]), pvalues
+
+
+def _one_variance(analysis: Analysis, cut: float, q: float, typical: float) -> Rows:
+    """Give the rows where there is at most one variance parameter, whose test they all share."""
+    studies, (natural, pvalues) = analysis.studies, _parameters(analysis, cut)
+    h2 = _h2(studies, natural, q, typical)
     if studies.parameters:
-        loading = sum(term.own_variance(np.ones((1, 1))).mean() for term in studies.terms)
-        rows, h2 = _scales(studies, natural), 1 + (loading * natural[:, 0] + fixed) / typical
-    else:  # a common effect says nothing of tau2, so its I² and H² come from Q
-        rows = {"tau2": fixed * alone, "tau": np.sqrt(fixed) * alone}
-        h2 = (1 + fixed / typical if fixed else max(q / studies.residual_df, 1)) * alone
-    return rows | {"I2": 100 * (1 - 1 / h2), "H2": h2}
+        scales, pvalue = _scales(studies, natural), pvalues[0]
+    else:
+        tau2, pvalue = np.array([studies.fixed_variance, np.nan, np.nan]), np.nan
+        scales, h2[1:] = {"tau2": tau2, "tau": np.sqrt(tau2)}, np.nan
+    scales |= {"I2": 100 * (1 - 1 / h2), "H2": h2}
+    return {name: [*values, studies.residual_df, pvalue] for name, values in scales.items()}
 
 
-def _shares(analysis: Analysis, typical: float, cut: float) -> dict[str, Array]:
-    """Give the estimates and limits of each term's I², and of the whole I² and H²."""
-    studies, count = analysis.studies, len(analysis.parameters)
-    # Each term's mean variance is linear in θ, and in 1.
-    means = {"rows": np.append(np.zeros(count), studies.fixed_tau2)} if studies.fixed_tau2 else {}
-    for term in studies.terms:
-        for a, basis in term.basis().items():
-            means.setdefault(term.name, np.zeros(count + 1))[a] += term.own_variance(basis).mean()
+def _several_variances(analysis: Analysis, cut: float) -> Rows:
+    """Give a row for each variance parameter, with its own test."""
+    natural, pvalues = _parameters(analysis, cut)
+    lower, upper = asymptotic.own_limits(analysis.parameters, natural[1:])
+    df = [Null.of_parameter(analysis, a, 0.0).df for a in range(len(pvalues))]
+    rows = zip(analysis.params[analysis.p :], lower, upper, df, pvalues, strict=True)
+    return dict(zip(analysis.studies.variance_names, map(list, rows), strict=True))
+
+
+def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
+    """Give rows for each term's I², and for the whole I² and H², which have no test."""
+    means = _mean_weights(analysis.studies)
     weights = np.array([*means.values(), sum(means.values())]).T
 
     def shares(beta: Array, natural: Array) -> Array:
-        variances = to_linear(studies.parameters, natural) @ weights[:-1] + weights[-1]
+        variances = to_linear(analysis.parameters, natural) @ weights[:-1] + weights[-1]
         return variances / (variances[:, -1:] + typical)
 
     estimate = shares(np.empty(0), analysis.profile.natural[None])
     found = np.column_stack([estimate.T, derived.limits(analysis, shares, cut)]).clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
     asymptotic.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
-    return rows | {"H2": 1 / (1 - found[-1])}
+    rows["H2"] = 1 / (1 - found[-1])
+    return {name: [*values, np.nan, np.nan] for name, values in rows.items()}
 
 
 def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
-    studies, profile, df = analysis.studies, analysis.profile, analysis.studies.residual_df
+    df, cut = analysis.studies.residual_df, critical_value(level) ** 2
     if df == 0:
         raise ValueError("heterogeneity needs more studies than coefficients.")
-    count, cut = len(studies.parameters), critical_value(level) ** 2
-    lower, upper, split = profile.limits(np.empty((0, analysis.p)), cut, range(count))
-    names = pd.Index(["tau2"] if studies.is_simple else analysis.names[analysis.p :])
-    natural, pvalues = (
-        np.array([profile.natural, lower, upper]),
-        asymptotic.parameter_pvalues(analysis),
-    )
-    asymptotic.warn_of_pieces(names[split].tolist())
-    asymptotic.warn_of_unfound(
-        pd.DataFrame({"lower": lower, "upper": upper, "pvalue": pvalues}, names)
-    )
-    q, weight = _cochran(analysis)
-    typical = df / weight  # Higgins and Thompson's typical sampling variance
+    q, typical = _cochran(analysis)
     rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
-    if count < 2:
-        pvalue, scales = (
-            pvalues[0] if count else np.nan,
-            _only_variance(analysis, natural, typical, q),
-        )
-        rows |= {name: [*values, df, pvalue] for name, values in scales.items()}
+    if len(analysis.parameters) < 2:
+        rows |= _one_variance(analysis, cut, q, typical)
     else:
-        own = np.vstack(
-            [analysis.params[analysis.p :], asymptotic.own_limits(studies.parameters, natural[1:])]
-        )
-        for a, name in enumerate(names):
-            rows[name] = [*own[:, a], Null.of_parameter(analysis, a, 0.0).df, pvalues[a]]
-        rows |= {
-            k: [*values, np.nan, np.nan] for k, values in _shares(analysis, typical, cut).items()
-        }
+        rows |= _several_variances(analysis, cut) | _shares(analysis, cut, typical)
     columns = ["estimate", "lower", "upper", "df", "pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

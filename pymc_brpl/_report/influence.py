@@ -12,6 +12,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._inference import asymptotic, clusters
 from pymc_brpl._inference.refitting import MAX_REFITS, refit
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 from pymc_brpl._studies.collinearity import unidentified
 
 _TROUBLES = {
@@ -28,11 +29,11 @@ def residuals(analysis: Analysis) -> Array:
 
 
 def _independent(analysis: Analysis, residual: Array) -> tuple[Array, Array, Array, Array]:
-    """Give the sampling errors' best predictions and those's variances, Σ's diagonal and 1 - R²."""
+    """Give the sampling errors' best predictions and their variances, Σ's diagonal and 1 - R²."""
     solution, variance = analysis.solution, analysis.studies.variance
     shrinkage = variance * solution.weights
     error = analysis.line.tau2 * shrinkage + shrinkage**2 * np.sum(solution.fitted_root**2, axis=1)
-    return shrinkage * residual, error, 1 / solution.weights, solution.slack()
+    return shrinkage * residual, error, 1 / solution.weights, solution.one_minus_leverage()
 
 
 def _correlated(analysis: Analysis, residual: Array) -> tuple[Array, Array, Array, Array]:
@@ -41,7 +42,7 @@ def _correlated(analysis: Analysis, residual: Array) -> tuple[Array, Array, Arra
     known = studies.known_covariance().tocsr()
     error = studies.variance - precision.quadratic(known)
     error = np.maximum(error, 0) + np.sum((known @ precision.times(root)) ** 2, axis=1)
-    total = studies.variance + (studies.fixed_tau2 or 0.0) + sum(analysis.added_variances())
+    total = studies.variance + analysis.true_variances()
     return known @ precision.times(residual), error, total, 1 - np.sum(root**2, axis=1) / total
 
 
@@ -50,36 +51,30 @@ def _influence(analysis: Analysis) -> tuple[Array, Array]:
 
     With P = W - WX(X'WX)⁻¹X'W, leaving row i out moves beta by (X'WX)⁻¹X'Weᵢ (Wr)ᵢ / Pᵢᵢ.
     """
-    solution, root = analysis.solution, analysis.solution.fitted_root
-    if analysis.studies.is_simple:
-        weighted, pull = root * solution.weights[:, None], solution.weights * solution.residual
-        left = solution.weights * solution.slack()
-    else:
-        precision = analysis.precision
-        weighted, pull = precision.times(root), precision.times(solution.residual)
-        diagonal = precision.diagonal()
-        left = diagonal - np.sum(weighted**2, axis=1)
-        for row in np.flatnonzero(left < 1e-6 * diagonal)[: 2 * analysis.p]:
-            rest = (np.arange(len(root)) == row) - root @ weighted[row]  # without cancellation
-            left[row] = rest @ precision.times(rest)
+    precision, root = analysis.precision, analysis.solution.fitted_root
+    weighted, diagonal = precision.times(root), precision.diagonal()
+    of_p = diagonal - np.sum(weighted**2, axis=1)
+    for row in np.flatnonzero(of_p < HIGH_LEVERAGE * diagonal)[: 2 * analysis.p]:
+        rest = (np.arange(len(root)) == row) - root @ weighted[row]  # without cancellation
+        of_p[row] = rest @ precision.times(rest)
     with np.errstate(all="ignore"):
-        return np.vecdot(root, weighted), (np.linalg.norm(weighted, axis=1) * pull / left) ** 2
+        step = precision.times(analysis.solution.residual) / of_p
+        return np.vecdot(root, weighted), (np.linalg.norm(weighted, axis=1) * step) ** 2
 
 
 def study_effects(analysis: Analysis) -> pd.DataFrame:
     """Give each study's fitted value, shrunken effect, weight, residual and influence."""
     analysis.require_meta_analysis("study_effects")
     studies, weights, residual = analysis.studies, analysis.solution.weights, residuals(analysis)
-    noise, error, total, slack = (_independent if studies.is_simple else _correlated)(
-        analysis, residual
-    )
-    for study in np.flatnonzero(slack < 1e-4):
-        if slack[study] <= 0 or unidentified(np.delete(studies.design, study, axis=0)).any():
-            slack[study] = np.nan
-    if np.isnan(slack).any():
+    parts = _independent if studies.is_simple else _correlated
+    noise, error, total, unexplained = parts(analysis, residual)
+    for study in np.flatnonzero(unexplained < HIGH_LEVERAGE):
+        if unexplained[study] <= 0 or unidentified(np.delete(studies.design, study, axis=0)).any():
+            unexplained[study] = np.nan
+    if np.isnan(unexplained).any():
         _checks.warn(
             "The standardised residual is NaN for "
-            f"{_checks.some_studies(studies.labels[np.isnan(slack)])}: a study that alone "
+            f"{_checks.some_studies(studies.labels[np.isnan(unexplained)])}: a study that alone "
             "determines a coefficient is fitted exactly."
         )
     hat, distance = _influence(analysis)
@@ -89,9 +84,9 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
         "shrunken": studies.effect - noise,
         "shrunken_se": np.sqrt(error),
         "weight": 100 * weights / weights.sum(),
-        "standardised_residual": residual / np.sqrt(total * slack),
+        "standardised_residual": residual / np.sqrt(total * unexplained),
         "hat": hat,
-        "cooks_distance": np.where(np.isnan(slack), np.nan, distance),
+        "cooks_distance": np.where(np.isnan(unexplained), np.nan, distance),
     }
     return pd.DataFrame(columns, index=studies.labels.copy())
 

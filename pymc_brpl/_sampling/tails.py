@@ -15,6 +15,7 @@ from pymc_brpl._search.objective import Objective
 from pymc_brpl._studies.parameters import Scale
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
+_GROWTHS = 1e7, 1e8  # far enough out that the density falls as a power
 _ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer
 
 
@@ -23,18 +24,16 @@ def excess(analysis: Analysis, penalty: Penalty) -> Array:
 
     A correlation has no tail, and gets infinity.
     """
-    if analysis.studies.is_simple:
-        powers, of_beta = _simple(analysis, penalty)
-    else:
-        powers, of_beta = _measured(analysis, penalty)
-    names = ["tau2"] if analysis.studies.is_simple else analysis.names[analysis.p :]
+    studies = analysis.studies
+    find = _simple if studies.is_simple and np.all(studies.loading) else _measured
+    powers, of_beta = find(analysis, penalty)
     needs = [("mean of beta", of_beta, 0.5), ("sd of beta", of_beta, 1)]
-    for name, power in zip(names, powers, strict=True):
+    for name, power in zip(studies.variance_names, powers, strict=True):
         needs += [(f"mean of {name}", power, 1), (f"sd of {name}", power, 2)]
     absent = [moment for moment, power, least in needs if power <= least + _ROUNDING]
     if absent:
         _checks.warn(
-            f"With {len(analysis.studies.effect)} studies the posterior has such heavy tails that "
+            f"With {len(studies.effect)} studies the posterior has such heavy tails that "
             f"these do not exist: {', '.join(absent)} (sd is the standard deviation). ArviZ's "
             "columns for them, and their Monte Carlo errors, mean nothing. Use medians and "
             "quantiles, as compare_posterior does."
@@ -43,8 +42,6 @@ def excess(analysis: Analysis, penalty: Penalty) -> Array:
 
 
 def _simple(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
-    if not np.all(analysis.studies.loading):
-        return _measured(analysis, penalty)
     k, p = analysis.studies.design.shape
     lost = {"none": p, "mean": 2 * p, "median": 2 * p + 2 / 3}[penalty]
     power = (k - lost) / 2 - 1
@@ -73,16 +70,16 @@ def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
     )
     if not count:
         return np.empty(0), np.inf
-    likelihood, heights, spreads = Multilevel(studies, penalty, layout), [], []
+    likelihood, heights, log_dets = Multilevel(studies, penalty, layout), [], []
     atlas = Atlas(studies, Objective(likelihood, studies.parameters))
     base = np.array(
         [atlas.extent(layout.whiten[:, a])[1] if a in variances else 0 for a in range(count)]
     )
-    for growth in (1e7, 1e8):
+    for growth in _GROWTHS:
         natural = base * np.where(sets, growth, 1)
         value, _, root = likelihood(layout.theta(natural))
-        spreads.append(np.linalg.slogdet(root)[1])
-        heights.append(value + spreads[-1])  # with the coefficients integrated out
+        log_dets.append(np.linalg.slogdet(root)[1])
+        heights.append(value + log_dets[-1])  # with the coefficients integrated out
     powers = np.round((heights[0] - heights[1]) / np.log(10) - sets.sum(axis=1), 2)
     if not powers.min() > _ROUNDING:
         worst = sets[np.argmax(~(powers > _ROUNDING))]
@@ -92,5 +89,5 @@ def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
             f"levels to bound {names}. The fit's profile intervals remain valid; or write your own "
             "model with a proper prior, and call pm.sample."
         )
-    widening = spreads[1] - spreads[0] > 0.5
+    widening = log_dets[1] - log_dets[0] > 0.5
     return np.where(sets, powers[:, None], np.inf).min(axis=0), powers[widening].min(initial=np.inf)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl import _checks
+from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._algebra.precision import Precision, solve
+from pymc_brpl._algebra.precision import Precision
 from pymc_brpl._checks import Array, Mask, Penalty
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.coefficients import SearchedObjective
@@ -102,23 +103,15 @@ class Analysis:
     @functools.cached_property
     def solution(self) -> Solution:
         """The least-squares fit at the estimates of the variance parameters, without priors."""
-        squares, profile = self.profile.squares, self.profile
-        if self.studies.is_simple:
-            return squares.at(self.line.tau2)
-        _, (gamma,), (root,) = profile.objective.likelihood(profile.theta[None])
-        return squares.solution(gamma, root, self._row_weights())
+        return self.profile.objective.likelihood.solution(self.profile.theta)
 
-    def _row_weights(self) -> Array:
-        """Give each row's weight in a pooled mean; with moderators, the diagonal of W."""
-        ones = np.ones((1, len(self.studies.effect)))
-        (sums,), (diagonal,) = solve(self.layout, self.profile.theta[None], ones)
-        return sums if np.all(self.studies.design == self.studies.design[0, 0]) else diagonal
-
-    def added_variances(self) -> list[Array]:
-        """Give what each term adds to each row's variance, at the estimates."""
-        terms, theta = self.layout.terms, self.profile.theta
-        rows = len(self.studies.effect)
-        return [np.broadcast_to(term.own_variance(theta[term.positions]), rows) for term in terms]
+    def true_variances(self) -> Array:
+        """Give the variance of each row's true effect, at the estimates."""
+        fixed, theta = (
+            np.full(len(self.studies.effect), self.studies.fixed_variance),
+            self.profile.theta,
+        )
+        return sum((term.own_variance(theta[term.positions]) for term in self.layout.terms), fixed)
 
     @functools.cached_property
     def natural_root(self) -> Array:
@@ -127,17 +120,7 @@ class Analysis:
         A correlation's row is infinite where one of its variances is 0.
         """
         natural = self.profile.natural
-        if self.studies.is_simple:
-            return np.sqrt([[2]]) / np.linalg.norm(self.solution.weights * self.studies.loading)
-        if not len(natural):
-            return np.empty((0, 0))
-        likelihood = self.profile.objective.likelihood
-        assert isinstance(likelihood, Multilevel)
-        h = likelihood.information(self.profile.theta)
-        scale = np.sqrt(h.diagonal())
-        values, vectors = np.linalg.eigh(h / scale / scale[:, None])
-        root = vectors * np.sqrt(2 / np.maximum(values, 1e-16)) / scale[:, None]
-        root = np.linalg.solve(self.layout.whiten, root)
+        root = self.profile.objective.likelihood.theta_root(self.profile.theta)
         for a, pair in correlations(self.parameters).items():
             variances = natural[list(pair)]
             if variances.all():
@@ -160,17 +143,26 @@ class Analysis:
         """Analyse the same studies under flat priors and another penalty."""
         return self if penalty == self.penalty else Analysis(self.studies, penalty, self._layout)
 
+    def refit(self, studies: Studies) -> Analysis:
+        """Analyse other studies under flat priors and the same penalty, if they are identified."""
+        return Analysis(studies, self.penalty, identified(studies)[1])
+
     def require_meta_analysis(self, purpose: str, *, flat: bool = False) -> None:
         """Refuse a user's model for which `purpose` would give numbers of another model."""
         studies = self.studies
-        uneven = studies.is_simple and np.any(studies.loading != 1)
-        if studies.has_offset or not studies.variance.all() or uneven:
+        if studies.has_offset or not studies.variance.all() or np.any(studies.loading != 1):
             raise ValueError(
                 f"{purpose} needs a meta-analytic model: a known positive variance plus tau2 for "
                 "each study, and no fixed offset in the mean."
             )
         if flat:
             self.require_flat(purpose)
+
+    def require_simulable(self, purpose: str) -> None:
+        """Refuse a fit whose replicates cannot be refitted. The kernel takes only meta-analyses."""
+        if isinstance(self.profile, Line):
+            self.require_meta_analysis(purpose)
+        self.require_flat(purpose)
 
     def require_flat(self, purpose: str) -> None:
         """Refuse a fit with priors, or one that would need them."""

@@ -65,7 +65,7 @@ class Atlas:
         effect = np.cumsum(self.is_variance) - 1
         cells = np.reshape([sorted(pairs.get(a, (a, a))) for a in range(count)], (-1, 2))
         self.column, self.row = effect[cells.astype(int).T]
-        known = studies.variance + (studies.fixed_tau2 or 0.0)
+        known = studies.known_variance
         total = float(squares.unit * (squares.effect @ squares.effect))
         self._spread = total / max(studies.residual_df, 1) + known.max()
         self.noise = known

@@ -26,6 +26,11 @@ _TO_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T[:, -2:]
 _POWERS = np.arange(_DEGREE + 1)
 _DERIVATIVE = np.diag(_POWERS[1:].astype(float), -1)
 _ROUNDS = 24
+# A polynomial fits if its last two Chebyshev coefficients are within these shares of the values'
+# size and of their range.
+_ROUNDING, _SMOOTH = 1e-14, 1e-6
+_SETTLED = 1e-11  # a Newton step on [-1, 1], after which the next would be lost to rounding
+_LEAST_SLOPE = 1e-200  # keeps a division finite
 _MOST_PEAKS = 8  # a function has more only where it is flat to within rounding
 
 
@@ -33,7 +38,9 @@ def _between(low: Array, high: Array, t: Array) -> Array:
     return low * (1 - t) / 2 + high * (1 + t) / 2
 
 
-def _sample(f: Functions, rows: Rows, low: Array, high: Array) -> tuple[Array, Array, Array, Mask]:
+def _sample(
+    f: Functions, rows: Rows, low: Array, high: Array, noise: float = 0.0
+) -> tuple[Array, Array, Array, Mask]:
     """Give the nodes, the values, their polynomial less its largest value, and whether it fits."""
     x = _between(low[:, None], high[:, None], _NODES)
     points, where = np.unique(x, return_inverse=True)
@@ -43,7 +50,8 @@ def _sample(f: Functions, rows: Rows, low: Array, high: Array) -> tuple[Array, A
     top = z.max(axis=1)
     z -= top[:, None]
     tail = np.abs(z @ _TO_TAIL).sum(axis=1)
-    return x, y, z @ _TO_POWERS, finite & (tail <= 1e-14 * np.abs(top) - 1e-6 * z.min(axis=1))
+    allowed = noise + _ROUNDING * np.abs(top) - _SMOOTH * z.min(axis=1)
+    return x, y, z @ _TO_POWERS, finite & (tail <= allowed)
 
 
 def _evaluate(powers: Array, t: Array) -> Array:
@@ -59,15 +67,20 @@ def _solve(powers: Array, low: Array, high: Array) -> Array:
         basis = t[:, None] ** _POWERS
         value, slope = np.vecdot(powers, basis), np.vecdot(slopes, basis)
         low, high = np.where(value >= 0, t, low), np.where(value <= 0, t, high)
-        newton = t - value / np.minimum(slope, -1e-200)
+        newton = t - value / np.minimum(slope, -_LEAST_SLOPE)
         t, last = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), t
-        if np.all(np.abs(t - last) < 1e-11):
+        if np.all(np.abs(t - last) < _SETTLED):
             break
     return t
 
 
-def peaks(f: Functions, grid: Array, values: Array) -> tuple[Rows, Array, Array]:
-    """Polish every local maximum that the grid shows. Give their rows, places and heights."""
+def peaks(
+    f: Functions, grid: Array, values: Array, noise: float = 0.0
+) -> tuple[Rows, Array, Array]:
+    """Polish every local maximum that the grid shows. Give their rows, places and heights.
+
+    `noise` is the error of the functions' values, beyond rounding.
+    """
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
     if is_peak.sum(axis=1).max() > _MOST_PEAKS:
@@ -80,7 +93,7 @@ def peaks(f: Functions, grid: Array, values: Array) -> tuple[Rows, Array, Array]
     for _ in range(_ROUNDS):
         if not len(todo):
             break
-        x, y, powers, smooth = _sample(f, rows[todo], low, high)
+        x, y, powers, smooth = _sample(f, rows[todo], low, high, noise)
         each, best = np.arange(len(todo)), y.argmax(axis=1)
         left, right = np.maximum(best - 1, 0), np.minimum(best + 1, _DEGREE)
         t = _solve(powers @ _DERIVATIVE, _NODES[left], _NODES[right])

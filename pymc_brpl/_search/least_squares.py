@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from pymc_brpl import _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._studies.studies import Studies
 
+HIGH_LEVERAGE = 1e-4  # with 1 - leverage below this, the subtraction loses four digits
+_EXACT_FIT = 1e-14  # residuals this small, beside the effects, are rounding error
 _WORKING_SET = 2_000_000  # floats in the largest temporary array
 
 
@@ -46,8 +49,7 @@ class LeastSquares:
         """Standardise validated studies."""
         length = np.linalg.norm(studies.independent_columns, axis=0)
         q, r = np.linalg.qr(studies.independent_columns / length)
-        loading = studies.loading if studies.is_simple else 1.0
-        variance = studies.variance + (studies.fixed_tau2 or 0.0)
+        loading, variance = studies.loading, studies.known_variance
         known = bool(variance.all())
         root = 1 / np.sqrt(variance if known else 0 * variance + loading)
         # Rotated so that X'WX is diagonal at tau2 = 0 as well as at infinity: it then stays well
@@ -68,10 +70,8 @@ class LeastSquares:
         if known:
             unit = float(variance.min() / np.max(loading))
         else:
-            if (
-                not variance.any()
-                and np.abs(residual).max() <= 1e-14 * np.abs(studies.effect).max()
-            ):
+            is_exact = np.abs(residual).max() <= _EXACT_FIT * np.abs(studies.effect).max()
+            if is_exact and not variance.any():
                 raise ValueError(
                     "The mean fits the observations exactly and they have no known variance, so "
                     "the likelihood has no maximum. Check for a moderator that repeats the outcome."
@@ -100,6 +100,18 @@ class LeastSquares:
     def beta(self, gamma: Array) -> Array:
         """Convert to the user's coefficients."""
         return self.origin + gamma @ self.transform[:, : gamma.shape[-1]].T
+
+    def limit_parts(
+        self, contrasts: Array, gamma: Array, root: Array, room: Array, noise: Any = 0.0
+    ) -> tuple[Array, Array]:
+        """Give contrasts @ (beta - origin), and how far each can move, at some fixed variances.
+
+        That is √(se² + noise) * √room, where `room` is the cut-off less the variances' own ratio.
+        The extremes over the variances are the limits: see "The search" in docs/method.md.
+        """
+        directions = contrasts @ self.transform
+        se = np.hypot(np.linalg.norm(directions @ root, axis=2).T, np.sqrt(noise))
+        return directions @ gamma.T, se * np.sqrt(np.maximum(room, 0))
 
     def at(self, tau2: float) -> Solution:
         """Give everything about the fit at one tau2, in the user's units."""
@@ -144,15 +156,15 @@ class Solution:
     @property
     def residual_weight(self) -> float:
         """tr(W - WH), the weight that the coefficients leave to the residuals."""
-        return float(np.sum(self.weights * self.slack()))
+        return float(np.sum(self.weights * self.one_minus_leverage()))
 
-    def slack(self) -> Array:
+    def one_minus_leverage(self) -> Array:
         """Give 1 - leverage for each study, accurately even where one study dominates."""
         whitened = self.fitted_root * np.sqrt(self.weights)[:, None]
         leverage = np.sum(whitened**2, axis=1)
-        slack = 1 - leverage
-        for study in np.flatnonzero(slack < 1e-4):
+        unexplained = 1 - leverage
+        for study in np.flatnonzero(unexplained < HIGH_LEVERAGE):
             # The hat matrix is idempotent: h(1 - h) is the sum of squares of the rest of the row.
             row = np.delete(whitened @ whitened[study], study)
-            slack[study] = row @ row / leverage[study]
-        return slack
+            unexplained[study] = row @ row / leverage[study]
+        return unexplained

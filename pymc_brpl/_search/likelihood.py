@@ -11,15 +11,17 @@ import pytensor.tensor as pt
 
 from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._algebra.precision import solve
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.compiling import Compiled, building, log_densities, substitute
-from pymc_brpl._search.least_squares import LeastSquares, in_chunks
+from pymc_brpl._search.least_squares import LeastSquares, Solution, in_chunks
 from pymc_brpl._studies.parameters import variance_share
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import rows_own
 from pymc_brpl.models import build_model
 
 _CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
+_LEAST_EIGENVALUE = 1e-16  # of H with a unit diagonal; rounding may make a smaller one negative
 _KEPT_BYTES = 31 * 2**20  # just under the most that glibc adapts to
 
 
@@ -59,6 +61,14 @@ class Simple:
         gamma, root = self.squares.solve(tau2)
         return in_chunks(self._logp, self.squares.design.size, gamma, tau2), gamma, root
 
+    def solution(self, theta: Array) -> Solution:
+        """Give the least-squares fit at one θ."""
+        return self.squares.at(float(theta[0]))
+
+    def theta_root(self, theta: Array) -> Array:
+        """Give a root of the covariance of θ, by expected information."""
+        return np.sqrt([[2]]) / np.linalg.norm(self.solution(theta).weights * self.squares.loading)
+
     def _logp(self, gamma: Array, tau2: Array) -> Array:
         return self._compiled(gamma, tau2 / self.squares.unit, *self._data)[0]
 
@@ -70,6 +80,7 @@ class Multilevel:
         self.squares = squares = LeastSquares.of(studies)
         self.aliases = studies.aliases()
         self.layout, self._penalty = layout, penalty
+        self._is_pooled = bool(np.all(studies.design == studies.design[0, 0]))
         self._share = variance_share(studies.parameters)
         self._arrays = layout.in_units(squares.unit)
         self._columns = layout.arrange(np.vstack([squares.design.T, squares.effect]))[None]
@@ -108,6 +119,27 @@ class Multilevel:
             columns[:, -1] = self._effects[outcomes]
         theta = theta / self.squares.unit
         return Evaluation(self._arrays, theta, columns, self._penalty, self._share)
+
+    def solution(self, theta: Array) -> Solution:
+        """Give the least-squares fit at one θ.
+
+        Its weights are the rows' shares in a pooled mean; with moderators, the diagonal of W.
+        """
+        _, (gamma,), (root,) = self(theta[None])
+        (sums,), (diagonal,) = solve(
+            self.layout, theta[None], np.ones((1, len(self.squares.effect)))
+        )
+        return self.squares.solution(gamma, root, sums if self._is_pooled else diagonal)
+
+    def theta_root(self, theta: Array) -> Array:
+        """Give a root of the covariance of θ in the user's basis, by expected information."""
+        if not len(theta):
+            return np.empty((0, 0))
+        h = self.information(theta)
+        scale = np.sqrt(h.diagonal())
+        values, vectors = np.linalg.eigh(h / scale / scale[:, None])
+        root = vectors * np.sqrt(2 / np.maximum(values, _LEAST_EIGENVALUE)) / scale[:, None]
+        return np.linalg.solve(self.layout.whiten, root)
 
     def information(self, theta: Array) -> Array:
         """Give H at one θ, which is twice the expected information."""

@@ -155,18 +155,10 @@ class Survey:
         )
         usable = np.ones((len(side), len(ratio)), dtype=bool)
         usable[:, : len(owner)] = owner == self._owner[:, None]
-        # With the variances held, a contrast reaches this far: see "The search" in docs/method.md.
-        directions = self._quantities.contrasts @ objective.squares.transform
-        se, added = np.linalg.norm(directions @ part.root, axis=2).T, self._quantities.added
-        se = (
-            se
-            if added is None
-            else np.hypot(se, np.sqrt(objective.noise(part.natural, added[:, None])))
-        )
-        values, room = self._quantities.values(part), se * np.sqrt((self._cut - ratio).clip(0))
-        chosen = np.where(usable & (ratio <= self._cut), side * values + room, -np.inf).argmax(
-            axis=1
-        )
+        contrasts, _, added = self._quantities
+        _, half = objective.limit_parts(part, contrasts, self._cut - ratio, added)
+        values, accepted = self._quantities.values(part), usable & (ratio <= self._cut)
+        chosen = np.where(accepted, side * values + half, -np.inf).argmax(axis=1)
         self._place, self._at_place = self._place_of(values[self._walks, chosen]), ratio[chosen]
         theta = np.vstack([theta, pool[1]])[chosen]
         self._x = self._at(self._place, self._walks).regions.locate(theta)
@@ -174,7 +166,7 @@ class Survey:
         gone = self._place - self._place_of(values[:, 0])
         secant = gone * (np.maximum(self._spent(), 1 / 4) ** -0.5 - 1)
         step = np.maximum(self._parameter_steps(), secant)
-        return np.where(self._is_contrast, room[self._walks, chosen], step)
+        return np.where(self._is_contrast, half[self._walks, chosen], step)
 
     def _spent(self) -> Array:
         """Give each walk's ratio as a share of the cut."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._search import interpolation
 from pymc_brpl._search.least_squares import in_chunks
@@ -45,6 +46,8 @@ class _Axis:
 class Line(Profile):
     """The profile along tau2."""
 
+    most_variance, most_distance = _checks.MAX_STANDARDISED**2, 1e100
+
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         squares, bounds = self.squares, tuple(objective.bounds[:, 0])
@@ -67,6 +70,9 @@ class Line(Profile):
     def tau2(self) -> float:
         """The estimate."""
         return float(self.natural[0])
+
+    def variance_unit(self, error: float) -> float:
+        return self.squares.unit
 
     def _slice(self, tau2: Array) -> Slice:
         return self.objective.at(tau2[:, None])
@@ -205,15 +211,10 @@ class Line(Profile):
         self, cut: float, pieces: Array, contrasts: Array, added: Array | None = None
     ) -> Array:
         """Take the extremes of estimate ± se * sqrt(cut - ratio) over each range of tau2."""
-        directions = contrasts @ self.squares.transform
 
         def reach(part: Slice) -> Array:
-            centre = directions @ part.gamma.T
-            room = np.sqrt(np.maximum(cut - self.ratio(part.value), 0))
-            half = np.linalg.norm(directions @ part.root, axis=2).T
-            if added is not None:
-                half = np.hypot(half, np.sqrt(self.objective.noise(part.natural, added[:, None])))
-            half = half * room
+            room = cut - self.ratio(part.value)
+            centre, half = self.objective.limit_parts(part, contrasts, room, added)
             return np.vstack([half - centre, half + centre])
 
         extremes = []

@@ -91,6 +91,13 @@ class Objective:
         linear = to_linear(self.parameters, natural)
         return (np.vecdot(added[..., :-1], linear) + added[..., -1]).clip(0)
 
+    def limit_parts(
+        self, part: Slice, contrasts: Array, room: Array, added: Array | None
+    ) -> tuple[Array, Array]:
+        """Give `LeastSquares.limit_parts` throughout a slice. `added` is as in `noise`."""
+        noise = self.noise(part.natural, None if added is None else added[:, None])
+        return self.squares.limit_parts(contrasts, part.gamma, part.root, room, noise)
+
     def greatest(self, contrasts: Array) -> Array:
         """Give the greatest value that the priors' bounds allow each contrast."""
         return np.full(len(contrasts), np.inf)

@@ -42,6 +42,9 @@ class Profile(ABC):
 
     best: Slice  # at the maximum, without a leading axis
     theta: Array  # the linear parameters there, as the likelihood takes them
+    # How far arithmetic serves: the multiple of its own size that a variance may be held at, and
+    # the multiple of its unit that a curve may span.
+    most_variance, most_distance = 1e12, 1e10
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.squares = objective, objective.squares
@@ -60,6 +63,10 @@ class Profile(ABC):
     def maximum(self) -> float:
         """The objective at the estimates."""
         return float(self.best.value)
+
+    def variance_unit(self, error: float) -> float:
+        """Give the change in a variance of 0 that matters, where `error` is its standard error."""
+        return error
 
     @abstractmethod
     def hold(self, contrasts: Array, values: Array, fixed: Array | None = None) -> Restricted:
@@ -85,12 +92,10 @@ class Profile(ABC):
 
         They are NaN for a contrast that is not estimable, and where the search cannot find them.
         """
-        found = (
-            np.append(is_estimable(contrasts, self.objective.unresolved), [True] * len(parameters))
-            > 0
-        )
+        estimable = is_estimable(contrasts, self.objective.unresolved)
+        found = np.append(estimable, np.ones(len(parameters), dtype=bool))
         table = np.full((len(found), 3), np.nan)
-        table[found] = self._limits(contrasts[found[: len(contrasts)]], cut, list(parameters))
+        table[found] = self._limits(contrasts[estimable], cut, list(parameters))
         lower, upper, split = table.T
         return Limits(lower, upper, split > 0)
 

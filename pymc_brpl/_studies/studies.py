@@ -84,6 +84,21 @@ class Studies:
         return [*self.coefficients, *(parameter.name for parameter in self.parameters)]
 
     @property
+    def variance_names(self) -> list[str]:
+        """The variance parameters in messages and derived tables. The paper's one is tau2."""
+        return ["tau2"] if self.is_simple else [parameter.name for parameter in self.parameters]
+
+    @property
+    def fixed_variance(self) -> float:
+        """What a fixed tau2 adds to each row's variance: 0 if there is none."""
+        return self.fixed_tau2 or 0.0
+
+    @property
+    def known_variance(self) -> Array:
+        """The part of each row's variance that is not estimated."""
+        return self.variance + self.fixed_variance
+
+    @property
     def is_independent(self) -> bool:
         """Whether no two rows are correlated."""
         return self.covariance is None and all(term.is_diagonal for term in self.terms)
@@ -98,7 +113,9 @@ class Studies:
 
     @property
     def loading(self) -> Array | float:
-        """What multiplies tau2 in a simple model. Only a user's own has other values than 1."""
+        """What multiplies tau2. Only a user's own simple model has other values than 1."""
+        if not self.is_simple:
+            return 1.0
         squares = self.terms[0].values[:, 0] ** 2
         return squares if len(squares) > 1 else float(squares[0])
 

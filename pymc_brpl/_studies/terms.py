@@ -63,8 +63,15 @@ class Term:
         variance = np.vecdot(self.values @ covariance, self.values)
         if self.membership is None:
             return variance if self.correlation is None else variance * self.correlation.diagonal()
-        spread = self.membership if self.correlation is None else self.membership @ self.correlation
-        return variance * self.membership.multiply(spread).sum(axis=1)
+        levels = self.membership if self.correlation is None else self.membership @ self.correlation
+        return variance * self.membership.multiply(levels).sum(axis=1)
+
+    def variance_weights(self, count: int) -> Array:
+        """Give the matrix by which `own_variance` is linear in θ, which has `count` elements."""
+        columns = {a: self.own_variance(basis) for a, basis in self.basis().items()}
+        weights = np.zeros((max(map(len, columns.values())), count))
+        weights[:, list(columns)] = np.transpose(list(columns.values()))
+        return weights
 
     def effect_variance(self) -> Array:
         """Give each row's effect's variance at θ = 1, before any centring to a sum of 0."""

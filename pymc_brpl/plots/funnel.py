@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._report import heterogeneity
 from pymc_brpl._report.links import Original
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
@@ -63,7 +62,7 @@ def plot_funnel(
         return link.back(np.clip(values, -link.reach, link.reach))
 
     se, shown = np.sqrt(studies.variance), [x]
-    grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), heterogeneity.true_variance(analysis)
+    grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), analysis.true_variances().mean()
     label, percent = name, _style.percent(level)
     ax = _style.axes(ax, _style.room_for(label, 6.4))
     ax.plot(place(x), se, "o", color=INK, markersize=4, zorder=3, label="Study")

@@ -83,10 +83,9 @@ def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²
 def heterogeneity(analysis: Analysis) -> list[str]:
     """Write the variance parameters, I² and Q, as phrases between which a line may break."""
     studies, df = analysis.studies, analysis.studies.residual_df
-    if studies.is_simple:
-        named = {"tau2": analysis.line.tau2}
-    else:
-        named = dict(zip(analysis.names[analysis.p :], analysis.params[analysis.p :], strict=True))
+    # The paper's tau2 is given as a variance, whatever scale it is held on.
+    values = analysis.profile.natural if studies.is_simple else analysis.params[analysis.p :]
+    named = dict(zip(studies.variance_names, values, strict=True))
     phrases = [
         f"{_greek(name)} = {_minus(format(value, 'z.3g'))}," for name, value in named.items()
     ]
