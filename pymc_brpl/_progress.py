@@ -61,12 +61,10 @@ class Job:
             if self._bar is None
             else self._bar
         )
-        bar.start_t, bar.total, bar.n, bar.unit = (
-            self._start,
-            self.total,
-            self.done,
-            f" {self.unit}",
-        )
+        bar.start_t = self._start
+        bar.total = self.total
+        bar.n = self.done
+        bar.unit = f" {self.unit}"
         bar.bar_format = None if self.total else "{desc}: working, {elapsed}"
         self._bar = bar
         bar.refresh()

@@ -17,7 +17,7 @@ from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.arguments import NO_EFFECT, read_studies
 from pymc_brpl._input.columns import incomplete_rows, study_labels
 from pymc_brpl._input.outcomes import read_outcomes
-from pymc_brpl._input.validation import to_variance, uncertainty
+from pymc_brpl._input.validation import to_variance, variance_or_se
 from pymc_brpl._studies.studies import Studies
 
 __all__ = ["fit_many"]
@@ -71,14 +71,14 @@ def fit_many(
     _checks.choice("penalty", penalty, PENALTIES)
     _checks.flag("inference", inference)
     cut = critical_value(_checks.level(level)) ** 2
-    kind, spread = uncertainty(variance, se)
-    effect, spread = read_outcomes(effect, kind, spread)
+    kind, uncertainty = variance_or_se(variance, se)
+    effect, uncertainty = read_outcomes(effect, kind, uncertainty)
     *dims, study = effect.dims
-    studies = _shared_studies(effect, kind, spread, moderators, intercept)
+    studies = _shared_studies(effect, kind, uncertainty, moderators, intercept)
     p = len(studies.coefficients)
     names = ["beta", "se"] + ["lower", "upper", "pvalue", "pieces"] * bool(inference)
 
-    lazy = effect.chunks is not None or spread.chunks is not None
+    lazy = effect.chunks is not None or uncertainty.chunks is not None
     fit = functools.partial(
         _fit_arrays,
         design=_kernel.share(studies.design),
@@ -87,14 +87,14 @@ def fit_many(
         cut=cut if inference else None,
         threads=1 if lazy else _kernel.threads(),  # Dask runs its own
     )
-    spread_values = spread.data[
-        tuple(slice(None) if d in spread.dims else None for d in effect.dims)
+    uncertainties = uncertainty.data[
+        tuple(slice(None) if d in uncertainty.dims else None for d in effect.dims)
     ]
     if lazy:
-        codes, tau2, *tables = _lazily(fit, effect.data, spread_values, p, len(names))
+        codes, tau2, *tables = _lazily(fit, effect.data, uncertainties, p, len(names))
         status = codes.map_blocks(_describe, dtype=object, meta=np.empty((0,) * len(dims), object))
     else:
-        codes, tau2, *tables = fit(effect.data, spread_values)
+        codes, tau2, *tables = fit(effect.data, uncertainties)
         status = _describe(codes)
         _warn_of_failures(codes)
     variables: dict[str, Any] = {
@@ -109,7 +109,7 @@ def fit_many(
 
 
 def _shared_studies(
-    effect: xr.DataArray, kind: str, spread: xr.DataArray, moderators: Any, intercept: bool
+    effect: xr.DataArray, kind: str, uncertainty: xr.DataArray, moderators: Any, intercept: bool
 ) -> Studies:
     """Validate what the outcomes share, where a fault would spoil them all."""
     study = effect.dims[-1]
@@ -117,8 +117,8 @@ def _shared_studies(
         moderators = moderators.transpose(study, ...)
     index = effect.get_index(study)
     _checks.enough_studies(len(index), 0)
-    if spread.ndim == 1 and spread.chunks is None:
-        values, labels = spread.to_numpy().astype(float), study_labels(index)
+    if uncertainty.ndim == 1 and uncertainty.chunks is None:
+        values, labels = uncertainty.to_numpy().astype(float), study_labels(index)
         incomplete_rows({kind: np.isinf(values)}, labels, None)
         to_variance(kind, kind, values, labels)
     ones = (
@@ -131,7 +131,7 @@ def _shared_studies(
 
 def _fit_arrays(
     effect: Array,
-    spread: Array,
+    uncertainty: Array,
     *,
     design: _kernel.Design,
     is_se: bool,
@@ -141,8 +141,10 @@ def _fit_arrays(
 ) -> tuple[np.ndarray, ...]:
     """Give the status codes, tau2 and the coefficients' tables, converting a block at a time."""
     shape, (p, k) = effect.shape[:-1], design.columns.shape
-    shared = spread.size == k
-    spread = (spread if shared else np.broadcast_to(spread, effect.shape)).reshape(-1, k)
+    shared = uncertainty.size == k
+    uncertainty = (uncertainty if shared else np.broadcast_to(uncertainty, effect.shape)).reshape(
+        -1, k
+    )
     effect = effect.reshape(-1, k)
     n = len(effect)
     step = min(_BLOCK // k, n // threads) + 1
@@ -152,7 +154,7 @@ def _fit_arrays(
 
     def fit_block(start: int) -> None:
         rows = slice(start, start + step)
-        variance = np.asarray(spread if shared else spread[rows], dtype=float)
+        variance = np.asarray(uncertainty if shared else uncertainty[rows], dtype=float)
         if is_se:
             with np.errstate(over="ignore"):
                 variance = variance * np.abs(variance)  # a negative one must stay an error
@@ -170,20 +172,20 @@ def _fit_arrays(
     return codes.reshape(shape), tau2.reshape(shape), *(t.reshape(*shape, p) for t in tables)
 
 
-def _lazily(fit: Any, effect: Any, spread: Any, p: int, tables: int) -> Any:
+def _lazily(fit: Any, effect: Any, uncertainty: Any, p: int, tables: int) -> Any:
     import dask.array as da
 
-    effect, spread = (da.asarray(array).rechunk({-1: -1}) for array in (effect, spread))
-    if spread.size > spread.shape[-1]:
-        spread = da.broadcast_to(spread, effect.shape)
+    effect, uncertainty = (da.asarray(array).rechunk({-1: -1}) for array in (effect, uncertainty))
+    if uncertainty.size > uncertainty.shape[-1]:
+        uncertainty = da.broadcast_to(uncertainty, effect.shape)
         if effect.npartitions == 1:
-            effect = effect.rechunk(spread.chunks)
-        spread = spread.rechunk(effect.chunks)
+            effect = effect.rechunk(uncertainty.chunks)
+        uncertainty = uncertainty.rechunk(effect.chunks)
     return da.apply_gufunc(
         fit,
         "(k),(k)->(),()" + ",(p)" * tables,
         effect,
-        spread,
+        uncertainty,
         output_dtypes=[np.int8] + [float] * (1 + tables),
         output_sizes={"p": p},
     )

@@ -18,7 +18,9 @@ from pymc_brpl._search.least_squares import LeastSquares
 
 __all__ = ["TwoStep", "two_step"]
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # the paper's
+_ROOT = 1e-14  # the relative error of a root of the score
+_UNCHANGED = 100 * _ROOT
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ def two_step(
         # The paper's rule depends on the units. In large ones it would stop too soon, and in small
         # ones never, so the score is also measured in standard errors.
         relative = np.linalg.norm(fit.fitted_root.T @ weighted)
-        unchanged = abs(tau2 - previous) <= 1e-12 * (tau2 + squares.unit)
+        unchanged = abs(tau2 - previous) <= _UNCHANGED * (tau2 + squares.unit)
         if (small and relative < 10 * TOLERANCE) or unchanged:
             params = pd.Series([*fit.beta, tau2], [*studies.coefficients, "tau2"], name="estimate")
             return TwoStep(params, iteration)
@@ -90,7 +92,7 @@ def _root(score: Callable[[float], float], start: float, unit: float) -> float:
     while True:
         end = 2 * start + unit if uphill else max((start - unit) / 2, 0.0)
         if (score(end) > 0) != uphill:
-            return float(brentq(score, start, end, xtol=1e-14 * unit, rtol=1e-14))
+            return float(brentq(score, start, end, xtol=_ROOT * unit, rtol=_ROOT))
         if end == 0:
             return 0.0
         start = end

@@ -72,16 +72,12 @@ class Fit:
         progressbar: bool = True,
     ) -> None:
         self._analysis, self._ignored, self._progressbar = analysis, ignored, progressbar
-        self._studies, self._penalty, self._priors = (
-            analysis.studies,
-            analysis.penalty,
-            analysis.priors,
-        )
-        self._params, self._se, self._natural = (
-            analysis.params,
-            analysis.se,
-            analysis.profile.natural,
-        )
+        self._studies = analysis.studies
+        self._penalty = analysis.penalty
+        self._priors = analysis.priors
+        self._params = analysis.params
+        self._se = analysis.se
+        self._natural = analysis.profile.natural
         # Graphs stay as bytes after unpickling until they are needed, so that the numbers open
         # under another version of PyMC.
         self._logp: Any = logp
@@ -414,11 +410,9 @@ class Fit:
                estimate     se  lower  upper  pvalue
         share     0.677  0.132  0.339  0.893     0.0
         """
-        link, how, analysis = (
-            links.read_link(scale),
-            Method.of(level, method, cluster),
-            self._analysis,
-        )
+        link = links.read_link(scale)
+        how = Method.of(level, method, cluster)
+        analysis = self._analysis
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
         variables = self._own_variables if any(isinstance(each, str) for each in named) else None
         estimates = np.append(analysis.profile.beta, analysis.params[analysis.p :])

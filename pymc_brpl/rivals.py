@@ -18,6 +18,9 @@ from pymc_brpl.results import Fit, analysis_of
 
 __all__ = ["compare_methods"]
 
+# In standard errors: the error of a limit, and a residual or an estimate that is only rounding.
+_ROOT, _NOTHING = 1e-13, 1e-10
+
 
 @_checks.keywords
 def compare_methods(
@@ -94,7 +97,7 @@ def _normal(estimate: float, errors: Array, level: float) -> list[float]:
 
     z = critical_value(level)
     bracket = 0.99 * z * errors.min(), 1.01 * z * errors.max()
-    half = brentq(lambda d: pvalue(d) - (1 - level), *bracket, xtol=1e-13 * errors.min())
+    half = brentq(lambda d: pvalue(d) - (1 - level), *bracket, xtol=_ROOT * errors.min())
     return [estimate, estimate - half, estimate + half, pvalue(abs(estimate))]
 
 
@@ -121,12 +124,12 @@ def _resampled_errors(squares: LeastSquares, tau2: float, seed: np.random.SeedSe
 
 
 def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) -> list[float]:
-    if q < 1e-20:
+    if q < _NOTHING**2:
         _checks.warn(
             "The effects fit the model exactly, so the Knapp–Hartung standard error is 0 and its "
             "interval and p-value mean nothing."
         )
-        return [estimate, estimate, estimate, float(abs(estimate) < 1e-10 * se)]
+        return [estimate, estimate, estimate, float(abs(estimate) < _NOTHING * se)]
     se *= np.sqrt(q / df)
     half = -special.stdtrit(df, (1 - level) / 2) * se
     return [estimate, estimate - half, estimate + half, 2 * special.stdtr(df, -abs(estimate) / se)]

@@ -73,8 +73,8 @@ class Simulation:
             ``coverage_greater`` of the one-sided ones; each followed by its ``_mcse``.
         """
         bias = self._means["error"]
-        spread = np.maximum(self._means["square"] - bias**2, 0)
-        columns = {"bias": bias, "bias_mcse": np.sqrt(spread / (self.n - 1))}
+        variance = np.maximum(self._means["square"] - bias**2, 0)
+        columns = {"bias": bias, "bias_mcse": np.sqrt(variance / (self.n - 1))}
         for name in ("underestimation", "coverage", "coverage_less", "coverage_greater"):
             columns |= {name: self._means[name], f"{name}_mcse": self._mcse(self._means[name])}
         return _table(columns, self._index())

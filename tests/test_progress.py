@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pymc_brpl import _progress, inference
-from pymc_brpl._search.multistart import Search
+from pymc_brpl import _progress
+from pymc_brpl._inference import asymptotic
+from pymc_brpl._search.multistart import Multistart
 from tests import cases
 
 JOBS = {
@@ -69,7 +70,7 @@ def interruptible():
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("kind", ["bootstrap", "simulate", "summary"])
 def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch):
-    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Search.derivatives
+    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Multistart.derivatives
     expected, stopped = cases.fit_calendars().summary(), threading.Event()
     if kind != "summary":
         fit.summary()
@@ -89,7 +90,7 @@ def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch
         "summary": fit.summary,
     }[kind]
     with monkeypatch.context() as patch:
-        patch.setattr(Search, "derivatives", interrupting)
+        patch.setattr(Multistart, "derivatives", interrupting)
         patch.setattr(_progress.Job, "end", lambda job: (end(job), stopped.set()))
         with pytest.raises(KeyboardInterrupt):
             job()
@@ -101,6 +102,6 @@ def test_a_display_is_computed_once_and_touches_no_option(monkeypatch):
     fit = cases.fit_bcg()
     monkeypatch.setattr(pd, "option_context", None)
     first = repr(fit)
-    monkeypatch.setattr(inference, "summary", None)
+    monkeypatch.setattr(asymptotic, "summary", None)
     assert repr(fit) == first
     assert "latitude" in fit._repr_html_()

@@ -18,6 +18,7 @@ from pymc_brpl._studies.parameters import correlated_sets
 from pymc_brpl._studies.studies import Studies
 
 _DEPENDENT = 1e-11  # an eigenvalue of the Zₐ's inner products, with each Zₐ of length 1
+_INVOLVED = 1e-4  # an entry of its eigenvector that is more than rounding
 
 
 class Unidentified(ValueError):
@@ -42,7 +43,7 @@ def _products(studies: Studies, layout: Layout) -> tuple[Array, Array]:
 def _dependent(products: Array, lengths: Array) -> Mask:
     scale = np.sqrt(np.where(lengths > 0, lengths, 1))
     values, vectors = np.linalg.eigh(products / scale / scale[:, None])
-    return (np.abs(vectors[:, values < _DEPENDENT]) > 1e-4).any(axis=1)
+    return (np.abs(vectors[:, values < _DEPENDENT]) > _INVOLVED).any(axis=1)
 
 
 def identified(studies: Studies, optional_tau2: bool = False) -> tuple[Studies, Layout | None]:

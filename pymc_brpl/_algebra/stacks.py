@@ -17,8 +17,10 @@ from pymc_brpl._checks import Array
 
 # The greatest variance inflation factor, AᵢᵢA⁻¹ᵢᵢ. Past it, fewer than four digits are right.
 _MOST_INFLATION = 1e12
+_ZERO_PIVOT = 1e-13  # beside its diagonal entry
 _LARGE = 24  # from this size, a call of LAPACK for each matrix beats NumPy's batch
 _SWEPT, _MANY = 8, 60  # up to that size, sweeping this many matrices at once beats it too
+_MIDDLING = range(17, 800)  # sizes at which BLAS starts threads, and gains nothing by them
 _SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 _LIMITING = threading.RLock()  # so that the number of threads that is restored is the user's
 
@@ -108,7 +110,7 @@ def semidefinite_factor(matrices: Array) -> Array:
         factor = np.zeros_like(matrices)
     for j in range(matrices.shape[-1]):
         column = matrices[..., j:, j] - np.vecdot(factor[..., j:, :j], factor[..., j : j + 1, :j])
-        pivot, room = column[..., :1], 1e-13 * matrices[..., j : j + 1, j]
+        pivot, room = column[..., :1], _ZERO_PIVOT * matrices[..., j : j + 1, j]
         factor[..., j:, j] = np.where(np.abs(pivot) <= room, 0.0, column / np.sqrt(pivot))
     return factor
 
@@ -119,7 +121,7 @@ def arithmetic(widest: int) -> AbstractContextManager[Any]:
     NumPy and SciPy each bring a BLAS. At those sizes their threads mostly wait for each other,
     which on a busy machine takes a hundred times longer than the work.
     """
-    return _on_one_thread() if 16 < widest < 800 else np.errstate(all="ignore")
+    return _on_one_thread() if widest in _MIDDLING else np.errstate(all="ignore")
 
 
 @contextmanager

@@ -66,11 +66,9 @@ class InNumpy(Op):
         """Call the function with nothing around it, which halves a small graph's time."""
         if len(node.outputs) > 1 or not node.outputs[0].ndim:
             return super().make_thunk(node, storage_map, *others, **options)
-        function, cells, result = (
-            self.function,
-            [storage_map[v] for v in node.inputs],
-            storage_map[node.outputs[0]],
-        )
+        function = self.function
+        cells = [storage_map[v] for v in node.inputs]
+        result = storage_map[node.outputs[0]]
 
         def thunk() -> None:
             result[0] = function(*[cell[0] for cell in cells])

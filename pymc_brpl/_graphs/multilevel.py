@@ -23,6 +23,8 @@ from pymc_brpl._studies.parameters import correlated_sets
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl.penalties import marked
 
+_ROUNDING = 1e-12  # of the determinant of a singular correlation matrix
+
 
 def _penalty_on(studies: Studies, penalty: Penalty, variance: Array, design: Array) -> Function:
     return penalty_function(replace(studies, variance=variance, design=design), penalty)
@@ -77,6 +79,8 @@ def _logp(op: Any, values: Any, rng: Any, mean: Any, variance: Any, natural: Any
         for each in correlated_sets(op.studies.parameters)
     ]
     minors = [
-        pt.linalg.det(m[:q, :q]) >= -1e-12 for m in matrices for q in range(3, m.type.shape[0] + 1)
+        pt.linalg.det(m[:q, :q]) >= -_ROUNDING
+        for m in matrices
+        for q in range(3, m.type.shape[0] + 1)
     ]
     return _internals.check_parameters(value, *minors, msg="the correlations are possible together")

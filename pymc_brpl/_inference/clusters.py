@@ -17,6 +17,8 @@ from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
 
 MISSING = "(missing)"
+_NO_RANK = 1e-10  # a relative singular value of a level's columns that is rounding error
+_CONFOUNDED = 1e-8  # a term confounds a moderator if it leaves less of its variance than this
 
 
 class Grouping(NamedTuple):
@@ -122,10 +124,9 @@ def least_df(studies: Studies) -> float:
         sums = np.zeros((len(labels), values.shape[1], values.shape[1] + design.shape[1]))
         np.add.at(sums, codes, values[:, :, None] * np.hstack([values, design])[:, None])
         within, across = np.split(sums, [values.shape[1]], axis=2)
-        explained = np.sum(
-            across.mT @ np.linalg.pinv(within, 1e-10, hermitian=True) @ across, axis=0
-        )
-        taken = np.sum(np.linalg.eigvalsh(explained) > 1 - 1e-8)
+        inverse = np.linalg.pinv(within, _NO_RANK, hermitian=True)
+        explained = np.sum(across.mT @ inverse @ across, axis=0)
+        taken = np.sum(np.linalg.eigvalsh(explained) > 1 - _CONFOUNDED)
         least = min(least, len(labels) - taken / values.shape[1])
     return max(least, 1.0)
 

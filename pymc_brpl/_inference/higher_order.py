@@ -20,6 +20,8 @@ from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import in_chunks
 
 _NEAR = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding
+_FARTHEST, _ROOT = 1e6, 1e-9  # in standard errors: the grid's reach, and the error of a limit
+_LEAST, _LEAST_AT_ZERO = 1e-8, 0.1  # floors of the observed information, over the expected
 
 
 class _Fits(NamedTuple):
@@ -53,7 +55,7 @@ class HigherOrder:
         score = np.sum((w * residual) ** 2 - w) / 2 / np.sqrt(expected)
         self._trust = 1.0 if ml.line.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
         widest = self.squares.at(ml.line.tau2 + ml.studies.variance.max()).se[j]
-        reach = np.arcsinh(1e6 * widest / self.se)
+        reach = np.arcsinh(_FARTHEST * widest / self.se)
         self.grid = self.estimate + self.se * np.sinh(
             np.linspace(-reach, reach, 2 * int(8 * reach) + 1)
         )
@@ -68,7 +70,7 @@ class HigherOrder:
         residual = _remainder(free, np.sqrt(w) * effect) / np.sqrt(w)
         expected = np.sum(w**2, axis=1) / 2
         observed = np.sum(_remainder(free, w**1.5 * residual) ** 2, axis=1) - expected
-        observed = np.maximum(observed, np.where(tau2 == 0, 0.1, 1e-8) * expected)
+        observed = np.maximum(observed, np.where(tau2 == 0, _LEAST_AT_ZERO, _LEAST) * expected)
         return _Fits(w, residual, q, np.diagonal(r, axis1=1, axis2=2), observed, expected)
 
     def _restricted(self, null: Array) -> tuple[Array, Array]:
@@ -153,7 +155,9 @@ class HigherOrder:
             if first == 0:
                 return open_end
             ends = grid[first - 1], grid[first]
-            return float(brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=1e-9 * self.se))
+            return float(
+                brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=_ROOT * self.se)
+            )
 
         lower = limit(self.grid, values > z, z, -np.inf)
         upper = limit(self.grid[::-1], values[::-1] < -z, -z, np.inf)

@@ -65,7 +65,7 @@ def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
 
 
 def _warn_of_few(names: Any, df: Array) -> None:
-    if (few := df < FEW_DF - 1e-9).any():
+    if (few := df.round(9) < FEW_DF).any():
         _checks.warn(
             f"The robust degrees of freedom are below {FEW_DF} for "
             f"{_checks.quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the "
@@ -148,11 +148,9 @@ def joint_test(
     alternative: Alternative = "two-sided",
 ) -> HypothesisTest:
     """Test rows @ beta = values in the same way."""
-    sandwich, q, gaps = (
-        _sandwich(analysis, cluster),
-        len(rows),
-        rows @ analysis.profile.beta - values,
-    )
+    sandwich = _sandwich(analysis, cluster)
+    q = len(rows)
+    gaps = rows @ analysis.profile.beta - values
     basis, triangle = np.linalg.qr((rows @ analysis.solution.root).T)
     gap = np.linalg.solve(triangle.T, gaps)
     _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)

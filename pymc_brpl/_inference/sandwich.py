@@ -62,7 +62,7 @@ class Sandwich:
 
     def is_blind(self, contrasts: Array) -> np.ndarray:
         """Mark the contrasts of unit length that rest on a cluster which leaves no residual."""
-        return np.linalg.norm(contrasts @ self._exact.T, axis=1) > 1e-5
+        return np.linalg.norm(contrasts @ self._exact.T, axis=1) > np.sqrt(_EXACT)
 
     def df(self, contrasts: Array) -> float:
         """Give the degrees of freedom of the Wishart with the covariance's total variance.
@@ -77,7 +77,9 @@ class Sandwich:
         )
         own -= h @ h.mT
         scale = np.linalg.inv(np.linalg.cholesky(own.sum(axis=0)))
-        return q * (q + 1) / (_spread(scale @ own @ scale.T) + _spread_between(scale @ h))
+        return (
+            q * (q + 1) / (_wishart_variance(scale @ own @ scale.T) + _variance_between(scale @ h))
+        )
 
 
 def _adjust(design: Array, values: Array) -> tuple[Array, Array]:
@@ -94,20 +96,20 @@ def _adjust(design: Array, values: Array) -> tuple[Array, Array]:
     return values[..., None] * (basis @ (inverse[..., None] * (basis.mT @ design))), right[exact]
 
 
-def _spread(b: Array) -> float:
-    """Sum tr(B²) + tr(B)² over matrices."""
+def _wishart_variance(b: Array) -> float:
+    """Sum tr(B²) + tr(B)² over matrices: the total variance of a Wishart with the scale B."""
     return float(np.sum(b * b.mT) + np.sum(np.trace(b, axis1=1, axis2=2) ** 2))
 
 
-def _spread_between(h: Array) -> float:
-    """Sum the spread of HⱼHₖ' over j ≠ k, in time linear in the clusters."""
+def _variance_between(h: Array) -> float:
+    """Give the same for HⱼHₖ' over j ≠ k, in time linear in the clusters."""
     # The pairs j = k are subtracted from the sum over all, which a large H would swamp.
     large = np.sum(h**2, axis=(1, 2)) > 10
     few, h = h[large], h[~large]
-    total = -_spread(h @ h.mT)
+    total = -_wishart_variance(h @ h.mT)
     for row in h.transpose(1, 0, 2):
         products = np.tensordot(row, h, (0, 0))
         total += float(np.sum(products * (products + products.T)))
     for j, each in enumerate(few):
-        total += 2 * (_spread(each @ h.mT) + _spread(each @ few[:j].mT))
+        total += 2 * (_wishart_variance(each @ h.mT) + _wishart_variance(each @ few[:j].mT))
     return total

@@ -39,7 +39,7 @@ from pymc_brpl._input.validation import (
     check_names,
     check_studies,
     to_variance,
-    uncertainty,
+    variance_or_se,
 )
 from pymc_brpl._studies.studies import Studies
 
@@ -66,7 +66,7 @@ def read_studies(
     if missing is not None:
         _checks.choice("missing", missing, ("raise", "drop"))
     tau2 = None if tau2 is None else _checks.tau2(tau2)
-    kind, spread = uncertainty(variance, se)
+    kind, uncertainty = variance_or_se(variance, se)
     if data is not None and not isinstance(effect, str) and not hasattr(data, "keys"):
         raise TypeError(
             "The second argument is data, a pandas DataFrame. Pass variances or standard errors "
@@ -76,7 +76,7 @@ def read_studies(
     if table is not None and len(table) == 0:
         _checks.enough_studies(0, 0)
     request = _request(effect, table, moderators, intercept)
-    source = _Source.of(request, table, kind, spread, labels)
+    source = _Source.of(request, table, kind, uncertainty, labels)
     cells = _Cells.of(request, source)
     keep = cells.complete(request, source, missing)
     keep, frame, designs, effects = _evaluate(request, source, cells, keep, intercept, missing)
@@ -89,7 +89,7 @@ def read_studies(
             slips.warn_of_twins(moderator_title(name), column.cat.categories)
     for encoding, design, _ in designs:
         _warn_of_booleans(request, encoding, design)
-    variances = to_variance(kind, source.spread.title, cells.spreads[keep], names)
+    variances = to_variance(kind, source.uncertainty.title, cells.uncertainties[keep], names)
     (encoding, design, coefficients), *designs = designs
     for written, (_, loadings, titles) in zip(request.written, designs, strict=True):
         if titles:
@@ -117,7 +117,7 @@ class _Source(NamedTuple):
 
     index: pd.Index | None  # type: ignore[assignment]  # hides tuple.index, which is not needed
     names: pd.Index
-    spread: Column
+    uncertainty: Column
     matrix: Covariance | None
     present: Mask  # the rows that are not wholly empty
 
@@ -128,13 +128,13 @@ class _Source(NamedTuple):
 
     @classmethod
     def of(
-        cls, request: _Request, table: pd.DataFrame | None, kind: str, spread: Any, labels: Any
+        cls, request: _Request, table: pd.DataFrame | None, kind: str, uncertainty: Any, labels: Any
     ) -> _Source:
-        matrix = Covariance.of(kind, spread) if is_matrix(spread) else None
+        matrix = Covariance.of(kind, uncertainty) if is_matrix(uncertainty) else None
         columns = [*request.effects.values(), *request.moderators.values()]
         columns += [
             *request.groupings.values(),
-            *([] if matrix else [_spread(kind, spread, table)]),
+            *([] if matrix else [_read_uncertainty(kind, uncertainty, table)]),
         ]
         whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
         given = None if labels is None else read_column("labels", labels, table)
@@ -167,7 +167,7 @@ class _Cells(NamedTuple):
     """The columns as numbers and categories, with a value or a gap in every row."""
 
     effects: dict[str, Array]
-    spreads: Array
+    uncertainties: Array
     moderators: dict[str, Any]
     groupings: dict[str, pd.Categorical]
 
@@ -176,7 +176,7 @@ class _Cells(NamedTuple):
         names, declared = source.names, request.declared
         return cls(
             {name: to_numbers(column, names) for name, column in request.effects.items()},
-            to_numbers(source.spread, names),
+            to_numbers(source.uncertainty, names),
             {n: clean_moderator(c, names, n in declared) for n, c in request.moderators.items()},
             {name: random_effects.read_labels(c) for name, c in request.groupings.items()},
         )
@@ -184,12 +184,14 @@ class _Cells(NamedTuple):
     def complete(self, request: _Request, source: _Source, missing: str | None) -> Mask:
         """Mark the rows that have all their values. Unless they may be dropped, refuse others."""
         gaps = {c.title: ~np.isfinite(self.effects[name]) for name, c in request.effects.items()}
-        gaps |= {source.spread.title: ~np.isfinite(self.spreads)} | moderator_gaps(self.moderators)
+        gaps |= {source.uncertainty.title: ~np.isfinite(self.uncertainties)} | moderator_gaps(
+            self.moderators
+        )
         gaps |= {request.groupings[name].title: c.isna() for name, c in self.groupings.items()}
         gaps = {title: gap & source.present for title, gap in gaps.items()}
         keep = source.present & ~incomplete_rows(gaps, source.names, missing)
         if missing == "drop":
-            keep &= self.spreads != 0
+            keep &= self.uncertainties != 0
             keep &= True if source.matrix is None else ~source.matrix.incomplete(keep)
         return keep
 
@@ -203,7 +205,7 @@ class _Cells(NamedTuple):
                     gone += (
                         f' That leaves "{name}" without {_checks.quoted(sorted(lost, key=str))}.'
                     )
-        exact = np.any(self.spreads[dropped] == 0)
+        exact = np.any(self.uncertainties[dropped] == 0)
         reason = "missing or infinite values" + ", or a variance of 0" * bool(exact)
         report_dropped(source.names[dropped], reason, gone)
 
@@ -259,7 +261,7 @@ def _warn_of_booleans(request: _Request, encoding: Encoding, design: Array) -> N
             )
 
 
-def _spread(kind: str, given: Any, table: pd.DataFrame | None) -> Column:
+def _read_uncertainty(kind: str, given: Any, table: pd.DataFrame | None) -> Column:
     column = read_column(kind, given, table)
     # A Series keeps its name when it is squared, so only the column itself can be judged by it.
     name = column.values.name

@@ -174,26 +174,15 @@ def _require_definite(block: Array, name: Any, rho: float | None) -> None:
     if least >= _SINGULAR:
         return
     if rho is None:
-        start, cause = (
-            "The",
-            (
-                "would be combinations of one another. "
-                "Check that no two have the same outcome or time"
-            ),
-        )
+        cause = "would be combinations of one another"
+        mend = "Check that no two have the same outcome or time"
     elif rho > 0:
-        start, cause = (
-            f"With rho={rho:g} the",
-            (
-                "would be copies of one another. "
-                "Use a rho below 1, or keep one effect for each cluster"
-            ),
-        )
+        cause = "would be copies of one another"
+        mend = "Use a rho below 1, or keep one effect for each cluster"
     else:
-        start, cause = (
-            f"With rho={rho:g} the",
-            (f"cannot all be so opposed. Use a rho above {-1 / (m - 1):.4g}"),
-        )
+        cause, mend = "cannot all be so opposed", f"Use a rho above {-1 / (m - 1):.4g}"
+    start = "The" if rho is None else f"With rho={rho:g} the"
     raise ValueError(
-        f'{start} covariance is not positive definite: the {m} effects of cluster "{name}" {cause}.'
+        f'{start} covariance is not positive definite: the {m} effects of cluster "{name}" '
+        f"{cause}. {mend}."
     )

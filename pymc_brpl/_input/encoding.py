@@ -31,6 +31,7 @@ from pymc_brpl._input.moderators import (
 )
 from pymc_brpl._studies.terms import INTERCEPT
 
+_SAME = 1e-9  # relative; two encodings of a row that differ by less agree
 _CATEGORY = re.compile(r"\bC\(\s*(`[^`]*`|\w+)\s*(?:,[^:]*)?\)")
 
 
@@ -153,7 +154,7 @@ class Encoding:
         extremes = np.unique([design.argmin(axis=0), design.argmax(axis=0)])
         for row in extremes if self.formula else ():
             (alone,), _ = side.evaluate(self.moderators.iloc[[row]].reset_index(drop=True), spec)
-            if not np.all(np.abs(alone - design[row]) <= 1e-9 * np.abs(design).max(axis=0)):
+            if not np.all(np.abs(alone - design[row]) <= _SAME * np.abs(design).max(axis=0)):
                 raise ValueError(
                     "The formula computes with all rows at once, as in x - x.mean(), so it cannot "
                     "be applied to new data. Use center(x) or scale(x), which remember their "

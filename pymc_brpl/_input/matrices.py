@@ -16,6 +16,9 @@ from pymc_brpl._input.columns import Column, as_array
 from pymc_brpl._studies import groups
 
 _ROUNDING = 1e-8  # of a correlation; an asymmetry or an eigenvalue below this is taken as 0
+_UNIT = 1e-6  # how far from 1 a file may leave the diagonal of a correlation matrix
+_SAME = 1e-9  # relative; variances that differ by less were copied from one column
+_INVOLVED = 1e-6  # an entry of an eigenvector that is more than rounding
 
 
 def is_matrix(values: Any) -> bool:
@@ -78,10 +81,10 @@ class Covariance:
         floats = table.select_dtypes("floating").items()
         columns = {name: values.to_numpy(float, na_value=np.nan) for name, values in floats}
         same = [
-            n for n, c in columns.items() if np.allclose(np.sort(c), np.sort(variance), 1e-9, 0)
+            n for n, c in columns.items() if np.allclose(np.sort(c), np.sort(variance), _SAME, 0)
         ]
-        if same and not any(np.allclose(columns[name], variance, 1e-9, 0) for name in same):
-            moved = ~np.isclose(columns[same[0]], variance, 1e-9, 0)
+        if same and not any(np.allclose(columns[name], variance, _SAME, 0) for name in same):
+            moved = ~np.isclose(columns[same[0]], variance, _SAME, 0)
             raise ValueError(
                 f'The diagonal of variance holds the values of the column "{same[0]}" in another '
                 f"order: they differ for {_checks.some_studies(labels[moved])}. {mend}."
@@ -112,7 +115,7 @@ def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(blocks)
         worst = values[:, 0].argmin()
-        rows = np.sort(bins[worst][np.abs(vectors[worst, :, 0]) > 1e-6])
+        rows = np.sort(bins[worst][np.abs(vectors[worst, :, 0]) > _INVOLVED])
         raise ValueError(
             f"{title} is not positive definite in the rows of "
             f"{_checks.some_studies(labels[rows], 6)}: their correlations are impossible together, "
@@ -146,7 +149,7 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
         )
     matrix = _numbers(title, given.iloc[places, places])
     matrix = _symmetric(title, matrix, np.ones(len(levels)), lambda i: f'"{levels[i]}"')
-    odd = np.abs(matrix.diagonal() - 1) > 1e-6
+    odd = np.abs(matrix.diagonal() - 1) > _UNIT
     if odd.any():
         raise ValueError(
             f"{title} must have 1 on its diagonal, but has {matrix.diagonal()[odd][0]:g} for "

@@ -15,23 +15,38 @@ from pymc_brpl._input.columns import Column, as_array, same_index, study_labels,
 _RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue", "pieces")
 
 
-def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr.DataArray]:
+def read_outcomes(effect: Any, kind: str, uncertainty: Any) -> tuple[xr.DataArray, xr.DataArray]:
     """Give the effects, and the variances or standard errors, whose dims are among the effects'.
 
     Numeric arrays are neither copied nor, if Dask backs them, computed.
     """
+    effect = _read_effects(effect)
+    study = "study" if "study" in effect.dims else effect.dims[-1]
+    _check_effects(effect, study)
+    _refuse_covariance(effect, study, kind, uncertainty)
+    if isinstance(uncertainty, xr.DataArray):
+        uncertainty = _as_labelled(kind, uncertainty)
+    else:
+        uncertainty = _by_position(effect, study, kind, uncertainty)
+    effect = _aligned(effect, study, kind, uncertainty).transpose(..., study)
+    uncertainty = uncertainty.transpose(*(dim for dim in effect.dims if dim in uncertainty.dims))
+    return _numeric("effect", effect), _numeric(kind, uncertainty)
+
+
+def _read_effects(effect: Any) -> xr.DataArray:
     if isinstance(effect, str):
         raise TypeError(
             "fit_many takes an array of effects from independent studies, and no formula. For "
             "random terms, call fit on each outcome."
         )
     effect = _as_labelled("effect", effect)
-    if not isinstance(effect, xr.DataArray):
-        others = [f"outcome_{axis}" for axis in range(effect.ndim - 1)]
-        effect = xr.DataArray(
-            effect, dims=[*(["outcome"] if effect.ndim == 2 else others), "study"]
-        )
-    study = "study" if "study" in effect.dims else effect.dims[-1]
+    if isinstance(effect, xr.DataArray):
+        return effect
+    others = [f"outcome_{axis}" for axis in range(effect.ndim - 1)]
+    return xr.DataArray(effect, dims=[*(["outcome"] if effect.ndim == 2 else others), "study"])
+
+
+def _check_effects(effect: xr.DataArray, study: Any) -> None:
     _checks.size(studies=effect.sizes[study])
     if effect.chunks is None and effect.size > _checks.MAX_OUTCOMES * effect.sizes[study]:
         raise ValueError(
@@ -44,57 +59,58 @@ def read_outcomes(effect: Any, kind: str, spread: Any) -> tuple[xr.DataArray, xr
                 f'effect has a dim or coordinate "{name}", as the result does. Rename it.'
             )
 
-    square = getattr(spread, "shape", None) == (effect.sizes[study],) * 2 != effect.shape
-    if square or sparse.issparse(spread):
+
+def _refuse_covariance(effect: xr.DataArray, study: Any, kind: str, given: Any) -> None:
+    square = getattr(given, "shape", None) == (effect.sizes[study],) * 2 != effect.shape
+    if square or sparse.issparse(given):
         raise ValueError(
             f"{kind} is a sparse or a square matrix, but fit_many is for independent studies, with "
             "a value for each study or each effect. For a covariance or random terms, call fit on "
             "each outcome."
         )
-    named = isinstance(spread, xr.DataArray)
-    by_study = isinstance(spread, pd.DataFrame) and "study" in (
-        spread.index.name,
-        spread.columns.name,
-    )
-    spread = _as_labelled(kind, spread)
-    if by_study and effect.ndim == 2 and spread.dims.index("study") != effect.dims.index(study):
-        spread = spread.T
-    if not named:  # paired by position
-        if spread.shape[-1] == 1 and spread.ndim == 2 and spread.shape != effect.shape:
-            spread = spread[:, 0]
-        elif spread.ndim > 1 and spread.shape != effect.shape and spread.size == spread.shape[-1]:
-            spread = spread[(0,) * (spread.ndim - 1)]
-        if spread.shape not in (effect.shape, (effect.sizes[study],)):
-            raise ValueError(
-                f"The lengths differ: {kind} has shape {spread.shape} and effect {effect.shape}, "
-                f"with {effect.sizes[study]} studies. Give one value for each study, or for each "
-                "effect."
-            )
-        dims = effect.dims if spread.ndim > 1 else (study,)
-        labels = (
-            [spread.indexes[dim] for dim in spread.dims] if isinstance(spread, xr.DataArray) else []
-        )
-        values = spread.data if labels else spread
-        coords = {dim: index.to_numpy() for dim, index in zip(dims, labels, strict=False)}
-        spread = xr.DataArray(values, coords, dims)
-    if study not in spread.dims or not set(spread.dims) <= set(effect.dims):
+
+
+def _by_position(effect: xr.DataArray, study: Any, kind: str, given: Any) -> xr.DataArray:
+    """Give the effects' dims to values that have none. A table keeps its labels."""
+    values, count = _as_labelled(kind, given), effect.sizes[study]
+    by_study = isinstance(given, pd.DataFrame) and "study" in (given.index.name, given.columns.name)
+    if by_study and effect.ndim == 2 and values.dims.index("study") != effect.dims.index(study):
+        values = values.T
+    if values.ndim > 1 and values.shape != effect.shape:  # a single column or row is a vector
+        if values.shape[1:] == (1,):
+            values = values[:, 0]
+        elif values.size == values.shape[-1]:
+            values = values[(0,) * (values.ndim - 1)]
+    if values.shape not in (effect.shape, (count,)):
         raise ValueError(
-            f'{kind} has the dims {spread.dims}. It must have "{study}", and only dims that effect '
+            f"The lengths differ: {kind} has shape {values.shape} and effect {effect.shape}, "
+            f"with {count} studies. Give one value for each study, or for each effect."
+        )
+    dims = effect.dims if values.ndim > 1 else (study,)
+    if not isinstance(values, xr.DataArray):
+        return xr.DataArray(values, dims=dims)
+    labels = [values.indexes[dim].to_numpy() for dim in values.dims]
+    return xr.DataArray(values.data, dict(zip(dims, labels, strict=True)), dims)
+
+
+def _aligned(effect: xr.DataArray, study: Any, kind: str, given: xr.DataArray) -> xr.DataArray:
+    """Require equal lengths and labels, and give the effects with any labels that they lacked."""
+    if study not in given.dims or not set(given.dims) <= set(effect.dims):
+        raise ValueError(
+            f'{kind} has the dims {given.dims}. It must have "{study}", and only dims that effect '
             f"has: {effect.dims}."
         )
-    for dim in spread.dims:
-        if spread.sizes[dim] != effect.sizes[dim]:
+    for dim in given.dims:
+        if given.sizes[dim] != effect.sizes[dim]:
             raise ValueError(
                 f'The lengths differ along "{dim}": {effect.sizes[dim]} for effect and '
-                f"{spread.sizes[dim]} for {kind}."
+                f"{given.sizes[dim]} for {kind}."
             )
-        if dim in spread.indexes and dim in effect.indexes:
-            same_index("effect", effect.indexes[dim], kind, spread.indexes[dim])
-        elif dim in spread.indexes:
-            effect = effect.assign_coords({dim: spread[dim]})
-    effect = effect.transpose(..., study)
-    spread = spread.transpose(*(dim for dim in effect.dims if dim in spread.dims))
-    return _numeric("effect", effect), _numeric(kind, spread)
+        if dim in given.indexes and dim in effect.indexes:
+            same_index("effect", effect.indexes[dim], kind, given.indexes[dim])
+        elif dim in given.indexes:
+            effect = effect.assign_coords({dim: given[dim]})
+    return effect
 
 
 def _as_labelled(title: str, values: Any) -> Any:

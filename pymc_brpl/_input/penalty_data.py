@@ -24,6 +24,9 @@ from pymc_brpl._input.moderators import clean_moderator, split_moderators
 from pymc_brpl._input.validation import check_design, check_names, to_variance
 from pymc_brpl._studies.collinearity import unidentified
 
+# What rounding may leave in a component, beside its largest entry or eigenvalue.
+_ASYMMETRY, _NEGATIVE = 1e-10, 1e-8
+
 
 def is_square(variance: Any) -> bool:
     """Say whether `variance` is a covariance matrix, as an array or a tensor."""
@@ -70,9 +73,8 @@ def read_components(theta: Any, variance: Any, design: Any, components: Any) -> 
     ]
     rows = design.type.shape[0] or len(matrices[0])
     for a, each in enumerate(matrices):
-        if each.shape != (rows, rows) or not np.allclose(
-            each, each.T, atol=1e-10 * np.abs(each).max()
-        ):
+        room = _ASYMMETRY * np.abs(each).max()
+        if each.shape != (rows, rows) or not np.allclose(each, each.T, atol=room):
             raise ValueError(
                 f"components[{a}] must be a finite symmetric matrix with a row for each of the "
                 f"{rows} studies. Its shape is {each.shape}."
@@ -90,13 +92,8 @@ def read_components(theta: Any, variance: Any, design: Any, components: Any) -> 
             "combination of the others. Remove one."
         )
     values = np.linalg.eigvalsh(stack)
-    return (
-        theta,
-        known,
-        _tensor(stack),
-        design,
-        float(np.mean(values[:, 0] > -1e-8 * values[:, -1])),
-    )
+    is_variance = values[:, 0] > -_NEGATIVE * values[:, -1]
+    return theta, known, _tensor(stack), design, float(is_variance.mean())
 
 
 def _tensor(values: Any) -> Any:

@@ -22,6 +22,7 @@ from pymc_brpl._input.columns import (
 )
 from pymc_brpl._input.slips import warn_of_totals
 
+_WHOLE = 1e-6  # how far from a whole number a spreadsheet's arithmetic may leave a count
 _ORDER = "Check the order of the arguments."
 
 
@@ -106,7 +107,7 @@ class Rows:
 
 
 def _whole(values: Array) -> Mask:
-    return np.abs(values - np.round(values)) < 1e-6
+    return np.abs(values - np.round(values)) < _WHOLE
 
 
 def _snap(values: Array) -> Array:

@@ -22,6 +22,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[\d²]+")
 _ERRORS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "errors", "sd", "sigma"}
 _VARIANCES = {"v", "vi", "var", "vari", "variance", "variances"}
 _POWERS = {"2", "²", "sq", "sqr", "square", "squared", "sqrt", "root"}
+_LARGEST_COUNT = 1e12  # sums of smaller ones are exact
 MOST_SUMMED = 10_000  # a published table is far shorter
 
 
@@ -43,7 +44,9 @@ def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True
 
 def _sums(counts: Array) -> set[int]:
     """Find rows that add up a run of their neighbours, or all others, beyond what chance would."""
-    counts = counts[:, np.all((counts >= 0) & (counts < 1e12) & (counts % 1 == 0), axis=0)]
+    counts = counts[
+        :, np.all((counts >= 0) & (counts < _LARGEST_COUNT) & (counts % 1 == 0), axis=0)
+    ]
     if counts.shape[1] < 2:
         return set()
     k, each = len(counts), np.arange(len(counts))

@@ -16,7 +16,7 @@ from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.studies import Studies
 
 
-def uncertainty(variance: Any, se: Any) -> tuple[str, Any]:
+def variance_or_se(variance: Any, se: Any) -> tuple[str, Any]:
     """Say which of `variance` and `se` was given, and give it."""
     if (variance is None) == (se is None):
         raise TypeError(

@@ -23,6 +23,8 @@ from pymc_brpl._kernel.workspace import (
     Work,
 )
 
+_BOUNDARY = 1e-10  # a smaller u is 0, to within the error of the polynomials
+
 
 def fit_rows(
     effect: Array,
@@ -63,7 +65,7 @@ def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Arra
     while not fill(work, k, panels - 1, request, own, unit) and panels < PANELS:
         panels += 1
     u, maximum, peaks = maximise(work, panels, SERIES, PROFILE, 0.0, 0.0, 1.0)
-    u = u if u > 1e-10 else 0.0
+    u = u if u > _BOUNDARY else 0.0
     out[0], out[1] = unit * math.expm1(u), 0.0
     row, weights = interpolator(work, panels, u)
     for j in range(p):

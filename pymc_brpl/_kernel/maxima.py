@@ -18,6 +18,8 @@ SERIES, HELD, LIMIT = map(lanes.variable, range(3))
 
 STRIDE = WIDTH - 1  # neighbouring panels share a node
 _FIRST = lanes.variable(0)
+_STEEP = 1e150  # large, but finite when squared
+_FINE, _CUBIC = 0.004, 2e-6  # with a step and a cubic term below these, the cubic is exact enough
 _LANE = np.arange(float(WIDTH))
 _TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(NODES, WIDTH - 1)).T)
 _BARYCENTRIC = (-1) ** _LANE * np.where(np.abs(NODES) == 1, 0.5, 1)
@@ -31,7 +33,7 @@ def _target(kind: int, profile: Any, estimate: Any, variance: Any, a: float, b: 
         return profile - (estimate - a) * (estimate - a) * 0.5 / variance
     # Below the floor, the huge negative values still rise towards where the profile is highest.
     room = (profile - b) * 2.0
-    return lanes.unless_negative(room * 1e150, estimate * a + lanes.sqrt(variance * room))
+    return lanes.unless_negative(room * _STEEP, estimate * a + lanes.sqrt(variance * room))
 
 
 @inlined
@@ -121,11 +123,11 @@ def _polish(
         best = lanes.argmax(values)
         left, right = max(best - 1, 0), min(best + 1, STRIDE)
         low, high = start + left * step, start + right * step
-        if step > 0.004:
+        if step > _FINE:
             continue
         i = min(max(best, 1), STRIDE - 2)
         cubic = (y[at + i + 2] - y[at + i - 1] + 3 * (y[at + i] - y[at + i + 1])) * (1 / 6)
-        if abs(cubic) < 2e-6 * scale:
+        if abs(cubic) < _CUBIC * scale:
             square = (y[at + i + 1] + y[at + i - 1]) / 2 - y[at + i]
             slope = (y[at + i + 1] - y[at + i - 1]) / 2 - cubic
             t = float(best - i)
@@ -142,5 +144,5 @@ def _polish(
 def interpolator(work: Work, panels: int, u: float) -> tuple[int, Any]:
     """Give a panel's first row and weights w such that a series at u is total(w * its row)."""
     panel = min(int(u / 2), panels - 1)
-    weights = get(_BARYCENTRIC, 0) / (u - (2 * panel + 1) - get(NODES, 0) + 1e-150)
+    weights = get(_BARYCENTRIC, 0) / (u - (2 * panel + 1) - get(NODES, 0) + 1 / _STEEP)
     return panel * (COEFFICIENTS + 2 * len(work.origin)), weights * (1 / lanes.total(weights))

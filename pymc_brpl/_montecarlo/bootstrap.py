@@ -27,10 +27,8 @@ def _by_kernel(
 ) -> Statistics:
     studies = analysis.studies
     order = [j for j in range(analysis.p) if j not in null.positions] + null.positions
-    design, effect = (
-        _kernel.share(studies.design[:, order]),
-        block.effects(studies.variance + natural),
-    )
+    design = _kernel.share(studies.design[:, order])
+    effect = block.effects(studies.variance + natural)
     held = len(null.positions)
     fits = _kernel.fit_block(
         effect, studies.variance, design, analysis.penalty, joint=held, tau2=null.tau2

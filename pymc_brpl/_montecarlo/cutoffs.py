@@ -16,6 +16,7 @@ from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 
 # A two-sided tail probability P is held as the normal score z, where P = 2Φ(-z).
 _SCORES = np.linspace(0, -special.ndtri(SMALLEST / 2), 116)
+_LEAST_GAP = 1e-100  # between two quantiles, to keep a division finite
 _DRAWS = 2**14  # or twice as many, where the residuals' direction matters much
 _BLOCK = 250_000  # the most effects that a thread holds at a time
 
@@ -42,7 +43,7 @@ class Cutoffs(NamedTuple):
         rows, each = self._between(self.roots, u), np.arange(len(u))
         column = np.sum(rows[:, 1:-1] < root[:, None], axis=1)
         low, high = rows[each, column], rows[each, column + 1]
-        return _SCORES[1] * (column + (root - low) / np.maximum(high - low, 1e-100))
+        return _SCORES[1] * (column + (root - low) / np.maximum(high - low, _LEAST_GAP))
 
     def error(self, u: float, score: float) -> float:
         """Give the standard error of the tail probability at a score."""

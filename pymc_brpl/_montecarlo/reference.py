@@ -15,6 +15,7 @@ from pymc_brpl import _kernel
 from pymc_brpl._checks import Array, Penalty
 
 SMALLEST = 1e-8  # the least tail probability that is resolved
+_JITTER = 1e-3  # parts equal variances by far more than rounding does
 
 
 class Reference:
@@ -56,7 +57,7 @@ def _contrasts(variance: Array, columns: Array) -> Array:
     basis = np.linalg.qr(columns, mode="complete").Q[:, p:]
     # Ties and signs are settled by irregular numbers, since rounding would settle them by units.
     irregular = np.sin(np.arange(1.0, k + 1) ** 2)
-    sd = np.sqrt(variance) * (1 + 1e-3 * irregular)
+    sd = np.sqrt(variance) * (1 + _JITTER * irregular)
     contrasts = basis @ np.linalg.svd(basis * sd[:, None], full_matrices=False).Vh[::-1].T
     return contrasts * np.copysign(1, irregular @ contrasts)
 

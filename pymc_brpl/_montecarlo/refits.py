@@ -12,7 +12,7 @@ from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._search.multistart import ENOUGH, EXACT, Search
+from pymc_brpl._search.multistart import ENOUGH, EXACT, Multistart
 from pymc_brpl._search.objective import Objective
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
@@ -36,7 +36,7 @@ class Refits:
         studies, layout = analysis.studies, analysis.layout
         likelihood = Multilevel(studies, penalty, layout).with_outcomes(effects)
         theta, self._each = layout.theta(truth), np.arange(len(effects))
-        self._search = search = Search(
+        self._search = search = Multistart(
             Atlas(studies, Objective(likelihood, studies.parameters), theta)
         )
         self._origin, whole = likelihood.squares.origin, search.unrestricted(self._each)

@@ -23,6 +23,11 @@ from pymc_brpl._studies.parameters import (
 )
 from pymc_brpl._studies.terms import Term, rows_own
 
+_VANISHED = 2.0**-400  # what is left of a TINY variance
+_CONSTANT = 1e-12  # the relative range of a loading that is the same in every row
+_AGREEMENT = 1e-9  # the relative error of Σw
+_ORDINARY = 1e-3, 0.7, 30.0  # variances near which a softplus or an added constant shows
+
 
 class Structure(NamedTuple):
     """Σ = known + the terms' covariance."""
@@ -48,18 +53,38 @@ def read_structure(
     coordinates: Coordinates, form: Form, parameters: list[Parameter]
 ) -> Structure | None:
     """Give the structure that these parameters would have; None if they plainly have none."""
+    known = form.noise(_only(parameters, [], 1.0))
+    own, terms = _in_noise(form, parameters, known)
+    effects = _in_effects(coordinates, form, parameters, own.shape)
+    if effects is None:
+        return None
+    own, terms = own + effects.own, sorted(terms + effects.terms, key=lambda t: t.positions[0, 0])
+    if not (np.isfinite(own).all() and own.min() >= 0):
+        return None
+    parameters = list(parameters)
+    elsewhere = [*correlated_sets(parameters), *(term.positions for term in terms)]
+    for a in np.flatnonzero(own.any(axis=1)).tolist():
+        parameter, loading = parameters[a], own[a]
+        is_constant = np.ptp(loading) <= _CONSTANT * loading.max()
+        if is_constant and isinstance(parameter, Scale) and not any(a in e for e in elsewhere):
+            # A constant belongs to the scale, so that the natural value is the rows' variance.
+            parameters[a], loading = replace(parameter, factor=float(f"{loading[0]:.13g}")), 1.0
+        terms.append(rows_own(a, loading))
+    return Structure(_clean(known), tuple(terms), tuple(parameters), effects.grouping)
+
+
+def _only(parameters: list[Parameter], chosen: Any, size: float, correlation: float = 0.0) -> Array:
+    """Give own values at which the chosen variances have a size, and the others vanish."""
+    variances = np.where(np.isin(np.arange(len(parameters)), chosen), size, TINY)
+    return values(parameters, variances, correlation)
+
+
+def _in_noise(form: Form, parameters: list[Parameter], known: Any) -> tuple[Array, list[Term]]:
+    """Give each parameter's Zₐ in the likelihood's own covariance: as a diagonal, or as a term."""
     count, pairs = len(parameters), correlations(parameters)
-
-    def only(chosen: Any, size: float, correlation: float = 0.0) -> Array:
-        return values(
-            parameters, np.where(np.isin(np.arange(count), chosen), size, TINY), correlation
-        )
-
-    known = form.noise(only([], 1.0))
-    rows = known.shape[0]
-    own, terms, grouping, apart = np.zeros((count, rows)), [], set(), set()
+    own, terms = np.zeros((count, known.shape[0])), []
     for a, parameter in enumerate(parameters):
-        point = only(pairs.get(a, a), HUGE)
+        point = _only(parameters, pairs.get(a, a), HUGE)
         if a in pairs:
             moved = np.where(np.arange(count) == a, parameter.own(0.5), point)
             matrix = _clean((form.noise(moved) - form.noise(point)) / (0.5 * HUGE))
@@ -69,47 +94,48 @@ def read_structure(
             terms.append(Term(parameter.name, np.ones((1, 1)), np.array([[a]]), None, matrix))
         else:
             own[a] = matrix.diagonal()
-    sets = correlated_sets(parameters)
-    alone = [a for a in range(count) if not any(a in each for each in sets)]
-    parts = [coordinates.places[node] for node in coordinates.roles.effects]
-    for positions in [*(np.array([[a]]) for a in alone), *sets] if parts else []:
+    return own, terms
+
+
+class _Effects(NamedTuple):
+    """What the random effects add to the covariance."""
+
+    own: Array  # by parameter and row, from effects that reach one row each
+    terms: list[Term]
+    grouping: set[Any]  # as in `Structure`
+
+
+def _in_effects(
+    coordinates: Coordinates, form: Form, parameters: list[Parameter], shape: tuple[int, ...]
+) -> _Effects | None:
+    """Read the loadings of each variance that stands alone, and of each correlated set."""
+    nodes, sets = coordinates.roles.effects, correlated_sets(parameters)
+    alone = [np.array([[a]]) for a in range(len(parameters)) if not any(a in each for each in sets)]
+    parts = [coordinates.places[node] for node in nodes]
+    own, terms, grouping, apart = np.zeros(shape), [], set(), set()
+    for positions in [*alone, *sets] if nodes else []:
         # With every correlation at 1, all of a level's effects follow the same element of z.
-        loadings = [form.loadings(only(a, 1.0, 1.0), parts) for a in positions.diagonal()]
+        loadings = [form.loadings(_only(parameters, a, 1, 1), parts) for a in positions.diagonal()]
         used: Any = sum(abs(each) for each in loadings)
         shared = []
-        for node, part in zip(coordinates.roles.effects, parts, strict=True):
-            if len(loadings) == 1 and np.bincount(used[:, part].indices, minlength=1).max() <= 1:
-                own[positions[0, 0]] += used[:, part].power(2).sum(axis=1)
-                apart.update([node] if used[:, part].nnz else [])
-            elif used[:, part].nnz:
+        for node, columns in zip(nodes, (used[:, part] for part in parts), strict=True):
+            if not columns.nnz:
+                continue
+            if len(loadings) == 1 and np.bincount(columns.indices).max() == 1:
+                own[positions[0, 0]] += columns.power(2).sum(axis=1)
+                apart.add(node)
+            else:
                 shared.append(node)
-        grouping.update(shared)
-        made = _shared_terms(coordinates, shared, loadings, positions)
-        if made is None:
+        if (made := _shared_terms(coordinates, shared, loadings, positions)) is None:
             return None
         terms += made
-    if not (np.isfinite(own).all() and own.min() >= 0):
-        return None
-    terms.sort(key=lambda term: term.positions[0, 0])
-    parameters = list(parameters)
-    for a in np.flatnonzero(own.any(axis=1)).tolist():
-        parameter, loading = parameters[a], own[a]
-        elsewhere = any(a in each for each in [*sets, *(term.positions for term in terms)])
-        if (
-            np.ptp(loading) <= 1e-12 * loading.max()
-            and isinstance(parameter, Scale)
-            and not elsewhere
-        ):
-            # A constant belongs to the scale, so that the natural value is the rows' variance.
-            parameters[a], loading = replace(parameter, factor=float(f"{loading[0]:.13g}")), 1.0
-        terms.append(rows_own(a, loading))
-    grouping.update(set(coordinates.roles.effects) - apart)
-    return Structure(_clean(known), tuple(terms), tuple(parameters), grouping)
+        grouping.update(shared)
+    return _Effects(own, terms, grouping | (set(nodes) - apart))
 
 
 def _clean(matrix: Any) -> Any:
     matrix = sparse.csr_array(matrix, copy=True)
-    matrix.data[np.abs(matrix.data) < 2.0**-400] = 0
+    matrix.data[np.abs(matrix.data) < _VANISHED] = 0
     matrix.eliminate_zeros()
     return matrix
 
@@ -161,14 +187,14 @@ def agrees(structure: Structure, form: Form) -> bool:
     random, parameters = np.random.default_rng(0), structure.parameters
     points = probes(structure, np.linspace(-6, 6, 9), random)
     is_scale = np.array([isinstance(parameter, Scale) for parameter in parameters])
-    points += [np.where(is_scale, variance, points[0]) for variance in (1e-3, 0.7, 30.0)]
+    points += [np.where(is_scale, variance, points[0]) for variance in _ORDINARY]
     w = random.uniform(1, 2, structure.known.shape[0])
     for natural in points:
         theta = to_linear(parameters, natural)
         with np.errstate(all="ignore"):
             actual = form.covariance_times(to_own(parameters, natural), w)
         added = sum(term.own_variance(theta[term.positions]) for term in structure.terms)
-        room = 1e-9 * (np.abs(actual) + (structure.known.diagonal() + added) * w)
+        room = _AGREEMENT * (np.abs(actual) + (structure.known.diagonal() + added) * w)
         if not np.all(np.abs(structure.times(theta, w) - actual) <= room):
             return False
     return True

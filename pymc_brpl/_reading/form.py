@@ -28,6 +28,7 @@ from pymc_brpl._reading.roles import Roles
 # So large that any known part of the mean vanishes beside it. It never enters a graph.
 STEP = 2.0**200
 _NEGLIGIBLE = 2.0**-300
+_EXACT = 1e-12  # relative; the error of one product
 
 
 def slices(sizes: Sequence[int]) -> list[slice]:
@@ -120,16 +121,16 @@ class Form:
         return Compiled(self.inputs, self.observed.noise)
 
     @functools.cached_property
-    def pull(self) -> tuple[Any, Any]:
-        """A vector w, and A'w, where A is the derivative of the mean in z."""
+    def vjp(self) -> tuple[Any, Any]:
+        """The vector–Jacobian product: a vector w, and A'w, where A is the mean's Jacobian in z."""
         with building():
             w = pt.dvector("w")
             total = (self.observed.mean * w).sum()
             return w, pytensor.grad(total, self.inputs[2], disconnected_inputs="ignore")
 
     @functools.cached_property
-    def _pull(self) -> Compiled:
-        return Compiled([*self.inputs, self.pull[0]], [self.pull[1]])
+    def _vjp(self) -> Compiled:
+        return Compiled([*self.inputs, self.vjp[0]], [self.vjp[1]])
 
     def arguments(
         self, own: Array, beta: Array | None = None, z: Array | None = None
@@ -158,16 +159,18 @@ class Form:
                 [np.prod(part.shape[:2]) for part in self._noise(*self.arguments(own))]
             )
 
-    def pulled(self, own: Array, w: Array) -> Array:
+    def transposed_loadings(self, own: Array, w: Array) -> Array:
         """Evaluate A'w."""
         with evaluating():
-            return self._pull(*self.arguments(own), w)[0]
+            return self._vjp(*self.arguments(own), w)[0]
 
     def covariance_times(self, own: Array, w: Array) -> Array:
         """Give Σw, with the random effects integrated out."""
         product = self.noise(own) @ w
         if self.sizes[2]:
-            product += (self.mean(own, z=STEP * self.pulled(own, w)) - self.mean(own)) / STEP
+            product += (
+                self.mean(own, z=STEP * self.transposed_loadings(own, w)) - self.mean(own)
+            ) / STEP
         return product
 
     def loadings(self, own: Array, parts: Sequence[slice]) -> Any:
@@ -195,12 +198,10 @@ def jacobian(function: Callable[[Array], Array], parts: Sequence[slice]) -> Any:
         probe = np.random.default_rng(0).uniform(1, 2, len(places))
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(change(places, np.arange(len(places)))[rows] / values[rows])
-            at, expected = (
-                np.round(ratios).clip(0, len(places) - 1).astype(int),
-                np.zeros(len(values)),
-            )
+            at = np.round(ratios).clip(0, len(places) - 1).astype(int)
+            expected = np.zeros(len(values))
         expected[rows] = values[rows] * probe[at]
-        if np.allclose(change(places, probe), expected, rtol=1e-12, atol=0, equal_nan=True):
+        if np.allclose(change(places, probe), expected, rtol=_EXACT, atol=0, equal_nan=True):
             return [(rows, places[at], values[rows])]
         halves = np.array_split(places, 2 if len(places) > 8 else len(places))
         return [entry for half in halves for entry in entries(half)]

@@ -18,6 +18,9 @@ from pymc_brpl._studies.parameters import to_own
 from pymc_brpl.penalties import MARKS
 
 POTENTIAL = "brpl_penalty"
+# The powers of ten of the variances at which a penalty is tested, and the error that it may have.
+# One that is written on the user's own basis for shared effects has more rounding error.
+_SIMPLE_TEST, _MULTILEVEL_TEST = (np.linspace(-6, 3, 10), 1e-6), (np.linspace(-2, 2, 5), 1e-3)
 
 
 class Potentials(NamedTuple):
@@ -78,17 +81,15 @@ def _is_copy(variable: Any, original: Any) -> bool:
 
 def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     """Test a penalty against the likelihood: it may have been given another design, or tau."""
-    studies, coordinates, parameters = (
-        reading.studies,
-        reading.coordinates,
-        reading.studies.parameters,
-    )
+    studies = reading.studies
+    coordinates = reading.coordinates
+    parameters = reading.studies.parameters
     if penalty == "none" or not parameters:
         return True
     (mark,) = reading.graph.lower([mark])
     if set(reading.graph.reads(mark)) - set(reading.roles.dispersions):
         return False
-    decades = np.linspace(-6, 3, 10) if studies.is_simple else np.linspace(-2, 2, 5)
+    decades, room = _SIMPLE_TEST if studies.is_simple else _MULTILEVEL_TEST
     points = probes(reading.structure, decades, np.random.default_rng(0))
     try:
         compiled = Compiled(coordinates.inputs, coordinates.freeze([mark]))
@@ -104,5 +105,4 @@ def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
         ) from None
     function = penalty_function(studies, penalty)
     expected = [function(to_own(parameters, point))[0] for point in points]
-    # A Potential on the user's own basis for the effects has more rounding error.
-    return bool(np.ptp(np.subtract(actual, expected)) < (1e-6 if studies.is_simple else 1e-3))
+    return bool(np.ptp(np.subtract(actual, expected)) < room)

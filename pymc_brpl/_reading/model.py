@@ -25,15 +25,19 @@ from pymc_brpl._input.validation import check_studies, to_variance
 from pymc_brpl._reading import blame, covariance, scales
 from pymc_brpl._reading.covariance import Structure
 from pymc_brpl._reading.families import Lkj, standard_part
-from pymc_brpl._reading.form import STEP, Coordinates, Form, is_contrast
+from pymc_brpl._reading.form import Coordinates, Form, is_contrast
 from pymc_brpl._reading.graph import Graph, evaluating
+from pymc_brpl._reading.mean import read_mean
 from pymc_brpl._reading.observed import Observed, read_observed, row_labels
-from pymc_brpl._reading.roles import NONLINEAR, Roles, assign_roles
+from pymc_brpl._reading.roles import Roles, assign_roles
 from pymc_brpl._reading.unseen import seen_elements, unseen_names
 from pymc_brpl._studies.collinearity import redundant_columns
 from pymc_brpl._studies.studies import Studies
 
 _ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
+# In the test of the logp: its least variances, over the known ones; the likelihood's relative
+# error; and the error in each effect's density, which loses digits to its location.
+_LEAST_MULTIPLE, _OF_LIKELIHOOD, _OF_EFFECT = 1e-6, 1e-7, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +83,7 @@ def read_model(model: Any) -> Reading:
     _checks.size(coefficients=p)
 
     start = _start(coordinates)
-    offset, design = _linear(coordinates, form, start, labels)
+    offset, design = read_mean(coordinates, form, start, labels)
     names = [
         name
         for node in roles.coefficients
@@ -181,64 +185,6 @@ def _start(coordinates: Coordinates) -> Array:
     return np.concatenate([[], *parts])
 
 
-def _linear(
-    coordinates: Coordinates, form: Form, start: Array, labels: pd.Index
-) -> tuple[Array, Array]:
-    """Find the offset and the design, and test them at points of many sizes."""
-    (p, _, m), random = form.sizes, np.random.default_rng(0)
-    offset = form.mean(start)
-    with np.errstate(all="ignore"):
-        design = np.column_stack(
-            [(form.mean(start, step) - offset) / STEP for step in np.eye(p) * STEP]
-        )
-    if 0 < np.isnan(offset).sum() < len(offset):
-        incomplete_rows({"A moderator in the mean": np.isnan(offset)}, labels, None)
-
-    def holds(own: Array, beta: Array, z: Array | None = None, added: Any = 0.0) -> bool:
-        with np.errstate(all="ignore"):
-            error = np.abs(form.mean(own, beta, z) - offset - design @ beta - added)
-            room = 1e-10 * (np.abs(offset) + np.abs(design) @ np.abs(beta) + np.abs(added).max())
-        return bool(np.isfinite(room).all() and np.all(error <= room))
-
-    def is_linear(beta: Array, z: Array) -> bool:
-        with np.errstate(all="ignore"):
-            along = (form.mean(start, z=STEP * z) - offset) / STEP
-        sizes = np.outer(10.0 ** np.arange(-12, 13, 3), [1, -1]).ravel()
-        return all(holds(start, size * beta, size * z, size * along) for size in sizes)
-
-    beta, z = random.normal(size=p), random.normal(size=m)
-    if not is_linear(beta, z):
-        raise ValueError(NONLINEAR.format(_nonlinear(coordinates, form, start, beta, z)))
-    for each in coordinates.dispersions:
-        moved = start.copy()
-        moved[coordinates.places[each.node]] *= 0.6
-        if not holds(moved, random.normal(size=p)):
-            raise ValueError(
-                f'"{each.node.name}" is in both the mean and the variance, which the method needs '
-                "separate. If it scales random effects, give those the mean 0; if not, the mean is "
-                "nonlinear in it."
-            )
-    return offset, design
-
-
-def _nonlinear(coordinates: Coordinates, form: Form, start: Array, beta: Array, z: Array) -> str:
-    """Name the variables along which, each by itself, the mean is no straight line."""
-    roles, names = coordinates.roles, []
-    for node in [*roles.coefficients, *roles.effects]:
-        steps = [0 * beta, 0 * z]
-        which, place = int(node in roles.effects), coordinates.places[node]
-        steps[which][place] = (beta, z)[which][place]
-        with np.errstate(all="ignore"):
-            for size in 1e-3, 1.0, 1e3, 1e12:
-                line = [
-                    form.mean(start, k * size * steps[0], k * size * steps[1])
-                    for k in (-1, 0, 1, 2)
-                ]
-                if not np.all(np.abs(np.diff(line, 2, axis=0)) <= 1e-9 * np.abs(line).max(axis=0)):
-                    names.append(node.name)
-    return _checks.quoted(dict.fromkeys(names)) or "its free variables together (or not finite)"
-
-
 def _structure(coordinates: Coordinates, form: Form, start: Array, labels: pd.Index) -> Structure:
     if not len(start):
         raise ValueError(
@@ -326,8 +272,10 @@ def _require_own_logp(
             [node.logp(values) for node, values in zip(graph.observed, data, strict=True)]
         )
         compiled = Compiled(form.inputs, coordinates.freeze([likelihood, pt.sum([0.0, *gaps])]))
-    spread = max(float(np.var(effect)) / (structure.known.diagonal().max() or 1.0), 1e-6)
-    own = scales.values(structure.parameters, structure.typical() * spread, 0.1)
+    multiple = max(
+        float(np.var(effect)) / (structure.known.diagonal().max() or 1.0), _LEAST_MULTIPLE
+    )
+    own = scales.values(structure.parameters, structure.typical() * multiple, 0.1)
     noise, found = form.noise(own), []
     for _ in range(3):
         beta, z = (random.normal(size=size) for size in form.sizes[::2])
@@ -339,7 +287,8 @@ def _require_own_logp(
             actual, gap = compiled(beta, own, z)
         found.append([actual + residual @ solved / 2, gap, abs(actual) + 1])
     first, second, size = np.transpose(found)
-    if not (np.ptp(first) <= 1e-7 * size.max() and np.ptp(second) <= 1e-4 * (1 + form.sizes[2])):
+    likelihood_agrees = np.ptp(first) <= _OF_LIKELIHOOD * size.max()
+    if not (likelihood_agrees and np.ptp(second) <= _OF_EFFECT * (1 + form.sizes[2])):
         raise ValueError(
             "The model's logp is not that of the linear Gaussian model that its graph seems to "
             "be, or is not finite. Check its data and its standard deviations."

@@ -178,10 +178,8 @@ def _stays_alone(reading: Reading, node: Node) -> bool:
     if node in reading.structure.grouping:
         return False
     z = reading.roles.standard[node]
-    means, reached = (
-        reading.roles.expand([each.arguments[0] for each in reading.graph.observed]),
-        {z},
-    )
+    means = reading.roles.expand([each.arguments[0] for each in reading.graph.observed])
+    reached = {z}
     for step in _internals.toposort(means):
         if reached.intersection(step.inputs):
             reached.update(step.outputs)

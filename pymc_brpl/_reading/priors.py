@@ -24,6 +24,7 @@ from pymc_brpl._reading.observed import random_data
 from pymc_brpl._studies.parameters import Parameter, Scale, to_own
 
 WITHOUT = "find_map(priors=False) leaves them out, and gives the paper's estimates."
+_MULTIPLES = np.geomspace(1e-3, 1e3, 49)  # of a scale, at which its two signs are compared
 _LOG_CONCAVE = {"Flat", "HalfFlat", "Uniform", "Normal", "HalfNormal", "TruncatedNormal"}
 _LOG_CONCAVE |= {"Laplace", "Exponential", "Logistic"}
 
@@ -44,9 +45,7 @@ class Priors:
     centres: Array  # (m, p): where the priors have modes, to start searches from
     is_concave: bool  # whether `on_coefficients` is sure to be
     holds_penalty: bool  # whether the penalty is in these expressions too
-    unresolved: Any = (
-        None  # changes in the coefficients that leave both mean and priors as they are
-    )
+    unresolved: Any = None  # changes in the coefficients that move neither mean nor priors
 
     def _own(self, parameters: Sequence[Parameter], natural: Array) -> Array:
         return np.clip(to_own(parameters, natural), *self.bounds)
@@ -190,9 +189,7 @@ def _refuse_negative(reading: Reading, priors: Compiled, middle: Array, beta: Ar
     for a, parameter in enumerate(reading.studies.parameters):
         if isinstance(parameter, Scale) and not parameter.logarithm and parameter.power % 2 == 0:
             typical = float(parameter.own(reading.structure.typical()[a]))
-            sizes = np.outer(
-                [abs(middle[a]) or typical, typical], np.geomspace(1e-3, 1e3, 49)
-            ).ravel()
+            sizes = np.outer([abs(middle[a]) or typical, typical], _MULTIPLES).ravel()
             points = np.tile(middle, (2, len(sizes), 1))
             points[..., a] = sizes, -sizes
             (values,) = priors(points.reshape(-1, len(middle)), beta)
@@ -238,19 +235,10 @@ def _support(reading: Reading, node: Node) -> tuple[Array, Array]:
     for transform in reversed(chain):
         ends = [transform.backward(end, *rv.owner.inputs) for end in ends]
     limits: list[Any] = [np.sort(_evaluate(reading, graph.lower(ends)), axis=0)] if chain else []
-
-    limits.append(
-        [
-            node.outer(end)
-            for end in _draw_support(
-                reading, node.draw, node.inner(reading.roles.centres[node]).shape
-            )
-        ]
-    )
-    lower, upper = (
-        np.max([each[0] for each in limits], axis=0),
-        np.min([each[1] for each in limits], axis=0),
-    )
+    shape = node.inner(reading.roles.centres[node]).shape
+    limits.append([node.outer(end) for end in _draw_support(reading, node.draw, shape)])
+    lower = np.max([each[0] for each in limits], axis=0)
+    upper = np.min([each[1] for each in limits], axis=0)
     seen = reading.coordinates.seen[node]
     return lower.ravel()[seen], upper.ravel()[seen]
 

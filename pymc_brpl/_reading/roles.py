@@ -25,6 +25,7 @@ NONLINEAR = (
     "Write it as a sum of coefficients and Gaussian effects, each times data; a transformed "
     "outcome or predictor often allows that. Otherwise use pm.sample without a penalty."
 )
+_EXACT = 1e-11  # a second difference this small, beside its terms, is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +77,7 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
     scales.update(node for node in in_mean if is_lkj(node))
     seen = [node for node in graph.free if node in in_mean | scales]
     for node in seen:
-        if node.value.dtype != "float64":
-            raise ValueError(
-                f'"{node.name}" has dtype {node.value.dtype}. Free variables must be continuous, '
-                "and PyTensor's floatX must be float64."
-            )
-        if node.family in ("Dirichlet", "StickBreakingWeights"):
-            raise ValueError(
-                f'"{node.name}" holds weights that sum to 1. If they weight predictors, give each '
-                "predictor a coefficient of its own; if they share out a variance, give each "
-                "source of variation a scale of its own."
-            )
+        _require_continuous(node)
     centres = _centres(graph, seen)
     standard = {node: node.value.type() for node in seen if node in centred}
     (mean,) = _expand([observed.mean], standard)
@@ -94,7 +85,8 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
         raise random_data()
     effects = set(centred)
     if len(in_mean) > 1:
-        scaled, multipliers = _products(mean, seen, centres, standard, scales)
+        sizes = {node: np.inf if node in standard else centres[node].size for node in seen}
+        scaled, multipliers = _products(_Mean(mean, centres, standard), sizes, scales)
         effects, scales = effects | scaled, scales | multipliers
     roles = Roles(
         [node for node in seen if node not in effects | scales],
@@ -105,6 +97,20 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
     )
     _refuse_misfits(graph, roles, in_mean)
     return roles
+
+
+def _require_continuous(node: Node) -> None:
+    if node.value.dtype != "float64":
+        raise ValueError(
+            f'"{node.name}" has dtype {node.value.dtype}. Free variables must be continuous, '
+            "and PyTensor's floatX must be float64."
+        )
+    if node.family in ("Dirichlet", "StickBreakingWeights"):
+        raise ValueError(
+            f'"{node.name}" holds weights that sum to 1. If they weight predictors, give each '
+            "predictor a coefficient of its own; if they share out a variance, give each "
+            "source of variation a scale of its own."
+        )
 
 
 def _centres(graph: Graph, seen: list[Node]) -> dict[Node, Array]:
@@ -119,51 +125,74 @@ def _centres(graph: Graph, seen: list[Node]) -> dict[Node, Array]:
     return dict(zip(seen, (np.array(each, dtype=float) for each in values), strict=True))
 
 
-def _products(
-    mean: Any,
-    seen: list[Node],
-    centres: dict[Node, Array],
-    standard: dict[Node, Any],
-    scales: set[Node],
-) -> tuple[set[Node], set[Node]]:
-    """Find the Gaussian variables that others multiply, and those others, by second differences."""
-    with evaluating():
-        compiled = Compiled([standard.get(node, node.value) for node in seen], frozen([mean]))
-    random = np.random.default_rng(0)
-    base = {n: c if is_lkj(n) else random.uniform(0.3, 0.5, c.shape) for n, c in centres.items()}
-    steps = {node: random.uniform(0.1, 0.2, c.shape) for node, c in centres.items()}
+class _Mean:
+    """The mean about an ordinary point, with a small step for each variable."""
 
-    def at(*moved: Node) -> Array:
+    def __init__(self, mean: Any, centres: dict[Node, Array], standard: dict[Node, Any]) -> None:
         with evaluating():
-            return compiled(*(base[node] + moved.count(node) * steps[node] for node in seen))[0]
+            self._compiled = Compiled([standard.get(n, n.value) for n in centres], frozen([mean]))
+        random = np.random.default_rng(0)
+        self.base = {
+            n: c if is_lkj(n) else random.uniform(0.3, 0.5, c.shape) for n, c in centres.items()
+        }
+        self._steps = {node: random.uniform(0.1, 0.2, c.shape) for node, c in centres.items()}
 
-    def interact(first: list[Node], second: list[Node]) -> bool:
+    def at(self, *moved: Node) -> Array:
+        """Evaluate it, after a step for each time that a variable is named."""
+        point = (x + moved.count(node) * self._steps[node] for node, x in self.base.items())
+        with evaluating():
+            return self._compiled(*point)[0]
+
+    def interact(self, first: list[Node], second: list[Node]) -> bool:
+        """Say whether the second difference in two sets of variables is other than 0."""
+        at = self.at
         corners = np.nan_to_num([at(*first, *second), at(), -at(*first), -at(*second)])
-        return bool(np.any(np.abs(corners.sum(axis=0)) > 1e-11 * np.abs(corners).sum(axis=0)))
+        return bool(np.any(np.abs(corners.sum(axis=0)) > _EXACT * np.abs(corners).sum(axis=0)))
 
-    tangled = [node for node in seen if interact([node], [n for n in seen if n is not node])]
-    pairs = [(a, b) for a, b in itertools.combinations(tangled, 2) if interact([a], [b])]
-    partners = {n: [a if b is n else b for a, b in pairs if n in (a, b)] for n in tangled}
-    linear = {n for n in tangled if is_gaussian(n) and n not in scales and not interact([n], [n])}
+    def partners(self) -> dict[Node, list[Node]]:
+        """Map each variable that interacts with others to those."""
+        nodes = list(self.base)
+        tangled = [a for a in nodes if self.interact([a], [b for b in nodes if b is not a])]
+        pairs = [(a, b) for a, b in itertools.combinations(tangled, 2) if self.interact([a], [b])]
+        return {n: [a if b is n else b for a, b in pairs if n in (a, b)] for n in tangled}
 
-    def size(node: Node) -> float:
-        return np.inf if node in standard else centres[node].size
 
-    scaled = {n for n in linear if all(m not in linear or size(m) < size(n) for m in partners[n])}
+def _products(
+    mean: _Mean, sizes: dict[Node, float], scales: set[Node]
+) -> tuple[set[Node], set[Node]]:
+    """Find the Gaussian variables that others multiply, and those others.
+
+    Of two Gaussians in a product, the larger holds the effects.
+    """
+    partners = mean.partners()
+    linear = {
+        n for n in partners if is_gaussian(n) and n not in scales and not mean.interact([n], [n])
+    }
+    scaled = {n for n in linear if all(m not in linear or sizes[m] < sizes[n] for m in partners[n])}
     multipliers = {other for node in scaled for other in partners[node]}
-    for node in tangled:
-        many = sum(size(other) for other in partners[node] if other in scaled)
-        if node in scaled or node in scales or many > size(node):
-            continue
-        if not is_gaussian(node) and size(node) > max(map(size, partners[node]), default=np.inf):
-            raise _not_gaussian(node)
-        if size(node) > 1 or not any(size(other) > 1 for other in partners[node]):
-            raise _nonlinear([node, *(other for other in partners[node] if other not in scales)])
-    for node in (node for node in seen if node in multipliers - scales):
-        base |= {effect: 0 * base[effect] for effect in scaled}
-        if not np.allclose(at(node), at(), rtol=1e-11, atol=0):  # it is a coefficient as well
+    for node in (node for node in partners if node not in scaled | scales):
+        _require_scale(
+            node, {other: sizes[other] for other in [node, *partners[node]]}, scaled, scales
+        )
+    # A true scale does nothing where the effects are 0. Otherwise it is a coefficient as well.
+    mean.base |= {effect: 0 * mean.base[effect] for effect in scaled}
+    for node in (node for node in partners if node in multipliers - scales):
+        if not np.allclose(mean.at(node), mean.at(), rtol=_EXACT, atol=0):
             raise _nonlinear([node, *(other for other in partners[node] if other in scaled)])
     return scaled, multipliers
+
+
+def _require_scale(
+    node: Node, sizes: dict[Node, float], scaled: set[Node], scales: set[Node]
+) -> None:
+    """Refuse a factor that cannot be a scale. `sizes` has its size and its partners'."""
+    size = sizes.pop(node)
+    if sum(sizes[other] for other in sizes if other in scaled) > size:
+        return
+    if not is_gaussian(node) and size > max(sizes.values(), default=np.inf):
+        raise _not_gaussian(node)
+    if size > 1 or max(sizes.values(), default=1) <= 1:
+        raise _nonlinear([node, *(other for other in sizes if other not in scales)])
 
 
 def _nonlinear(nodes: list[Node]) -> ValueError:

@@ -17,6 +17,8 @@ from pymc_brpl._studies.parameters import Correlation, Parameter, Scale, correla
 # Variances beside which all others vanish, or that vanish beside all others. They are arguments
 # for probing a copy of the graph, and never enter one.
 HUGE, TINY = 2.0**500, 2.0**-900
+# Relative: the error of a ratio of variances, and a change that has vanished with a variance.
+_EXACT, _VANISHED = 1e-9, 1e-7
 
 _FAMILIES = [(power, False) for power in (1.0, 2.0, -1.0, -2.0)] + [
     (float(power * base), True) for base in (1, np.log(10), np.log(2)) for power in (1, 2, -1, -2)
@@ -72,13 +74,13 @@ def _variance(form: Form, start: Array, a: int, name: str) -> Scale | None:
     def total(value: Array) -> float:
         own = np.where(np.arange(len(start)) == a, value, start)
         with np.errstate(all="ignore"):
-            spread = np.sum((form.mean(own, z=z) - form.mean(own)) ** 2) if len(z) else 0.0
-            return float(np.nansum(form.noise(own).diagonal()) + spread)
+            of_effects = np.sum((form.mean(own, z=z) - form.mean(own)) ** 2) if len(z) else 0.0
+            return float(np.nansum(form.noise(own).diagonal()) + of_effects)
 
     for power, logarithm in _FAMILIES:
         scale = Scale(name, power, logarithm)
         low, high = total(scale.own(HUGE)), total(scale.own(4 * HUGE))
-        if 0 < low < np.inf and abs(high / low - 4) < 1e-9:
+        if 0 < low < np.inf and abs(high / low - 4) < _EXACT:
             return scale
     return None
 
@@ -98,7 +100,9 @@ def _pair(form: Form, parameters: list[Parameter], a: int) -> list[int]:
 
     whole = change(np.ones(count))
     scales = [b for b, each in enumerate(parameters) if isinstance(each, Scale)]
-    return [b for b in scales if change(np.where(np.arange(count) == b, TINY, 1)) < 1e-7 * whole]
+    return [
+        b for b in scales if change(np.where(np.arange(count) == b, TINY, 1)) < _VANISHED * whole
+    ]
 
 
 def _require_complete(parameters: list[Parameter]) -> None:

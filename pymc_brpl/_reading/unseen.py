@@ -46,10 +46,8 @@ def seen_elements(coordinates: Coordinates, form: Form, start: Array) -> dict[No
         )
         if joint or not 1 < roles.centres[node].size <= _MOST_ELEMENTS:
             continue
-        place, is_seen = (
-            coordinates.places[node],
-            in_mean if node in roles.coefficients else in_covariance,
-        )
+        place = coordinates.places[node]
+        is_seen = in_mean if node in roles.coefficients else in_covariance
         with np.errstate(all="ignore"):
             seen = np.array([is_seen(i) for i in range(place.start, place.stop)])
         if seen.any() and not seen.all():

@@ -19,6 +19,8 @@ from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import INTERCEPT
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
+_FAR_APART = 1e7  # a ratio of variances that is more often a slip than not
+_WIDTH = 10  # the least of a column
 _FEW_DF = 8  # that of nine studies without moderators
 
 
@@ -34,15 +36,8 @@ class Report:
         """Lay it out for a terminal."""
         rows = [["", *self.table.columns], *map(list, self.table.itertuples())]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [
-            " ".join(
-                [
-                    name.ljust(max(first, 10)),
-                    *(c.rjust(max(w, 10)) for c, w in zip(row, widths, strict=True)),
-                ]
-            )
-            for name, *row in rows
-        ]
+        first, widths = max(first, _WIDTH), [max(width, _WIDTH) for width in widths]
+        lines = [" ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
         return "\n\n".join([self.title, "\n".join(lines), "\n".join(self.notes)])
 
     def html(self) -> str:
@@ -73,7 +68,7 @@ def report(
         "95% profile intervals; likelihood-ratio p-values against 0 (no effect, no heterogeneity)."
     ]
     notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
-    if studies.variance.max() > 1e7 * studies.variance.min() > 0:
+    if studies.variance.max() > _FAR_APART * studies.variance.min() > 0:
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
             f"The variances are more than seven orders of magnitude apart, so {precise} dominates "

@@ -20,8 +20,9 @@ from pymc_brpl._studies.parameters import Correlation, Scale, to_linear, to_own
 from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.models import variable_name
 
-# A term's name, its levels, their conditional means, and the variances of those's errors.
+# A term's name, its levels, their conditional means, and the variances of their errors.
 Effects = tuple[str, list[Any], Array, Array]
+_UNMOVED = 1e-9  # relative; a variable that changes by less is estimable
 
 
 def _near_own(analysis: Analysis) -> Array:
@@ -34,7 +35,9 @@ def _near_own(analysis: Analysis) -> Array:
 def _standard_effects(analysis: Analysis, variables: Variables) -> Array:
     if not variables.form.sizes[2]:
         return np.empty(0)
-    return variables.form.pulled(_near_own(analysis), analysis.precision.times(residuals(analysis)))
+    return variables.form.transposed_loadings(
+        _near_own(analysis), analysis.precision.times(residuals(analysis))
+    )
 
 
 def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
@@ -63,12 +66,10 @@ def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
     # An estimate outside the bounds of a prior that was left out has no transformed value.
     values = {k: v for k, v in at(beta).items() if k in variables.values or not np.isnan(v).any()}
     for direction in analysis.profile.objective.unresolved.T:  # what this moves is not estimable
-        moved, size = (
-            at(beta + direction * (1 + np.abs(beta).max())),
-            1e-9 * (1 + np.abs(beta).max()),
-        )
+        size = 1 + np.abs(beta).max()
+        moved = at(beta + size * direction)
         for name, value in values.items():
-            stays = np.isclose(moved[name], value, rtol=1e-9, atol=size)
+            stays = np.isclose(moved[name], value, rtol=_UNMOVED, atol=_UNMOVED * size)
             values[name] = value if stays.all() else np.where(stays, value, np.nan)
     return values
 
@@ -88,14 +89,14 @@ def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> A
 
 
 def _of_terms(analysis: Analysis) -> Iterator[Effects]:
-    studies, pull = analysis.studies, analysis.precision.times(residuals(analysis))
+    studies, weighted = analysis.studies, analysis.precision.times(residuals(analysis))
     theta = to_linear(studies.parameters, analysis.profile.natural)
     several = [term.name for term in studies.terms]
     for term in studies.terms:
         if term.membership is None and not (term.is_diagonal and studies.variance.any()):
             continue  # a residual, or a covariance with no effects to name
-        covariance, loadings = theta[term.positions], term.loadings(len(pull))
-        means, levels = term.effects(covariance, pull), list(term.levels or studies.labels)
+        covariance, loadings = theta[term.positions], term.loadings(len(weighted))
+        means, levels = term.effects(covariance, weighted), list(term.levels or studies.labels)
         for c, column in enumerate(term.columns):
             cross = sum(share * each for share, each in zip(covariance[c], loadings, strict=True))
             cross = cross if term.correlation is None else cross @ term.correlation
@@ -106,20 +107,14 @@ def _of_terms(analysis: Analysis) -> Iterator[Effects]:
             name = term.name if plain else f"{column} | {term.name}"
             if term.is_diagonal and several.count(term.name) > 1:
                 name = studies.parameters[term.positions[0, 0]].name
-            yield (
-                name,
-                levels,
-                means[:, c],
-                _error(analysis, covariance[c, c], sparse.csr_array(cross)),
-            )
+            error = _error(analysis, covariance[c, c], sparse.csr_array(cross))
+            yield name, levels, means[:, c], error
 
 
 def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]:
     beta, own, form = analysis.profile.beta, _near_own(analysis), variables.form
-    z, parts = (
-        _standard_effects(analysis, variables),
-        [part for part, _ in variables.effects.values()],
-    )
+    z = _standard_effects(analysis, variables)
+    parts = [part for part, _ in variables.effects.values()]
     loadings = form.loadings(own, parts)
     for name, (_, axes) in variables.effects.items():
         value = variables.function(name)

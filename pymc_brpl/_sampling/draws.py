@@ -89,14 +89,14 @@ class Output:
     def _effects(
         self, beta: Array, natural: Array, own: Array, random: np.random.Generator
     ) -> Array:
-        """Draw effects and errors from their priors, and move them by what the data then lack."""
+        """Draw z given the data, by Matheron's rule: a draw from the prior, plus A'W(y - its y)."""
         assert self._variables is not None
         form = self._variables.form
         if not form.sizes[2]:
             return np.empty((len(beta), 0))
         values, mean, noise = form.observed
         forward = Compiled(form.inputs, [values - mean, *noise], batched=3)
-        backward = Compiled([*form.inputs, form.pull[0]], [form.pull[1]], batched=4)
+        backward = Compiled([*form.inputs, form.vjp[0]], [form.vjp[1]], batched=4)
 
         def some(beta: Array, natural: Array, own: Array) -> Array:
             z = random.standard_normal((len(beta), form.sizes[2]))
@@ -140,8 +140,8 @@ class Output:
         studies = self._analysis.studies
 
         def some(beta: Array, natural: Array) -> Array:
-            pull, precision = self._solve(natural, studies.effect - beta @ studies.design.T)
-            return (np.log(precision / (2 * np.pi)) - pull**2 / precision) / 2
+            weighted, precision = self._solve(natural, studies.effect - beta @ studies.design.T)
+            return (np.log(precision / (2 * np.pi)) - weighted**2 / precision) / 2
 
         values = in_chunks(some, self._analysis.layout.plan.floats, *self._flatten(draws))
         if self._variables is not None and self._uses_own_names():

@@ -1,8 +1,8 @@
 """Maximise the logp over the coefficients when priors or Potentials make it other than quadratic.
 
-Many problems climb together by Newton's method. A prior may have a bound, and a kink at its centre
-as the Laplace does. Steps stop at those breaks, and a coefficient leaves one only if the slope
-beyond it is uphill.
+Many problems climb together by an active-set Newton method. A prior may have a bound, and a kink
+at its centre as the Laplace does. Steps stop at those breaks, and a coefficient leaves one only if
+the slope beyond it is uphill.
 """
 
 from __future__ import annotations
@@ -17,7 +17,15 @@ from pymc_brpl._checks import Array
 # Takes points (n, d) and the numbers of the problems that they belong to.
 Function = Callable[[Array, np.ndarray], Array]
 
-_LENGTHS = 0.25 ** np.arange(12)
+_LENGTHS = 0.25 ** np.arange(12)  # of the backtracking line search
+_ROUNDS = 200
+# Gains, beside the objective's size: one that its values cannot judge, and one that they may miss.
+_UNSEEN, _NEGLIGIBLE = 1e-11, 1e-7
+_PAST = 1e-12  # how far past a break to go or to look: a share of the step, or standard errors
+# The step that differences the prior's gradient: in standard errors, and as a share of the way to a
+# break at most.
+_DIFFERENCE, _LEAST_DIFFERENCE, _TO_BREAK = 1e-6, 1e-9, 1e-3
+_FLAT = 1e-15  # the least eigenvalue of a scaled Hessian
 
 
 def climb(
@@ -36,7 +44,7 @@ def climb(
     x, rows = start.copy(), np.arange(len(start))
     height = value(x, rows)
     rows = rows[np.isfinite(height)]
-    for _ in range(200):
+    for _ in range(_ROUNDS):
         if not (len(rows) and x.shape[1]):
             return x, height
         slopes = functools.partial(_stacked, prior_gradient, rows)
@@ -45,11 +53,11 @@ def climb(
         )
         with np.errstate(all="ignore"):
             room = np.where(step > 0, high - x[rows], low - x[rows]) / step
-        to_break = np.where(step != 0, room, np.inf).min(axis=1, initial=1.0) * (1 + 1e-12)
+        to_break = np.where(step != 0, room, np.inf).min(axis=1, initial=1.0) * (1 + _PAST)
         lengths = np.column_stack([np.tile(_LENGTHS, (len(rows), 1)), to_break])
         size = 1 + np.abs(height[rows])
         # So near the top, the step is surer than the values that would judge it.
-        near = gain < 1e-11 * size
+        near = gain < _UNSEEN * size
         x[rows[near]] = np.clip(x[rows] + step, low, high)[near]
         height[rows[near]] += gain[near] / 2
         rows, step, gain, low, high, lengths, size = (
@@ -68,7 +76,7 @@ def climb(
             )
         best = np.arange(len(rows)), values.argmax(axis=1)
         better = values[best] > height[rows]
-        if np.any(~better & ~(gain < 1e-7 * size)):
+        if np.any(~better & ~(gain < _NEGLIGIBLE * size)):
             break
         rows = rows[better]
         x[rows], height[rows] = trials[best][better], values[best][better]
@@ -95,13 +103,15 @@ def _step(
     lower, centre, upper = breaks
     sd = np.diagonal(information, axis1=1, axis2=2) ** -0.5
     on_break = (x == lower) | (x == centre) | (x == upper)
-    nudge = on_break * np.maximum(1e-12 * sd, 4 * np.spacing(np.abs(x)))
-    pull = np.vecdot(information, (least_squares - x)[:, None])
-    above, below = (
-        np.where(x < upper, x + nudge, x - nudge),
-        np.where(x > lower, x - nudge, x + nudge),
+    nudge = on_break * np.maximum(_PAST * sd, 4 * np.spacing(np.abs(x)))
+    of_likelihood = np.vecdot(information, (least_squares - x)[:, None])
+    above = np.where(x < upper, x + nudge, x - nudge)
+    below = np.where(x > lower, x - nudge, x + nudge)
+    sides = (
+        of_likelihood + prior_gradient(np.stack([above, below]))
+        if on_break.any()
+        else (of_likelihood, of_likelihood)
     )
-    sides = pull + prior_gradient(np.stack([above, below])) if on_break.any() else (pull, pull)
     up = on_break & (x < upper) & (sides[0] > 0)
     down = on_break & (x > lower) & (sides[1] < 0) & ~up
     free = ~on_break | up | down
@@ -109,13 +119,14 @@ def _step(
     low, high = np.where(here > centre, centre, lower), np.where(here > centre, upper, centre)
 
     gaps = high - here, here - low
-    delta = np.minimum(1e-6 * sd, 1e-3 * np.where(on_break, np.maximum(*gaps), np.minimum(*gaps)))
-    delta = np.maximum(delta, 1e-9 * sd + 64 * np.spacing(np.abs(x)))
+    room = np.where(on_break, np.maximum(*gaps), np.minimum(*gaps))
+    delta = np.minimum(_DIFFERENCE * sd, _TO_BREAK * room)
+    delta = np.maximum(delta, _LEAST_DIFFERENCE * sd + 64 * np.spacing(np.abs(x)))
     delta = (here + np.where(gaps[0] > gaps[1], delta, -delta)) - here
     slope, *moved = prior_gradient(here + np.eye(x.shape[1] + 1, x.shape[1], -1)[:, None] * delta)
     curvature = (np.stack(moved, axis=1) - slope[:, None]) / delta[..., None]
     curvature = information - np.nan_to_num(curvature + curvature.mT) / 2
-    gradient = pull + slope
+    gradient = of_likelihood + slope
     scale = np.maximum(np.abs(np.diagonal(curvature, axis1=1, axis2=2)), sd**-2) ** -0.5
     while True:
         weight = scale * free
@@ -123,7 +134,7 @@ def _step(
         matrix += np.eye(x.shape[1]) * ~free[:, None]
         eigenvalues, vectors = np.linalg.eigh(matrix)
         along = np.vecdot(vectors.mT, (gradient * weight)[:, None])
-        along /= np.maximum(np.abs(eigenvalues), 1e-15)  # uphill also where it is not concave
+        along /= np.maximum(np.abs(eigenvalues), _FLAT)  # uphill also where it is not concave
         step = weight * np.vecdot(vectors, along[:, None])
         backwards = (up & (step < 0)) | (down & (step > 0))
         if not backwards.any():

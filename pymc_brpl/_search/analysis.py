@@ -36,11 +36,9 @@ class Analysis:
         priors: tuple[str, ...] = (),
     ) -> None:
         self.studies, self.penalty, self.priors = studies, penalty, priors
-        self.names, self.parameters, self.p = (
-            studies.names,
-            studies.parameters,
-            studies.design.shape[1],
-        )
+        self.names = studies.names
+        self.parameters = studies.parameters
+        self.p = studies.design.shape[1]
         self._layout, self._densities = layout, densities
         self.profile: Profile = Line(self._objective(True)) if studies.is_simple else self.space
         own = to_own(self.parameters, self.profile.natural)
@@ -107,10 +105,8 @@ class Analysis:
 
     def true_variances(self) -> Array:
         """Give the variance of each row's true effect, at the estimates."""
-        fixed, theta = (
-            np.full(len(self.studies.effect), self.studies.fixed_variance),
-            self.profile.theta,
-        )
+        fixed = np.full(len(self.studies.effect), self.studies.fixed_variance)
+        theta = self.profile.theta
         return sum((term.own_variance(theta[term.positions]) for term in self.layout.terms), fixed)
 
     @functools.cached_property

@@ -6,8 +6,8 @@ and a variance of 0 or a correlation of ±1 is an ordinary point. An entry of L 
 unit * exp(x) for a standard deviation that cannot be 0.
 
 Effects with a parameter that is held, or that has a prior, come first in their set. Their rows of L
-are *polar*: a standard deviation, and angles whose cosines are partial correlations (Pinheiro and
-Bates 1996, Stat Comput 6:289). B makes the other effects' columns orthogonal.
+are *spherical*: a standard deviation, and angles whose cosines are partial correlations (Pinheiro
+and Bates 1996, Stat Comput 6:289). B makes the other effects' columns orthogonal.
 """
 
 from __future__ import annotations
@@ -24,11 +24,12 @@ from pymc_brpl._studies.parameters import correlated_sets, correlations
 from pymc_brpl._studies.studies import Studies
 
 FARTHEST = 36.0  # in x: a variance 1e31 times its unit leaves no digit to any plan
+ROUNDING = 1e-15  # of a cosine
 _SCANNED = 10.0  # times the variance that would explain all the spread
 
 
-class Polar(NamedTuple):
-    """The polar rows of a set, by the places of their coordinates."""
+class Spherical(NamedTuple):
+    """The spherical rows of a set, by the places of their coordinates."""
 
     slots: tuple[tuple[int, ...], ...]  # (k, k), symmetric
     direct: tuple[tuple[bool, ...], ...]  # the angles of whole correlations, not partial ones
@@ -46,7 +47,7 @@ class Chart(NamedTuple):
     lower: Array
     upper: Array
     scanned: Array  # (2, d): where a row's standard deviation begins to matter, and explains all
-    polar: tuple[Polar, ...]
+    spherical: tuple[Spherical, ...]
 
 
 class Atlas:
@@ -67,7 +68,7 @@ class Atlas:
         self.column, self.row = effect[cells.astype(int).T]
         known = studies.known_variance
         total = float(squares.unit * (squares.effect @ squares.effect))
-        self._spread = total / max(studies.residual_df, 1) + known.max()
+        self._total_variance = total / max(studies.residual_df, 1) + known.max()
         self.noise = known
         if not known.all():
             own = [
@@ -76,7 +77,7 @@ class Atlas:
                 if t.is_diagonal and theta is not None
             ]
             self.noise = known + sum(own)
-            self.noise = np.where(self.noise > 0, self.noise, self._spread)
+            self.noise = np.where(self.noise > 0, self.noise, self._total_variance)
         self._extents: dict[bytes, tuple[float, float]] = {}
         self._charts: dict[tuple[int, ...], Chart] = {}
         self.even = np.zeros(count)
@@ -115,7 +116,10 @@ class Atlas:
                 elif term.correlation is not None:
                     weights = abs(term.correlation) @ weights
                 precision = max(precision, weights.max())
-            self._extents[theta.tobytes()] = 1 / precision, self._spread / added[added > 0].mean()
+            self._extents[theta.tobytes()] = (
+                1 / precision,
+                self._total_variance / added[added > 0].mean(),
+            )
         return self._extents[theta.tobytes()]
 
     def chart(self, held: tuple[int, ...]) -> Chart:
@@ -128,7 +132,7 @@ class Atlas:
     def _make(self, held: tuple[int, ...]) -> Chart:
         count, objective = len(self.even), self.objective
         to_own, to_layout = np.tile(np.eye(self.is_variance.sum()), (2, 1, 1))
-        source, in_polar, polar = np.arange(count), np.zeros(count, dtype=bool), []
+        source, in_spherical, spherical = np.arange(count), np.zeros(count, dtype=bool), []
         for positions in self.sets:
             order, k, direct = self._order(positions, held)
             square = np.ix_(*[self.row[positions.diagonal()]] * 2)
@@ -137,16 +141,16 @@ class Atlas:
             source[positions] = -1
             source[positions[:k, :k]] = np.where(alone, positions[np.ix_(order[:k], order[:k])], -1)
             if k > 1:
-                in_polar[positions[:k, :k]] = True
-                polar.append(
-                    Polar(*(tuple(map(tuple, m.tolist())) for m in (positions[:k, :k], direct)))
+                in_spherical[positions[:k, :k]] = True
+                spherical.append(
+                    Spherical(*(tuple(map(tuple, m.tolist())) for m in (positions[:k, :k], direct)))
                 )
         # What an effect adds to θ for each unit of its variance.
         directions = (to_layout[self.row] * to_layout[self.column]).T
         scanned = np.sqrt([self.extent(each) for each in directions]).reshape(-1, 2).T[:, self.row]
         scanned[1] *= np.sqrt(_SCANNED)
         unit = (np.vecdot(directions @ self.information, directions) ** -0.25)[self.row]
-        is_angle, is_log = in_polar & ~self.is_variance, (source >= 0) & self._is_log[source]
+        is_angle, is_log = in_spherical & ~self.is_variance, (source >= 0) & self._is_log[source]
         if objective.priors is not None:
             typical = np.sqrt(objective.priors.typical(objective.parameters))[source] / 3
             unit, scanned[0] = (
@@ -156,16 +160,25 @@ class Atlas:
         lower, upper = np.sort(coordinates(bounds, unit, is_angle, is_log), axis=0)
         # A coordinate may change its sign, unless that would cross a bound or turn a correlation.
         bounded = np.where(
-            is_angle, (bounds != [[-1], [1]]).any(axis=0), in_polar | objective.has_priors
+            is_angle, (bounds != [[-1], [1]]).any(axis=0), in_spherical | objective.has_priors
         )
         lower, upper = np.where(bounded, [lower, upper], [[-np.inf], [np.inf]])
         lower, upper = np.maximum(lower, -FARTHEST), np.minimum(upper, FARTHEST)
         return Chart(
-            to_own, to_layout, source, is_angle, is_log, unit, lower, upper, scanned, tuple(polar)
+            to_own,
+            to_layout,
+            source,
+            is_angle,
+            is_log,
+            unit,
+            lower,
+            upper,
+            scanned,
+            tuple(spherical),
         )
 
     def _order(self, positions: np.ndarray, held: tuple[int, ...]) -> tuple[np.ndarray, int, Mask]:
-        """Give a set's order of effects, the number of polar rows, and their direct angles."""
+        """Give a set's order of effects, the number of spherical rows, and their direct angles."""
         fixed = np.isin(positions, held)
         bounded = (self.objective.bounds[:, positions].transpose(1, 2, 0) != [-1, 1]).any(axis=2)
         direct = (fixed | bounded) & ~np.eye(len(positions), dtype=bool)
@@ -201,7 +214,7 @@ def unit_rows(angles: Array, direct: Mask) -> Array:
         if j and direct[i, j]:
             with np.errstate(all="ignore"):
                 rest = cosine - np.vecdot(factor[..., i, :j], factor[..., j, :j])
-                cosine = np.where(np.abs(rest) < 1e-15, 0, rest / (left[..., i] * left[..., j]))
+                cosine = np.where(np.abs(rest) < ROUNDING, 0, rest / (left[..., i] * left[..., j]))
                 sine = np.sqrt(1 - cosine**2)
         factor[..., i, j] = cosine * left[..., i]
         factor[..., i, i] = left[..., i] = sine * left[..., i]

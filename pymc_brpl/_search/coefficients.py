@@ -15,6 +15,10 @@ from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._studies.parameters import Parameter
 
+# Across a kink, a slope changes as much over the short pair of steps as over the long one.
+_ACROSS = 1e-7, -1e-7, 1e-8, -1e-8
+_LAST_RESORT = 1e-30  # the weight of a coefficient that is a pivot only if no other can be
+
 
 class SearchedObjective(Objective):
     """Climbs over the coefficients, from the data's side and from the priors'."""
@@ -32,11 +36,13 @@ class SearchedObjective(Objective):
         lower, centre, upper = self.breaks
         size = np.linalg.norm(self.squares.transform, axis=1)
         typical = np.tile(priors.typical(parameters), (4, 1))
-        slopes = self._gradient(centre + np.outer([1e-7, -1e-7, 1e-8, -1e-8], size), typical)
+        slopes = self._gradient(centre + np.outer(_ACROSS, size), typical)
         with np.errstate(invalid="ignore"):
             kinked = np.abs(slopes[2] - slopes[3]) > np.abs(slopes[0] - slopes[1]) / 2
         # A hypothesis is solved for a coefficient with no bound or kink, which a step must stop at.
-        self._ease = size * np.where(np.isfinite(lower) | np.isfinite(upper) | kinked, 1e-30, 1)
+        self._pivot_weights = size * np.where(
+            np.isfinite(lower) | np.isfinite(upper) | kinked, _LAST_RESORT, 1
+        )
 
     def at(
         self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
@@ -88,9 +94,9 @@ class SearchedObjective(Objective):
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
         """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""
-        p = len(self._ease)
+        p = len(self._pivot_weights)
         pivots = (
-            linalg.qr(contrasts * self._ease, mode="r", pivoting=True)[1][: len(contrasts)]
+            linalg.qr(contrasts * self._pivot_weights, mode="r", pivoting=True)[1][: len(contrasts)]
             if len(contrasts)
             else np.empty(0, int)
         )

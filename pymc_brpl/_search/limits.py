@@ -17,10 +17,10 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.charts import FARTHEST
-from pymc_brpl._search.multistart import ENOUGH, Search, Tasks
+from pymc_brpl._search.multistart import ENOUGH, Multistart, Tasks
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.profile import Profile
-from pymc_brpl._search.secant import outwards
+from pymc_brpl._search.secant import find_limits
 from pymc_brpl._search.trust_region import ROUGH
 
 MOST_CHECKS = 12
@@ -56,7 +56,7 @@ class Quantities(NamedTuple):
         added = None if self.added is None else self.added[rows]
         return Quantities(self.contrasts[rows], self.parameter[rows], added)
 
-    def held_at(self, search: Search, values: Array) -> Tasks:
+    def held_at(self, search: Multistart, values: Array) -> Tasks:
         """Hold each at a value."""
         is_held = self.parameter[:, None] == np.arange(len(search.atlas.even))
         fixed = np.where(is_held, values[:, None], np.nan)
@@ -82,10 +82,8 @@ class Findings:
 
     def learn(self, natural: Array, theta: Array) -> None:
         """Keep a further point."""
-        self.natural, self.theta = (
-            np.vstack([self.natural, natural]),
-            np.vstack([self.theta, theta]),
-        )
+        self.natural = np.vstack([self.natural, natural])
+        self.theta = np.vstack([self.theta, theta])
 
     def learn_null(self, natural: Array, theta: Array, height: float, converged: bool) -> None:
         """Keep a point at which the quantity is 0, if it is the best so far."""
@@ -96,7 +94,7 @@ class Findings:
                 self.learn(natural, theta)
 
 
-class Survey:
+class LimitSearch:
     """A lower and an upper walk for each quantity.
 
     A walk's *place* grows as it goes: it is a contrast's value or a parameter's coordinate, times
@@ -105,7 +103,7 @@ class Survey:
 
     def __init__(
         self,
-        search: Search,
+        search: Multistart,
         quantities: Quantities,
         findings: list[Findings],
         profile: Profile,
@@ -206,7 +204,7 @@ class Survey:
         """Walk some to where the ratio reaches the cut. Give those that stop before their edge."""
         self._last, self._drift[rows] = self._place.copy(), 0.0
         starts = (each[rows] for each in (self._place, self._at_place, step, self._edge))
-        self._place[rows] = outwards(partial(self._follow, rows), self._cut, *starts)
+        self._place[rows] = find_limits(partial(self._follow, rows), self._cut, *starts)
         rows = rows[self._place[rows] < self._edge[rows]]
         regions = self._at(self._place[rows], rows).regions
         self._x[rows] = self._x[rows].clip(regions.lower, regions.upper)
@@ -215,7 +213,7 @@ class Survey:
         return rows
 
     def _check(self, rows: np.ndarray, with_nulls: bool) -> Mask:
-        """Search wholly where some walks ended, and at 0 from there. Say which are maxima."""
+        """Search globally where some walks ended, and at 0 from there. Say which are maxima."""
         search, findings = self._search, self._findings
         owners = np.unique(self._owner[rows]) if with_nulls else rows[:0]
         nulls = 2 * owners[[findings[i].at_zero > -np.inf for i in owners]]
@@ -228,10 +226,8 @@ class Survey:
         scanned = np.arange(len(places)) < len(rows)
         best = search.maximise(tasks, known, ENOUGH, scanned, incumbents).best()
         natural, theta = tasks.regions.point(best.x)
-        self._x[rows], self._at_place[rows] = (
-            best.x[: len(rows)],
-            self._ratio(best.height[: len(rows)]),
-        )
+        self._x[rows] = best.x[: len(rows)]
+        self._at_place[rows] = self._ratio(best.height[: len(rows)])
         for i, row in enumerate(nulls, len(rows)):
             findings[self._owner[row]].learn_null(
                 natural[i], theta[i], best.height[i], best.converged[i]
@@ -246,10 +242,8 @@ class Survey:
     def _pass_zero(self) -> Mask:
         """Move to 0 each walk that has not got so far, if the test accepts that."""
         nulls = [self._findings[i] for i in self._owner]
-        ratio, place = (
-            self._ratio(np.array([each.at_zero for each in nulls])),
-            self._place_of(0 * self._place),
-        )
+        ratio = self._ratio(np.array([each.at_zero for each in nulls]))
+        place = self._place_of(0 * self._place)
         moved = (ratio <= self._cut) & (place > self._place)
         if moved.any():
             (rows,) = np.nonzero(moved)

@@ -18,11 +18,14 @@ from pymc_brpl._search import interpolation
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
-from pymc_brpl._search.secant import outwards
+from pymc_brpl._search.secant import find_limits
 
 _STEP = 0.25
 _BLOCK = 6.0  # how far the grid grows at a time
 _FARTHEST = 320.0  # beyond this, squared weights underflow
+_EXTREMES = 1e-150, 1e150  # of tau2 in the user's units, for the same reason
+_ROUNDING = 1e-14  # of the objective, relatively
+_RATIO_ERROR = 1e-8  # what the search over coefficients with priors leaves
 _PRIOR_REACH = 14.0  # a prior can put a maximum this far outside the range of the data
 _CONTRAST_COST = 8_000  # floats that the search for one contrast holds, roughly
 
@@ -39,7 +42,7 @@ class _Axis:
     def u(self, tau2: float) -> float:
         with np.errstate(divide="ignore"):
             u = np.log1p(tau2 / self.unit) if self.has_zero else np.log(tau2 / self.unit)
-        reach = np.log([1e-150, 1e150]) - np.log(self.unit)
+        reach = np.log(_EXTREMES) - np.log(self.unit)
         return float(np.clip(u, max(reach[0], -_FARTHEST), min(reach[1], _FARTHEST)))
 
 
@@ -60,8 +63,10 @@ class Line(Profile):
 
         # Above this value the adjusted score is negative: see "The search" in docs/method.md.
         loading = np.broadcast_to(squares.loading, squares.effect.shape)
-        spread = squares.effect @ squares.effect / np.subtract(*squares.design.shape)
-        ceiling = 10 * squares.unit * (spread + squares.variance.max()) / loading[loading > 0].min()
+        mean_square = squares.effect @ squares.effect / np.subtract(*squares.design.shape)
+        ceiling = (
+            10 * squares.unit * (mean_square + squares.variance.max()) / loading[loading > 0].min()
+        )
         high = min(self._ends[1], max(self._ends[0] + _BLOCK, self._axis.u(ceiling) + reach))
         self._span = max(self._ends[0], min(-4 - reach, high - _BLOCK)), high
         self._find_maximum()
@@ -123,7 +128,7 @@ class Line(Profile):
         spikes = self.objective.spikes(np.array([self.squares.unit]), [not self._axis.has_zero])
         if not np.isfinite(height) or self._is_open(u) or spikes:
             raise self._no_maximum(self.objective.parameters[0].name)
-        if grid[0] == self._ends[0] and values[0, 0] >= height - 1e-14 * (1 + abs(height)):
+        if grid[0] == self._ends[0] and values[0, 0] >= height - _ROUNDING * (1 + abs(height)):
             u = grid[0]  # no better than the boundary, to within rounding
         self.best = self._slice(self._axis.tau2(np.array([u]))).take(np.array(0))
         self.theta = self.natural
@@ -139,7 +144,7 @@ class Line(Profile):
     def _find_pieces(self, floor: float) -> Array:
         grid, values = self._scan(_profile_values, floor)
         grid, first = np.unique(np.append(self._peaks, grid), return_index=True)
-        inside = np.append(self._heights + 1e-14 * abs(floor), values[0])[first] >= floor
+        inside = np.append(self._heights + _ROUNDING * abs(floor), values[0])[first] >= floor
         (steps,) = np.nonzero(inside[1:] != inside[:-1])
         rising = inside[steps + 1]
         margin = self._along(lambda part: part.value[None] - floor)
@@ -182,7 +187,7 @@ class Line(Profile):
 
         start, step = np.append(-least, most), np.tile(se, 2)
         ends, (rows,) = start.copy(), np.nonzero(step)
-        ends[rows] = outwards(
+        ends[rows] = find_limits(
             lambda values, at: ratio(values, rows[at]),
             cut,
             *(start[rows], ratio(start[rows], rows), step[rows] * np.sqrt(cut), edge[rows]),
@@ -190,7 +195,7 @@ class Line(Profile):
         split = np.zeros(len(contrasts), dtype=bool)
         for j in np.flatnonzero(most - least > 0.1 * se):
             between = np.linspace(least[j], most[j], 9)[1:-1]
-            split[j] = np.any(self.hold_each(contrasts[j], between).ratio > cut + 1e-8)
+            split[j] = np.any(self.hold_each(contrasts[j], between).ratio > cut + _RATIO_ERROR)
         return np.column_stack([-ends[: len(contrasts)], ends[len(contrasts) :], split])
 
     def _accepted(self, cut: float) -> Array:

@@ -19,7 +19,7 @@ from pymc_brpl._search.differences import differences
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.limits import AGREEMENT, MOST_CHECKS
 from pymc_brpl._search.multistart import ENOUGH
-from pymc_brpl._search.secant import outwards
+from pymc_brpl._search.secant import find_limits
 from pymc_brpl._search.space import Space
 
 # Takes rows of coefficients and of natural values, and gives a column for each function.
@@ -27,6 +27,7 @@ Functions = Callable[[Array, Array], Array]
 
 _GIVE = 0.1  # how far a function may at first stray from its aim, in standard errors
 _MOST_AIMS = 16
+_RATIO_ERROR = 1e3 * ENOUGH  # what the stiff penalty leaves in a ratio
 _MET = 1e-5  # a miss, and its effect on the height, that a first-order correction makes exact
 _BEYOND = 1e4  # a miss of this many times the give shows a value that cannot be reached
 _HOPELESS = 30.0  # a ratio that is reached on the way to a value, and is still rising
@@ -45,7 +46,7 @@ class _Held(NamedTuple):
     converged: Mask
 
 
-class Curved:
+class NonlinearProfile:
     """Some functions of the `involved` coefficients and the variance parameters.
 
     A function's *place* is the asinh of its distance from the estimate, in units of its `scale`.
@@ -87,7 +88,7 @@ class Curved:
         return np.hstack([x, np.linalg.solve(self._root, gap.T).T])
 
     def _derivatives(self, z: Array, which: np.ndarray, aim: Array, give: Array) -> Array:
-        """Give the objective less the penalty for missing the aim, bordered as by `Search`."""
+        """Give the objective less the penalty for missing the aim, bordered as by `Multistart`."""
         count, d, values = len(z), self._d, self._beta(z) @ self._contrasts.T
         contrasts = np.broadcast_to(self._contrasts, (count, *self._contrasts.shape))
         tasks = self._tasks.take(np.zeros(count, dtype=int))._replace(
@@ -136,9 +137,8 @@ class Curved:
 
             with self._search.atlas.layout.arithmetic():
                 lower, upper, _ = np.broadcast_arrays(*self._box, z[rows])
-                z[rows], top, converged = trust_region.climb(
-                    f, z[rows], lower, upper, np.arange(len(rows)), ENOUGH / 100
-                )
+                starts = trust_region.Starts(z[rows], lower, upper, np.arange(len(rows)))
+                z[rows], top, converged = trust_region.climb(f, starts, ENOUGH / 100)
                 place = self._places(z[rows], which[rows])
                 miss, multiplier = target[rows] - place, (aim[rows] - place) / give[rows] ** 2
                 reached = np.abs(miss) * np.maximum(np.abs(multiplier), 1) < _MET
@@ -200,19 +200,17 @@ class Curved:
 
         (rows,) = np.nonzero(place < edge)
         for _ in range(MOST_CHECKS):
-            step, ends = (
-                np.maximum(np.sqrt(cut) - np.sqrt(at_place[rows]), AGREEMENT) / 2,
-                edge[rows],
-            )
-            place[rows] = outwards(follow, cut, place[rows], at_place[rows], step, ends)
+            step = np.maximum(np.sqrt(cut) - np.sqrt(at_place[rows]), AGREEMENT) / 2
+            ends = edge[rows]
+            place[rows] = find_limits(follow, cut, place[rows], at_place[rows], step, ends)
             if not len(rows := rows[place[rows] < edge[rows]]):
                 break
             best = self._best(list(z[rows, None]), which[rows], side[rows] * place[rows])
             z[rows], at_place[rows] = best.z, self._space.ratio(best.height)
             sure[rows] = best.converged & (
-                at_place[rows] < cut * (1 + 10 * AGREEMENT) + 1e3 * ENOUGH
+                at_place[rows] < cut * (1 + 10 * AGREEMENT) + _RATIO_ERROR
             )
-            if not len(rows := rows[at_place[rows] < cut * (1 - AGREEMENT) - 1e3 * ENOUGH]):
+            if not len(rows := rows[at_place[rows] < cut * (1 - AGREEMENT) - _RATIO_ERROR]):
                 break
         sure[rows] = False
         last = np.minimum(place, edge)

@@ -1,4 +1,4 @@
-"""Global maxima over several variance parameters, under many null hypotheses at once."""
+"""Global maxima over several variance parameters by multistart, under many nulls at once."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ _VERY_DEAR, _DEAR = 10, 100
 _BESIDE, _HOPELESS = 0.25, 30.0  # in each coordinate, and in height
 # Distances from which a coordinate is tried on its face, with the loss put down to rounding.
 _SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
+_LARGE_HEIGHT = 1e3  # above which that loss grows in proportion
 
 
 class Tasks(NamedTuple):
@@ -68,7 +69,7 @@ class Peaks(NamedTuple):
         return ranked.take(np.flatnonzero(np.diff(ranked.task, prepend=-1)))
 
 
-class Search:
+class Multistart:
     """Maximises with as many points and starts as the cost of an evaluation allows."""
 
     def __init__(self, atlas: Atlas) -> None:
@@ -149,9 +150,8 @@ class Search:
         whitened = np.vecdot(part.root.mT, (contrast @ self.objective.squares.transform)[:, None])
         variance = np.maximum(np.vecdot(whitened, whitened) + noise, np.finfo(float).tiny)
         weighted = (np.vecdot(contrast, part.beta) - tasks.values[:, 0]) / variance
-        rise = (
-            weighted[:, None] * np.linalg.solve(self.atlas.layout.whiten.T, tasks.added[:, :-1].T).T
-        )
+        added = np.linalg.solve(self.atlas.layout.whiten.T, tasks.added[:, :-1].T).T
+        rise = weighted[:, None] * added
         cross = np.vecdot(mixed, whitened[:, None])[..., None] * rise[:, None]
         bend = (cross + cross.mT - rise[..., None] * rise[:, None]) / variance[:, None, None]
         return score + weighted[:, None] * rise / 2, hessian + bend
@@ -184,10 +184,9 @@ class Search:
 
         f = functools.partial(in_chunks, some, self.cost)
         lower, upper = each.regions.lower, each.regions.upper
+        starts = trust_region.Starts(start, lower, upper, rivals)
         with self.atlas.layout.arithmetic():
-            x, height, converged = trust_region.climb(
-                f, start, lower, upper, rivals, tolerance, level
-            )
+            x, height, converged = trust_region.climb(f, starts, tolerance, level)
         escaped = ((np.abs(x) >= FARTHEST) & (lower < upper)).any(axis=1)
         return Peaks(task, x, height, converged & ~escaped)
 
@@ -198,7 +197,7 @@ class Search:
         """
         d = int((tasks.regions.lower[0] < tasks.regions.upper[0]).sum())
         points, neighbours = topography.pattern(d, self._affordable)
-        regions, x = topography.spread_over(tasks.regions, points)
+        regions, x = topography.place_in(tasks.regions, points)
         natural, theta = regions.point(x)
         outcome = None if tasks.outcome is None else tasks.outcome.repeat(len(points))
         return theta, self.objective.at(natural, theta, outcome), neighbours
@@ -283,7 +282,7 @@ class Search:
             if for_null and count > 0:
                 count = int(min(self._affordable / (25 * d), _MOST_SCATTERED))
             points = topography.scatter(d, max(count, 0))
-            regions, x = topography.spread_over(self.unrestricted().regions, points)
+            regions, x = topography.place_in(self.unrestricted().regions, points)
             self._scattered[for_null] = regions.point(x)[1]
         return self._scattered[for_null]
 
@@ -330,7 +329,7 @@ class Search:
         return task[hopeful], x[hopeful]
 
     def _turn(self, tasks: Tasks, peaks: Peaks, tolerance: float) -> Peaks:
-        """Climb again from each best point at which a polar row has the length 0.
+        """Climb again from each best point at which a spherical row has the length 0.
 
         There its angles do nothing, and may point away from where the objective rises. So the
         effect is given a little variance, and made a copy of each other effect or of its negative.
@@ -366,6 +365,6 @@ class Search:
             (rows,) = np.nonzero((near != x).any(axis=1))
             if len(rows):
                 loss = peaks.height[rows] - self.at(each.take(rows), near[rows]).value
-                rows = rows[loss < rounding * (1 + np.abs(peaks.height[rows]) / 1e3)]
+                rows = rows[loss < rounding * (1 + np.abs(peaks.height[rows]) / _LARGE_HEIGHT)]
                 x[rows] = near[rows]
         return peaks._replace(x=x)

@@ -16,6 +16,9 @@ from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._studies.parameters import Parameter, Scale, to_linear
 
+# A log-prior is unbounded if it gains _RISE between these variances, or these distances from ±1.
+_NEAR_ZERO, _NEAR_ONE, _RISE = np.array([1e-40, 1e-80]), np.array([1e-7, 1e-14]), 1e-3
+
 
 class Slice(NamedTuple):
     """The objective at several values of the variance parameters."""
@@ -49,10 +52,8 @@ class Objective:
         if priors is not None and self.unresolved.size:
             # gamma gains a coordinate for each direction that only the priors bear on.
             transform = np.hstack([self.squares.transform, likelihood.aliases])
-            self.squares, self.unresolved = (
-                replace(self.squares, transform=transform),
-                priors.unresolved,
-            )
+            self.squares = replace(self.squares, transform=transform)
+            self.unresolved = priors.unresolved
         self._on_parameters = None if priors is None else priors.of_parameters(parameters)
         ends = [each.range for each in parameters] if priors is None else priors.bounds.T
         natural = [np.sort(each.natural(end)) for each, end in zip(parameters, ends, strict=True)]
@@ -108,13 +109,13 @@ class Objective:
         for a, parameter in enumerate(self.parameters if self._on_parameters else ()):
             if isinstance(parameter, Scale):
                 allowed = not (positive[a] or self.bounds[0, a])
-                ends = [self.squares.unit * np.array([1e-40, 1e-80])] * allowed
+                ends = [self.squares.unit * _NEAR_ZERO] * allowed
             else:
-                ends = [end * (1 - np.array([1e-7, 1e-14])) for end in self.bounds[:, a]]
+                ends = [end * (1 - _NEAR_ONE) for end in self.bounds[:, a]]
             for values in ends:
                 points = np.where(np.arange(len(natural)) == a, np.reshape(values, (2, 1)), natural)
                 near, nearer = self.on_parameters(points)
-                found += [a] * bool(nearer > near + 1e-3)
+                found += [a] * bool(nearer > near + _RISE)
         return found
 
     def _shrink(self, value: Array, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
@@ -156,16 +157,11 @@ class Objective:
         distance, axes = self._distance(part, contrasts, values, noise)
         moves = part.root @ axes
         height = np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)
-        share = (
-            1 / (1 + np.sqrt((1 - np.sum(axes**2, axis=1, keepdims=True)).clip(0)))
-            if np.any(noise)
-            else 1
-        )
-        return (
-            height,
-            part.gamma - np.vecdot(moves, distance[:, None]),
-            part.root - share * moves @ axes.mT,
-        )
+        share: Any = 1.0  # of the root along the axes, what the equations take away
+        if np.any(noise):
+            share = 1 / (1 + np.sqrt((1 - np.sum(axes**2, axis=1, keepdims=True)).clip(0)))
+        gamma = part.gamma - np.vecdot(moves, distance[:, None])
+        return height, gamma, part.root - share * moves @ axes.mT
 
     def _distance(
         self, part: Slice, contrasts: Array, values: Array, noise: Any

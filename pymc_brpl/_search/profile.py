@@ -11,6 +11,9 @@ import numpy as np
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.objective import Objective, Slice
 
+_CANCELLED = 1e-8  # a sum this small, beside its terms, is 0
+_HIGHER = 1e-6  # a restricted maximum that is relatively this much higher is no rounding error
+
 
 class Restricted(NamedTuple):
     """Fits under null hypotheses: their ratio statistics, and their variance parameters.
@@ -32,9 +35,8 @@ class Limits(NamedTuple):
 
 def is_estimable(contrasts: Array, aliases: Array) -> Mask:
     """Mark the contrasts that no change along the aliases moves."""
-    return np.all(
-        np.abs(contrasts @ aliases) <= 1e-8 * (np.abs(contrasts) @ np.abs(aliases)), axis=1
-    )
+    sizes = np.abs(contrasts) @ np.abs(aliases)
+    return np.all(np.abs(contrasts @ aliases) <= _CANCELLED * sizes, axis=1)
 
 
 class Profile(ABC):
@@ -112,7 +114,7 @@ class Profile(ABC):
 
     def ratio(self, values: Array) -> Array:
         """Give the ratio statistics of restricted maxima."""
-        if np.any(values > self.maximum + 1e-6 * (1 + abs(self.maximum))):
+        if np.any(values > self.maximum + _HIGHER * (1 + abs(self.maximum))):
             mend = "Use priors and Potentials with one mode each."
             raise ValueError(
                 "The logp has a higher maximum than the one that was found, so this fit's results "

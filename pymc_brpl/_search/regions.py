@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._search.charts import Atlas, Chart, coordinates, unit_rows
+from pymc_brpl._search.charts import ROUNDING, Atlas, Chart, coordinates, unit_rows
 from pymc_brpl._search.differences import differences
 
 _JITTER = 1e-12  # relative; with it, a covariance that is singular but for rounding has a factor
@@ -22,9 +22,8 @@ class Regions:
 
     atlas: Atlas
     charts: Any  # a Chart whose arrays have a leading axis of charts
-    polar: list[
-        tuple[np.ndarray, Mask, Mask]
-    ]  # slots, direct angles, and the charts that have them
+    # For each kind of spherical rows: its slots, its direct angles, and the charts that have it.
+    spherical: list[tuple[np.ndarray, Mask, Mask]]
     chart: np.ndarray  # each box's
     lower: Array
     upper: Array
@@ -40,26 +39,24 @@ class Regions:
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         each, chart = [atlas.chart(key) for key in numbers], np.array([numbers[k] for k in keys])
         stacked = map(np.array, list(zip(*each, strict=True))[:-1])
-        charts = Chart._make([*stacked, ()])  # the last field is `polar`
-        polar = [
-            (np.array(rows.slots), np.array(rows.direct), np.array([rows in c.polar for c in each]))
-            for rows in dict.fromkeys(rows for c in each for rows in c.polar)
+        charts = Chart._make([*stacked, ()])  # the last field is `spherical`
+        spherical = [
+            (
+                np.array(rows.slots),
+                np.array(rows.direct),
+                np.array([rows in c.spherical for c in each]),
+            )
+            for rows in dict.fromkeys(rows for c in each for rows in c.spherical)
         ]
         source = charts.source[chart]
         values = np.where(source >= 0, np.take_along_axis(fixed, source, 1), np.nan)
-        whole = cls(atlas, charts, polar, chart, charts.lower[chart], charts.upper[chart])
+        whole = cls(atlas, charts, spherical, chart, charts.lower[chart], charts.upper[chart])
         return whole.holding(whole.coordinates(values))
 
     def take(self, rows: np.ndarray) -> Regions:
         """Select regions."""
-        return Regions(
-            self.atlas,
-            self.charts,
-            self.polar,
-            self.chart[rows],
-            self.lower[rows],
-            self.upper[rows],
-        )
+        boxes = self.chart[rows], self.lower[rows], self.upper[rows]
+        return Regions(self.atlas, self.charts, self.spherical, *boxes)
 
     def coordinates(self, natural: Array) -> Array:
         """Convert the values of the parameters that the coordinates fix, each by itself."""
@@ -84,10 +81,11 @@ class Regions:
         return self.charts.unit[self.chart]
 
     @functools.cached_property
-    def _polar(self) -> list[tuple[np.ndarray, np.ndarray, Mask]]:
-        """The regions that have each kind of polar rows, with its slots and direct angles."""
+    def _spherical(self) -> list[tuple[np.ndarray, np.ndarray, Mask]]:
+        """The regions that have each kind of spherical rows, with its slots and direct angles."""
         found = [
-            (np.flatnonzero(has[self.chart]), slots, direct) for slots, direct, has in self.polar
+            (np.flatnonzero(has[self.chart]), slots, direct)
+            for slots, direct, has in self.spherical
         ]
         return [each for each in found if len(each[0])]
 
@@ -101,12 +99,12 @@ class Regions:
         return matrix
 
     def _factors(self, x: Array) -> tuple[Array, Array]:
-        """Give L, and the same with polar rows of length 1."""
+        """Give L, and the same with spherical rows of length 1."""
         sizes = self._sizes(x)
         factor = directions = self._matrix(sizes)
-        if self._polar:
+        if self._spherical:
             directions = factor.copy()
-        for rows, slots, direct in self._polar:
+        for rows, slots, direct in self._spherical:
             effects = self.atlas.row[slots.diagonal()]
             cells = np.ix_(rows, effects, effects)
             directions[cells] = unit = unit_rows(x[rows][:, slots], direct)
@@ -124,9 +122,9 @@ class Regions:
         variances = np.vecdot(own, own)
         if not variances.all():  # an effect with no variance keeps the direction of its angles
             own = np.where(variances[..., None] > 0, own, to_own @ directions)
-        own /= np.maximum(np.sqrt(np.vecdot(own, own)), 1e-300)[..., None]
+        own /= np.maximum(np.sqrt(np.vecdot(own, own)), np.finfo(float).tiny)[..., None]
         cosines = (own @ own.mT)[:, atlas.row, atlas.column]
-        cosines = np.where(np.abs(cosines) > 1 - 1e-15, np.sign(cosines), cosines)
+        cosines = np.where(np.abs(cosines) > 1 - ROUNDING, np.sign(cosines), cosines)
         natural = np.where(atlas.is_variance, variances[:, atlas.row], cosines)
         return natural, (inner @ inner.mT)[:, atlas.row, atlas.column]
 
@@ -148,18 +146,18 @@ class Regions:
         outer = jacobian
         slopes = np.where(self.charts.is_log[self.chart], sizes, self._unit * np.cosh(x))
         jacobian, curvature = (each[:, None] * np.eye(len(row)) for each in (slopes, score * sizes))
-        for rows, slots, direct in self._polar:
+        for rows, slots, direct in self._spherical:
             places = slots[np.tril_indices(len(slots))]
             cells = np.ix_(rows, places, places)
-            jacobian[cells], second = self._polar_derivatives(x, rows, slots, direct)
+            jacobian[cells], second = self._spherical_derivatives(x, rows, slots, direct)
             curvature[cells] = np.einsum("me,mest->mst", score[rows][:, places], second)
         hessian = jacobian.mT @ hessian @ jacobian + curvature
         return (score[:, None] @ jacobian)[:, 0], hessian, outer @ jacobian
 
-    def _polar_derivatives(
+    def _spherical_derivatives(
         self, x: Array, rows: np.ndarray, slots: np.ndarray, direct: Mask
     ) -> tuple[Array, Array]:
-        """Differentiate the entries of some polar rows in their own coordinates."""
+        """Differentiate the entries of some spherical rows in their own coordinates."""
         i, j = np.tril_indices(len(slots))
         cells, local = np.ix_(rows, slots[i, j]), np.zeros_like(slots)
         local[i, j] = range(len(i))
@@ -174,7 +172,7 @@ class Regions:
         free = np.where(self.lower[cells] < self.upper[cells], np.inf, 0.0)
         return differences(entries, x[cells], x[cells] - free, x[cells] + free)
 
-    def from_polar(self, sd: Array, angles: Array) -> Array:
+    def from_spherical(self, sd: Array, angles: Array) -> Array:
         """Give coordinates from each row's standard deviation and angles, at every slot."""
         entries = sd.copy()
         for positions in self.atlas.sets:
@@ -183,7 +181,7 @@ class Regions:
             entries[:, positions] = np.where(np.tri(len(positions)), factor, factor.mT)
         is_angle = self.charts.is_angle[self.chart]
         is_cartesian = ~is_angle & (self.charts.source[self.chart] < 0)
-        for rows, slots, _ in self._polar:
+        for rows, slots, _ in self._spherical:
             is_cartesian[np.ix_(rows, slots.diagonal())] = False
         return self._place(np.where(is_cartesian, entries, sd), angles)
 
@@ -210,7 +208,7 @@ class Regions:
             left = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=2)[..., ::-1])
             cosines = np.nan_to_num(factor / left)[:, atlas.row, atlas.column]
         sizes = (sd[..., None] * factor)[:, atlas.row, atlas.column]
-        for rows, slots, direct in self._polar:
+        for rows, slots, direct in self._spherical:
             sizes[np.ix_(rows, slots.diagonal())] = sd[np.ix_(rows, atlas.row[slots.diagonal()])]
             whole = slots[direct]
             cosines[np.ix_(rows, whole)] = matrix[rows][:, atlas.row[whole], atlas.column[whole]]

@@ -1,4 +1,4 @@
-"""Walk from inside a confidence set to its edge, for any quantity that can be held."""
+"""Walk from inside a confidence set to its edge, by the secant method, safeguarded by bisection."""
 
 from __future__ import annotations
 
@@ -8,8 +8,15 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 
+_ROUNDS = 200
+# Gaps in the root of the ratio, relative to its cut-off. A secant's error is about the product of
+# the last two gaps, so a converging walk may stop sooner than another.
+_CONVERGING, _PRODUCT, _FOUND = 1e-5, 1e-8, 1e-9
+_NARROW, _ROUNDING = 1e-10, 1e-15  # a bracket that has closed, beside the first step and its place
+_ENDLESS = 1e60  # first steps, after which the limit is infinite
 
-def outwards(
+
+def find_limits(
     ratio: Callable[[Array, np.ndarray], Array],
     cut: float,
     start: Array,
@@ -28,7 +35,7 @@ def outwards(
     (rows,) = np.nonzero((at_last < 0) & (start < edge))
     place = start.copy()
     place[rows] = np.minimum(start + step, edge)[rows]
-    for _ in range(200):
+    for _ in range(_ROUNDS):
         if not len(rows):
             break
         here, gap = place[rows], np.sqrt(ratio(place[rows], rows)) - z
@@ -44,13 +51,12 @@ def outwards(
             least = np.where(quick, here, here + (here - start[rows]) / 2)
             ahead = np.where(good, np.minimum(np.maximum(secant, least), farthest), farthest)
             place[rows] = np.where(np.isinf(high), ahead, np.where(quick, secant, (low + high) / 2))
-        # A secant's error is about the product of the last two.
-        found = (quick & (np.abs(gap) < 1e-5 * z) & (np.abs(gap * at_last[rows]) < 1e-8 * cut)) | (
-            np.abs(gap) < 1e-9 * z
-        )
-        stuck = (low >= edge[rows]) | (high - low < 1e-10 * step[rows] + 1e-15 * np.abs(low))
+        close = (np.abs(gap) < _CONVERGING * z) & (np.abs(gap * at_last[rows]) < _PRODUCT * cut)
+        found = (quick & close) | (np.abs(gap) < _FOUND * z)
+        closed = high - low < _NARROW * step[rows] + _ROUNDING * np.abs(low)
+        stuck = closed | (low >= edge[rows])
         place[rows] = np.where(stuck, low, np.where(found & ~quick, here, place[rows]))
-        endless = here - start[rows] > 1e60 * step[rows]
+        endless = here - start[rows] > _ENDLESS * step[rows]
         place[rows[endless]] = np.inf
         last[rows], at_last[rows] = here, gap
         rows = rows[~(found | stuck | endless)]

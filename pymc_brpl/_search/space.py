@@ -10,8 +10,8 @@ import numpy as np
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._search.charts import Atlas
-from pymc_brpl._search.limits import Findings, Quantities, Survey
-from pymc_brpl._search.multistart import ENOUGH, EXACT, Peaks, Search
+from pymc_brpl._search.limits import Findings, LimitSearch, Quantities
+from pymc_brpl._search.multistart import ENOUGH, EXACT, Multistart, Peaks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
 from pymc_brpl._studies.parameters import correlations
@@ -20,27 +20,29 @@ from pymc_brpl._studies.studies import Studies
 _USUAL = critical_value(0.95) ** 2
 _SAME_PEAK = 1e-6  # in height
 _MOST_PEAKS = 6
-_NEARLY = 0.9
+_NEARLY = 0.9  # of the ratio that is left, what a start for a derived quantity uses up
+_LESS_NOISE = 1e-2  # with the rows' noise this much below the first guess, the scan is repeated
+_OFF_DIAGONAL = 1e-3  # the weight of such an entry of L, in naming the variance that is at fault
 _BATCH = 200  # hypotheses or quantities at a time
 
 
 class Space(Profile):
     """The profile over no, one or several variance parameters.
 
-    Every search for a single quantity starts from its survey at the usual level, which depends on
+    Every search for a single quantity starts from its findings at the usual level, which depend on
     nothing but the fit. So intervals and tests agree, in whatever order they are asked for.
     """
 
     def __init__(self, objective: Objective, studies: Studies) -> None:
         super().__init__(objective)
-        self._surveyed: dict[Any, Findings] = {}
+        self._kept: dict[Any, Findings] = {}
         self._pairs = {} if objective.has_priors else correlations(objective.parameters)
-        self.search = Search(Atlas(studies, objective))
+        self.search = Multistart(Atlas(studies, objective))
         peaks = self._find_maximum([])
         # Without known variances, the first scan took the whole spread of the effects for noise.
         atlas = Atlas(studies, objective, self.theta if np.isfinite(self.maximum) else None)
-        if np.median(atlas.noise / self.search.atlas.noise) < 1e-2:
-            self.search = Search(atlas)
+        if np.median(atlas.noise / self.search.atlas.noise) < _LESS_NOISE:
+            self.search = Multistart(atlas)
             peaks = self._find_maximum(list(self.peaks))
         if not (np.isfinite(self.maximum) and peaks.converged[0]):
             raise self._no_maximum(objective.parameters[self._culprit(peaks.x[0])].name)
@@ -66,25 +68,29 @@ class Space(Profile):
     def _culprit(self, x: Array) -> int:
         """Find the variance along which the objective grows without bound, or is singular."""
         chart = self.search.atlas.chart(())
-        return int(np.argmax(np.abs(x) * (self.search.atlas.is_variance + 1e-3 * ~chart.is_angle)))
+        return int(
+            np.argmax(np.abs(x) * (self.search.atlas.is_variance + _OFF_DIAGONAL * ~chart.is_angle))
+        )
 
     def _findings(self, quantities: Quantities) -> list[Findings]:
-        """Give each quantity's survey at the usual level."""
+        """Give each quantity's findings at the usual level."""
         keys = list(
             zip(map(np.ndarray.tobytes, quantities.contrasts), quantities.parameter, strict=True)
         )
-        found = {key: self._surveyed[key] for key in keys if key in self._surveyed}
+        found = {key: self._kept[key] for key in keys if key in self._kept}
         (rows,) = np.nonzero([key not in found for key in keys])
         for start in range(0, len(rows), _BATCH):
             some = rows[start : start + _BATCH]
-            found |= zip((keys[i] for i in some), self._survey(quantities.take(some)), strict=True)
+            found |= zip(
+                (keys[i] for i in some), self._test_and_bound(quantities.take(some)), strict=True
+            )
         # Those of parameters are kept. Rows of moderators have no end.
         single = np.count_nonzero(quantities.contrasts, axis=1) <= 1
         kept = single & np.isin(quantities.contrasts, (0, 1)).all(axis=1)
-        self._surveyed |= {keys[i]: found[keys[i]] for i in np.flatnonzero(kept)}
+        self._kept |= {keys[i]: found[keys[i]] for i in np.flatnonzero(kept)}
         return [found[key] for key in keys]
 
-    def _survey(self, asked: Quantities) -> list[Findings]:
+    def _test_and_bound(self, asked: Quantities) -> list[Findings]:
         """Test quantities against 0, and then find their limits."""
         partners = {b for a in asked.parameter for b in self._pairs.get(a, ())}
         partners -= set(asked.parameter)
@@ -124,12 +130,14 @@ class Space(Profile):
             (accepted,) = np.nonzero(self.ratio(part.value) <= cut)
             pool = part.take(accepted), theta[accepted]
             some = [findings[i] for i in rows]
-            Survey(self.search, quantities.take(rows), some, self, cut).run(pool, cut == _USUAL)
+            LimitSearch(self.search, quantities.take(rows), some, self, cut).run(
+                pool, cut == _USUAL
+            )
         for i in np.flatnonzero(is_unlimited()):
             findings[i].limits = np.array([-1.0, 1.0])
 
     def _variances(self, parameters: np.ndarray) -> dict[int, Findings]:
-        """Give the surveys of the variances that go with some correlations."""
+        """Give the findings of the variances that go with some correlations."""
         partners = sorted({b for a in parameters for b in self._pairs.get(a, ())})
         none = np.empty((0, len(self.beta)))
         return dict(zip(partners, self._findings(Quantities.of(none, partners)), strict=True))
@@ -172,11 +180,8 @@ class Space(Profile):
         ]
         if count:
             tasks = self.search.tasks(np.empty((count, 0, p)), np.empty((count, 0)), zeros)
-            points.append(
-                tasks.regions.point(
-                    self.search.maximise(tasks, [self.peaks] * count, ENOUGH).best().x
-                )
-            )
+            best = self.search.maximise(tasks, [self.peaks] * count, ENOUGH).best()
+            points.append(tasks.regions.point(best.x))
         natural, theta = map(np.vstack, zip(*points, strict=True))
         part = self.objective.at(natural, theta)
         ratio = np.append(0.0, self.ratio(part.value[1:]))
@@ -184,11 +189,8 @@ class Space(Profile):
         beta, ratios = [part.beta[rows]], [ratio[rows]]
         # With the variances held, each coefficient may go nearly to its limit there.
         root = self.squares.transform @ part.root[rows]
-        for j in (
-            np.flatnonzero(involved[:p] & root[0].any(axis=1))
-            if self.objective.is_quadratic
-            else ()
-        ):
+        movable = involved[:p] & root[0].any(axis=1) & self.objective.is_quadratic
+        for j in np.flatnonzero(movable):
             step = np.vecdot(root, root[:, j, None]) / np.linalg.norm(root[:, j], axis=1)[:, None]
             step *= np.sqrt(_NEARLY * (cut - ratios[0]))[:, None]
             beta += [beta[0] - step, beta[0] + step]
@@ -243,9 +245,6 @@ class Space(Profile):
         for i, a in enumerate(quantities.parameter):
             for null in (variances[b] for b in self._pairs.get(a, ())):
                 if null.at_zero > heights[i] - ENOUGH:
-                    heights[i], natural[i], converged[i] = (
-                        null.at_zero,
-                        null.null_natural,
-                        null.converged,
-                    )
+                    heights[i], natural[i] = null.at_zero, null.null_natural
+                    converged[i] = null.converged
         return heights, natural, converged

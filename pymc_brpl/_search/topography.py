@@ -1,7 +1,7 @@
 """Choose where climbs start: scan the plausible variances and correlations, and take the peaks.
 
-A peak is a point that is no lower than its nearest neighbours (Törn and Viitanen 1994, J Global
-Optim 5:267). Points lie on faces too, since maxima often do.
+This is topographical global optimisation (Törn and Viitanen 1994, J Global Optim 5:267): a peak is
+a point that is no lower than its nearest neighbours. Points lie on faces too, as maxima often do.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ _LEAST_LOG = -4.0  # of a standard deviation that cannot be 0, over the one that
 
 
 def scatter(d: int, count: int) -> Array:
-    """Multiples of the roots of primes fill a cube evenly. Stretched, some land on its faces."""
+    """Give a Kronecker sequence, which fills a cube evenly; stretched, so some lie on its faces."""
     primes = [n for n in range(2, 80) if all(n % m for m in range(2, n))]
-    spread = (0.5 + np.arange(count)[:, None] * np.sqrt(primes[:d])) % 1
-    return np.clip(1.3 * spread - 0.2, 0, 1)
+    points = (0.5 + np.arange(count)[:, None] * np.sqrt(primes[:d])) % 1
+    return np.clip(1.3 * points - 0.2, 0, 1)
 
 
 def pattern(d: int, affordable: float) -> tuple[Array, np.ndarray]:
@@ -32,7 +32,7 @@ def pattern(d: int, affordable: float) -> tuple[Array, np.ndarray]:
 
 @functools.lru_cache(maxsize=32)
 def _pattern(d: int, most: int) -> tuple[Array, np.ndarray]:
-    side = int(most ** (1 / max(d, 1)) + 1e-9)
+    side = int(round(most ** (1 / max(d, 1)), 9))
     is_grid = side >= 4 or not d
     if is_grid:
         points = np.indices((side,) * d).reshape(d, side**d).T / max(side - 1, 1)
@@ -47,7 +47,7 @@ def _pattern(d: int, most: int) -> tuple[Array, np.ndarray]:
     return points, nearest
 
 
-def spread_over(regions: Regions, points: Array) -> tuple[Regions, Array]:
+def place_in(regions: Regions, points: Array) -> tuple[Regions, Array]:
     """Place points of the unit cube in each of some regions that have that many free axes.
 
     A row's standard deviation runs evenly in the asinh of its multiple of the least that matters.
@@ -60,7 +60,7 @@ def spread_over(regions: Regions, points: Array) -> tuple[Regions, Array]:
     sd = least * np.sinh(share * np.arcsinh(most / least))
     lowest = np.minimum(_LEAST_LOG, np.log(least / most))
     sd = np.where(charts.is_log[chart], most * np.exp(lowest * (1 - share)), sd)
-    return repeated, repeated.from_polar(sd, np.pi * share)
+    return repeated, repeated.from_spherical(sd, np.pi * share)
 
 
 def peaks(values: Array, neighbours: np.ndarray, count: int) -> np.ndarray:

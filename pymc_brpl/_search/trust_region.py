@@ -18,9 +18,13 @@ Function = Callable[[Array, np.ndarray], Array]
 
 _ROUNDS = 250
 _WIDEST = 4.0  # the greatest radius
-_SHORT = 0.3  # along a longer step, the Hessian changes too much to learn from
+_SURE = 1e-2  # a last step this short is taken unseen
+# An update is skipped along a step that is longer or shorter than these, or at less than this
+# cosine to the error.
+_SHORT, _SHORTEST, _LEAST_COSINE = 0.3, 1e-6, 0.1
 _INSIDE = 1e-4  # on a bound the slope may be 0 by symmetry, so it is judged this far inside
 _FLAT = 1e-5  # a curvature below this is rounding error
+_LEAST_CURVATURE, _LEAST_RADIUS = 1e-8, 1e-100  # these keep divisions finite
 _DIFFERENCE = 1e-5  # the step that measures a Hessian
 _SKEW, _LACKING = 0.1, 10.0  # the most that this may differ from its transpose, and the given one
 # Gains in the objective:
@@ -30,6 +34,18 @@ _NEAR = 1e-4  # small enough that a climb which can go no further has arrived
 _BEATEN = 1e-3  # small enough to give up a climb that is heading below a rival
 ROUGH = 0.02  # small enough, as a share of the distance from a level
 _JOINING = 0.5  # small enough to trust a quadratic that has its top at a rival
+
+
+class Starts(NamedTuple):
+    """Points, each in its own box. An axis with no width is held.
+
+    Climbs with the same number in `task` are rivals, of which only the highest need be exact.
+    """
+
+    x: Array
+    lower: Array
+    upper: Array
+    task: np.ndarray
 
 
 class Tops(NamedTuple):
@@ -51,33 +67,23 @@ def _parts(whole: Array) -> tuple[Array, Array, Array]:
     return whole[:, -1, -1], whole[:, -1, :-1], whole[:, :-1, :-1]
 
 
-def climb(
-    f: Function,
-    start: Array,
-    lower: Array,
-    upper: Array,
-    task: np.ndarray,
-    tolerance: float,
-    level: float | None = None,
-) -> Tops:
-    """Climb until the promised gain is below `tolerance`. An axis with no width is held.
+def climb(f: Function, starts: Starts, tolerance: float, level: float | None = None) -> Tops:
+    """Climb until the promised gain is below `tolerance`.
 
-    Climbs with the same number in `task` are rivals, of which only the highest need be exact.
     With `level`, a climb may stop as soon as its distance from that height is known closely.
     """
-    tops = _climb(f, start, lower, upper, task, tolerance, level)
+    tops, task = _newton(f, starts, tolerance, level), starts.task
     best = np.full(task.max() + 1, -np.inf)
     np.fmax.at(best, task, tops.height)
     # On a narrow ridge no step is long enough to learn from, so the Hessian is measured instead.
     (rows,) = np.nonzero(~tops.converged & (tops.height > best[task] - _BEATEN))
     if len(rows):
+        ends = Starts(tops.x[rows], starts.lower[rows], starts.upper[rows], task[rows])
 
         def measured(x: Array, at: np.ndarray) -> Array:
-            return _measured(f, x, rows[at], lower[rows[at]], upper[rows[at]])
+            return _measured(f, x, rows[at], ends.lower[at], ends.upper[at])
 
-        again = _climb(
-            measured, tops.x[rows], lower[rows], upper[rows], task[rows], tolerance, level
-        )
+        again = _newton(measured, ends, tolerance, level)
         for whole, part in zip(tops, again, strict=True):
             whole[rows[again.converged]] = part[again.converged]
     return tops
@@ -92,25 +98,16 @@ def _measured(f: Function, x: Array, rows: np.ndarray, lower: Array, upper: Arra
     value, gradient, given = _parts(whole[:, -1])
     width = (points[:, :d] - points[:, d:-1]).sum(axis=2, keepdims=True)
     found = (whole[:, :d, -1, :-1] - whole[:, d:-1, -1, :-1]) / np.where(width > 0, width, 1)
-    found, size = (
-        np.where((width > 0) & (width > 0).mT, found, given),
-        np.abs(given.diagonal(0, 1, 2)),
-    )
+    found = np.where((width > 0) & (width > 0).mT, found, given)
+    size = np.abs(given.diagonal(0, 1, 2))
     sound = np.abs(found - found.mT) < _SKEW
     sound &= np.abs(found - given) < _LACKING + np.sqrt(size[:, None] * size[..., None])
     return bordered(value, gradient, np.where(sound, (found + found.mT) / 2, np.nan))
 
 
-def _climb(
-    f: Function,
-    start: Array,
-    lower: Array,
-    upper: Array,
-    task: np.ndarray,
-    tolerance: float,
-    level: float | None,
-) -> Tops:
-    x, rows = np.clip(start, lower, upper), np.arange(len(start))
+def _newton(f: Function, starts: Starts, tolerance: float, level: float | None) -> Tops:
+    x, lower, upper, task = starts
+    x, rows = np.clip(x, lower, upper), np.arange(len(x))
     value, gradient, hessian = _parts(f(x, rows))
     tops = Tops(x.copy(), value.copy(), np.zeros(len(x), dtype=bool))
     learnt, radius, last = np.zeros_like(hessian), np.ones(len(x)), np.full(len(x), np.inf)
@@ -134,12 +131,10 @@ def _climb(
         beaten |= _joins(leader[task] - x, lead, gradient, model, promise)
         going = ~(arrived | beaten | ((gain < tolerance) & (radius < 1) & (last < 0)))
         # The last step is too short for the values to judge, and surer than they are.
-        sure = arrived & ((np.abs(trial - x).max(axis=1, initial=0) < 1e-2) | (gain > _ROUNDING))
+        sure = arrived & ((np.abs(trial - x).max(axis=1, initial=0) < _SURE) | (gain > _ROUNDING))
         tops.x[rows] = np.where(sure[:, None], trial, x)
-        tops.height[rows], tops.converged[rows] = (
-            value + sure * gain,
-            (promise < _NEAR) | beaten | arrived,
-        )
+        tops.height[rows] = value + sure * gain
+        tops.converged[rows] = (promise < _NEAR) | beaten | arrived
         (on,) = np.nonzero(going)
         if not len(on):
             break
@@ -151,9 +146,8 @@ def _climb(
         radius[on] = np.where(good, np.clip(2 * length, radius[on], _WIDEST), length / 4)
         last[on] = np.where(taken, promise[on], -1.0)  # negative after a step that failed
         foreseen = gradient[on] + np.vecdot(hessian[on] + new[2], step[:, None]) / 2
-        learnt[on] = _learn(
-            learnt[on], step, np.where(finite[:, None], new[1] - foreseen, 0), taken
-        )
+        surprise = np.where(finite[:, None], new[1] - foreseen, 0)
+        learnt[on] = _rank_one_update(learnt[on], step, surprise, taken)
         on = on[taken]
         x[on] = trial[on]
         value[on], gradient[on], hessian[on] = (each[taken] for each in new)
@@ -171,12 +165,13 @@ def _is_finite(value: Array, hessian: Array) -> Mask:
     return np.isfinite(value + hessian.sum(axis=(1, 2)))
 
 
-def _learn(learnt: Array, step: Array, surprise: Array, taken: Mask) -> Array:
+def _rank_one_update(learnt: Array, step: Array, surprise: Array, taken: Mask) -> Array:
     """Update what the Hessians lack, from the change in the gradient that they did not foresee."""
     error = surprise - np.vecdot(learnt, step[:, None])
     along, length = np.vecdot(error, step), np.vecdot(step, step)
     short = length < _SHORT**2
-    sound = short & (along**2 > 1e-2 * np.vecdot(error, error) * length) & (length > 1e-12)
+    aligned = along**2 > _LEAST_COSINE**2 * np.vecdot(error, error) * length
+    sound = short & aligned & (length > _SHORTEST**2)
     weight = np.divide(1, along, out=np.zeros_like(along), where=sound)
     return (
         learnt * (short | ~taken)[:, None, None]
@@ -191,7 +186,7 @@ def _step(
     inward = 1.0 * (x <= lower) - (x >= upper)
     inside = gradient + _INSIDE * inward * hessian.diagonal(0, 1, 2)
     free = (lower < upper) & ((inward == 0) | (inward * inside > 0))
-    radii = np.stack([np.maximum(radius, 1e-100), np.ones(len(x))])[..., None]
+    radii = np.stack([np.maximum(radius, _LEAST_RADIUS), np.ones(len(x))])[..., None]
     while True:  # until no step leads out through a bound that it starts on
         matrix = np.where(free[:, None] & free[..., None], -hessian, np.eye(x.shape[1]))
         curvature, axes = np.linalg.eigh(matrix)
@@ -219,7 +214,7 @@ def _strides(slope: Array, leaning: Array, curvature: Array, radii: Array) -> Ar
     Cholesky factor is always stationary, and its curvature is the score in Λ: so a step that
     reaches the radius leaves it, unless that score is negative semidefinite.
     """
-    size = np.maximum(np.maximum(curvature, -curvature / 4), 1e-3 * _FLAT)
+    size = np.maximum(np.maximum(curvature, -curvature / 4), _LEAST_CURVATURE)
     strides = slope / np.maximum(size, np.abs(slope) / radii)
     saddle = curvature < -_FLAT - 3 * np.sqrt(np.vecdot(slope, slope))[:, None]
     return np.where(saddle, np.copysign(radii, leaning), strides)

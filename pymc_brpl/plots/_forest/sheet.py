@@ -80,13 +80,11 @@ class Sheet:
         kind: str | None,
     ) -> None:
         """`kind` is that of the prediction intervals, if any are wanted."""
-        self.analysis, self.method, self.link, self._by, self._kind = (
-            analysis,
-            method,
-            link,
-            by,
-            kind,
-        )
+        self.analysis = analysis
+        self.method = method
+        self.link = link
+        self._by = by
+        self._kind = kind
         studies = analysis.studies
         self._sections = None if by is None else clusters.grouping_by(studies, "by", by, True)
         self._entries = entries = Entries.of(studies, aggregate, self._sections)
@@ -153,10 +151,8 @@ class Sheet:
 
     def _add_section(self, sections: Grouping, code: int, with_fitted: bool) -> float:
         """Add a heading and its lines, and give their weight."""
-        (chosen,), label = (
-            np.nonzero(sections.codes[self._entries.first] == code),
-            sections.labels[code],
-        )
+        (chosen,) = np.nonzero(sections.codes[self._entries.first] == code)
+        label = sections.labels[code]
         named = not isinstance(label, str) and sections.labels.name != "by"
         title = f"{sections.labels.name}: " * named + str(label)
         self.rows.append(Row("heading", [title], gap=0.5 * (code > 0)))
