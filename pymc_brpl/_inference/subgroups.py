@@ -24,7 +24,8 @@ from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.inference import HypothesisTest
 
 _MEAN = ["estimate", "lower", "upper", "pvalue"]
-_RATIO_ERROR = 1e-7  # what the searches leave in a sum of ratios
+# The error in a sum of ratios: what the searches leave, and what interpolated quantiles do.
+_RATIO_ERROR = {"profile": 1e-7, "calibrated": 1e-4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +166,10 @@ def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     # Profiles have heavy tails, so their sum can have a minimum near each estimate.
     grid = np.append(np.linspace(0, 1, 17), (estimates - start) / (width or 1))
     grid = np.unique(grid.round(12))
-    least = max(0.0, -interpolation.peaks(fall, grid, fall(grid), _RATIO_ERROR)[2].max())
+    *_, heights = interpolation.peaks(
+        fall, grid, fall(grid), _RATIO_ERROR[subgroups[0].method.name]
+    )
+    least = max(0.0, -heights.max())
     return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
 
 
