@@ -1,4 +1,4 @@
-"""Correlated terms and dense blocks beside metafor, and any of them beside an earlier checkout."""
+"""Correlated terms beside metafor; large and dense models beside an earlier checkout."""
 
 import argparse
 import subprocess
@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import pymc_brpl as brpl
 from tests import cases
 from tests.benchmarks import measure
-from tests.benchmarks.multilevel import beside
+from tests.benchmarks.multilevel import beside, clustered
 
 TIMED = """
 import statistics, sys, time, pandas as pd
@@ -38,6 +39,7 @@ CRAFT = "d <- rcalc(ri ~ var1 + var2 | study, ni = ni, data = dat.craft2003)"
 CRAFT_FIT = """suppressWarnings(
     rma.mv(yi, d$V, mods = ~ var1.var2 - 1, random = ~ var1.var2 | study, struct = "UN",
            data = d$dat))"""
+LARGE = (2_000, 400), (10_000, 2_000), (10_000, 50), (100_000, 20_000), (100_000, 50)
 FOUR_FIT = 'rma.mv(yi, vi, mods = ~ o - 1, random = ~ o | g, struct = "UN", data = d)'
 
 
@@ -87,28 +89,41 @@ def against_metafor(folder):
     )
 
 
-def dense_blocks(folder, earlier):
+def against_earlier(folder, earlier):
+    def large(rows, count):
+        return "yi ~ x + (1 | g)", clustered(rows, count, folder)[0], {"variance": "vi"}
+
+    calendars = "yi ~ (1 | district)", brpl.datasets.school_calendars(), {"variance": "vi"}
     for title, arguments, repeats, summary in [
-        ("Lim, summary", cases.multilevel_arguments("lim2014"), 3, True),
-        ("moura2021, fit", moura(folder), 1, False),
+        ("BCG", ("log_rr ~ latitude", brpl.datasets.bcg(), {"variance": "variance"}), 29, True),
+        ("School calendars", calendars, 29, True),
+        *((f"{r:,} rows in {c:,} clusters", large(r, c), 3 + 20_000 // r, True) for r, c in LARGE),
+        ("Lim", cases.multilevel_arguments("lim2014"), 3, True),
+        ("moura2021", moura(folder), 1, False),
     ]:
-        ours = timed(arguments, folder, repeats, summary)[summary]
-        if earlier:
-            beside(title, ours, timed(arguments, folder, repeats, summary, earlier)[summary])
-        else:
-            print(f"{title}: {ours:.3g} s")
-    fit, _, memory = timed(crossed(1_500, 6_000), folder, 1, summary=False)
-    print(f"1,500 by 1,500 crossed levels in 6,000 rows, fit: {fit:.3g} s, {memory:.0f} MB")
+        rounds = [  # in turn, since a shared machine's speed drifts by more than short times differ
+            [timed(arguments, folder, repeats, summary, source) for source in (".", earlier)]
+            for _ in range(5 if repeats > 20 else 1)
+        ]
+        found = np.median(rounds, axis=0)
+        figures = zip(["fit, s", "summary, s", "peak, MB"], *found, strict=True)
+        print(title, *(f"{name}: {a:.3g} against {b:.3g}" for name, a, b in figures), sep="; ")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--earlier", help="the folder of another checkout")
-    earlier = parser.parse_args().earlier
+    parser.add_argument("--earlier", help="the folder of another checkout, as the peer")
+    parser.add_argument("--crossed", type=int, help="time this many crossed levels instead")
+    arguments = parser.parse_args()
     measure.describe()
     with tempfile.TemporaryDirectory() as folder:
-        against_metafor(Path(folder))
-        dense_blocks(Path(folder), earlier)
+        if levels := arguments.crossed:
+            fit, summary, memory = timed(crossed(levels, 4 * levels), Path(folder), 1)
+            print(f"fit {fit:.3g} s, summary {summary:.3g} s, peak {memory:.0f} MB")
+        elif arguments.earlier:
+            against_earlier(Path(folder), arguments.earlier)
+        else:
+            against_metafor(Path(folder))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The time of `pm.sample` with the penalty and without, each in a new process with empty caches."""
 
 import argparse
+import functools
 import os
 import tempfile
 import time
@@ -100,12 +101,28 @@ def from_cold(name, penalised, sampler):
         return float(measure.python(RUN.format(name, penalised, sampler), os.environ | caches)[0])
 
 
+def steps():
+    """Print the time of one step's logp and gradient, as rows and groups grow together."""
+    for effects in intercepts, slopes:
+        for rows in 1_000, 10_000, 100_000:
+            g, x, y = grouped(rows, rows // 10)
+            with pm.Model() as model:
+                mean = pm.Flat("a") + pm.Flat("b") * x + effects(g, x, rows // 10)
+                pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y)
+                brpl.add_penalty()
+            step = functools.partial(model.compile_dlogp(), model.initial_point())
+            print(f"{effects.__name__}, {rows:,} rows: {1e3 * measure.seconds(step, 21):.2f} ms")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--samplers", nargs="+", default=["pymc", "nutpie"])
+    parser.add_argument("--steps", action="store_true", help="time single steps instead")
     arguments = parser.parse_args()
     measure.describe()
+    if arguments.steps:
+        return steps()
     for sampler in arguments.samplers:
         for name in arguments.models:
             plain, ours = (from_cold(name, penalised, sampler) for penalised in (False, True))
