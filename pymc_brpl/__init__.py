@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pymc_brpl.rivals import compare_methods
     from pymc_brpl.simulation import simulate, simulate_grid
 
+__version__ = "0.2.0"
+
 moved.register()
 
 # These load on first use, with the libraries that they need.
@@ -43,6 +45,7 @@ _LEAVES = {
 
 __all__ = [
     "Fit",
+    "__version__",
     "add_penalty",
     "compare_methods",
     "compare_posterior",

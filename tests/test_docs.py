@@ -1,6 +1,7 @@
 """The manual's code runs, prints what the manual shows, and names everything public."""
 
 import doctest
+import importlib.metadata
 import re
 import runpy
 from pathlib import Path
@@ -47,6 +48,10 @@ def test_the_interface_page_names_everything_public():
     page = text(ROOT / "docs" / "interface.md")
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
     assert all(hasattr(brpl, name) for name in brpl.__all__)
+
+
+def test_the_version_is_the_installed_one():
+    assert brpl.__version__ == importlib.metadata.version("pymc-brpl")
 
 
 def test_docstring_examples():

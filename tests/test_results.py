@@ -138,7 +138,7 @@ def test_a_private_name_that_has_moved_is_named(monkeypatch):
 
 
 def test_a_fit_stored_by_the_first_release_opens_whole(bcg):
-    stored = pickle.loads((cases.DATA / "fit-0.1.0.pickle").read_bytes())
+    stored = pickle.loads((cases.DATA / "format1-fit.pickle").read_bytes())
     fresh = cases.fit_bcg("log_rr ~ allocation + center(year)", penalty="mean")
     assert repr(stored) == repr(fresh)
     assert_frame_equal(stored.predict(bcg[:2]), fresh.predict(bcg[:2]))

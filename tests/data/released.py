@@ -1,6 +1,6 @@
-"""Store what release 0.1.0 pickled, the numbers that it gave, and its public signatures.
+"""Store pickles of format 1, the numbers that they gave, and the public signatures of the time.
 
-Run once under each major version of PyMC, with a checkout of that release (commit cbe4f39):
+Run once under each major version of PyMC, with a checkout of commit cbe4f39:
 
     PYTENSOR_FLAGS=traceback__limit=0 PYTHONPATH=<the checkout> python tests/data/released.py
 
@@ -221,7 +221,7 @@ def main():
             answers[name] = {"fit": of_fit(thing, name), "model": of_model(thing.model)}
         else:
             answers[name] = {"model": of_model(thing)} if is_model else {"other": of_other(thing)}
-    store("released-0.1.0", files, answers)
+    store("format1", files, answers)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from tests.data import format2, released
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has priors that are not flat")
 
-STEMS = ["released-0.1.0", "format2"]
+STEMS = ["format1", "format2"]
 OWN = [build.__name__ for build in released.OWN]
 FITS = [*OWN, "formula", "find_map"]
 # Their intervals come from the studies alone, so they outlive any version of PyMC.
@@ -196,7 +196,7 @@ def test_fixtures_hold_no_file_paths(stored, second):
     """A nested pickle lies in the outer one as it is, so one scan covers both."""
     assert PATH.search(pickle.dumps({"model": pickle.dumps(released.plain.__code__.co_filename)}))
     contents = stored | {f"2: {name}": data for name, data in second.items()}
-    contents |= {"first": (cases.DATA / "fit-0.1.0.pickle").read_bytes()}
+    contents |= {"first": (cases.DATA / "format1-fit.pickle").read_bytes()}
     assert {name: found for name, data in contents.items() if (found := PATH.findall(data))} == {}
 
 
