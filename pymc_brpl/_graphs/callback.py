@@ -7,6 +7,7 @@ compile.
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,17 +45,17 @@ class Callback(Op):
     def __str__(self) -> str:
         return "BrplCallback"
 
-    def like(self, scalar: Any, inputs: Any) -> list[Any]:
+    def _like(self, scalar: Any, inputs: Any) -> list[Any]:
         """Give something of each output, such as its shape, from a scalar's and the inputs'."""
         return [scalar, *inputs[: self.count]] if self.gradient else [inputs[0]]
 
     def make_node(self, *inputs: Any) -> Any:
         tensors = [pt.as_tensor(each) for each in inputs]
         tensors[: self.count] = [each.astype("float64") for each in tensors[: self.count]]
-        return Apply(self, tensors, [each.type() for each in self.like(pt.dscalar(), tensors)])
+        return Apply(self, tensors, [each.type() for each in self._like(pt.dscalar(), tensors)])
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return self.like((), arguments[-1])  # PyTensor 2 passes the graph first, and 3 does not
+        return self._like((), arguments[-1])  # PyTensor 2 passes the graph first, and 3 does not
 
     def call(self, *inputs: Any) -> tuple[np.ndarray, ...]:
         """Give the outputs."""
@@ -131,18 +132,22 @@ def _teach_jax() -> None:
     @_internals.jax_funcify.register(Callback)
     def funcify(op: Callback, **_: Any) -> Any:
         def call(*inputs: Any) -> Any:
-            shapes = op.like((), [np.shape(each) for each in inputs])
-            types = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-            return jax.pure_callback(op.call, types, *inputs, vmap_method="sequential")
+            # Each array that crosses to Python costs JAX more than our work, so they go as one.
+            *cuts, size = itertools.accumulate(len(each) for each in inputs[: op.count])
+            flat = jax.numpy.concatenate(inputs[: op.count])
+            fixed = [jax.lax.stop_gradient(each) for each in (flat, *inputs[op.count :])]
 
-        def differentiable(*inputs: Any) -> Any:
-            # The added terms are 0, and carry the gradient for samplers that call jax.grad.
-            fixed = [jax.lax.stop_gradient(each) for each in inputs]
-            value, *slopes = call(*fixed)
-            parts = zip(slopes, inputs, fixed, strict=False)
-            return value + sum(slope @ (x - at) for slope, x, at in parts), *slopes
+            def joined(flat: Any, *data: Any) -> np.ndarray:
+                return np.hstack(op.call(*np.split(np.asarray(flat), cuts), *data))
 
-        return differentiable if op.gradient else lambda *inputs: call(*inputs)[0]
+            shape = jax.ShapeDtypeStruct((1 + size if op.gradient else len(inputs[0]),), np.float64)
+            found = jax.pure_callback(joined, shape, *fixed, vmap_method="sequential")
+            if not op.gradient:
+                return found
+            # The added term is 0, and carries the gradient for samplers that call jax.grad.
+            return found[0] + found[1:] @ (flat - fixed[0]), *jax.numpy.split(found[1:], cuts)
+
+        return call
 
 
 @functools.cache

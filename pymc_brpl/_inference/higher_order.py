@@ -1,7 +1,16 @@
 """Bartlett's and Skovgaard's corrections to the likelihood ratio for one coefficient.
 
 Both are written as signed roots, which fall as the null value rises and are referred to the
-standard normal. The formulas are in docs/method.md.
+standard normal. The coefficient j has the column x and the null value b; X₀ has the other columns.
+
+Bartlett's factor is after Huizenga, Visser and Dolan. At the maximum-likelihood fit, let
+M = X₀(X₀'WX₀)⁻¹X₀', z = x - MWx, u = W²z, a = Σwz², d = Σw²z², e = Σw³z² - u'Mu and
+i = Σw²/2 + (βⱼ - b)² u'Mu. The ratio is divided by 1 + (2e - d²/(2a) + tr(MW²) d) / (2ai).
+
+Skovgaard's root is r* = r + log(u/r)/r. Mark the full fit with a hat and the null's with a tilde,
+and let δ = β̂ - β̃. Then u has the sign of r, and the size |(S⁻¹q)ⱼ| |S| √|ĵ| / (|î| √|j̃₀|). Here j
+and i are the observed and expected information, j̃₀ lacks row and column j, q = (X'W̃Xδ, Σ(w̃ - ŵ)/2),
+and S has the blocks [[X'W̃X, X'W̃²Xδ], [0, Σw̃²/2]].
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The penalised profile log-likelihood on one panel: the only copy of the objective beside PyMC's.
+"""The penalised profile log-likelihood on one panel: the kernel's copy of the objective.
 
 With e = exp(-u), the weights are e * w / (smallest variance), where w = 1 / (1 + excess * e) lies
 in (0, 1]. Constants that do not depend on tau2 are left out.
