@@ -6,6 +6,7 @@ The search, the sampler and the Potential of a model with shared effects all eva
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -43,14 +44,14 @@ class Adjustment:
         return Traces(self._sigma)
 
     @functools.cached_property
-    def _of_log_det_h(self) -> Array | float:
-        return self.traces.log_det_gradient() if self._is_median else 0.0
+    def _of_log_det_h(self) -> tuple[Any, Any]:
+        return self.traces.log_det_gradient() if self._is_median else (0.0, 0.0)
 
     def penalty_score(self) -> Array:
         """Give the gradient of the penalty. That of log|G| is -tr(G⁻¹X'WZₐWX)."""
         forms = self._sigma.first_forms(self._weighted)[..., : self._p, : self._p]
         of_log_det_g = -stacks.dots(forms, self._covariance[:, None])[..., 0]
-        return adjustment(of_log_det_g, self._of_log_det_h, self._penalty, self._share)
+        return adjustment(of_log_det_g, self._of_log_det_h[0], self._penalty, self._share)
 
 
 class Evaluation(Adjustment):
@@ -83,7 +84,7 @@ class Evaluation(Adjustment):
     def _score(self, forms: Array, integrated: bool = False) -> Array:
         of_log_det_g = -forms.diagonal(0, 2, 3)[..., :-1].sum(axis=2)
         score = (forms[..., -1, -1] - self.traces.first - integrated * of_log_det_g) / 2
-        return score + adjustment(of_log_det_g, self._of_log_det_h, self._penalty, self._share)
+        return score + adjustment(of_log_det_g, self._of_log_det_h[0], self._penalty, self._share)
 
     def score(self, integrated: bool = False) -> Array:
         """Give the gradient of `value`; or of value + log|R|, with coefficients integrated out."""
@@ -108,7 +109,6 @@ class Evaluation(Adjustment):
             squares = stacks.dots(forms[..., :-1, :-1], forms[..., :-1, :-1])
             hessian += squares / 2 if exact_g else -squares / 2
         if self._is_median:
-            slope = np.asarray(self._of_log_det_h)
-            length = np.vecdot(slope, np.vecdot(self.traces.inverse, slope[:, None]))
+            _, length = self._of_log_det_h
             hessian -= (self._share * length / (12 * h.shape[1]))[:, None, None] * h
         return self._score(forms), hessian, mixed

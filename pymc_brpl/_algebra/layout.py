@@ -49,6 +49,12 @@ class Arrays:
         return np.cumsum([len(self.components), *(len(u.basis) for u in self.updates)]).tolist()
 
     @functools.cached_property
+    def can_mix_pieces(self) -> bool:
+        """Whether some groups have several effects, and no parameter has more than one piece."""
+        several = any(each.codes is not None and len(each.loadings) > 1 for each in self.updates)
+        return several and len(self.pieces) == self.pieces.shape[1]
+
+    @functools.cached_property
     def _is_in_order(self) -> bool:
         return np.array_equal(self.pieces, np.eye(len(self.pieces)))
 

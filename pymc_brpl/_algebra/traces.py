@@ -7,13 +7,18 @@ pieces UBU'. With W⁺ = W - ASA' for W after the stage, W⁺U = AN. See elimina
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_brpl._algebra.elimination import Elimination, Stage
-from pymc_brpl._algebra.stacks import combine, dots, invert, product
+from pymc_brpl._algebra.stacks import combine, dots, invert, product, semidefinite_factor
 from pymc_brpl._checks import Array
+
+_ILL_CONDITIONED = (
+    1e7  # an inflation factor past which the gradient of log|H| is too rough to climb
+)
 
 
 class _Old(NamedTuple):
@@ -26,10 +31,30 @@ class _Old(NamedTuple):
 
 
 class Traces:
-    """The traces at a batch of θ."""
+    """The traces at a batch of θ: `first`, which is the gradient of log|Σ|; `h`; and `log_det`.
+
+    Where correlated effects are huge along one direction alone, H has the square of Λ's condition
+    number. Their pieces are then made orthonormal first, and the results are carried back.
+    """
+
+    first: Array
+    h: Array
+    log_det: Array
 
     def __init__(self, sigma: Elimination) -> None:
-        self._sigma, self._kept = sigma, []
+        self._sigma = sigma
+        self._back: Array | None = None
+        inflation = self._follow()
+        if sigma.arrays.can_mix_pieces and not np.all(np.abs(inflation) < _ILL_CONDITIONED):
+            self._sigma, self._back = _orthonormal(sigma)
+            self._follow()
+            self.first = np.vecdot(self._back, self.first[:, None])
+            self.h = self._back @ self.h @ self._back.mT
+            self.log_det = self.log_det + 2 * np.linalg.slogdet(self._back)[1]
+
+    def _follow(self) -> Array:
+        """Take the traces through the stages, and give H's variance inflation factors."""
+        sigma, self._kept = self._sigma, []
         first, h = sigma.base.traces()
         for depth, stage in enumerate(sigma.stages):
             uwu = product(stage.m, stage.n)  # U'W⁺U
@@ -49,9 +74,9 @@ class Traces:
             h = grown
             self._kept.append((uwu, own, old))
         pieces = sigma.arrays.pieces
-        self.first = first @ pieces  # tr(WZₐ), which is the gradient of log|Σ|
-        self.h = pieces.T @ h @ pieces
-        self.inverse, self.log_det = invert(self.h)
+        self.first, self.h = first @ pieces, pieces.T @ h @ pieces
+        self._inverse, self.log_det = invert(self.h)
+        return self.h.diagonal(0, 1, 2) * self._inverse.diagonal(0, 1, 2)
 
     def _old(self, stage: Stage, depth: int) -> _Old:
         za = self._sigma.times_z(stage.a, depth)
@@ -59,14 +84,16 @@ class Traces:
         aza = stage.update.gather(wza)
         return _Old(za, wza, aza, product(stage.n.mT, product(aza, stage.n)))
 
-    def log_det_gradient(self) -> Array:
-        """Give the gradient of log|H|."""
+    def log_det_gradient(self) -> tuple[Array, Array]:
+        """Give the gradient g of log|H|, and g'H⁻¹g."""
         arrays = self._sigma.arrays
-        weights = arrays.pieces @ self.inverse @ arrays.pieces.T
+        weights = arrays.pieces @ self._inverse @ arrays.pieces.T
         third = self._sigma.base.third_traces(weights[:, : arrays.ends[0], : arrays.ends[0]])
         for depth, end in enumerate(arrays.ends[1:]):
             third = self._third_traces(third, weights[:, :end, :end], depth)
-        return -2 * third @ arrays.pieces
+        gradient = -2 * third @ arrays.pieces
+        length = np.vecdot(gradient, np.vecdot(self._inverse, gradient[:, None]))
+        return gradient if self._back is None else np.vecdot(self._back, gradient[:, None]), length
 
     def _third_traces(self, before: Array, weights: Array, depth: int) -> Array:
         """Carry Σᵦ꜀ weights[b, c] tr(WZₐWZᵦWZ꜀) through a stage."""
@@ -91,3 +118,20 @@ class Traces:
             before = after - sigma.forms(expand(stage.s, combine(among, old.wza)), old.wza, depth)
             middle += product(stage.n.mT, product(stage.update.cross(stage.a, zwza), stage.n))
         return np.concatenate([before, dots(middle.sum(axis=2), basis)[:, 0]], axis=1)
+
+
+def _orthonormal(sigma: Elimination) -> tuple[Elimination, Array]:
+    """Give Σ with other bases for its pieces, and the matrix that takes their traces back."""
+    arrays, mixed = sigma.arrays, copy.copy(sigma)
+    mixed.stages = [copy.copy(stage) for stage in sigma.stages]
+    back = np.tile(np.eye(len(arrays.pieces)), (len(sigma.log_det), 1, 1))
+    for stage, start, end in zip(mixed.stages, arrays.ends, arrays.ends[1:], strict=False):
+        if stage.update.codes is None:
+            continue
+        root = semidefinite_factor(product(stage.m, stage.n).sum(axis=2, keepdims=True))
+        whitened = (root.mT @ stage.basis @ root).reshape(len(back), end - start, -1)
+        lower = np.linalg.qr(np.nan_to_num(whitened).mT, mode="r").mT
+        regular = lower.diagonal(0, 1, 2).all(axis=1)
+        back[regular, start:end, start:end] = lower[regular]
+        stage.basis = combine(np.linalg.inv(back[:, start:end, start:end]), stage.basis)
+    return mixed, arrays.pieces.T @ back @ arrays.pieces

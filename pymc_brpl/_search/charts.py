@@ -62,6 +62,7 @@ class Atlas:
         self.sets, pairs = correlated_sets(studies.parameters), correlations(studies.parameters)
         count, squares = len(studies.parameters), objective.squares
         self.is_variance = ~np.isin(np.arange(count), list(pairs))
+        self.in_set = np.isin(np.arange(count), [a for each in self.sets for a in each.flat])
         # Each parameter's row and column in Λ, and each coordinate's in L.
         effect = np.cumsum(self.is_variance) - 1
         cells = np.reshape([sorted(pairs.get(a, (a, a))) for a in range(count)], (-1, 2))

@@ -1,4 +1,4 @@
-"""Gradients and Hessians by finite differences, for cheap functions that see no data."""
+"""Gradients and Hessians by finite differences."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ def _stencil(d: int) -> tuple[Array, np.ndarray, np.ndarray]:
 
 
 def differences(
-    f: Callable[[Array], Array], x: Array, lower: Array, upper: Array
+    f: Callable[[Array], Array], x: Array, lower: Array, upper: Array, spacing: float = _SPACING
 ) -> tuple[Array, Array]:
     """Differentiate at each row of x, without leaving its box. An axis with no width gets 0.
 
     f takes points with the axes (row, point, coordinate), and gives (row, output, point).
     """
-    d, h = x.shape[1], np.minimum(_SPACING, (upper - lower) / 4)
+    d, h = x.shape[1], np.minimum(spacing, (upper - lower) / 4)
     offsets, first, second = _stencil(d)
     centre = np.minimum(np.maximum(x, lower + h), upper - h)
     values = f(centre[:, None] + offsets * h[:, None])

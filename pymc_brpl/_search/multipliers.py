@@ -100,9 +100,8 @@ class NonlinearProfile:
             flat = points.reshape(-1, z.shape[1])
             return self._places(flat, which.repeat(points.shape[1])).reshape(count, 1, -1)
 
-        slope, bend = (
-            each[:, 0] for each in differences(places, z, *np.broadcast_arrays(*self._box, z)[:2])
-        )
+        lower, upper, _ = np.broadcast_arrays(*self._box, z)
+        slope, bend = (each[:, 0] for each in differences(places, z, lower, upper))
         miss, weight = aim - self._places(z, which), give**-2
         hessian += weight[:, None, None] * (
             miss[:, None, None] * bend - slope[..., None] * slope[:, None]

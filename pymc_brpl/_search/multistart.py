@@ -23,6 +23,10 @@ _BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
 _MOST_PEAKS, _MOST_SCATTERED = 8, 12  # starts under one null
 _FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
 _GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
+# Where the chain rule sums terms as large as this, the Hessian has three digits at most. Values are
+# then differenced, with a step that is wide enough for their own rounding.
+_CANCELLING, _WIDE = 1e13, 1e-2
+_FARTHEST_CORRELATED = 12.0  # past this coordinate of L, θ has no digits for Λ's other directions
 _LITTLE = 1e-3  # of a chart's unit of variance
 # With fewer points than these in the budget, every null uses the unrestricted scan; and a search
 # that only checks a maximum leaves out the starts that are beside it or hopelessly far below it.
@@ -118,10 +122,16 @@ class Multistart:
         score, hessian, mixed = score / unit, hessian / unit**2, mixed @ part.root[:, :rank] / unit
         if tasks.added is not None:
             score, hessian = self._with_noise(tasks, part, noise, score, hessian, mixed)
+        sizes = np.abs(hessian)
         gradient, hessian, jacobian = regions.derivatives(x, score, hessian)
         if objective.has_priors and x.size:
             slope, curvature = self._of_priors(regions, x, objective.squares.beta(gamma))
             gradient, hessian = gradient + slope, hessian + curvature
+        if self.atlas.sets:
+            terms = (np.abs(jacobian) * (sizes @ np.abs(jacobian))).sum(axis=1).max(axis=1)
+            (rows,) = np.nonzero(terms > _CANCELLING)
+            if len(rows):
+                gradient[rows], hessian[rows] = self._from_values(tasks.take(rows), x[rows])
         if moves is None or not len(moves):
             return value, gradient, hessian
 
@@ -140,6 +150,17 @@ class Multistart:
             np.hstack([gradient, slope[:, 0]]),
             np.block([[hessian, across], [across.mT, curvature[:, 0]]]),
         )
+
+    def _from_values(self, tasks: Tasks, x: Array) -> tuple[Array, Array]:
+        """Difference the objective itself, which outlasts its derivatives as Λ nears rank one."""
+
+        def values(points: Array) -> Array:
+            each = np.arange(len(x)).repeat(points.shape[1])
+            part = self.at(tasks.take(each), points.reshape(len(each), -1))
+            return self._held(tasks, part, np.arange(len(each)).reshape(len(x), -1))[:, None]
+
+        slope, curvature = differences(values, x, tasks.regions.lower, tasks.regions.upper, _WIDE)
+        return slope[:, 0], curvature[:, 0]
 
     def _with_noise(
         self, tasks: Tasks, part: Slice, noise: Array, score: Array, hessian: Array, mixed: Array
@@ -187,7 +208,10 @@ class Multistart:
         starts = trust_region.Starts(start, lower, upper, rivals)
         with self.atlas.layout.arithmetic():
             x, height, converged = trust_region.climb(f, starts, tolerance, level)
-        escaped = ((np.abs(x) >= FARTHEST) & (lower < upper)).any(axis=1)
+        is_limited = self.atlas.in_set & (not self.objective.has_priors)  # those set other units
+        farthest = np.where(is_limited, _FARTHEST_CORRELATED, FARTHEST)
+        is_size = ~each.regions.charts.is_angle[each.regions.chart] | ~is_limited
+        escaped = ((np.abs(x) >= farthest) & is_size & (lower < upper)).any(axis=1)
         return Peaks(task, x, height, converged & ~escaped)
 
     def scan(self, tasks: Tasks) -> tuple[Array, Slice, np.ndarray]:
@@ -256,8 +280,7 @@ class Multistart:
         rays = (atlas.even * np.eye(len(atlas.even)))[atlas.is_variance]
         axes = len(rays)
         if atlas.sets:  # correlated effects may do it together, in narrow ranges of direction
-            in_set = np.isin(range(len(atlas.even)), np.concatenate(atlas.sets, axis=None))
-            rays = np.vstack([rays, in_set * self.scattered(for_null=True)])
+            rays = np.vstack([rays, atlas.in_set * self.scattered(for_null=True)])
         wanted = _GROWTH**2 * cost[:, None] > _GROWTH ** np.arange(_LONGEST_RAY)
         growth = _GROWTH ** np.arange(wanted.sum(axis=1).max())
         theta = (atlas.even + rays[:, None] * (growth[:, None] - 1)).reshape(-1, len(atlas.even))

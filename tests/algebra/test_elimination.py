@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from pymc_brpl._algebra import layout, plan
+from pymc_brpl._algebra import layout, plan, traces
 from pymc_brpl._algebra.densities import penalty_function
 from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.evaluation import Evaluation
@@ -32,8 +32,8 @@ def test_against_dense_matrices(formula, known, blocks, monkeypatch):
     described, random = dense.described(formula, TABLE, known), np.random.default_rng(0)
     natural = random.uniform(0.05, 0.9, len(described.matrices))
     theta, covariance = laid.whiten @ described.theta(natural), described.covariance(natural)
-    traces = laid.whiten.T @ Traces(Elimination(laid.arrays, theta[None])).h[0] @ laid.whiten
-    assert_allclose(traces, described.traces(natural), rtol=1e-8, atol=1e-9)
+    h = laid.whiten.T @ Traces(Elimination(laid.arrays, theta[None])).h[0] @ laid.whiten
+    assert_allclose(h, described.traces(natural), rtol=1e-8, atol=1e-9)
     precision = Precision(laid, theta)
     assert_allclose(precision.times(covariance), np.eye(len(TABLE)), atol=1e-10)
     assert_allclose(precision.diagonal(), np.linalg.inv(covariance).diagonal())
@@ -67,11 +67,13 @@ def kinds():
 
 @pytest.mark.parametrize(("arguments", "correlation", "described"), list(kinds()))
 @pytest.mark.parametrize("penalty", cases.PENALTIES)
-@pytest.mark.parametrize("blocks", [False, True])
+@pytest.mark.parametrize("way", ["updates", "blocks", "orthonormal pieces"])
 def test_the_score_against_differences(
-    arguments, correlation, described, penalty, blocks, monkeypatch
+    arguments, correlation, described, penalty, way, monkeypatch
 ):
-    monkeypatch.setattr(plan, "min", lambda plans, key: plans[-blocks], raising=False)
+    monkeypatch.setattr(plan, "min", lambda plans, key: plans[-(way == "blocks")], raising=False)
+    if way == "orthonormal pieces":
+        monkeypatch.setattr(traces, "_ILL_CONDITIONED", 0)
     monkeypatch.setattr(plan, "_AFFORDABLE", 0)
     laid = layout.Layout.of(read_studies(*arguments, correlation=correlation))
     natural = np.random.default_rng(0).uniform(0.05, 0.6, len(described.matrices))

@@ -76,6 +76,7 @@ def test_fit_many_survives_the_loss_of_a_worker(client):
     assert plugin.lost
 
 
+@pytest.mark.slow
 def test_the_simulation_grid_survives_the_loss_of_a_worker(client):
     settings = {
         (k, tau2): {"beta": 0.5, "tau2": tau2, "variance": np.linspace(0.05, 0.5, k)}

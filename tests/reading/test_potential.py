@@ -120,6 +120,7 @@ def test_it_follows_new_data_also_after_pickling():
         probe.check(dense.described("yi ~ x + (x | a)", table))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "build"), [(f, build) for f, each in spellings.SEVERAL.items() for build in each]
 )

@@ -138,9 +138,26 @@ def test_growth_curves_with_a_free_residual_scale():
     assert summary.loc["sigma", "pvalue"] == 0
 
 
-def test_raw_data_far_from_zero_have_their_p_value():
-    summary = growth_curves(np.array(GROWTH) + 1e5, correlated=True).summary()
-    assert 0 < summary.loc["beta[0]", "pvalue"] < 1e-10
+def far_statistic(offset):
+    """Give the ratio for an intercept of 0, less its asymptote in the distance d.
+
+    One direction of Λ grows as d². Six subjects then cost 12 log d, of which G gives back 2 and
+    H 1.5.
+    """
+    fit = growth_curves(np.array(GROWTH) + offset, correlated=True)
+    return fit.test("beta[0]").statistic - 8.5 * np.log(fit.params["beta[0]"])
+
+
+@pytest.mark.slow
+def test_raw_data_far_from_zero_have_their_statistic():
+    assert np.ptp([far_statistic(offset) for offset in (1e3, 1e4, 3e4, 9e4, 1e5)]) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [3e5, 1e6])
+def test_farther_still_it_is_nan_and_never_wrong(offset):
+    with pytest.warns(UserWarning, match="statistic and p-value are NaN"):
+        assert np.isnan(far_statistic(offset))
 
 
 def test_a_residual_variance_may_be_zero_where_other_terms_keep_sigma_regular():
