@@ -58,7 +58,7 @@ def _triangles(columns: Array, codes: np.ndarray) -> tuple[Array, np.ndarray]:
     """Replace each group's rows by R of their QR decomposition, and number them from 0."""
     triangles, rank = np.zeros_like(columns), np.empty_like(codes)
     for rows in groups.by_size(codes):
-        triangle = np.linalg.qr(columns[rows], mode="r")
+        triangle = np.linalg.qr(columns[rows]).R
         triangles[rows[:, : triangle.shape[1]]] = triangle
         rank[rows] = np.arange(rows.shape[1])
     return triangles, rank

@@ -58,9 +58,8 @@ def invert(matrices: Array, definite: bool = True) -> tuple[Array, Array]:
         sign, log_det = np.linalg.slogdet(matrices)
         log_det = np.where(sign > 0, log_det, np.nan)
         usable = np.isfinite(log_det)[..., None, None]
-        inverse = np.linalg.inv(
-            matrices if usable.all() else np.where(usable, matrices, np.eye(size))
-        )
+        regular = matrices if usable.all() else np.where(usable, matrices, np.eye(size))
+        inverse = np.asarray(np.linalg.inv(regular), dtype=float)
     inflation = matrices.diagonal(0, -2, -1) * inverse.diagonal(0, -2, -1)
     sound = np.abs(inflation) < _MOST_INFLATION
     if definite:

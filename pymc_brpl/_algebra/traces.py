@@ -130,8 +130,9 @@ def _orthonormal(sigma: Elimination) -> tuple[Elimination, Array]:
             continue
         root = semidefinite_factor(product(stage.m, stage.n).sum(axis=2, keepdims=True))
         whitened = (root.mT @ stage.basis @ root).reshape(len(back), end - start, -1)
-        lower = np.linalg.qr(np.nan_to_num(whitened).mT, mode="r").mT
+        lower = np.linalg.qr(np.nan_to_num(whitened).mT).R.mT
         regular = lower.diagonal(0, 1, 2).all(axis=1)
         back[regular, start:end, start:end] = lower[regular]
-        stage.basis = combine(np.linalg.inv(back[:, start:end, start:end]), stage.basis)
+        forward: np.ndarray = np.linalg.inv(back[:, start:end, start:end])
+        stage.basis = combine(forward, stage.basis)
     return mixed, arrays.pieces.T @ back @ arrays.pieces

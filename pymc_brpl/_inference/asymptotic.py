@@ -198,7 +198,7 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
     else:
         centre = analysis.profile.natural[j - p]
         error = min(np.linalg.norm(analysis.natural_root[j - p]), upper - lower)
-        width = abs(centre) + analysis.profile.variance_unit(error)
+        width = abs(centre) + analysis.profile.variance_unit(float(error))
     most = analysis.profile.most_distance
     ends = np.arcsinh(np.clip((np.array([lower, upper]) - centre) / width, -most, most))
     values = np.clip(centre + width * np.sinh(np.linspace(ends[0], ends[1], points)), lower, upper)
