@@ -1,5 +1,7 @@
 """A penalised model is a good PyMC model: its logp, its gradient, and its data."""
 
+import itertools
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -21,8 +23,13 @@ from tests.reading.test_marginal import VARIANCES
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 PAIRS = brpl.effect_sizes.covariance("vi", "a", 0.4, data=TABLE).to_numpy()
-# The Python linker in every run; the default back end, which takes long to compile, in slow ones.
-MODES = ["FAST_COMPILE", pytest.param(None, marks=pytest.mark.slow, id="default")]
+DATA = {"Data": pm.Data, "constants": lambda name, values: values}
+# Every pair on the Python linker. The default back end takes long to compile, so there the forms
+# take the kinds of data in turn.
+GRADIENTS = [(data, form, "FAST_COMPILE") for data in DATA for form in VARIANCES] + [
+    pytest.param(data, form, None, marks=pytest.mark.slow)
+    for data, form in zip(itertools.cycle(DATA), VARIANCES)
+]
 
 
 def check_gradient(model, mode):
@@ -49,11 +56,9 @@ def check_constants(model):
             assert np.all((sizes > 1e-15) & (sizes < 1e15))
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("form", VARIANCES)
-@pytest.mark.parametrize("data", [pm.Data, lambda name, values: values], ids=["Data", "constants"])
-def test_the_gradient_on_every_scale(data, form, mode):
-    prior, to_tau2, _ = VARIANCES[form]
+@pytest.mark.parametrize(("kind", "form", "mode"), GRADIENTS)
+def test_the_gradient_on_every_scale(kind, form, mode):
+    (prior, to_tau2, _), data = VARIANCES[form], DATA[kind]
     with pm.Model() as model:
         mean = pm.Flat("a") + pm.Flat("b") * data("x", DESIGN[:, 1] / 50)
         sigma = pm.math.sqrt(data("v", VARIANCE) + to_tau2(prior("theta")))

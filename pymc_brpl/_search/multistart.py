@@ -208,11 +208,15 @@ class Multistart:
         starts = trust_region.Starts(start, lower, upper, rivals)
         with self.atlas.layout.arithmetic():
             x, height, converged = trust_region.climb(f, starts, tolerance, level)
-        is_limited = self.atlas.in_set & (not self.objective.has_priors)  # those set other units
-        farthest = np.where(is_limited, _FARTHEST_CORRELATED, FARTHEST)
-        is_size = ~each.regions.charts.is_angle[each.regions.chart] | ~is_limited
-        escaped = ((np.abs(x) >= farthest) & is_size & (lower < upper)).any(axis=1)
-        return Peaks(task, x, height, converged & ~escaped)
+        escaped = (np.abs(x) >= self._farthest(each.regions)) & (lower < upper)
+        return Peaks(task, x, height, converged & ~escaped.any(axis=1))
+
+    def _farthest(self, regions: Regions) -> Array | float:
+        """Give the coordinates at which a climb has left the reach of the arithmetic."""
+        if self.objective.has_priors:  # which may make the units far smaller than the errors
+            return FARTHEST
+        in_factor = self.atlas.in_set & ~regions.charts.is_angle[regions.chart]
+        return np.where(in_factor, _FARTHEST_CORRELATED, FARTHEST)
 
     def scan(self, tasks: Tasks) -> tuple[Array, Slice, np.ndarray]:
         """Give θ and the objective throughout regions with equally many free axes, as flat arrays.

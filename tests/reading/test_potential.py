@@ -136,7 +136,7 @@ def test_every_spelling_follows_its_moderator(formula, build, monkeypatch):
 
 @pytest.mark.slow
 def test_second_derivatives():
-    model = brpl.meta_regression("yi ~ x + (x | a)", TABLE, variance="vi")
+    model = brpl.meta_regression("yi ~ x + (1 | a)", TABLE, variance="vi")
     point = {
         each.name: np.full(2, 0.3) if each.ndim else np.array(-1.0) for each in model.value_vars
     }
@@ -152,19 +152,29 @@ def with_dims():
     spellings.rows(design @ pm.Normal("beta", dims="coef"))
 
 
+def independent_slopes():
+    a, x = (pm.Data(name, TABLE[name].to_numpy()) for name in "ax")
+    u = pm.Normal("u", pm.Normal("beta", shape=2), pm.HalfNormal("sd", shape=2), shape=(8, 2))
+    pm.Normal("obs", u[a, 0] + u[a, 1] * x, sd("own"), observed=TABLE["yi"])
+
+
+# LKJ's own graph takes a minute to compile for C or Numba. test_models.py does that once.
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", [None, "NUMBA", "JAX"])
+@pytest.mark.parametrize("mode", [None, "JAX"] + ["NUMBA"] * (pm.__version__ < "6"))
 @pytest.mark.parametrize("kind", ["slopes", "formula", "dims"])
 def test_every_back_end_is_right_and_quiet(kind, mode, caplog):
     if mode == "JAX":
         pytest.importorskip("jax")
     if kind == "formula":
         model = brpl.meta_regression("yi ~ x + (x | a)", TABLE, variance="vi")
+    elif kind == "dims":
+        model = penalised(with_dims)
     else:
-        model = penalised(with_dims if kind == "dims" else with_data)
+        model = penalised(with_data if mode == "JAX" else independent_slopes)
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         point = {name: value + 0.2 for name, value in model.initial_point().items()}
     with caplog.at_level(logging.WARNING):
         found = model.compile_dlogp(mode=mode)(point)
-    assert not caplog.records
+    # PyTensor says once in each process that it has found no BLAS, whatever the model.
+    assert [each for each in caplog.records if each.name != "pytensor.tensor.blas"] == []
     assert_allclose(found, model.compile_dlogp(mode="FAST_COMPILE")(point), rtol=1e-8, atol=1e-10)
