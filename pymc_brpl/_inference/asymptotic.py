@@ -36,6 +36,8 @@ def warn_of_pieces(names: list[Any], what: str = "") -> None:
 
 def unfound(table: pd.DataFrame, what: str = "") -> str:
     """Say which of a table's limits and p-values the search could not find, if any."""
+    if not pd.isna(table.to_numpy()).any():  # the rest would take a tenth of a summary's time
+        return ""
     kinds = {"lower": "lower limit", "upper": "upper limit", "pvalue": "p-value"}
     gaps = [
         f"the {kind} of {what}{_checks.quoted(table.index[table[column].isna()])}"
