@@ -33,10 +33,8 @@ class Arrays:
 
     def base(self, theta: Array) -> Array:
         """Give the base's covariance at each row of θ."""
-        flat = stacks.product(
-            theta @ self.base_pieces.T, self.components.reshape(-1, self.known.size)
-        )
-        return self.known + flat.reshape(len(theta), *self.known.shape)
+        weights = theta @ self.base_pieces.T
+        return self.known + stacks.combine(weights[None], self.components[None])[0]
 
     @functools.cached_property
     def pieces(self) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_brpl._algebra.stacks import product
+from pymc_brpl._algebra.stacks import combine, product
 from pymc_brpl._checks import Array
 
 _FEW_CELLS = 4_000  # rows times groups, up to which a dense product sums groups fastest
@@ -44,8 +44,7 @@ class Update:
     def covariance(self, theta: Array) -> Array:
         """Give Λ at each row of θ."""
         weights = theta @ self.pieces.T
-        flat = product(weights, self.basis.reshape(-1, self.identity.size))
-        return self.known + flat.reshape(len(theta), *self.identity.shape)
+        return self.known + combine(weights[None], self.basis[None])[0]
 
     @functools.cached_property
     def _indicator(self) -> Array:
