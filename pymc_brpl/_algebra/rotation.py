@@ -23,7 +23,7 @@ def rotated(studies: Studies) -> Studies:
     codes = _common_groups(studies)
     if codes is None:
         return studies
-    shared = [term for term in studies.terms if not term.is_diagonal]
+    shared = studies.shared_terms
     loadings = [term.values * term.membership.sum(axis=1)[:, None] for term in shared]
     ends = np.cumsum([each.shape[1] for each in loadings])
     triangles, rank = _triangles(np.hstack([*loadings, studies.design]), codes)
@@ -41,7 +41,7 @@ def rotated(studies: Studies) -> Studies:
 
 def _common_groups(studies: Studies) -> np.ndarray | None:
     """Give the groups that all terms share, if a rotation within them leaves the rest of Σ."""
-    rows, shared = len(studies.effect), [term for term in studies.terms if not term.is_diagonal]
+    rows, shared = len(studies.effect), studies.shared_terms
     if not shared or studies.covariance is not None:
         return None
     if any(term.correlation is not None or term.codes is None for term in shared):

@@ -97,10 +97,9 @@ def confint(
 
 def restricted(analysis: Analysis, null: Null) -> tuple[float, Array]:
     """Give the penalised likelihood-ratio statistic, and the variance parameters under the null."""
-    if not null.positions and np.all(
-        analysis.profile.natural[null.held] == null.natural[null.held]
-    ):
-        return 0.0, analysis.profile.natural
+    estimates = analysis.profile.natural
+    if not null.positions and np.all(estimates[null.held] == null.natural[null.held]):
+        return 0.0, estimates
     contrasts = np.eye(analysis.p)[None, null.positions]
     (ratio,), (natural,) = analysis.profile.hold(contrasts, null.values[None], null.natural[None])
     return float(ratio), natural
@@ -152,10 +151,9 @@ def parameter_pvalues(analysis: Analysis) -> Array:
     ratios = np.zeros(len(analysis.parameters))
     if len(away):
         ratios[away] = analysis.profile.hold_parameters(away, np.zeros(len(away))).ratio
-    nulls = (Null.of_parameter(analysis, a, 0.0) for a in range(len(ratios)))
-    return np.array(
-        [_pvalue(analysis, n, "two-sided", r) for n, r in zip(nulls, ratios, strict=True)]
-    )
+    nulls = [Null.of_parameter(analysis, a, 0.0) for a in range(len(ratios))]
+    pairs = zip(nulls, ratios, strict=True)
+    return np.array([_pvalue(analysis, null, "two-sided", ratio) for null, ratio in pairs])
 
 
 def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
@@ -196,10 +194,10 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
         )
     if j < p:
         centre = analysis.params[j]
-        width = np.linalg.norm(analysis.profile.squares.transform[j] @ analysis.profile.best.root)
+        width = np.linalg.norm(analysis.profile.root[j])
     else:
         centre = analysis.profile.natural[j - p]
-        error = min(np.linalg.norm(analysis.natural_root[j - p]), upper - lower)
+        error = min(analysis.natural_se[j - p], upper - lower)
         width = abs(centre) + analysis.profile.variance_unit(float(error))
     most = analysis.profile.most_distance
     ends = np.arcsinh(np.clip((np.array([lower, upper]) - centre) / width, -most, most))

@@ -64,9 +64,8 @@ def of_term(studies: Studies, term: Term) -> Grouping:
     """Group the rows by a term's levels, or else by what it correlates."""
     codes = None if term.membership is None else term.codes
     if codes is not None and codes.min() >= 0:
-        return Grouping(
-            groups.compact(codes), pd.Index(term.levels, name=term.name)[np.unique(codes)]
-        )
+        levels = pd.Index(term.levels, name=term.name)
+        return Grouping(groups.compact(codes), levels[np.unique(codes)])
     return _numbered(partition(term, len(studies.effect)))
 
 
@@ -79,7 +78,7 @@ def outermost(studies: Studies) -> Grouping | None:
 
     The blocks of a known covariance count as a grouping, after the terms.
     """
-    found = [of_term(studies, term) for term in studies.terms if not term.is_diagonal]
+    found = [of_term(studies, term) for term in studies.shared_terms]
     if studies.covariance is not None:
         found.append(_numbered(groups.linked(studies.covariance)))
     found = [each for each in found if len(each.labels) > 1]
@@ -99,7 +98,7 @@ def clusters(studies: Studies, given: Any) -> Grouping:
 
 def cut_by(studies: Studies, codes: np.ndarray) -> str | None:
     """Name something that correlates rows of different groups, if anything does."""
-    for term in (term for term in studies.terms if not term.is_diagonal):
+    for term in studies.shared_terms:
         if not groups.is_nested(partition(term, len(codes)), codes):
             return f'the term "{term.name}"'
     known = studies.covariance
@@ -115,7 +114,7 @@ def least_df(studies: Studies) -> float:
     """
     least = float(studies.residual_df) if studies.parameters else np.inf
     design = studies.orthonormal_design()
-    for term in (term for term in studies.terms if not term.is_diagonal):
+    for term in studies.shared_terms:
         codes, labels = of_term(studies, term)
         if len(labels) == 1:
             continue

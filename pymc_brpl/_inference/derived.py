@@ -7,7 +7,6 @@ one's limits and test. Any other needs a search of its own.
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from pymc_brpl._inference.nulls import Null
 from pymc_brpl._inference.trials import EQUAL, SIZES, Trials, Values, own_values
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.multipliers import NonlinearProfile
+from pymc_brpl._studies.parameters import subsets
 
 _FROM_ZERO = np.array([[1e-6], [1e-8]])  # steps in a variance, in standard errors
 _POLE = 1e-150  # a denominator that stands for 0
@@ -95,24 +95,26 @@ def _delta_method(quantities: Trials, slopes: Array, point: Array) -> Array:
         pairs = zip(analysis.parameters, point[p:], strict=True)
         runs = [each.natural_and_slope(own)[1] for each, own in pairs]
         in_natural = np.where(quantities.involved[:, p:], slopes[:, p:] / runs, 0.0)
-        # A function of a standard deviation that is 0 may still be smooth in its variance.
-        for a in np.flatnonzero(~np.isfinite(in_natural).all(axis=0) & quantities.is_variance):
-            steps = _FROM_ZERO * np.linalg.norm(analysis.natural_root[a])
-            moved = quantities.natural + steps * (np.arange(len(runs)) == a)
-            far, near = (
-                quantities.values(np.tile(point[:p], (2, 1)), moved) - quantities.estimate
-            ) / steps
-            smooth = np.where(
-                np.abs(near) < 2 * np.abs(far) + EQUAL * quantities.size, near, np.inf
-            )
-            in_natural[:, a] = np.where(np.isfinite(in_natural[:, a]), in_natural[:, a], smooth)
-        parts = np.where(
-            in_natural[..., None] != 0, in_natural[..., None] * analysis.natural_root, 0
-        )
-        variance = analysis.contrast_se(np.nan_to_num(slopes[:, :p])) ** 2 + np.sum(
-            parts.sum(axis=1) ** 2, axis=1
-        )
+        for a in np.flatnonzero(quantities.is_variance):
+            if (singular := ~np.isfinite(in_natural[:, a])).any():
+                in_natural[singular, a] = _slopes_from_zero(quantities, a)[singular]
+        weights = in_natural[..., None]
+        root = np.where(weights != 0, weights * analysis.natural_root, 0).sum(axis=1)
+        of_coefficients = analysis.contrast_se(np.nan_to_num(slopes[:, :p])) ** 2
+        variance = of_coefficients + np.sum(root**2, axis=1)
         return np.sqrt(np.where(np.isnan(variance), np.inf, variance))
+
+
+def _slopes_from_zero(quantities: Trials, a: int) -> Array:
+    """Difference the functions in a variance of 0, where they may be smooth though its root is not.
+
+    A quotient that grows as the step shrinks gives infinity.
+    """
+    steps = _FROM_ZERO * quantities.analysis.natural_se[a]
+    moved = quantities.natural + steps * (np.arange(len(quantities.natural)) == a)
+    values = quantities.values(np.tile(quantities.beta, (2, 1)), moved)
+    far, near = (values - quantities.estimate) / steps
+    return np.where(np.abs(near) < 2 * np.abs(far) + EQUAL * quantities.size, near, np.inf)
 
 
 def _poles(analysis: Analysis, function: Function, point: Array, cut: float) -> Array:
@@ -211,14 +213,10 @@ def _searched(quantities: Trials, rows: np.ndarray, null: Array, cut: float, pol
 
 def _zero_sets(quantities: Trials, involved: Mask) -> Array:
     """Give rows that hold some of the variances at 0, and are otherwise NaN; fewest first."""
-    (variances,) = np.nonzero(involved & quantities.is_variance)
-    sizes = range(1, len(variances) + 1) if len(variances) <= _MOST_SUBSETS else (1, len(variances))
-    sets = [
-        np.isin(range(len(involved)), s)
-        for n in sizes
-        for s in itertools.combinations(variances, n)
-    ]
-    return np.where(np.reshape(sets, (len(sets), len(involved))), 0.0, np.nan)
+    variances = involved & quantities.is_variance
+    count = int(variances.sum())
+    sets = subsets(variances, range(1, count + 1) if count <= _MOST_SUBSETS else (1, count))
+    return np.where(sets, 0.0, np.nan)
 
 
 def _on_boundary(quantities: Trials, row: int, null: float, zeros: Array) -> float:

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_brpl import _checks
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._studies.parameters import Correlation, Parameter, Scale, correlations
+from pymc_brpl._studies.parameters import Correlation, Parameter, are_variances, correlations
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,8 @@ class Null:
     @property
     def edges(self) -> Array:
         """For each variance parameter: -1 at its least natural value, 1 at its greatest, or 0."""
-        is_variance = [isinstance(parameter, Scale) for parameter in self.parameters]
         ends = np.where(np.abs(self.natural) == 1, self.natural, 0)
-        return np.where(is_variance, -1.0 * (self.natural == 0), ends)
+        return np.where(are_variances(self.parameters), -1.0 * (self.natural == 0), ends)
 
     @classmethod
     def of_parameter(cls, analysis: Analysis, a: int, natural: float) -> Null:
@@ -71,7 +70,7 @@ def to_natural(analysis: Analysis, j: int, values: Array) -> Array:
             "value of 0 or more."
         )
     natural, a = parameter.natural(values), j - analysis.p
-    size = analysis.profile.natural[a] + np.linalg.norm(analysis.natural_root[a])
+    size = analysis.profile.natural[a] + analysis.natural_se[a]
     if np.any(natural > analysis.profile.most_variance * size):
         raise ValueError(
             f"A value given for {parameter.name} makes the variance infinite, or too large to "

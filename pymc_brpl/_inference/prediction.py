@@ -15,7 +15,6 @@ from pymc_brpl._inference import asymptotic, clusters, contrasts
 from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._studies.parameters import to_linear
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
 
@@ -61,9 +60,8 @@ def level_rows(studies: Studies, by: Any) -> tuple[Array, pd.Index]:
 
 
 def _mean_row(encoding: Encoding, by: str, level: Any) -> Array:
-    design = encoding.encode(
-        encoding.moderators.assign(**{by: [level] * len(encoding.moderators)})
-    )[0]
+    all_at_level = encoding.moderators.assign(**{by: [level] * len(encoding.moderators)})
+    design, _ = encoding.encode(all_at_level)
     return np.where(np.ptp(design, axis=0) == 0, design[0], design.mean(axis=0))
 
 
@@ -120,7 +118,7 @@ def limits(
     """Give prediction limits, widened where need be to hold the intervals of the means."""
     added = np.broadcast_to(added, (len(rows), added.shape[1]))
     if kind == "t":
-        theta = np.append(to_linear(analysis.parameters, analysis.profile.natural), 1)
+        theta = np.append(analysis.linear, 1)
         t = -special.stdtrit(clusters.least_df(analysis.studies), (1 - level) / 2)
         half = t * np.sqrt((added @ theta).clip(0) + mean["se"].to_numpy() ** 2)
         lower, upper = mean["estimate"].to_numpy() + np.outer([-1, 1], half)

@@ -14,7 +14,6 @@ from scipy import sparse
 from pymc_brpl._checks import Array
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
-from pymc_brpl._studies.parameters import to_linear
 from pymc_brpl._studies.terms import indicator
 
 _EXACT = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
@@ -23,15 +22,14 @@ _EXACT = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
 def fitted_covariance(analysis: Analysis) -> sparse.csr_array:
     """Give Σ at the estimates."""
     studies, rows = analysis.studies, len(analysis.studies.effect)
-    theta = to_linear(studies.parameters, analysis.profile.natural)
+    theta = analysis.linear
     total = studies.known_covariance() + studies.fixed_variance * sparse.eye_array(rows)
     for term in studies.terms:
         loadings = term.loadings(rows)
         for shares, left in zip(theta[term.positions], loadings, strict=True):
             right: Any = sum(share * each for share, each in zip(shares, loadings, strict=True))
-            total = (
-                total + (left if term.correlation is None else left @ term.correlation) @ right.T
-            )
+            related = left if term.correlation is None else left @ term.correlation
+            total = total + related @ right.T
     return sparse.csr_array(total)
 
 
@@ -49,9 +47,8 @@ class Sandwich:
         residual, exact = np.empty(len(codes)), []
         for rows in groups.by_size(codes):
             part = sigma[rows.ravel()][:, rows.ravel()]
-            values, vectors = np.linalg.eigh(
-                groups.blocks(part, np.arange(rows.size).reshape(rows.shape))
-            )
+            blocks = groups.blocks(part, np.arange(rows.size).reshape(rows.shape))
+            values, vectors = np.linalg.eigh(blocks)
             whiten = vectors.mT / np.sqrt(values)[..., None]
             self._design[rows] = design = whiten @ solution.fitted_root[rows]
             residual[rows] = (whiten @ solution.residual[rows][..., None])[..., 0]
@@ -77,9 +74,8 @@ class Sandwich:
         )
         own -= h @ h.mT
         scale = np.linalg.inv(np.linalg.cholesky(own.sum(axis=0)))
-        return (
-            q * (q + 1) / (_wishart_variance(scale @ own @ scale.T) + _variance_between(scale @ h))
-        )
+        variance = _wishart_variance(scale @ own @ scale.T) + _variance_between(scale @ h)
+        return q * (q + 1) / variance
 
 
 def _adjust(design: Array, values: Array) -> tuple[Array, Array]:

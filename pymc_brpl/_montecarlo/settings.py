@@ -18,7 +18,7 @@ from pymc_brpl._montecarlo import refits
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares
-from pymc_brpl._studies.parameters import Correlation, Parameter
+from pymc_brpl._studies.parameters import Correlation, Parameter, is_natural
 from pymc_brpl._studies.studies import Studies
 
 MAX_SHIFTS = 100
@@ -78,7 +78,7 @@ class Setting:
 
 def _natural_name(parameter: Parameter) -> str:
     """Name a variance or a correlation that a user's model holds on another scale."""
-    if np.all(parameter.natural([0.25, 0.5]) == [0.25, 0.5]):
+    if is_natural(parameter):
         return parameter.name
     return f"{'rho' if isinstance(parameter, Correlation) else 'tau2'}[{parameter.name}]"
 

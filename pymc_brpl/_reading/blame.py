@@ -9,7 +9,13 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._reading.form import Coordinates, Form
-from pymc_brpl._studies.parameters import Correlation, Parameter, Scale
+from pymc_brpl._studies.parameters import (
+    Correlation,
+    Parameter,
+    are_variances,
+    correlations,
+    own_at,
+)
 
 _EXACT = 1e-10  # a second difference this small, beside its terms, is rounding error
 _ABSENT = 1e-60  # a variance that adds nothing
@@ -31,8 +37,8 @@ def not_additive(
 ) -> ValueError:
     """Find scales that multiply each other, or else one in which the covariance is not linear."""
     owners = [each.node.name for each in coordinates.dispersions for _ in range(each.size)]
-    scales = [a for a, each in enumerate(parameters) if isinstance(each, Scale)]
-    paired = {each.pair for each in parameters if isinstance(each, Correlation)}
+    scales = np.flatnonzero(are_variances(parameters)).tolist()
+    paired = set(correlations(parameters).values())
     noise = form.noise(_own(parameters, 1.0, {})).diagonal()
     w = np.random.default_rng(0).uniform(1, 2, len(noise))
 
@@ -67,12 +73,7 @@ def not_additive(
 
 
 def _own(parameters: Sequence[Parameter], others: float, variances: dict[int, float]) -> Array:
-    return np.array(
-        [
-            each.own(variances.get(a, others) if isinstance(each, Scale) else 0.0)
-            for a, each in enumerate(parameters)
-        ]
-    )
+    return own_at(parameters, [variances.get(a, others) for a in range(len(parameters))])
 
 
 def _bends(terms: list[Array]) -> bool:

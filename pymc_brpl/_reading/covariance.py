@@ -11,13 +11,14 @@ from scipy import sparse
 from pymc_brpl._checks import Array
 from pymc_brpl._reading.form import Coordinates, Form
 from pymc_brpl._reading.graph import element_names
-from pymc_brpl._reading.scales import HUGE, TINY, values
+from pymc_brpl._reading.scales import HUGE, TINY
 from pymc_brpl._studies.parameters import (
-    Correlation,
     Parameter,
     Scale,
+    are_variances,
     correlated_sets,
     correlations,
+    own_at,
     to_linear,
     to_own,
 )
@@ -76,7 +77,7 @@ def read_structure(
 def _only(parameters: list[Parameter], chosen: Any, size: float, correlation: float = 0.0) -> Array:
     """Give own values at which the chosen variances have a size, and the others vanish."""
     variances = np.where(np.isin(np.arange(len(parameters)), chosen), size, TINY)
-    return values(parameters, variances, correlation)
+    return own_at(parameters, variances, correlation)
 
 
 def _in_noise(form: Form, parameters: list[Parameter], known: Any) -> tuple[Array, list[Term]]:
@@ -170,7 +171,7 @@ def _shared_terms(
 def probes(structure: Structure, decades: Array, random: np.random.Generator) -> list[Array]:
     """Give natural values: variances about each power of ten of the typical, and correlations."""
     parameters, typical = structure.parameters, structure.typical()
-    is_angle = [isinstance(parameter, Correlation) for parameter in parameters]
+    is_angle = ~are_variances(parameters)
     largest = 1 / max([1, *(len(each) - 1 for each in correlated_sets(parameters))])
     return [
         np.where(
@@ -186,8 +187,7 @@ def agrees(structure: Structure, form: Form) -> bool:
     """Test a structure against the model's own covariance, at values of many sizes."""
     random, parameters = np.random.default_rng(0), structure.parameters
     points = probes(structure, np.linspace(-6, 6, 9), random)
-    is_scale = np.array([isinstance(parameter, Scale) for parameter in parameters])
-    points += [np.where(is_scale, variance, points[0]) for variance in _ORDINARY]
+    points += [np.where(are_variances(parameters), variance, points[0]) for variance in _ORDINARY]
     w = random.uniform(1, 2, structure.known.shape[0])
     for natural in points:
         theta = to_linear(parameters, natural)

@@ -32,6 +32,7 @@ from pymc_brpl._reading.observed import Observed, read_observed, row_labels
 from pymc_brpl._reading.roles import Roles, assign_roles
 from pymc_brpl._reading.unseen import seen_elements, unseen_names
 from pymc_brpl._studies.collinearity import redundant_columns
+from pymc_brpl._studies.parameters import own_at
 from pymc_brpl._studies.studies import Studies
 
 _ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
@@ -197,7 +198,7 @@ def _structure(coordinates: Coordinates, form: Form, start: Array, labels: pd.In
         raise _invalid_variance(labels[unknown])
     for parameters in scales.candidates(coordinates, form, start):
         structure = covariance.read_structure(coordinates, form, parameters)
-        known = form.noise(scales.values(parameters, np.full(len(start), scales.TINY))).diagonal()
+        known = form.noise(own_at(parameters, scales.TINY)).diagonal()
         invalid = ~np.isfinite(known) | (known < 0)
         if 0 < invalid.sum() < len(labels):
             raise _invalid_variance(labels[invalid])
@@ -275,7 +276,7 @@ def _require_own_logp(
     multiple = max(
         float(np.var(effect)) / (structure.known.diagonal().max() or 1.0), _LEAST_MULTIPLE
     )
-    own = scales.values(structure.parameters, structure.typical() * multiple, 0.1)
+    own = own_at(structure.parameters, structure.typical() * multiple, 0.1)
     noise, found = form.noise(own), []
     for _ in range(3):
         beta, z = (random.normal(size=size) for size in form.sizes[::2])

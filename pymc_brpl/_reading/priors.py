@@ -21,7 +21,7 @@ from pymc_brpl._reading.graph import Node, centre_of, evaluating, is_random
 from pymc_brpl._reading.marks import Potentials
 from pymc_brpl._reading.model import Reading, transforms
 from pymc_brpl._reading.observed import random_data
-from pymc_brpl._studies.parameters import Parameter, Scale, to_own
+from pymc_brpl._studies.parameters import Parameter, Scale, own_ranges, to_own
 
 WITHOUT = "find_map(priors=False) leaves them out, and gives the paper's estimates."
 _MULTIPLES = np.geomspace(1e-3, 1e3, 49)  # of a scale, at which its two signs are compared
@@ -101,7 +101,7 @@ def prior_names(reading: Reading, potentials: Potentials) -> tuple[str, ...]:
             *each.node.arguments
         ):
             parameters = reading.studies.parameters[coordinates.places[each.node]]
-            low, high = np.transpose([parameter.range for parameter in parameters])
+            low, high = own_ranges(parameters)
             lower, upper = _support(reading, each.node)
             # On a logarithm, HalfFlat is a real constraint: it keeps the variance above 1.
             flat |= {each.node} if np.all((lower <= low) & (upper >= high)) else set()
@@ -163,7 +163,7 @@ def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]
             is_concave &= node.family in _LOG_CONCAVE
     ends = [_own_range(reading, each) for each in coordinates.dispersions]
     low, middle, high = np.concatenate([np.empty((3, 0)), *ends], axis=1)
-    least, most = np.reshape([parameter.range for parameter in parameters], (-1, 2)).T
+    least, most = own_ranges(parameters)
     centre = np.concatenate([each[1] for each in breaks])
     with evaluating():
         first, second = (

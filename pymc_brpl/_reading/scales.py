@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,15 @@ from pymc_brpl._checks import Array
 from pymc_brpl._reading.blame import no_scale
 from pymc_brpl._reading.families import Lkj
 from pymc_brpl._reading.form import Coordinates, Form
-from pymc_brpl._studies.parameters import Correlation, Parameter, Scale, correlated_sets, to_own
+from pymc_brpl._studies.parameters import (
+    Correlation,
+    Parameter,
+    Scale,
+    are_variances,
+    correlated_sets,
+    correlations,
+    own_at,
+)
 
 # Variances beside which all others vanish, or that vanish beside all others. They are arguments
 # for probing a copy of the graph, and never enter one.
@@ -23,12 +31,6 @@ _EXACT, _VANISHED = 1e-9, 1e-7
 _FAMILIES = [(power, False) for power in (1.0, 2.0, -1.0, -2.0)] + [
     (float(power * base), True) for base in (1, np.log(10), np.log(2)) for power in (1, 2, -1, -2)
 ]
-
-
-def values(parameters: Sequence[Parameter], variances: Array, correlation: float = 0.0) -> Array:
-    """Give the own values at which the variances and the correlations are as stated."""
-    is_scale = [isinstance(parameter, Scale) for parameter in parameters]
-    return to_own(parameters, np.where(is_scale, variances, correlation))
 
 
 def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[list[Parameter]]:
@@ -57,9 +59,8 @@ def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[l
             if len(pair) != 2:
                 odd.append(names[a].partition("[")[0])
                 break
-            parameters[a] = Correlation(
-                names[a], (pair[0], pair[1]), link if a in unknown else "identity"
-            )
+            own_link = link if a in unknown else "identity"
+            parameters[a] = Correlation(names[a], (pair[0], pair[1]), own_link)
         else:
             _require_complete(parameters)
             yield parameters
@@ -88,25 +89,23 @@ def _variance(form: Form, start: Array, a: int, name: str) -> Scale | None:
 def _pair(form: Form, parameters: list[Parameter], a: int) -> list[int]:
     """List the variances without which a correlation makes no difference."""
     count = len(parameters)
-    w = np.random.default_rng(0).normal(size=len(form.mean(values(parameters, np.ones(count)))))
+    w = np.random.default_rng(0).normal(size=len(form.mean(own_at(parameters, np.ones(count)))))
 
     def change(variances: Array) -> float:
-        own = values(parameters, 2.0**100 * variances)
+        own = own_at(parameters, 2.0**100 * variances)
         moved = np.where(np.arange(count) == a, parameters[a].own(0.5), own)
         with np.errstate(all="ignore"):
-            return float(
-                np.abs(form.covariance_times(moved, w) - form.covariance_times(own, w)).max()
-            )
+            rise = form.covariance_times(moved, w) - form.covariance_times(own, w)
+            return float(np.abs(rise).max())
 
     whole = change(np.ones(count))
-    scales = [b for b, each in enumerate(parameters) if isinstance(each, Scale)]
-    return [
-        b for b in scales if change(np.where(np.arange(count) == b, TINY, 1)) < _VANISHED * whole
-    ]
+    without = np.where(np.eye(count), TINY, 1)
+    variances = np.flatnonzero(are_variances(parameters)).tolist()
+    return [b for b in variances if change(without[b]) < _VANISHED * whole]
 
 
 def _require_complete(parameters: list[Parameter]) -> None:
-    pairs = [each.pair for each in parameters if isinstance(each, Correlation)]
+    pairs = list(correlations(parameters).values())
     for positions in correlated_sets(parameters):
         if (positions < 0).any() or len(set(pairs)) < len(pairs):
             names = _checks.quoted(parameters[a].name for a in positions.diagonal())

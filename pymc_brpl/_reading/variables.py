@@ -17,6 +17,7 @@ from pymc_brpl._reading.families import is_lkj
 from pymc_brpl._reading.form import Form
 from pymc_brpl._reading.graph import Node, evaluating, is_random
 from pymc_brpl._reading.model import Reading
+from pymc_brpl._studies.parameters import is_natural
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Variables:
             named |= {
                 k: v for k, v in each.reported(coordinates.own[place]).items() if k not in named
             }
-            same = all(p.natural(0.5) == 0.5 for p in reading.studies.parameters[place])
+            same = all(map(is_natural, reading.studies.parameters[place]))
             flat += [each.node.name] * (same and not is_lkj(each.node))
         forward = {
             model.rvs_to_values[rv].name: transform.forward(rv, *rv.owner.inputs)

@@ -130,7 +130,7 @@ def _title(studies: Studies, penalty: Penalty) -> str:
         kind, rows = "regression", "observations"
     if not studies.parameters:
         method = "Fixed-tau2" if studies.fixed_tau2 else "Common-effect"
-    elif not all(term.is_diagonal for term in studies.terms):
+    elif studies.shared_terms:
         kind = f"multilevel {kind}"
     counts = [f"{len(studies.effect):,} {rows}"]
     counts += [f"{count:,} levels of {name}" for name, count in clusters.count(studies).items()]

@@ -16,7 +16,7 @@ from pymc_brpl._reading.scales import TINY
 from pymc_brpl._reading.variables import Variables
 from pymc_brpl._report.influence import residuals
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._studies.parameters import Correlation, Scale, to_linear, to_own
+from pymc_brpl._studies.parameters import Correlation, are_variances, to_own
 from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.models import variable_name
 
@@ -27,8 +27,7 @@ _UNMOVED = 1e-9  # relative; a variable that changes by less is estimable
 
 def _near_own(analysis: Analysis) -> Array:
     """Give the own values with a variance of 0 moved to where a graph can still divide by it."""
-    is_variance = [isinstance(parameter, Scale) for parameter in analysis.parameters]
-    natural = analysis.profile.natural
+    natural, is_variance = analysis.profile.natural, are_variances(analysis.parameters)
     return to_own(analysis.parameters, np.where(is_variance, np.maximum(natural, TINY), natural))
 
 
@@ -79,18 +78,16 @@ def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> A
 
     `cross` is their covariance with the rows, and `direct` their derivative in the coefficients.
     """
-    studies, profile, precision = analysis.studies, analysis.profile, analysis.precision
-    root = profile.squares.transform @ profile.best.root
-    through = direct - cross.T @ precision.times(studies.design)
-    error = np.maximum(prior - precision.quadratic(cross), 0) + np.sum(
-        (through @ root) ** 2, axis=1
-    )
+    precision = analysis.precision
+    through = direct - cross.T @ precision.times(analysis.studies.design)
+    given_beta = np.maximum(prior - precision.quadratic(cross), 0)
+    error = given_beta + np.sum((through @ analysis.profile.root) ** 2, axis=1)
     return np.where(analysis.is_estimable(np.broadcast_to(direct, through.shape)), error, np.nan)
 
 
 def _of_terms(analysis: Analysis) -> Iterator[Effects]:
     studies, weighted = analysis.studies, analysis.precision.times(residuals(analysis))
-    theta = to_linear(studies.parameters, analysis.profile.natural)
+    theta = analysis.linear
     several = [term.name for term in studies.terms]
     for term in studies.terms:
         if term.membership is None and not (term.is_diagonal and studies.variance.any()):

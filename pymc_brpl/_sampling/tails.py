@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
 from pymc_brpl import _checks
@@ -12,7 +10,7 @@ from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import Objective
-from pymc_brpl._studies.parameters import Scale
+from pymc_brpl._studies.parameters import are_variances, subsets
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
 _GROWTHS = 1e7, 1e8  # far enough out that the density falls as a power
@@ -58,23 +56,15 @@ def _simple(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
 def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
     """Measure how the density falls as each set of variances grows, against their volume."""
     studies, layout = analysis.studies, analysis.layout
-    count = len(studies.parameters)
-    variances = [
-        a for a, parameter in enumerate(studies.parameters) if isinstance(parameter, Scale)
-    ]
-    sizes = (
-        range(1, len(variances) + 1) if len(variances) <= _MOST_SUBSETS else (1, 2, len(variances))
-    )
-    sets = np.array(
-        [np.isin(range(count), s) for n in sizes for s in itertools.combinations(variances, n)]
-    )
-    if not count:
+    if not studies.parameters:
         return np.empty(0), np.inf
+    is_variance = are_variances(studies.parameters)
+    count = int(is_variance.sum())
+    sets = subsets(is_variance, range(1, count + 1) if count <= _MOST_SUBSETS else (1, 2, count))
     likelihood, heights, log_dets = Multilevel(studies, penalty, layout), [], []
     atlas = Atlas(studies, Objective(likelihood, studies.parameters))
-    base = np.array(
-        [atlas.extent(layout.whiten[:, a])[1] if a in variances else 0 for a in range(count)]
-    )
+    base = np.zeros(len(is_variance))
+    base[is_variance] = [atlas.extent(theta)[1] for theta in layout.whiten.T[is_variance]]
     for growth in _GROWTHS:
         natural = base * np.where(sets, growth, 1)
         value, _, root = likelihood(layout.theta(natural))

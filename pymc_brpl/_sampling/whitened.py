@@ -20,7 +20,7 @@ from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._studies.parameters import Scale, correlated_sets
+from pymc_brpl._studies.parameters import are_variances, correlated_sets
 
 _DIFFERENCE = 1e-6  # for the change of variables, which sees no data
 
@@ -41,12 +41,10 @@ class Marginal:
     def __init__(self, analysis: Analysis, penalty: Penalty, excess: Array) -> None:
         self._likelihood = Multilevel(analysis.studies, penalty, analysis.layout)
         self._parameters, self._coefficients = analysis.parameters, analysis.studies.coefficients
-        typical = np.abs(analysis.profile.natural) + np.linalg.norm(analysis.natural_root, axis=1)
+        typical = np.abs(analysis.profile.natural) + analysis.natural_se
         self._middle = np.log(np.where(np.isfinite(typical), typical, 1))
         self._stretch = np.maximum(1 / excess - 1, 0)
-        self._is_variance = np.array(
-            [isinstance(each, Scale) for each in analysis.parameters], bool
-        )
+        self._is_variance = are_variances(analysis.parameters)
         self._sets = correlated_sets(analysis.parameters)
 
     def natural(self, t: Array) -> tuple[Array, Array]:

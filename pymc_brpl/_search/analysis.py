@@ -20,7 +20,7 @@ from pymc_brpl._search.line import Line
 from pymc_brpl._search.objective import Objective
 from pymc_brpl._search.profile import Profile, is_estimable
 from pymc_brpl._search.space import Space
-from pymc_brpl._studies.parameters import Parameter, Scale, correlations, to_own
+from pymc_brpl._studies.parameters import Parameter, Scale, correlations, to_linear, to_own
 from pymc_brpl._studies.studies import Studies
 
 
@@ -69,10 +69,8 @@ class Analysis:
     def contrast_se(self, contrasts: Array) -> Array:
         """Give standard errors: infinite where only priors tell, and NaN where nothing does."""
         se = np.linalg.norm(contrasts @ self.solution.root, axis=1)
-        se = np.where(
-            is_estimable(contrasts, self.profile.objective.likelihood.aliases), se, np.inf
-        )
-        return np.where(self.is_estimable(contrasts), se, np.nan)
+        by_data = is_estimable(contrasts, self.profile.objective.likelihood.aliases)
+        return np.where(self.is_estimable(contrasts), np.where(by_data, se, np.inf), np.nan)
 
     @property
     def layout(self) -> Layout:
@@ -109,6 +107,11 @@ class Analysis:
         theta = self.profile.theta
         return sum((term.own_variance(theta[term.positions]) for term in self.layout.terms), fixed)
 
+    @property
+    def linear(self) -> Array:
+        """The estimates of the variances and covariances, in the user's basis."""
+        return to_linear(self.parameters, self.profile.natural)
+
     @functools.cached_property
     def natural_root(self) -> Array:
         """A root of the covariance of the variances and correlations, by expected information.
@@ -126,14 +129,17 @@ class Analysis:
                 root[a] = np.inf
         return root
 
+    @property
+    def natural_se(self) -> Array:
+        """The standard errors of the variances and correlations."""
+        return np.linalg.norm(self.natural_root, axis=1)
+
     @functools.cached_property
     def se(self) -> Array:
         """The standard errors of the parameters, on their own scales."""
-        errors = np.linalg.norm(self.natural_root, axis=1)
-        triples = zip(self.parameters, self.profile.natural, errors, strict=True)
-        return np.append(
-            self.contrast_se(np.eye(self.p)), [each.se(*values) for each, *values in triples]
-        )
+        triples = zip(self.parameters, self.profile.natural, self.natural_se, strict=True)
+        own = [parameter.se(natural, se) for parameter, natural, se in triples]
+        return np.append(self.contrast_se(np.eye(self.p)), own)
 
     def with_penalty(self, penalty: Penalty) -> Analysis:
         """Analyse the same studies under flat priors and another penalty."""

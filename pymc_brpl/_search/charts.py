@@ -20,7 +20,7 @@ import numpy as np
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import Objective
-from pymc_brpl._studies.parameters import correlated_sets, correlations
+from pymc_brpl._studies.parameters import are_variances, correlated_sets, correlations
 from pymc_brpl._studies.studies import Studies
 
 FARTHEST = 36.0  # in x: a variance 1e31 times its unit leaves no digit to any plan
@@ -61,7 +61,7 @@ class Atlas:
         self.objective, self.layout = objective, objective.likelihood.layout
         self.sets, pairs = correlated_sets(studies.parameters), correlations(studies.parameters)
         count, squares = len(studies.parameters), objective.squares
-        self.is_variance = ~np.isin(np.arange(count), list(pairs))
+        self.is_variance = are_variances(studies.parameters)
         self.in_set = np.isin(np.arange(count), [a for each in self.sets for a in each.flat])
         # Each parameter's row and column in Λ, and each coordinate's in L.
         effect = np.cumsum(self.is_variance) - 1

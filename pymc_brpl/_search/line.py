@@ -178,7 +178,7 @@ class Line(Profile):
         """Find limits where the objective is not quadratic, by walking out until the cut."""
         known = contrasts @ self._accepted(cut).T
         least, most = known.min(axis=1), known.max(axis=1)
-        se = np.linalg.norm(contrasts @ self.squares.transform @ self.best.root, axis=1)
+        se = np.linalg.norm(contrasts @ self.root, axis=1)
         both = np.vstack([-contrasts, contrasts])
         edge = self.objective.greatest(both)
 

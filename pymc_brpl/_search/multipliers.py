@@ -56,7 +56,7 @@ class NonlinearProfile:
     def __init__(self, space: Space, functions: Functions, involved: Mask, scale: Array) -> None:
         self._space, self._search, self._functions = space, space.search, functions
         self._centre, self._scale = functions(space.beta[None], space.natural[None])[0], scale
-        root = space.squares.transform @ space.best.root
+        root = space.root
         involved = involved & root.any(axis=1)  # a redundant coefficient stays at 0
         self._contrasts = np.eye(len(involved))[involved]
         self._root = np.linalg.qr(root[involved].T).R.T

@@ -62,6 +62,11 @@ class Profile(ABC):
         return self.best.beta
 
     @property
+    def root(self) -> Array:
+        """A root R of the covariance RR' of those, with any Normal priors."""
+        return self.squares.transform @ self.best.root
+
+    @property
     def maximum(self) -> float:
         """The objective at the estimates."""
         return float(self.best.value)

@@ -7,13 +7,14 @@ the covariance of the effects is linear.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -113,12 +114,39 @@ def to_own(parameters: Sequence[Parameter], natural: Array) -> Array:
     return own
 
 
+def own_at(parameters: Sequence[Parameter], variances: Any, correlation: float = 0.0) -> Array:
+    """Give the own values at which the variances, and every correlation, are as stated."""
+    return to_own(parameters, np.where(are_variances(parameters), variances, correlation))
+
+
+def own_ranges(parameters: Sequence[Parameter]) -> Array:
+    """Give a row of the least own values, and one of the greatest."""
+    return np.reshape([parameter.range for parameter in parameters], (-1, 2)).T
+
+
+def is_natural(parameter: Parameter) -> bool:
+    """Say whether a parameter's own value is the variance or the correlation itself."""
+    return bool(np.all(parameter.natural([0.25, 0.5]) == [0.25, 0.5]))
+
+
 def to_linear(parameters: Sequence[Parameter], natural: Array) -> Array:
     """Convert natural values, whose last axis runs over the parameters."""
     linear = np.array(natural, dtype=float)
     for a, (b, c) in correlations(parameters).items():
         linear[..., a] *= np.sqrt(linear[..., b]) * np.sqrt(linear[..., c])
     return linear
+
+
+def are_variances(parameters: Sequence[Parameter]) -> Mask:
+    """Mark the parameters that are no correlations."""
+    return np.array([isinstance(parameter, Scale) for parameter in parameters], dtype=bool)
+
+
+def subsets(chosen: Mask, sizes: Iterable[int]) -> Mask:
+    """Give a row that marks each subset of the chosen parameters, for each size in turn."""
+    (places,), count = np.nonzero(chosen), len(chosen)
+    sets = [np.isin(range(count), s) for n in sizes for s in itertools.combinations(places, n)]
+    return np.array(sets, dtype=bool).reshape(len(sets), count)
 
 
 def correlations(parameters: Sequence[Parameter]) -> dict[int, tuple[int, int]]:

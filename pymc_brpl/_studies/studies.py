@@ -99,17 +99,21 @@ class Studies:
         return self.variance + self.fixed_variance
 
     @property
+    def shared_terms(self) -> list[Term]:
+        """The terms that correlate rows."""
+        return [term for term in self.terms if not term.is_diagonal]
+
+    @property
     def is_independent(self) -> bool:
         """Whether no two rows are correlated."""
-        return self.covariance is None and all(term.is_diagonal for term in self.terms)
+        return self.covariance is None and not self.shared_terms
 
     @property
     def is_simple(self) -> bool:
         """Whether the variances are variance + loading * tau2, and all else is 0."""
         alike = self.variance.all() or not self.variance.any()
-        return bool(
-            self.is_independent and len(self.terms) == 1 and self.fixed_tau2 is None and alike
-        )
+        one_variance = len(self.terms) == 1 and self.fixed_tau2 is None
+        return bool(one_variance and self.is_independent and alike)
 
     @property
     def loading(self) -> Array | float:
@@ -161,11 +165,15 @@ class Studies:
 
     def take(self, keep: Mask) -> Studies:
         """Keep some rows, with all the columns of the design and all the terms."""
-        rows = {
-            name: getattr(self, name)[keep] for name in ("effect", "variance", "design", "labels")
-        }
-        covariance = None if self.covariance is None else self.covariance[keep][:, keep]
-        terms = tuple(term.take(keep) for term in self.terms)
         return replace(
-            self, encoding=None, table=None, origin=None, terms=terms, covariance=covariance, **rows
+            self,
+            effect=self.effect[keep],
+            variance=self.variance[keep],
+            design=self.design[keep],
+            labels=self.labels[keep],
+            terms=tuple(term.take(keep) for term in self.terms),
+            covariance=None if self.covariance is None else self.covariance[keep][:, keep],
+            encoding=None,
+            table=None,
+            origin=None,
         )
