@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from pymc_brpl import _progress
 from pymc_brpl._inference import asymptotic
-from pymc_brpl._search.multistart import Multistart
+from pymc_brpl._search import multistart
 from tests import cases
 
 JOBS = {
@@ -70,7 +70,7 @@ def interruptible():
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("kind", ["bootstrap", "simulate", "summary"])
 def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch):
-    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), Multistart.derivatives
+    fit, calls, evaluate = cases.fit_calendars(), itertools.count(1), multistart.derivatives
     expected, stopped = cases.fit_calendars().summary(), threading.Event()
     if kind != "summary":
         fit.summary()
@@ -90,7 +90,7 @@ def test_an_interrupt_stops_the_work_and_leaves_the_fit_usable(kind, monkeypatch
         "summary": fit.summary,
     }[kind]
     with monkeypatch.context() as patch:
-        patch.setattr(Multistart, "derivatives", interrupting)
+        patch.setattr(multistart, "derivatives", interrupting)
         patch.setattr(_progress.Job, "end", lambda job: (end(job), stopped.set()))
         with pytest.raises(KeyboardInterrupt):
             job()

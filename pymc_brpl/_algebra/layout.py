@@ -161,9 +161,8 @@ class Layout:
         else:
             base = base - lift.reshape(len(base), -1, 1) * np.eye(base.shape[1])
             blocks = noise.reshape(size, *base.shape[:2]).swapaxes(0, 1)
-            effects = (
-                (blocks @ stacks.semidefinite_factor(base).mT).swapaxes(0, 1).reshape(size, -1)
-            )
+            blocks = blocks @ stacks.semidefinite_factor(base).mT
+            effects = blocks.swapaxes(0, 1).reshape(size, -1)
         for update in self.arrays.updates[: len(self.plan.updates)]:
             values, vectors = np.linalg.eigh(update.covariance(theta[None])[0])
             noise = random.standard_normal((1, 1, update.groups, size, len(values)))
@@ -198,9 +197,10 @@ def _component(term: Term, basis: Array, bins: np.ndarray, rows: int) -> Array:
     if term.membership is not None:
         levels = term.membership if term.correlation is None else term.membership @ shared
         dense = term.codes is None and term.membership.nnz > 0.1 * np.prod(term.membership.shape)
-        shared = (
-            levels.toarray() @ term.membership.toarray().T if dense else levels @ term.membership.T
-        )
+        if dense:
+            shared = levels.toarray() @ term.membership.toarray().T
+        else:
+            shared = levels @ term.membership.T
     values = np.broadcast_to(term.values, (rows, len(basis)))
     values = np.vstack([values, np.zeros(len(basis))])[bins]
     return groups.blocks(shared, bins) * (values @ basis @ values.mT)
@@ -231,9 +231,8 @@ def _update(
     zeros = [np.zeros((len(each),) * 2) for each in loadings]
     whole = [linalg.block_diag(*zeros[:n], block, *zeros[n + 1 :]) for n, block in blocks]
     codes = None if stage.codes is None else _arranged(stage.codes.astype(np.intp), order)
-    return Update(
-        _arranged(np.vstack(loadings), order), codes, np.array(whole), np.eye(count)[positions]
-    )
+    arranged = _arranged(np.vstack(loadings), order)
+    return Update(arranged, codes, np.array(whole), np.eye(count)[positions])
 
 
 def _lowering(lift: Array, count: int, order: np.ndarray | None) -> Update:

@@ -71,30 +71,18 @@ def plan(studies: Studies, for_sampling: bool = False) -> Plan:
 
     A sampler takes one θ at a time, so its calls count too; and it seldom goes far from the data.
     """
-    rows = len(studies.effect)
-    parts = [partition(term, rows) for term in studies.terms]
-    base = np.arange(rows) if studies.covariance is None else groups.linked(studies.covariance)
-    for term, part in zip(studies.terms, parts, strict=True):
-        base = groups.join(base, part) if term.membership is None else base
-    order = sorted(range(len(parts)), key=lambda t: -parts[t].max())
-    plans = [_from_base(studies, parts, order, base)]
-    for t in order:
-        if t not in plans[-1].base.terms:
-            base = groups.join(base, parts[t])
-            plans.append(_from_base(studies, parts, order, base))
-    allowed = [each for each in plans if not _excess(each)]
-    if not allowed:
-        raise ValueError(_excess(plans[0]))
-    variance = np.where(studies.variance > 0, studies.variance, np.nan)
-    typical = np.nanmedian(variance) if studies.variance.any() else np.nan
-    heavy, weight = variance < typical / _PREFER_DENSE, np.nan_to_num(typical / variance).max()
-    calls, dense = _CALLS * for_sampling, allowed[-1]
+    allowed = _allowed(studies)
+    dense, calls = allowed[-1], _CALLS * for_sampling
     quickest = min(allowed, key=lambda each: each.nanoseconds + calls * len(each.updates))
     if not dense.updates and _needs_dense(studies, quickest):
         return dense
+    variance = np.where(studies.variance > 0, studies.variance, np.nan)
+    typical = np.nanmedian(variance) if studies.variance.any() else np.nan
     is_near = np.max(studies.effect**2) < _FAR * typical  # false where no variance is known
     if not (is_near or for_sampling):
         quickest = allowed[0]
+
+    heavy, weight = variance < typical / _PREFER_DENSE, np.nan_to_num(typical / variance).max()
     if not (heavy.any() and quickest.updates):
         return quickest
     if not dense.updates and dense.nanoseconds < _AFFORDABLE:
@@ -113,6 +101,24 @@ def plan(studies: Studies, for_sampling: bool = False) -> Plan:
     )
 
 
+def _allowed(studies: Studies) -> list[Plan]:
+    """List the plans that are within the limits, as the base takes in one term after another."""
+    rows = len(studies.effect)
+    parts = [partition(term, rows) for term in studies.terms]
+    base = np.arange(rows) if studies.covariance is None else groups.linked(studies.covariance)
+    for term, part in zip(studies.terms, parts, strict=True):
+        base = groups.join(base, part) if term.membership is None else base
+    order = sorted(range(len(parts)), key=lambda t: -parts[t].max())
+    plans = [_from_base(studies, parts, order, base)]
+    for t in order:
+        if t not in plans[-1].base.terms:
+            base = groups.join(base, parts[t])
+            plans.append(_from_base(studies, parts, order, base))
+    if allowed := [each for each in plans if not _excess(each)]:
+        return allowed
+    raise ValueError(_excess(plans[0]))
+
+
 def _needs_dense(studies: Studies, quickest: Plan) -> bool:
     """Say whether the updates alone might make Σ regular, where the base is singular."""
     shared = [studies.terms[t] for stage in quickest.updates for t in stage.terms]
@@ -123,7 +129,8 @@ def _needs_dense(studies: Studies, quickest: Plan) -> bool:
 def _from_base(
     studies: Studies, parts: list[np.ndarray], order: list[int], base: np.ndarray
 ) -> Plan:
-    terms, rows = studies.terms, len(base)
+    """Put the terms that the base's groups do not hold into stages, finest first."""
+    terms = studies.terms
     inside = tuple(t for t in order if groups.is_nested(parts[t], base))
     updates: list[Stage] = []
     current, crossed = base, []
@@ -139,11 +146,18 @@ def _from_base(
             current = joined
     if crossed:
         updates.append(Stage(tuple(crossed), None))
+    return _costed(studies, Stage(inside, base), tuple(updates))
+
+
+def _costed(studies: Studies, base: Stage, updates: tuple[Stage, ...]) -> Plan:
+    """Estimate one evaluation's time and largest array, by counting passes and multiplications."""
+    assert base.codes is not None
+    terms, rows = studies.terms, len(base.codes)
 
     def pieces(stage: tuple[int, ...]) -> int:
         return sum(len(terms[t].basis()) for t in stage)
 
-    block, before = int(np.bincount(base).max()), pieces(inside)
+    block, before = int(np.bincount(base.codes).max()), pieces(base.terms)
     columns = len(studies.coefficients) + 1
     floats = rows * max(block * (before + 1 if block < 100 else 1), columns)
     solve = rows * (_PASS + block * _FLOP)  # for one column
@@ -160,9 +174,8 @@ def _from_base(
         floats = max(floats, rows * q * (1 if whole else q) * (before + 1))
         solve, before = solve + 2 * product, before + pieces(stage.terms)
     time += columns * (solve + rows * columns * _FLOP)
-    return Plan(
-        Stage(inside, base), tuple(updates), block, q * bool(crossed), floats, time, 0.0 * base
-    )
+    crossed = q if updates and updates[-1].codes is None else 0
+    return Plan(base, updates, block, crossed, floats, time, np.zeros(rows))
 
 
 def _width(term: Term, whole: bool) -> int:

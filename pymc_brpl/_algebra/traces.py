@@ -16,9 +16,8 @@ from pymc_brpl._algebra.elimination import Elimination, Stage
 from pymc_brpl._algebra.stacks import combine, dots, invert, product, semidefinite_factor
 from pymc_brpl._checks import Array
 
-_ILL_CONDITIONED = (
-    1e7  # an inflation factor past which the gradient of log|H| is too rough to climb
-)
+# An inflation factor past which the gradient of log|H| is too rough to climb.
+_ILL_CONDITIONED = 1e7
 
 
 class _Old(NamedTuple):

@@ -57,9 +57,8 @@ class Update:
 
     @functools.cached_property
     def _is_indicator(self) -> bool:
-        return (
-            self.codes is not None and len(self.loadings) == 1 and bool(np.all(self.loadings == 1))
-        )
+        is_one_column = self.codes is not None and len(self.loadings) == 1
+        return is_one_column and bool(np.all(self.loadings == 1))
 
     @functools.cached_property
     def _runs(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -79,9 +78,8 @@ class Update:
         elif self._runs is not None:
             return np.add.reduceat(values, self._runs[0], axis=-1)
         elif rows >= _MANY_ROWS:
-            totals = np.array(
-                [np.bincount(self.codes, x, groups) for x in values.reshape(-1, rows)]
-            )
+            columns = values.reshape(-1, rows)
+            totals = np.array([np.bincount(self.codes, x, groups) for x in columns])
         else:
             places = self.codes + groups * np.arange(values.size // rows)[:, None]
             totals = np.bincount(places.ravel(), values.ravel(), groups * len(places))

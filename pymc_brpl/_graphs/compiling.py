@@ -163,9 +163,8 @@ class Compiled:
     ) -> None:
         with building(), pytensor.config.change_flags(cxx=""):
             graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-            _internals.in2out(_internals.local_check_parameter_to_ninf_switch, _inline).rewrite(
-                graph
-            )
+            checks = _internals.local_check_parameter_to_ninf_switch
+            _internals.in2out(checks, _inline).rewrite(graph)
             wide = [pt.tensor(shape=(None, *x.type.shape), dtype=x.dtype) for x in inputs[:batched]]
             outputs = graph.outputs
             if batched:

@@ -34,9 +34,8 @@ def multilevel_penalty(
     studies: Studies, penalty: Penalty, natural: Any, variance: Any, design: Any
 ) -> Any:
     """Build the penalty, from tensors of the variance parameters and of the data."""
-    return marked(
-        Callback(partial(_penalty_on, studies, penalty), 1)(natural, variance, design)[0], penalty
-    )
+    value, _ = Callback(partial(_penalty_on, studies, penalty), 1)(natural, variance, design)
+    return marked(value, penalty)
 
 
 class MultilevelNormalRV(SymbolicRandomVariable):
@@ -56,9 +55,8 @@ def multilevel_normal(studies: Studies, mean: Any, variance: Any, natural: Any) 
     outer = [pytensor.shared(np.random.default_rng()), mean, variance, natural]
     inner = rng, centre, known, parameters = [variable.type() for variable in outer]
     following, seed = pt.random.normal.make_node(rng, (2,), 0.0, 1.0).outputs
-    draw = Callback(partial(draw_function, studies), 3, gradient=False)(
-        centre, parameters, seed, known
-    )
+    callback = Callback(partial(draw_function, studies), 3, gradient=False)
+    draw = callback(centre, parameters, seed, known)
     op = MultilevelNormalRV(inputs=inner, outputs=[following, draw], on_unused_input="ignore")
     op.studies = studies
     return op(*outer)
@@ -71,9 +69,8 @@ def _centre(op: Any, rv: Any, rng: Any, mean: Any, *others: Any) -> Any:
 
 @_internals._logprob.register(MultilevelNormalRV)
 def _logp(op: Any, values: Any, rng: Any, mean: Any, variance: Any, natural: Any, **_: Any) -> Any:
-    value = Callback(partial(density_function, op.studies), 2)(values[0] - mean, natural, variance)[
-        0
-    ]
+    density = Callback(partial(density_function, op.studies), 2)
+    value, *_gradients = density(values[0] - mean, natural, variance)
     matrices = [
         pt.switch(np.eye(len(each), dtype=bool), 1.0, natural[each])
         for each in correlated_sets(op.studies.parameters)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 
 # Takes points (n, d) and the numbers of the problems that they belong to.
 Function = Callable[[Array, np.ndarray], Array]
@@ -48,32 +48,25 @@ def climb(
         if not (len(rows) and x.shape[1]):
             return x, height
         slopes = functools.partial(_stacked, prior_gradient, rows)
-        step, gain, low, high = _step(
-            slopes, information[rows], least_squares[rows], x[rows], breaks
-        )
-        with np.errstate(all="ignore"):
-            room = np.where(step > 0, high - x[rows], low - x[rows]) / step
-        to_break = np.where(step != 0, room, np.inf).min(axis=1, initial=1.0) * (1 + _PAST)
-        lengths = np.column_stack([np.tile(_LENGTHS, (len(rows), 1)), to_break])
+        quadratic = information[rows], least_squares[rows]
+        step, gain, low, high = _step(slopes, *quadratic, x[rows], breaks)
         size = 1 + np.abs(height[rows])
         # So near the top, the step is surer than the values that would judge it.
         near = gain < _UNSEEN * size
         x[rows[near]] = np.clip(x[rows] + step, low, high)[near]
         height[rows[near]] += gain[near] / 2
-        rows, step, gain, low, high, lengths, size = (
-            array[~near] for array in (rows, step, gain, low, high, lengths, size)
-        )
+        rows, step, gain, low, high, size = (a[~near] for a in (rows, step, gain, low, high, size))
         if not len(rows):
             return x, height
-        trials = x[rows, None] + lengths[..., None] * step[:, None]
-        trials = np.clip(trials, low[:, None], high[:, None])
-        values = np.full(lengths.shape, -np.inf)
+        trials = _trials(x[rows], step, low, high)
+        values = np.full(trials.shape[:2], -np.inf)
         values[:, 0] = value(trials[:, 0], rows)
         if (poor := ~(values[:, 0] - height[rows] > gain / 4)).any():  # half of what was promised
-            shorter = trials[poor, 1:].reshape(-1, x.shape[1])
-            values[poor, 1:] = value(shorter, rows[poor].repeat(len(_LENGTHS))).reshape(
-                poor.sum(), -1
+            shorter, whose = (
+                trials[poor, 1:].reshape(-1, x.shape[1]),
+                rows[poor].repeat(len(_LENGTHS)),
             )
+            values[poor, 1:] = value(shorter, whose).reshape(-1, len(_LENGTHS))
         best = np.arange(len(rows)), values.argmax(axis=1)
         better = values[best] > height[rows]
         if np.any(~better & ~(gain < _NEGLIGIBLE * size)):
@@ -84,6 +77,15 @@ def climb(
         "The search over the coefficients did not converge. Their priors and Potentials must be "
         "smooth, apart from a prior's own bounds and a kink at its centre."
     )
+
+
+def _trials(x: Array, step: Array, low: Array, high: Array) -> Array:
+    """Give the points of each line search: the step, ever shorter ones, and that to a break."""
+    with np.errstate(all="ignore"):
+        room = np.where(step > 0, high - x, low - x) / step
+    to_break = np.where(step != 0, room, np.inf).min(axis=1, initial=1.0) * (1 + _PAST)
+    lengths = np.column_stack([np.tile(_LENGTHS, (len(x), 1)), to_break])
+    return np.clip(x[:, None] + lengths[..., None] * step[:, None], low[:, None], high[:, None])
 
 
 def _stacked(function: Function, rows: np.ndarray, points: Array) -> Array:
@@ -102,19 +104,18 @@ def _step(
     """Give the Newton step, its promised gain, and the smooth stretch that it must stay in."""
     lower, centre, upper = breaks
     sd = np.diagonal(information, axis1=1, axis2=2) ** -0.5
+    of_likelihood = np.vecdot(information, (least_squares - x)[:, None])
+
+    # A coefficient on a break leaves it only towards a side on which the slope is uphill.
     on_break = (x == lower) | (x == centre) | (x == upper)
     nudge = on_break * np.maximum(_PAST * sd, 4 * np.spacing(np.abs(x)))
-    of_likelihood = np.vecdot(information, (least_squares - x)[:, None])
     above = np.where(x < upper, x + nudge, x - nudge)
     below = np.where(x > lower, x - nudge, x + nudge)
-    sides = (
-        of_likelihood + prior_gradient(np.stack([above, below]))
-        if on_break.any()
-        else (of_likelihood, of_likelihood)
-    )
-    up = on_break & (x < upper) & (sides[0] > 0)
-    down = on_break & (x > lower) & (sides[1] < 0) & ~up
-    free = ~on_break | up | down
+    up = down = on_break
+    if on_break.any():
+        sides = of_likelihood + prior_gradient(np.stack([above, below]))
+        up = on_break & (x < upper) & (sides[0] > 0)
+        down = on_break & (x > lower) & (sides[1] < 0) & ~up
     here = np.where(down, below, above)
     low, high = np.where(here > centre, centre, lower), np.where(here > centre, upper, centre)
 
@@ -122,21 +123,33 @@ def _step(
     room = np.where(on_break, np.maximum(*gaps), np.minimum(*gaps))
     delta = np.minimum(_DIFFERENCE * sd, _TO_BREAK * room)
     delta = np.maximum(delta, _LEAST_DIFFERENCE * sd + 64 * np.spacing(np.abs(x)))
-    delta = (here + np.where(gaps[0] > gaps[1], delta, -delta)) - here
-    slope, *moved = prior_gradient(here + np.eye(x.shape[1] + 1, x.shape[1], -1)[:, None] * delta)
-    curvature = (np.stack(moved, axis=1) - slope[:, None]) / delta[..., None]
-    curvature = information - np.nan_to_num(curvature + curvature.mT) / 2
-    gradient = of_likelihood + slope
+    slope, bend = _differenced(prior_gradient, here, np.where(gaps[0] > gaps[1], delta, -delta))
+    gradient, curvature = of_likelihood + slope, information - bend
+
     scale = np.maximum(np.abs(np.diagonal(curvature, axis1=1, axis2=2)), sd**-2) ** -0.5
+    free = ~on_break | up | down
     while True:
-        weight = scale * free
-        matrix = curvature * weight[:, None] * weight[..., None]
-        matrix += np.eye(x.shape[1]) * ~free[:, None]
-        eigenvalues, vectors = np.linalg.eigh(matrix)
-        along = np.vecdot(vectors.mT, (gradient * weight)[:, None])
-        along /= np.maximum(np.abs(eigenvalues), _FLAT)  # uphill also where it is not concave
-        step = weight * np.vecdot(vectors, along[:, None])
+        step = _uphill(gradient, curvature, scale, free)
         backwards = (up & (step < 0)) | (down & (step > 0))
         if not backwards.any():
             return step, np.vecdot(step, gradient), low, high
         free &= ~backwards
+
+
+def _differenced(gradient: Callable[[Array], Array], x: Array, delta: Array) -> tuple[Array, Array]:
+    """Give a gradient, and the Hessian from its change over one step along each axis."""
+    delta = (x + delta) - x  # the step that rounding leaves
+    slope, *moved = gradient(x + np.eye(x.shape[1] + 1, x.shape[1], -1)[:, None] * delta)
+    hessian = (np.stack(moved, axis=1) - slope[:, None]) / delta[..., None]
+    return slope, np.nan_to_num(hessian + hessian.mT) / 2
+
+
+def _uphill(gradient: Array, curvature: Array, scale: Array, free: Mask) -> Array:
+    """Give Newton's step in the free coordinates, with every eigenvalue taken as positive."""
+    weight = scale * free
+    matrix = curvature * weight[:, None] * weight[..., None]
+    matrix += np.eye(free.shape[1]) * ~free[:, None]
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    along = np.vecdot(vectors.mT, (gradient * weight)[:, None])
+    along /= np.maximum(np.abs(eigenvalues), _FLAT)
+    return weight * np.vecdot(vectors, along[:, None])

@@ -13,7 +13,7 @@ and Bates 1996, Stat Comput 6:289). B makes the other effects' columns orthogona
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,8 @@ class Atlas:
 
     def __init__(self, studies: Studies, objective: Objective, theta: Array | None = None) -> None:
         assert isinstance(objective.likelihood, Multilevel)
-        self.objective, self.layout = objective, objective.likelihood.layout
+        self.objective, self.likelihood = objective, objective.likelihood
+        self.layout = self.likelihood.layout
         self.sets, pairs = correlated_sets(studies.parameters), correlations(studies.parameters)
         count, squares = len(studies.parameters), objective.squares
         self.is_variance = are_variances(studies.parameters)
@@ -70,15 +71,7 @@ class Atlas:
         known = studies.known_variance
         total = float(squares.unit * (squares.effect @ squares.effect))
         self._total_variance = total / max(studies.residual_df, 1) + known.max()
-        self.noise = known
-        if not known.all():
-            own = [
-                t.own_variance(theta[t.positions])
-                for t in self.layout.terms
-                if t.is_diagonal and theta is not None
-            ]
-            self.noise = known + sum(own)
-            self.noise = np.where(self.noise > 0, self.noise, self._total_variance)
+        self.noise = known if known.all() else self._noise(known, theta)
         self._extents: dict[bytes, tuple[float, float]] = {}
         self._charts: dict[tuple[int, ...], Chart] = {}
         self.even = np.zeros(count)
@@ -86,6 +79,14 @@ class Atlas:
             self.even[a] = self.extent(np.eye(count)[a])[1] / (2 * count)
         self.information = objective.likelihood.information(self.even if theta is None else theta)
         self.positive, self._is_log = self._never_zero(bool(known.all()))
+
+    def _noise(self, known: Array, theta: Array | None) -> Array:
+        """Give the rows' own variances at θ, where some have no known one; or else the total."""
+        noise = known
+        if theta is not None:
+            own = (term for term in self.layout.terms if term.is_diagonal)
+            noise = known + sum(term.own_variance(theta[term.positions]) for term in own)
+        return np.where(noise > 0, noise, self._total_variance)
 
     def _never_zero(self, is_regular: bool) -> tuple[Mask, Mask]:
         """Mark the variances without which Σ is singular; and those that a prior keeps from 0."""
@@ -117,10 +118,8 @@ class Atlas:
                 elif term.correlation is not None:
                     weights = abs(term.correlation) @ weights
                 precision = max(precision, weights.max())
-            self._extents[theta.tobytes()] = (
-                1 / precision,
-                self._total_variance / added[added > 0].mean(),
-            )
+            explains_all = self._total_variance / added[added > 0].mean()
+            self._extents[theta.tobytes()] = 1 / precision, explains_all
         return self._extents[theta.tobytes()]
 
     def chart(self, held: tuple[int, ...]) -> Chart:
@@ -131,7 +130,7 @@ class Atlas:
         return self._charts[held]
 
     def _make(self, held: tuple[int, ...]) -> Chart:
-        count, objective = len(self.even), self.objective
+        count = len(self.even)
         to_own, to_layout = np.tile(np.eye(self.is_variance.sum()), (2, 1, 1))
         source, in_spherical, spherical = np.arange(count), np.zeros(count, dtype=bool), []
         for positions in self.sets:
@@ -143,40 +142,32 @@ class Atlas:
             source[positions[:k, :k]] = np.where(alone, positions[np.ix_(order[:k], order[:k])], -1)
             if k > 1:
                 in_spherical[positions[:k, :k]] = True
-                spherical.append(
-                    Spherical(*(tuple(map(tuple, m.tolist())) for m in (positions[:k, :k], direct)))
-                )
+                spherical.append(Spherical(_hashable(positions[:k, :k]), _hashable(direct)))
+        is_angle, is_log = in_spherical & ~self.is_variance, (source >= 0) & self._is_log[source]
+        unit, scanned = self._units(to_layout, source)
+        bounds = np.where(source >= 0, self.objective.bounds[:, source], [[-1], [1]])
+        box = np.sort(coordinates(bounds, unit, is_angle, is_log), axis=0)
+        # A coordinate may change its sign, unless that would cross a bound or turn a correlation.
+        narrowed = (bounds != [[-1], [1]]).any(axis=0)
+        bounded = np.where(is_angle, narrowed, in_spherical | self.objective.has_priors)
+        lower, upper = np.where(bounded, box, [[-np.inf], [np.inf]])
+        lower, upper = np.maximum(lower, -FARTHEST), np.minimum(upper, FARTHEST)
+        return Chart(
+            to_own, to_layout, source, is_angle, is_log, unit, lower, upper, scanned, (*spherical,)
+        )
+
+    def _units(self, to_layout: Array, source: np.ndarray) -> tuple[Array, Array]:
+        """Give a chart's `unit` and `scanned`, which priors may make smaller."""
         # What an effect adds to θ for each unit of its variance.
         directions = (to_layout[self.row] * to_layout[self.column]).T
         scanned = np.sqrt([self.extent(each) for each in directions]).reshape(-1, 2).T[:, self.row]
         scanned[1] *= np.sqrt(_SCANNED)
         unit = (np.vecdot(directions @ self.information, directions) ** -0.25)[self.row]
-        is_angle, is_log = in_spherical & ~self.is_variance, (source >= 0) & self._is_log[source]
-        if objective.priors is not None:
-            typical = np.sqrt(objective.priors.typical(objective.parameters))[source] / 3
-            unit, scanned[0] = (
-                np.where(typical > 0, np.fmin(s, typical), s) for s in (unit, scanned[0])
-            )
-        bounds = np.where(source >= 0, objective.bounds[:, source], [[-1], [1]])
-        lower, upper = np.sort(coordinates(bounds, unit, is_angle, is_log), axis=0)
-        # A coordinate may change its sign, unless that would cross a bound or turn a correlation.
-        bounded = np.where(
-            is_angle, (bounds != [[-1], [1]]).any(axis=0), in_spherical | objective.has_priors
-        )
-        lower, upper = np.where(bounded, [lower, upper], [[-np.inf], [np.inf]])
-        lower, upper = np.maximum(lower, -FARTHEST), np.minimum(upper, FARTHEST)
-        return Chart(
-            to_own,
-            to_layout,
-            source,
-            is_angle,
-            is_log,
-            unit,
-            lower,
-            upper,
-            scanned,
-            tuple(spherical),
-        )
+        if self.objective.priors is not None:
+            typical = np.sqrt(self.objective.priors.typical(self.objective.parameters))[source] / 3
+            most = np.where(typical > 0, typical, np.inf)
+            unit, scanned[0] = np.fmin(unit, most), np.fmin(scanned[0], most)
+        return unit, scanned
 
     def _order(self, positions: np.ndarray, held: tuple[int, ...]) -> tuple[np.ndarray, int, Mask]:
         """Give a set's order of effects, the number of spherical rows, and their direct angles."""
@@ -196,6 +187,10 @@ class Atlas:
         triangle[k:, :k] = np.linalg.solve(triangle[:k, :k].T, triangle[k:, :k].T).T
         triangle[:k, :k] = np.eye(k)
         return basis @ triangle, np.linalg.solve(whitening, basis @ triangle)
+
+
+def _hashable(matrix: np.ndarray) -> tuple[tuple[Any, ...], ...]:
+    return tuple(map(tuple, matrix.tolist()))
 
 
 def coordinates(natural: Array, unit: Array, is_angle: Mask, is_log: Mask) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,8 @@ class SearchedObjective(Objective):
         with np.errstate(invalid="ignore"):
             kinked = np.abs(slopes[2] - slopes[3]) > np.abs(slopes[0] - slopes[1]) / 2
         # A hypothesis is solved for a coefficient with no bound or kink, which a step must stop at.
-        self._pivot_weights = size * np.where(
-            np.isfinite(lower) | np.isfinite(upper) | kinked, _LAST_RESORT, 1
-        )
+        has_break = np.isfinite(lower) | np.isfinite(upper) | kinked
+        self._pivot_weights = size * np.where(has_break, _LAST_RESORT, 1)
 
     def at(
         self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
@@ -94,12 +94,10 @@ class SearchedObjective(Objective):
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
         """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""
-        p = len(self._pivot_weights)
-        pivots = (
-            linalg.qr(contrasts * self._pivot_weights, mode="r", pivoting=True)[1][: len(contrasts)]
-            if len(contrasts)
-            else np.empty(0, int)
-        )
+        p, pivots = len(self._pivot_weights), np.empty(0, int)
+        if len(contrasts):
+            order = linalg.qr(contrasts * self._pivot_weights, mode="r", pivoting=True)[1]
+            pivots = order[: len(contrasts)]
         free = np.setdiff1d(np.arange(p), pivots)
         base, basis = np.zeros((len(values), p)), np.eye(p)[:, free]
         base[:, pivots] = np.linalg.solve(contrasts[:, pivots], values.T).T
@@ -119,15 +117,8 @@ class SearchedObjective(Objective):
         target = q.mT @ whiten @ (fitted - base)[..., None]
         least_squares = np.linalg.solve(r, target)[..., 0]
 
-        breaks = lower, centre, upper = self.breaks[:, free]
-        inside = (least_squares > lower) & (least_squares < upper)
-        masks = np.zeros((1, len(free)), dtype=bool)
-        if not self._one_mode and len(free):
-            masks = np.unique(np.vstack([masks, ~masks, np.eye(len(free), dtype=bool)]), axis=0)
-        starts = len(self._centres) * len(masks)
-        from_data = np.where(inside, least_squares, centre)
-        start = np.where(masks[:, None], self._centres[:, None, None, free], from_data)
-        start = start.reshape(starts * len(usable), -1)
+        start = self._starts(least_squares, free)
+        starts = len(start) // len(usable)
         which = np.tile(np.arange(len(usable)), starts)
 
         def value(x: Array, rows: np.ndarray) -> Array:
@@ -141,12 +132,22 @@ class SearchedObjective(Objective):
             return self._gradient(base[at] + x @ basis.T, part.natural[at]) @ basis
 
         self._refuse_walls(base[which] + start @ basis.T, part.natural[which], basis)
-        x, height = active_set.climb(
-            value, gradient, (r.mT @ r)[which], least_squares[which], start, breaks
-        )
+        quadratic = (r.mT @ r)[which], least_squares[which]
+        x, height = active_set.climb(value, gradient, *quadratic, start, self.breaks[:, free])
         best = height.reshape(starts, -1).argmax(axis=0) * len(usable) + np.arange(len(usable))
         betas[usable], heights[usable] = base + x[best] @ basis.T, part.top + height[best]
         return betas, heights
+
+    def _starts(self, least_squares: Array, free: np.ndarray) -> Array:
+        """Stack the data's estimates; and unless there is one mode, some or all at the priors'."""
+        lower, centre, upper = self.breaks[:, free]
+        inside = (least_squares > lower) & (least_squares < upper)
+        masks = np.zeros((1, len(free)), dtype=bool)
+        if not self._one_mode and len(free):
+            masks = np.unique(np.vstack([masks, ~masks, np.eye(len(free), dtype=bool)]), axis=0)
+        from_data = np.where(inside, least_squares, centre)
+        starts = np.where(masks[:, None], self._centres[:, None, None, free], from_data)
+        return starts.reshape(math.prod(starts.shape[:3]), len(free))
 
     def _refuse_walls(self, beta: Array, natural: Array, basis: Array) -> None:
         """Refuse a start that is impossible although points beside it may not be."""

@@ -34,10 +34,26 @@ def differences(
     rise = values - values[..., :1]
     up, down, both = rise[..., 1 : d + 1], rise[..., d + 1 : 2 * d + 1], rise[..., 2 * d + 1 :]
     hessian = np.empty((*up.shape, d))
-    hessian[..., first, second] = hessian[..., second, first] = (
-        both - up[..., first] - up[..., second]
-    )
+    mixed = both - up[..., first] - up[..., second]
+    hessian[..., first, second] = hessian[..., second, first] = mixed
     hessian[..., range(d), range(d)] = up + down
     per = np.divide(1, h, out=np.zeros_like(h), where=h > 0)[:, None]
     hessian *= per[..., None] * per[..., None, :]
     return (up - down) * per / 2 + np.vecdot(hessian, (x - centre)[:, None, None]), hessian
+
+
+def of_values(
+    f: Callable[[Array, np.ndarray], Array],
+    x: Array,
+    lower: Array,
+    upper: Array,
+    spacing: float = _SPACING,
+) -> tuple[Array, Array]:
+    """Do the same for one value at each point. f takes points and the rows that they lie near."""
+
+    def values(points: Array) -> Array:
+        rows = np.arange(len(x)).repeat(points.shape[1])
+        return f(points.reshape(len(rows), -1), rows).reshape(len(x), 1, -1)
+
+    gradient, hessian = differences(values, x, lower, upper, spacing)
+    return gradient[:, 0], hessian[:, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from dataclasses import replace
 
@@ -30,19 +31,27 @@ def _compiled_simple(penalty: Penalty, has_loading: bool) -> Compiled:
     """Compile the logp once, with its data as arguments."""
     ones = np.ones(3)
     studies = Studies(ones, ones, np.ones((3, 2)), ("a", "b"), pd.RangeIndex(3))
+    if has_loading:
+        studies = replace(studies, terms=(rows_own(0, ones),))
     names = ["beta", "tau2", "effect", "variance", "design"] + ["loading"] * has_loading
     with building():
-        model = build_model(
-            replace(studies, terms=(rows_own(0, ones),)) if has_loading else studies, penalty
-        )
+        model = build_model(studies, penalty)
         variables = [model[name] for name in names]
         inputs = [pt.tensor(shape=(None,) * v.ndim, dtype="float64") for v in variables]
         arguments = dict(zip(variables, inputs, strict=True))
-        arguments |= zip(
-            (model.dim_lengths[dim] for dim in ("study", "coef")), inputs[4].shape, strict=True
-        )
+        lengths = model.dim_lengths["study"], model.dim_lengths["coef"]
+        arguments |= zip(lengths, arguments[model["design"]].shape, strict=True)
         total = pt.add(*log_densities(model, [*model.basic_RVs, *model.potentials]))
         return Compiled(inputs, substitute([total], arguments), batched=2, trusted=True)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Free one large array, since glibc then keeps freed memory up to twice that size.
+
+    Otherwise it hands back every evaluation's arrays, and page faults take half the time.
+    """
+    np.empty(_KEPT_BYTES, dtype=np.uint8)
 
 
 class Simple:
@@ -86,15 +95,12 @@ class Multilevel:
         self._columns = layout.arrange(np.vstack([squares.design.T, squares.effect]))[None]
         self._effects = self._columns[:, -1]
         self.floats = _CACHE * layout.plan.floats  # what `in_chunks` should count for one θ
-        # glibc keeps freed memory up to twice the largest array that it has freed. Without this,
-        # it hands back every evaluation's arrays, and page faults take half the time.
-        np.empty(_KEPT_BYTES, dtype=np.uint8)
+        _keep_freed_memory()
 
     def with_outcomes(self, effects: Array) -> Multilevel:
         """Give the logp of other sets of effects, one in each row, from which `origin` is gone."""
-        other = object.__new__(Multilevel)
-        standard = self.layout.arrange(effects / np.sqrt(self.squares.unit))
-        vars(other).update(vars(self), _effects=standard)
+        other = copy.copy(self)
+        other._effects = self.layout.arrange(effects / np.sqrt(self.squares.unit))
         return other
 
     def __call__(
@@ -126,9 +132,8 @@ class Multilevel:
         Its weights are the rows' shares in a pooled mean; with moderators, the diagonal of W.
         """
         _, (gamma,), (root,) = self(theta[None])
-        (sums,), (diagonal,) = solve(
-            self.layout, theta[None], np.ones((1, len(self.squares.effect)))
-        )
+        ones = np.ones((1, len(self.squares.effect)))
+        (sums,), (diagonal,) = solve(self.layout, theta[None], ones)
         return self.squares.solution(gamma, root, sums if self._is_pooled else diagonal)
 
     def theta_root(self, theta: Array) -> Array:

@@ -17,10 +17,11 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.charts import FARTHEST
-from pymc_brpl._search.multistart import ENOUGH, Multistart, Tasks
+from pymc_brpl._search.multistart import Multistart
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.profile import Profile
 from pymc_brpl._search.secant import find_limits
+from pymc_brpl._search.tasks import ENOUGH, Tasks
 from pymc_brpl._search.trust_region import ROUGH
 
 MOST_CHECKS = 12
@@ -61,9 +62,8 @@ class Quantities(NamedTuple):
         is_held = self.parameter[:, None] == np.arange(len(search.atlas.even))
         fixed = np.where(is_held, values[:, None], np.nan)
         values = np.where(self.parameter < 0, values, 0.0)
-        return search.tasks(self.contrasts[:, None], values[:, None], fixed)._replace(
-            added=self.added
-        )
+        tasks = search.tasks(self.contrasts[:, None], values[:, None], fixed)
+        return tasks._replace(added=self.added)
 
 
 @dataclass
@@ -147,10 +147,8 @@ class LimitSearch:
         own = objective.at(np.vstack([each.natural for each in findings]), theta)
         part = Slice(*map(np.concatenate, zip(own, pool[0], strict=True)))
         owner = np.repeat(range(len(findings)), [len(each.theta) for each in findings])
-        ratio = np.append(
-            np.where(np.diff(owner, prepend=-1), 0.0, self._ratio(own.value)),
-            self._ratio(pool[0].value),
-        )
+        ratio = self._ratio(part.value)
+        ratio[np.flatnonzero(np.diff(owner, prepend=-1))] = 0.0  # each one's first is the maximum
         usable = np.ones((len(side), len(ratio)), dtype=bool)
         usable[:, : len(owner)] = owner == self._owner[:, None]
         contrasts, _, added = self._quantities
@@ -187,18 +185,14 @@ class LimitSearch:
         rows = walks[which]
         x, distance = self._x[rows], place - self._last[rows]
         start = x + np.clip(self._drift[rows] * distance[:, None], -1, 1)
-        tops = self._search.climb(
-            self._at(place, rows), np.arange(len(rows)), start, ENOUGH, self._level
-        )
+        tasks = self._at(place, rows)
+        tops = self._search.climb(tasks, np.arange(len(rows)), start, ENOUGH, self._level)
         good = tops.converged & (distance != 0)
         self._drift[rows[good]] = (tops.x - x)[good] / distance[good, None]
         self._x[rows[good]], self._last[rows[good]] = tops.x[good], place[good]
         # A climb that stops early may overstate its height a little.
-        return self._ratio(
-            np.where(
-                tops.height < self._top + ROUGH, tops.height.clip(None, self._top), tops.height
-            )
-        )
+        overstated = (self._top < tops.height) & (tops.height < self._top + ROUGH)
+        return self._ratio(np.where(overstated, self._top, tops.height))
 
     def _walk(self, rows: np.ndarray, step: Array) -> np.ndarray:
         """Walk some to where the ratio reaches the cut. Give those that stop before their edge."""
@@ -229,9 +223,8 @@ class LimitSearch:
         self._x[rows] = best.x[: len(rows)]
         self._at_place[rows] = self._ratio(best.height[: len(rows)])
         for i, row in enumerate(nulls, len(rows)):
-            findings[self._owner[row]].learn_null(
-                natural[i], theta[i], best.height[i], best.converged[i]
-            )
+            null = natural[i], theta[i], best.height[i], best.converged[i]
+            findings[self._owner[row]].learn_null(*null)
         for j in np.flatnonzero(self._is_inside()[rows]):
             findings[self._owner[rows[j]]].learn(natural[j], theta[j])
         return best.converged[: len(rows)]
@@ -260,9 +253,8 @@ class LimitSearch:
         step, first = self._start(pool), self._place.copy()
         self._pass_zero()
         rows, sure = self._walks, np.ones(len(step), dtype=bool)
-        step = np.where(
-            self._is_contrast, np.maximum(step - (self._place - first), step / 10), step
-        )
+        rest = np.maximum(step - (self._place - first), step / 10)
+        step = np.where(self._is_contrast, rest, step)
         for _ in range(MOST_CHECKS):
             ended = self._walk(rows, step)
             if len(ended):
@@ -275,12 +267,15 @@ class LimitSearch:
             step = np.maximum(left * np.maximum(self._place - first, step), AGREEMENT * step)
         sure[rows] = False
         sure &= self._at_place <= self._cut * (1 + 10 * AGREEMENT) + _HIGHER
+        for each, pair in zip(self._findings, self._limits(sure).reshape(-1, 2), strict=True):
+            each.limits = pair
+
+    def _limits(self, sure: Mask) -> Array:
+        """Give the value at which each walk has ended, if that is sure."""
         place = np.nan_to_num(self._place, posinf=0)
         x = np.where(self._held, (self._sign * place)[:, None], self._x)
         natural = np.column_stack([self._tasks.regions.point(x)[0], self._sign * place])
         limits = np.where(sure, natural[self._walks, self._quantities.parameter], np.nan)
         # A walk that gets to its edge has the parameter's own bound, unless that is out of reach.
         arrived = (self._place >= self._edge) & np.isfinite(self._bound)
-        limits = np.where(self._place < self._edge, limits, np.where(arrived, self._bound, np.nan))
-        for each, pair in zip(self._findings, limits.reshape(-1, 2), strict=True):
-            each.limits = pair
+        return np.where(self._place < self._edge, limits, np.where(arrived, self._bound, np.nan))

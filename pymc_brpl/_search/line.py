@@ -64,9 +64,8 @@ class Line(Profile):
         # Above this value the adjusted score is negative: see "The search" in docs/method.md.
         loading = np.broadcast_to(squares.loading, squares.effect.shape)
         mean_square = squares.effect @ squares.effect / np.subtract(*squares.design.shape)
-        ceiling = (
-            10 * squares.unit * (mean_square + squares.variance.max()) / loading[loading > 0].min()
-        )
+        total = mean_square + squares.variance.max()
+        ceiling = 10 * squares.unit * total / loading[loading > 0].min()
         high = min(self._ends[1], max(self._ends[0] + _BLOCK, self._axis.u(ceiling) + reach))
         self._span = max(self._ends[0], min(-4 - reach, high - _BLOCK)), high
         self._find_maximum()
@@ -120,9 +119,8 @@ class Line(Profile):
 
     def _find_maximum(self) -> None:
         grid, values = self._scan(_profile_values)
-        _, self._peaks, self._heights = interpolation.peaks(
-            self._along(_profile_values), grid, values
-        )
+        profile = self._along(_profile_values)
+        _, self._peaks, self._heights = interpolation.peaks(profile, grid, values)
         height = self._heights.max(initial=-np.inf)
         u = self._peaks[self._heights.argmax()] if len(self._peaks) else np.nan
         spikes = self.objective.spikes(np.array([self.squares.unit]), [not self._axis.has_zero])
@@ -187,11 +185,8 @@ class Line(Profile):
 
         start, step = np.append(-least, most), np.tile(se, 2)
         ends, (rows,) = start.copy(), np.nonzero(step)
-        ends[rows] = find_limits(
-            lambda values, at: ratio(values, rows[at]),
-            cut,
-            *(start[rows], ratio(start[rows], rows), step[rows] * np.sqrt(cut), edge[rows]),
-        )
+        walks = start[rows], ratio(start[rows], rows), step[rows] * np.sqrt(cut), edge[rows]
+        ends[rows] = find_limits(lambda values, at: ratio(values, rows[at]), cut, *walks)
         split = np.zeros(len(contrasts), dtype=bool)
         for j in np.flatnonzero(most - least > 0.1 * se):
             between = np.linspace(least[j], most[j], 9)[1:-1]
@@ -204,13 +199,12 @@ class Line(Profile):
         part = self._slice(self._axis.tau2(grid))
         return np.vstack([self.beta, part.beta[self.ratio(part.value) < cut]])
 
-    def _contrast_limits(self, contrasts: Array, cut: float) -> Array:
+    def _contrast_limits(self, contrasts: Array, cut: float, *added: Array) -> Array:
         extremes = functools.partial(self._extremes, cut, self._pieces(cut))
-        return in_chunks(extremes, _CONTRAST_COST, contrasts)
+        return in_chunks(extremes, _CONTRAST_COST, contrasts, *added)
 
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
-        extremes = functools.partial(self._extremes, cut, self._pieces(cut))
-        return in_chunks(extremes, _CONTRAST_COST, contrasts, added)[:, :2]
+        return self._contrast_limits(contrasts, cut, added)[:, :2]
 
     def _extremes(
         self, cut: float, pieces: Array, contrasts: Array, added: Array | None = None

@@ -15,12 +15,13 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search import trust_region
-from pymc_brpl._search.differences import differences
+from pymc_brpl._search.derivatives import derivatives
+from pymc_brpl._search.differences import of_values
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.limits import AGREEMENT, MOST_CHECKS
-from pymc_brpl._search.multistart import ENOUGH
 from pymc_brpl._search.secant import find_limits
 from pymc_brpl._search.space import Space
+from pymc_brpl._search.tasks import ENOUGH, Tasks
 
 # Takes rows of coefficients and of natural values, and gives a column for each function.
 Functions = Callable[[Array, Array], Array]
@@ -63,9 +64,8 @@ class NonlinearProfile:
         tasks, atlas = self._search.unrestricted(), self._search.atlas
         # A standard deviation keeps its sign, so that a function of it has no kink.
         alone = (tasks.regions.charts.source[0] >= 0) & ~tasks.regions.charts.is_log[0]
-        lower = np.where(
-            alone & atlas.is_variance, tasks.regions.lower.clip(0), tasks.regions.lower
-        )
+        lower = tasks.regions.lower
+        lower = np.where(alone & atlas.is_variance, lower.clip(0), lower)
         self._tasks = tasks._replace(regions=replace(tasks.regions, lower=lower))
         self._d, wide = len(atlas.even), np.full(len(self._root), np.inf)
         self._box = np.append(lower, -wide), np.append(tasks.regions.upper, wide)
@@ -88,27 +88,32 @@ class NonlinearProfile:
         return np.hstack([x, np.linalg.solve(self._root, gap.T).T])
 
     def _derivatives(self, z: Array, which: np.ndarray, aim: Array, give: Array) -> Array:
-        """Give the objective less the penalty for missing the aim, bordered as by `Multistart`."""
-        count, d, values = len(z), self._d, self._beta(z) @ self._contrasts.T
-        contrasts = np.broadcast_to(self._contrasts, (count, *self._contrasts.shape))
-        tasks = self._tasks.take(np.zeros(count, dtype=int))._replace(
-            contrasts=contrasts, values=values
-        )
-        value, gradient, hessian = self._search.derivatives(tasks, z[:, :d], self._root)
-
-        def places(points: Array) -> Array:
-            flat = points.reshape(-1, z.shape[1])
-            return self._places(flat, which.repeat(points.shape[1])).reshape(count, 1, -1)
+        """Give the objective less the penalty for missing the aim, with its derivatives."""
+        contrasts = np.broadcast_to(self._contrasts, (len(z), *self._contrasts.shape))
+        regions = self._tasks.regions.take(np.zeros(len(z), dtype=int))
+        tasks = Tasks(regions, contrasts, self._beta(z) @ self._contrasts.T)
+        value, gradient, hessian = derivatives(tasks, z[:, : self._d], self._root)
 
         lower, upper, _ = np.broadcast_arrays(*self._box, z)
-        slope, bend = (each[:, 0] for each in differences(places, z, lower, upper))
+        slope, bend = of_values(lambda at, rows: self._places(at, which[rows]), z, lower, upper)
         miss, weight = aim - self._places(z, which), give**-2
-        hessian += weight[:, None, None] * (
-            miss[:, None, None] * bend - slope[..., None] * slope[:, None]
-        )
+        curvature = miss[:, None, None] * bend - slope[..., None] * slope[:, None]
         return trust_region.bordered(
-            value - weight * miss**2 / 2, gradient + (weight * miss)[:, None] * slope, hessian
+            value - weight * miss**2 / 2,
+            gradient + (weight * miss)[:, None] * slope,
+            hessian + weight[:, None, None] * curvature,
         )
+
+    def _climb(self, z: Array, which: np.ndarray, aim: Array, give: Array) -> trust_region.Tops:
+        """Maximise that augmented Lagrangian, from each start."""
+        cost = self._search.cost + 4 * z.shape[1] ** 4
+
+        def f(points: Array, rows: np.ndarray) -> Array:
+            return in_chunks(self._derivatives, cost, points, which[rows], aim[rows], give[rows])
+
+        lower, upper, _ = np.broadcast_arrays(*self._box, z)
+        starts = trust_region.Starts(z, lower, upper, np.arange(len(z)))
+        return trust_region.climb(f, starts, ENOUGH / 100)
 
     def _is_extreme(self, z: Array, which: np.ndarray, side: Array) -> Mask:
         """Say whether no point nearby takes each function further, as for a share of 1."""
@@ -127,17 +132,8 @@ class NonlinearProfile:
         held = _Held(z, np.full(count, -np.inf), target.copy(), *np.zeros((2, count), dtype=bool))
         rows, last = np.arange(count), np.full(count, np.inf)
         for _ in range(_MOST_AIMS):
-
-            def f(points: Array, at: np.ndarray, rows: np.ndarray = rows) -> Array:
-                given = which[rows[at]], aim[rows[at]], give[rows[at]]
-                return in_chunks(
-                    self._derivatives, self._search.cost + 4 * z.shape[1] ** 4, points, *given
-                )
-
             with self._search.atlas.layout.arithmetic():
-                lower, upper, _ = np.broadcast_arrays(*self._box, z[rows])
-                starts = trust_region.Starts(z[rows], lower, upper, np.arange(len(rows)))
-                z[rows], top, converged = trust_region.climb(f, starts, ENOUGH / 100)
+                z[rows], top, converged = self._climb(z[rows], which[rows], aim[rows], give[rows])
                 place = self._places(z[rows], which[rows])
                 miss, multiplier = target[rows] - place, (aim[rows] - place) / give[rows] ** 2
                 reached = np.abs(miss) * np.maximum(np.abs(multiplier), 1) < _MET
@@ -206,9 +202,8 @@ class NonlinearProfile:
                 break
             best = self._best(list(z[rows, None]), which[rows], side[rows] * place[rows])
             z[rows], at_place[rows] = best.z, self._space.ratio(best.height)
-            sure[rows] = best.converged & (
-                at_place[rows] < cut * (1 + 10 * AGREEMENT) + _RATIO_ERROR
-            )
+            past = at_place[rows] >= cut * (1 + 10 * AGREEMENT) + _RATIO_ERROR
+            sure[rows] = best.converged & ~past
             if not len(rows := rows[at_place[rows] < cut * (1 - AGREEMENT) - _RATIO_ERROR]):
                 break
         sure[rows] = False

@@ -5,27 +5,22 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search import topography, trust_region
 from pymc_brpl._search.charts import FARTHEST, Atlas
-from pymc_brpl._search.differences import differences
+from pymc_brpl._search.derivatives import derivatives
 from pymc_brpl._search.least_squares import in_chunks
-from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.regions import Regions
+from pymc_brpl._search.tasks import EXACT, Peaks, Tasks
 
-EXACT, ENOUGH = 1e-14, 1e-8  # the gains at which climbs stop: for estimates, and for ratios
 _BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
 _MOST_PEAKS, _MOST_SCATTERED = 8, 12  # starts under one null
 _FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
 _GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
-# Where the chain rule sums terms as large as this, the Hessian has three digits at most. Values are
-# then differenced, with a step that is wide enough for their own rounding.
-_CANCELLING, _WIDE = 1e13, 1e-2
 _FARTHEST_CORRELATED = 12.0  # past this coordinate of L, θ has no digits for Λ's other directions
 _LITTLE = 1e-3  # of a chart's unit of variance
 # With fewer points than these in the budget, every null uses the unrestricted scan; and a search
@@ -37,53 +32,14 @@ _SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
 _LARGE_HEIGHT = 1e3  # above which that loss grows in proportion
 
 
-class Tasks(NamedTuple):
-    """Null hypotheses: contrasts @ beta = values, and variance parameters that regions hold."""
-
-    regions: Regions
-    contrasts: Array  # (tasks, equations, p); a single equation of zeros holds nothing
-    values: Array
-    outcome: np.ndarray | None = None  # which set of effects each task is for
-    added: Array | None = None  # for predictions: see `Objective.noise`
-
-    def take(self, rows: np.ndarray) -> Tasks:
-        """Select tasks."""
-        return Tasks(self.regions.take(rows), *(None if a is None else a[rows] for a in self[1:]))  # type: ignore[arg-type]
-
-
-class Peaks(NamedTuple):
-    """The ends of climbs."""
-
-    task: np.ndarray
-    x: Array
-    height: Array
-    converged: Mask
-
-    def take(self, rows: np.ndarray) -> Peaks:
-        """Select some."""
-        return Peaks(*(array[rows] for array in self))
-
-    def ranked(self) -> Peaks:
-        """Sort by task, with the highest of each first."""
-        return self.take(np.lexsort((-(self.height + ENOUGH * self.converged), self.task)))
-
-    def best(self) -> Peaks:
-        """Keep the highest of each task."""
-        ranked = self.ranked()
-        return ranked.take(np.flatnonzero(np.diff(ranked.task, prepend=-1)))
-
-
 class Multistart:
     """Maximises with as many points and starts as the cost of an evaluation allows."""
 
     def __init__(self, atlas: Atlas) -> None:
-        assert isinstance(atlas.objective.likelihood, Multilevel)
         self.atlas, self.objective = atlas, atlas.objective
-        self._likelihood = atlas.objective.likelihood
         self._affordable = _BUDGET / atlas.layout.plan.nanoseconds
-        self.cost = (
-            2 * self._likelihood.floats + self.objective.has_priors * 4 * len(atlas.even) ** 4
-        )
+        of_priors = 4 * len(atlas.even) ** 4 if self.objective.has_priors else 0
+        self.cost = 2 * atlas.likelihood.floats + of_priors  # floats, for derivatives at one point
         self._scattered: dict[bool, Array] = {}
         self._whole: tuple[Array, Slice, np.ndarray] | None = None
 
@@ -97,96 +53,8 @@ class Multistart:
         """Set up the maximum itself, for the studies or for each set of effects."""
         count = 1 if outcome is None else len(outcome)
         none = np.empty((count, 0, len(self.objective.squares.origin)))
-        return self.tasks(
-            none, none[..., 0], np.full((count, len(self.atlas.even)), np.nan), outcome
-        )
-
-    def at(self, tasks: Tasks, x: Array) -> Slice:
-        """Evaluate the objective at each task's coordinates, with the coefficients free."""
-        return self.objective.at(*tasks.regions.point(x), tasks.outcome)
-
-    def derivatives(
-        self, tasks: Tasks, x: Array, moves: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Give each task's objective at its coordinates, with the gradient and a Hessian.
-
-        With `moves`, there are further coordinates: one for each column, by which the values move.
-        """
-        regions, objective, unit = tasks.regions, self.objective, self.objective.squares.unit
-        natural, theta = regions.point(x)
-        at = self._likelihood.evaluate(theta, tasks.outcome)
-        part = objective.quadratic(natural, at.value, at.gamma, at.root)
-        noise, rank = objective.noise(natural, tasks.added), at.gamma.shape[1]
-        value, gamma, root = objective.restricted(part, tasks.contrasts, tasks.values, noise)
-        score, hessian, mixed = at.derivatives(gamma[:, :rank], root[:, :rank])
-        score, hessian, mixed = score / unit, hessian / unit**2, mixed @ part.root[:, :rank] / unit
-        if tasks.added is not None:
-            score, hessian = self._with_noise(tasks, part, noise, score, hessian, mixed)
-        sizes = np.abs(hessian)
-        gradient, hessian, jacobian = regions.derivatives(x, score, hessian)
-        if objective.has_priors and x.size:
-            slope, curvature = self._of_priors(regions, x, objective.squares.beta(gamma))
-            gradient, hessian = gradient + slope, hessian + curvature
-        if self.atlas.sets:
-            terms = (np.abs(jacobian) * (sizes @ np.abs(jacobian))).sum(axis=1).max(axis=1)
-            (rows,) = np.nonzero(terms > _CANCELLING)
-            if len(rows):
-                gradient[rows], hessian[rows] = self._from_values(tasks.take(rows), x[rows])
-        if moves is None or not len(moves):
-            return value, gradient, hessian
-
-        def held(steps: Array) -> Array:
-            values = tasks.values[:, None] + steps @ moves.T
-            return objective.held(
-                part.take(np.arange(len(x))[:, None]), tasks.contrasts[:, None], values
-            )[:, None]
-
-        anywhere = np.full(tasks.values.shape, np.inf)
-        slope, curvature = differences(held, 0 * tasks.values, -anywhere, anywhere)
-        whitened = tasks.contrasts @ objective.squares.transform @ part.root
-        across = jacobian.mT @ mixed @ np.linalg.pinv(whitened) @ moves
-        return (
-            value,
-            np.hstack([gradient, slope[:, 0]]),
-            np.block([[hessian, across], [across.mT, curvature[:, 0]]]),
-        )
-
-    def _from_values(self, tasks: Tasks, x: Array) -> tuple[Array, Array]:
-        """Difference the objective itself, which outlasts its derivatives as Λ nears rank one."""
-
-        def values(points: Array) -> Array:
-            each = np.arange(len(x)).repeat(points.shape[1])
-            part = self.at(tasks.take(each), points.reshape(len(each), -1))
-            return self._held(tasks, part, np.arange(len(each)).reshape(len(x), -1))[:, None]
-
-        slope, curvature = differences(values, x, tasks.regions.lower, tasks.regions.upper, _WIDE)
-        return slope[:, 0], curvature[:, 0]
-
-    def _with_noise(
-        self, tasks: Tasks, part: Slice, noise: Array, score: Array, hessian: Array, mixed: Array
-    ) -> tuple[Array, Array]:
-        """Add to the derivatives in θ what comes from the variance of a new row's effect."""
-        assert tasks.added is not None
-        contrast = tasks.contrasts[:, 0]
-        whitened = np.vecdot(part.root.mT, (contrast @ self.objective.squares.transform)[:, None])
-        variance = np.maximum(np.vecdot(whitened, whitened) + noise, np.finfo(float).tiny)
-        weighted = (np.vecdot(contrast, part.beta) - tasks.values[:, 0]) / variance
-        added = np.linalg.solve(self.atlas.layout.whiten.T, tasks.added[:, :-1].T).T
-        rise = weighted[:, None] * added
-        cross = np.vecdot(mixed, whitened[:, None])[..., None] * rise[:, None]
-        bend = (cross + cross.mT - rise[..., None] * rise[:, None]) / variance[:, None, None]
-        return score + weighted[:, None] * rise / 2, hessian + bend
-
-    def _of_priors(self, regions: Regions, x: Array, beta: Array) -> tuple[Array, Array]:
-        """Differentiate the priors in the coordinates, with the coefficients held."""
-
-        def priors(points: Array) -> Array:
-            each = np.arange(len(x)).repeat(points.shape[1])
-            natural, _ = regions.take(each).point(points.reshape(len(each), -1))
-            return self.objective.on_parameters(natural, beta[each]).reshape(len(x), 1, -1)
-
-        slope, curvature = differences(priors, x, regions.lower, regions.upper)
-        return slope[:, 0], curvature[:, 0]
+        free = np.full((count, len(self.atlas.even)), np.nan)
+        return self.tasks(none, none[..., 0], free, outcome)
 
     def climb(
         self,
@@ -201,7 +69,7 @@ class Multistart:
         each = tasks.take(task)
 
         def some(x: Array, rows: np.ndarray) -> Array:
-            return trust_region.bordered(*self.derivatives(each.take(rows), x))
+            return trust_region.bordered(*derivatives(each.take(rows), x))
 
         f = functools.partial(in_chunks, some, self.cost)
         lower, upper = each.regions.lower, each.regions.upper
@@ -236,18 +104,6 @@ class Multistart:
             self._whole = self.scan(self.unrestricted(outcome))
         return self._whole
 
-    def _held(self, tasks: Tasks, part: Slice, points: np.ndarray) -> Array:
-        """Give each task's objective at its own row of points in a slice."""
-
-        def some(rows: np.ndarray) -> Array:
-            own, added = part.take(points[rows]), tasks.added
-            noise = self.objective.noise(own.natural, None if added is None else added[rows, None])
-            return self.objective.held(
-                own, tasks.contrasts[rows, None], tasks.values[rows, None], noise
-            )
-
-        return in_chunks(some, 4 * points.shape[1] * part.root[0].size, np.arange(len(points)))
-
     def _scanned_starts(self, tasks: Tasks) -> Iterator[tuple[np.ndarray, Array]]:
         """Yield the numbers of tasks, and θ at the peaks of their scans."""
         free = (tasks.regions.lower < tasks.regions.upper).sum(axis=1)
@@ -262,7 +118,7 @@ class Multistart:
                 theta, part, neighbours = self.scan(some)
                 first = np.arange(len(rows))
             points = first[:, None] * len(neighbours) + np.arange(len(neighbours))
-            values = self._held(some, part, points)
+            values = some.held(part, points)
             chosen = topography.peaks(values, neighbours, most)
             which, rank = np.nonzero(chosen >= 0)
             yield rows[which], theta[points[which, chosen[which, rank]]]
@@ -290,7 +146,7 @@ class Multistart:
         theta = (atlas.even + rays[:, None] * (growth[:, None] - 1)).reshape(-1, len(atlas.even))
         regions = self.unrestricted().regions.take(np.zeros(len(theta), dtype=int))
         part = self.objective.at(*regions.point(regions.locate(theta)))
-        values = self._held(tasks, part, np.tile(np.arange(len(theta)), (len(cost), 1)))
+        values = tasks.held(part, np.tile(np.arange(len(theta)), (len(cost), 1)))
         values = values.reshape(len(cost), len(rays), len(growth))
         best = np.where(wanted[:, None, : len(growth)], values, -np.inf).argmax(axis=2)
         which, ray = np.nonzero(best > (np.arange(len(rays)) >= axes))
@@ -351,34 +207,37 @@ class Multistart:
         apart = np.abs(x - own[task]).max(axis=1, initial=0) > _BESIDE
         task, x = np.append(np.arange(count), task[apart]), np.vstack([own, x[apart]])
         each = tasks.take(task)
-        heights = self._held(each, self.at(each, x), np.arange(len(task))[:, None])[:, 0]
+        heights = each.held(each.at(x), np.arange(len(task))[:, None])[:, 0]
         hopeful = heights >= heights[task] - _HOPELESS
         return task[hopeful], x[hopeful]
 
     def _turn(self, tasks: Tasks, peaks: Peaks, tolerance: float) -> Peaks:
         """Climb again from each best point at which a spherical row has the length 0.
 
-        There its angles do nothing, and may point away from where the objective rises. So the
-        effect is given a little variance, and made a copy of each other effect or of its negative.
+        There its angles do nothing, and may point away from where the objective rises.
         """
-        best, starts = peaks.best(), []
-        small = _LITTLE * self.atlas.chart(()).unit ** 2
-        for task, natural in zip(
-            best.task, tasks.regions.take(best.task).point(best.x)[0], strict=True
-        ):
-            for positions in self.atlas.sets:
-                for i, j in itertools.permutations(range(len(positions)), 2):
-                    a = positions[i, i]
-                    for sign in (-1, 1) if natural[a] < small[a] else ():
-                        turned = natural.copy()
-                        turned[positions[i]] = sign * natural[positions[j]]
-                        turned[[a, positions[i, j]]] = small[a], sign
-                        starts.append([task, *self.atlas.layout.theta(turned)])
+        best = peaks.best()
+        natural, _ = tasks.regions.take(best.task).point(best.x)
+        starts = [
+            (t, x) for t, row in zip(best.task, natural, strict=True) for x in self._turns(row)
+        ]
         if not starts:
             return peaks
-        task, theta = np.array(starts)[:, 0].astype(int), np.array(starts)[:, 1:]
+        task, theta = map(np.array, zip(*starts, strict=True))
         more = self.climb(tasks, task, tasks.regions.take(task).locate(theta), tolerance)
         return Peaks(*map(np.concatenate, zip(peaks, more, strict=True)))
+
+    def _turns(self, natural: Array) -> Iterator[Array]:
+        """Yield θ where an effect of no variance has a little, and is ± a copy of another."""
+        small = _LITTLE * self.atlas.chart(()).unit ** 2
+        for positions in self.atlas.sets:
+            for i, j in itertools.permutations(range(len(positions)), 2):
+                a = positions[i, i]
+                for sign in (-1, 1) if natural[a] < small[a] else ():
+                    turned = natural.copy()
+                    turned[positions[i]] = sign * natural[positions[j]]
+                    turned[[a, positions[i, j]]] = small[a], sign
+                    yield self.atlas.layout.theta(turned)
 
     def snap(self, tasks: Tasks, peaks: Peaks) -> Peaks:
         """Make exact the variances of 0 and the correlations of ±1 that climbs have approached."""
@@ -391,7 +250,7 @@ class Multistart:
             near = np.where(np.abs(x - face) < distance, face, x)
             (rows,) = np.nonzero((near != x).any(axis=1))
             if len(rows):
-                loss = peaks.height[rows] - self.at(each.take(rows), near[rows]).value
+                loss = peaks.height[rows] - each.take(rows).at(near[rows]).value
                 rows = rows[loss < rounding * (1 + np.abs(peaks.height[rows]) / _LARGE_HEIGHT)]
                 x[rows] = near[rows]
         return peaks._replace(x=x)

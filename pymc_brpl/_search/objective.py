@@ -141,9 +141,8 @@ class Objective:
         only up to an error with the variance `noise`.
         """
         if not contrasts.shape[-2]:
-            return np.broadcast_to(
-                part.value, np.broadcast_shapes(part.value.shape, values.shape[:-1])
-            )
+            shape = np.broadcast_shapes(part.value.shape, values.shape[:-1])
+            return np.broadcast_to(part.value, shape)
         with np.errstate(over="ignore", invalid="ignore"):
             distance = self._distance(part, contrasts, values, noise)[0]
             return np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)

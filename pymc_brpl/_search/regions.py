@@ -40,14 +40,10 @@ class Regions:
         each, chart = [atlas.chart(key) for key in numbers], np.array([numbers[k] for k in keys])
         stacked = map(np.array, list(zip(*each, strict=True))[:-1])
         charts = Chart._make([*stacked, ()])  # the last field is `spherical`
-        spherical = [
-            (
-                np.array(rows.slots),
-                np.array(rows.direct),
-                np.array([rows in c.spherical for c in each]),
-            )
-            for rows in dict.fromkeys(rows for c in each for rows in c.spherical)
-        ]
+        spherical = []
+        for kind in dict.fromkeys(rows for c in each for rows in c.spherical):
+            has = np.array([kind in c.spherical for c in each])
+            spherical.append((np.array(kind.slots), np.array(kind.direct), has))
         source = charts.source[chart]
         values = np.where(source >= 0, np.take_along_axis(fixed, source, 1), np.nan)
         whole = cls(atlas, charts, spherical, chart, charts.lower[chart], charts.upper[chart])

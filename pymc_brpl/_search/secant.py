@@ -13,6 +13,7 @@ _ROUNDS = 200
 # the last two gaps, so a converging walk may stop sooner than another.
 _CONVERGING, _PRODUCT, _FOUND = 1e-5, 1e-8, 1e-9
 _NARROW, _ROUNDING = 1e-10, 1e-15  # a bracket that has closed, beside the first step and its place
+_QUICK = 0.7  # a gap that shrinks by less than this factor calls for the safeguards
 _ENDLESS = 1e60  # first steps, after which the limit is infinite
 
 
@@ -39,24 +40,28 @@ def find_limits(
         if not len(rows):
             break
         here, gap = place[rows], np.sqrt(ratio(place[rows], rows)) - z
-        inside[rows], outside[rows] = np.where(
-            gap <= 0, [here, outside[rows]], [inside[rows], here]
-        )
-        low, high = inside[rows], outside[rows]
+        low = inside[rows] = np.where(gap <= 0, here, inside[rows])
+        high = outside[rows] = np.where(gap <= 0, outside[rows], here)
         with np.errstate(all="ignore"):
             secant = here - gap * (here - last[rows]) / (gap - at_last[rows])
-            farthest = np.minimum(here + 4 * (here - start[rows]), edge[rows])
             good = (secant >= low) & (secant <= high) & np.isfinite(gap + at_last[rows])
-            quick = good & (np.abs(gap) < 0.7 * np.abs(at_last[rows]))
-            least = np.where(quick, here, here + (here - start[rows]) / 2)
-            ahead = np.where(good, np.minimum(np.maximum(secant, least), farthest), farthest)
-            place[rows] = np.where(np.isinf(high), ahead, np.where(quick, secant, (low + high) / 2))
+            quick = good & (np.abs(gap) < _QUICK * np.abs(at_last[rows]))
+            # Until the limit is bracketed, go on by from half to four times the way so far.
+            gone = here - start[rows]
+            least, most = (
+                np.where(quick, here, here + gone / 2),
+                np.minimum(here + 4 * gone, edge[rows]),
+            )
+            ahead = np.where(good, np.minimum(np.maximum(secant, least), most), most)
+            within = np.where(quick, secant, (low + high) / 2)
+            place[rows] = np.where(np.isinf(high), ahead, within)
+
         close = (np.abs(gap) < _CONVERGING * z) & (np.abs(gap * at_last[rows]) < _PRODUCT * cut)
         found = (quick & close) | (np.abs(gap) < _FOUND * z)
         closed = high - low < _NARROW * step[rows] + _ROUNDING * np.abs(low)
         stuck = closed | (low >= edge[rows])
         place[rows] = np.where(stuck, low, np.where(found & ~quick, here, place[rows]))
-        endless = here - start[rows] > _ENDLESS * step[rows]
+        endless = gone > _ENDLESS * step[rows]
         place[rows[endless]] = np.inf
         last[rows], at_last[rows] = here, gap
         rows = rows[~(found | stuck | endless)]

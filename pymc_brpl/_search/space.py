@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.limits import Findings, LimitSearch, Quantities
-from pymc_brpl._search.multistart import ENOUGH, EXACT, Multistart, Peaks
+from pymc_brpl._search.multistart import Multistart
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
+from pymc_brpl._search.tasks import ENOUGH, EXACT, Peaks, Tasks
 from pymc_brpl._studies.parameters import correlations
 from pymc_brpl._studies.studies import Studies
 
@@ -67,23 +69,22 @@ class Space(Profile):
 
     def _culprit(self, x: Array) -> int:
         """Find the variance along which the objective grows without bound, or is singular."""
-        chart = self.search.atlas.chart(())
-        return int(
-            np.argmax(np.abs(x) * (self.search.atlas.is_variance + _OFF_DIAGONAL * ~chart.is_angle))
-        )
+        atlas = self.search.atlas
+        weights = atlas.is_variance + _OFF_DIAGONAL * ~atlas.chart(()).is_angle
+        return int(np.argmax(np.abs(x) * weights))
+
+    def _best(self, tasks: Tasks, known: list[Array] | None = None) -> Peaks:
+        """Search under each null, also from its known θ: by default, the objective's own peaks."""
+        known = [self.peaks] * len(tasks.values) if known is None else known
+        return self.search.maximise(tasks, known, ENOUGH).best()
 
     def _findings(self, quantities: Quantities) -> list[Findings]:
         """Give each quantity's findings at the usual level."""
-        keys = list(
-            zip(map(np.ndarray.tobytes, quantities.contrasts), quantities.parameter, strict=True)
-        )
+        keys = [(row.tobytes(), a) for row, a in zip(*quantities[:2], strict=True)]
         found = {key: self._kept[key] for key in keys if key in self._kept}
-        (rows,) = np.nonzero([key not in found for key in keys])
-        for start in range(0, len(rows), _BATCH):
-            some = rows[start : start + _BATCH]
-            found |= zip(
-                (keys[i] for i in some), self._test_and_bound(quantities.take(some)), strict=True
-            )
+        for rows in _batches(np.flatnonzero([key not in found for key in keys])):
+            new = self._test_and_bound(quantities.take(rows))
+            found |= zip((keys[i] for i in rows), new, strict=True)
         # Those of parameters are kept. Rows of moderators have no end.
         single = np.count_nonzero(quantities.contrasts, axis=1) <= 1
         kept = single & np.isin(quantities.contrasts, (0, 1)).all(axis=1)
@@ -98,7 +99,7 @@ class Space(Profile):
         count = len(quantities.parameter)
         findings = [Findings(self._at_peaks.natural, self.peaks) for _ in range(count)]
         tasks = quantities.held_at(self.search, np.zeros(count))
-        nulls = self.search.maximise(tasks, [self.peaks] * count, ENOUGH).best()
+        nulls = self._best(tasks)
         for each, *null in zip(findings, *tasks.regions.point(nulls.x), *nulls[2:], strict=True):
             each.learn_null(*null)
         # Where a variance is 0, its correlations may have any value.
@@ -119,10 +120,11 @@ class Space(Profile):
         """Set the quantities' limits. A correlation has none if one of its variances may be 0."""
 
         def is_unlimited() -> np.ndarray:
-            nulls = [
-                [variances[b].at_zero for b in self._pairs.get(a, ())] for a in quantities.parameter
+            partners = (self._pairs.get(a, ()) for a in quantities.parameter)
+            heights = [
+                max((variances[b].at_zero for b in each), default=-np.inf) for each in partners
             ]
-            return self.ratio(np.array([max(each, default=-np.inf) for each in nulls])) <= cut
+            return self.ratio(np.array(heights)) <= cut
 
         (rows,) = np.nonzero(~is_unlimited())
         if len(rows):
@@ -130,9 +132,8 @@ class Space(Profile):
             (accepted,) = np.nonzero(self.ratio(part.value) <= cut)
             pool = part.take(accepted), theta[accepted]
             some = [findings[i] for i in rows]
-            LimitSearch(self.search, quantities.take(rows), some, self, cut).run(
-                pool, cut == _USUAL
-            )
+            walks = LimitSearch(self.search, quantities.take(rows), some, self, cut)
+            walks.run(pool, with_nulls=cut == _USUAL)
         for i in np.flatnonzero(is_unlimited()):
             findings[i].limits = np.array([-1.0, 1.0])
 
@@ -147,8 +148,7 @@ class Space(Profile):
         findings = self._findings(quantities)
         if cut != _USUAL:
             findings = [copy.copy(each) for each in findings]
-            for start in range(0, len(findings), _BATCH):
-                rows = np.arange(start, min(start + _BATCH, len(findings)))
+            for rows in _batches(np.arange(len(findings))):
                 some = quantities.take(rows)
                 self._walk(some, [findings[i] for i in rows], cut, self._variances(some.parameter))
         limits = np.reshape([each.limits for each in findings], (-1, 2))
@@ -156,7 +156,7 @@ class Space(Profile):
 
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
         quantities, limits = Quantities.of(contrasts, [])._replace(added=added), []
-        for rows in np.split(np.arange(len(added)), range(_BATCH, len(added), _BATCH)):
+        for rows in _batches(np.arange(len(added))):
             findings = [Findings(self._at_peaks.natural, self.peaks) for _ in rows]
             self._walk(quantities.take(rows), findings, cut, {})
             limits += [each.limits for each in findings]
@@ -180,8 +180,7 @@ class Space(Profile):
         ]
         if count:
             tasks = self.search.tasks(np.empty((count, 0, p)), np.empty((count, 0)), zeros)
-            best = self.search.maximise(tasks, [self.peaks] * count, ENOUGH).best()
-            points.append(tasks.regions.point(best.x))
+            points.append(tasks.regions.point(self._best(tasks).x))
         natural, theta = map(np.vstack, zip(*points, strict=True))
         part = self.objective.at(natural, theta)
         ratio = np.append(0.0, self.ratio(part.value[1:]))
@@ -206,7 +205,7 @@ class Space(Profile):
         for i in np.flatnonzero(np.ptp(at_peaks, axis=1) > 0):
             between = at_peaks[i].min() + share * np.ptp(at_peaks[i])
             tasks = quantities.take(np.full(len(share), i)).held_at(self.search, between)
-            best = self.search.maximise(tasks, [findings[i].theta] * len(share), ENOUGH).best()
+            best = self._best(tasks, [findings[i].theta] * len(share))
             split[i] = np.any(self.ratio(best.height) > cut)
         return split
 
@@ -215,8 +214,8 @@ class Space(Profile):
         low, high = self.objective.bounds
         possible = ~((fixed < low) | (fixed > high) | np.isinf(fixed)).any(axis=1)
         heights, natural = np.full(len(values), -np.inf), fixed.copy()
-        converged, (rows,) = np.ones(len(values), dtype=bool), np.nonzero(possible)
-        for some in np.split(rows, range(_BATCH, len(rows), _BATCH)) if len(rows) else ():
+        converged = np.ones(len(values), dtype=bool)
+        for some in _batches(np.flatnonzero(possible)):
             found = self._hold(contrasts[some], values[some], fixed[some])
             heights[some], natural[some], converged[some] = found
         ratio = np.where(converged | (heights == -np.inf), self.ratio(heights), np.nan)
@@ -226,7 +225,7 @@ class Space(Profile):
         held = ~np.isnan(fixed)
         if contrasts.shape[1] + held[0].sum() != 1:
             tasks = self.search.tasks(contrasts, values, fixed)
-            best = self.search.maximise(tasks, [self.peaks] * len(fixed), ENOUGH).best()
+            best = self._best(tasks)
             return best.height, tasks.regions.point(best.x)[0], best.converged
         quantities = Quantities.of(contrasts.reshape(-1, contrasts.shape[2]), np.nonzero(held)[1])
         values = np.append(values, fixed[held])
@@ -237,8 +236,7 @@ class Space(Profile):
         (rows,) = np.nonzero(values)
         if len(rows):
             tasks = quantities.take(rows).held_at(self.search, values[rows])
-            known = [findings[i].theta for i in rows]
-            best = self.search.maximise(tasks, known, ENOUGH).best()
+            best = self._best(tasks, [findings[i].theta for i in rows])
             heights[rows], converged[rows] = best.height, best.converged
             natural[rows] = tasks.regions.point(best.x)[0]
         variances = self._variances(quantities.parameter)
@@ -248,3 +246,7 @@ class Space(Profile):
                     heights[i], natural[i] = null.at_zero, null.null_natural
                     converged[i] = null.converged
         return heights, natural, converged
+
+
+def _batches(rows: np.ndarray) -> Iterator[np.ndarray]:
+    return (rows[start : start + _BATCH] for start in range(0, len(rows), _BATCH))

@@ -7,6 +7,7 @@ gradients (Nocedal and Wright 2006, Numerical Optimization, chapters 4 and 6).
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -105,53 +106,99 @@ def _measured(f: Function, x: Array, rows: np.ndarray, lower: Array, upper: Arra
     return bordered(value, gradient, np.where(sound, (found + found.mT) / 2, np.nan))
 
 
+@dataclass
+class _Climbs:
+    """The climbs that are still going."""
+
+    number: np.ndarray
+    x: Array
+    lower: Array
+    upper: Array
+    task: np.ndarray
+    value: Array
+    gradient: Array
+    hessian: Array
+    learnt: Array  # what the rank-one updates have added to the Hessian
+    radius: Array
+    last: Array  # what the last step promised; negative if it failed
+
+    def take(self, keep: Mask) -> _Climbs:
+        """Select some."""
+        return self if keep.all() else _Climbs(*(array[keep] for array in vars(self).values()))
+
+
+class _Leaders:
+    """The highest point that any climb has reached, for each task."""
+
+    def __init__(self, starts: Starts) -> None:
+        self._height = np.full(starts.task.max() + 1, -np.inf)
+        self._x = np.zeros((len(self._height), starts.x.shape[1]))
+
+    def beat(self, climbs: _Climbs, model: Array, promise: Array) -> Mask:
+        """Note new heights, and mark the climbs that will end below their leader, or at it."""
+        np.maximum.at(self._height, climbs.task, climbs.value)
+        lead = self._height[climbs.task] - climbs.value
+        self._x[climbs.task[lead == 0]] = climbs.x[lead == 0]
+        below = (promise < _BEATEN) & (3 * promise < lead)
+        way = self._x[climbs.task] - climbs.x
+        return below | _joins(way, lead, climbs.gradient, model, promise)
+
+
 def _newton(f: Function, starts: Starts, tolerance: float, level: float | None) -> Tops:
-    x, lower, upper, task = starts
-    x, rows = np.clip(x, lower, upper), np.arange(len(x))
-    value, gradient, hessian = _parts(f(x, rows))
-    tops = Tops(x.copy(), value.copy(), np.zeros(len(x), dtype=bool))
-    learnt, radius, last = np.zeros_like(hessian), np.ones(len(x)), np.full(len(x), np.inf)
-    best, going = np.full(task.max() + 1, -np.inf), _is_finite(value, hessian)
-    leader = np.zeros((len(best), x.shape[1]))
-    state = [rows, x, value, gradient, hessian, learnt, radius, last, lower, upper, task]
+    starts = starts._replace(x=np.clip(starts.x, starts.lower, starts.upper))
+    count, leaders = len(starts.x), _Leaders(starts)
+    value, gradient, hessian = _parts(f(starts.x, np.arange(count)))
+    tops = Tops(starts.x.copy(), value.copy(), np.zeros(count, dtype=bool))
+    learnt, radius, last = np.zeros_like(hessian), np.ones(count), np.full(count, np.inf)
+    climbs = _Climbs(np.arange(count), *starts, value, gradient, hessian, learnt, radius, last)
+    going = _is_finite(value, hessian)
     for _ in range(_ROUNDS):
-        state = state if going.all() else [array[going] for array in state]
-        rows, x, value, gradient, hessian, learnt, radius, last, lower, upper, task = state
-        if not len(rows):
+        if not going.any():
             break
-        model = hessian + learnt
-        trial, gain, promise = _step(x, gradient, model, radius, lower, upper)
-        np.maximum.at(best, task, value)
-        lead = best[task] - value
-        leader[task[lead == 0]] = x[lead == 0]
-        arrived = (promise < tolerance) | ((promise < _UNSEEN) & (promise >= last))
-        if level is not None:
-            arrived |= promise < ROUGH * np.abs(value + promise - level).clip(0, 1)
-        beaten = (promise < _BEATEN) & (3 * promise < lead)
-        beaten |= _joins(leader[task] - x, lead, gradient, model, promise)
-        going = ~(arrived | beaten | ((gain < tolerance) & (radius < 1) & (last < 0)))
+        climbs = climbs.take(going)
+        model = climbs.hessian + climbs.learnt
+        trial, gain, promise = _step(climbs, model)
+        arrived = _has_arrived(climbs, promise, tolerance, level)
+        beaten = leaders.beat(climbs, model, promise)
+        stalled = (gain < tolerance) & (climbs.radius < 1) & (climbs.last < 0)
+        going = ~(arrived | beaten | stalled)
+
         # The last step is too short for the values to judge, and surer than they are.
-        sure = arrived & ((np.abs(trial - x).max(axis=1, initial=0) < _SURE) | (gain > _ROUNDING))
-        tops.x[rows] = np.where(sure[:, None], trial, x)
-        tops.height[rows] = value + sure * gain
-        tops.converged[rows] = (promise < _NEAR) | beaten | arrived
-        (on,) = np.nonzero(going)
-        if not len(on):
-            break
-        new, step = _parts(f(trial[on], rows[on])), trial[on] - x[on]
-        rise, length = new[0] - value[on], np.abs(step).max(axis=1)
-        finite = _is_finite(new[0], new[2])
-        taken = finite & (rise > np.where(gain[on] < _UNSEEN, -_ROUNDING, 0))
-        good = taken & ((rise > gain[on] / 4) | (gain[on] < _UNSEEN))
-        radius[on] = np.where(good, np.clip(2 * length, radius[on], _WIDEST), length / 4)
-        last[on] = np.where(taken, promise[on], -1.0)  # negative after a step that failed
-        foreseen = gradient[on] + np.vecdot(hessian[on] + new[2], step[:, None]) / 2
-        surprise = np.where(finite[:, None], new[1] - foreseen, 0)
-        learnt[on] = _rank_one_update(learnt[on], step, surprise, taken)
-        on = on[taken]
-        x[on] = trial[on]
-        value[on], gradient[on], hessian[on] = (each[taken] for each in new)
+        short = np.abs(trial - climbs.x).max(axis=1, initial=0) < _SURE
+        sure = arrived & (short | (gain > _ROUNDING))
+        tops.x[climbs.number] = np.where(sure[:, None], trial, climbs.x)
+        tops.height[climbs.number] = climbs.value + sure * gain
+        tops.converged[climbs.number] = (promise < _NEAR) | beaten | arrived
+        if len(on := np.flatnonzero(going)):
+            _try_steps(f, climbs, on, trial[on], gain[on], promise[on])
     return tops
+
+
+def _has_arrived(climbs: _Climbs, promise: Array, tolerance: float, level: float | None) -> Mask:
+    arrived = (promise < tolerance) | ((promise < _UNSEEN) & (promise >= climbs.last))
+    if level is None:
+        return arrived
+    return arrived | (promise < ROUGH * np.abs(climbs.value + promise - level).clip(0, 1))
+
+
+def _try_steps(
+    f: Function, climbs: _Climbs, on: np.ndarray, trial: Array, gain: Array, promise: Array
+) -> None:
+    """Take the steps that rise, and update each radius and each learnt part of a Hessian."""
+    value, gradient, hessian = _parts(f(trial, climbs.number[on]))
+    step, rise, finite = trial - climbs.x[on], value - climbs.value[on], _is_finite(value, hessian)
+    taken = finite & (rise > np.where(gain < _UNSEEN, -_ROUNDING, 0))
+    good, length = taken & ((rise > gain / 4) | (gain < _UNSEEN)), np.abs(step).max(axis=1)
+    climbs.radius[on] = np.where(good, np.clip(2 * length, climbs.radius[on], _WIDEST), length / 4)
+    climbs.last[on] = np.where(taken, promise, -1.0)
+
+    foreseen = climbs.gradient[on] + np.vecdot(climbs.hessian[on] + hessian, step[:, None]) / 2
+    surprise = np.where(finite[:, None], gradient - foreseen, 0)
+    climbs.learnt[on] = _rank_one_update(climbs.learnt[on], step, surprise, taken)
+
+    moved = on[taken]
+    climbs.x[moved], climbs.value[moved] = trial[taken], value[taken]
+    climbs.gradient[moved], climbs.hessian[moved] = gradient[taken], hessian[taken]
 
 
 def _joins(way: Array, lead: Array, gradient: Array, hessian: Array, promise: Array) -> Mask:
@@ -173,20 +220,17 @@ def _rank_one_update(learnt: Array, step: Array, surprise: Array, taken: Mask) -
     aligned = along**2 > _LEAST_COSINE**2 * np.vecdot(error, error) * length
     sound = short & aligned & (length > _SHORTEST**2)
     weight = np.divide(1, along, out=np.zeros_like(along), where=sound)
-    return (
-        learnt * (short | ~taken)[:, None, None]
-        + (weight[:, None] * error)[..., None] * error[:, None]
-    )
+    kept = learnt * (short | ~taken)[:, None, None]
+    return kept + (weight[:, None] * error)[..., None] * error[:, None]
 
 
-def _step(
-    x: Array, gradient: Array, hessian: Array, radius: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Array]:
+def _step(climbs: _Climbs, hessian: Array) -> tuple[Array, Array, Array]:
     """Give the next point, the gain that it promises, and the gain within a radius of 1."""
+    x, gradient, lower, upper = climbs.x, climbs.gradient, climbs.lower, climbs.upper
     inward = 1.0 * (x <= lower) - (x >= upper)
     inside = gradient + _INSIDE * inward * hessian.diagonal(0, 1, 2)
     free = (lower < upper) & ((inward == 0) | (inward * inside > 0))
-    radii = np.stack([np.maximum(radius, _LEAST_RADIUS), np.ones(len(x))])[..., None]
+    radii = np.stack([np.maximum(climbs.radius, _LEAST_RADIUS), np.ones(len(x))])[..., None]
     while True:  # until no step leads out through a bound that it starts on
         matrix = np.where(free[:, None] & free[..., None], -hessian, np.eye(x.shape[1]))
         curvature, axes = np.linalg.eigh(matrix)
