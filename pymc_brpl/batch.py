@@ -14,9 +14,10 @@ from scipy import special
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._input.arguments import NO_EFFECT, read_studies
+from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._input.columns import incomplete_rows, study_labels
 from pymc_brpl._input.outcomes import read_outcomes
+from pymc_brpl._input.request import NO_EFFECT
 from pymc_brpl._input.validation import to_variance, variance_or_se
 from pymc_brpl._studies.studies import Studies
 
@@ -87,9 +88,8 @@ def fit_many(
         cut=cut if inference else None,
         threads=1 if lazy else _kernel.threads(),  # Dask runs its own
     )
-    uncertainties = uncertainty.data[
-        tuple(slice(None) if d in uncertainty.dims else None for d in effect.dims)
-    ]
+    axes = tuple(slice(None) if dim in uncertainty.dims else None for dim in effect.dims)
+    uncertainties = uncertainty.data[axes]
     if lazy:
         codes, tau2, *tables = _lazily(fit, effect.data, uncertainties, p, len(names))
         status = codes.map_blocks(_describe, dtype=object, meta=np.empty((0,) * len(dims), object))
@@ -121,9 +121,9 @@ def _shared_studies(
         values, labels = uncertainty.to_numpy().astype(float), study_labels(index)
         incomplete_rows({kind: np.isinf(values)}, labels, None)
         to_variance(kind, kind, values, labels)
-    ones = (
-        pd.Series(1.0, index, name="variance") if study in effect.indexes else np.ones(len(index))
-    )
+    ones: Any = np.ones(len(index))
+    if study in effect.indexes:
+        ones = pd.Series(ones, index, name="variance")
     return read_studies(
         NO_EFFECT, variance=ones, moderators=moderators, intercept=intercept, missing=None
     )
@@ -142,10 +142,8 @@ def _fit_arrays(
     """Give the status codes, tau2 and the coefficients' tables, converting a block at a time."""
     shape, (p, k) = effect.shape[:-1], design.columns.shape
     shared = uncertainty.size == k
-    uncertainty = (uncertainty if shared else np.broadcast_to(uncertainty, effect.shape)).reshape(
-        -1, k
-    )
-    effect = effect.reshape(-1, k)
+    uncertainty = uncertainty if shared else np.broadcast_to(uncertainty, effect.shape)
+    effect, uncertainty = effect.reshape(-1, k), uncertainty.reshape(-1, k)
     n = len(effect)
     step = min(_BLOCK // k, n // threads) + 1
     codes, tau2 = np.empty(n, np.int8), np.empty(n)

@@ -14,8 +14,9 @@ import pandas as pd
 
 from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
-from pymc_brpl._input.arguments import NO_EFFECT, read_studies
+from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._input.columns import read_vector
+from pymc_brpl._input.request import NO_EFFECT
 from pymc_brpl._montecarlo import replicates
 from pymc_brpl._montecarlo.settings import Setting, analyse
 from pymc_brpl._montecarlo.tally import NOMINAL, Tally
@@ -158,10 +159,9 @@ def _setting(
     studies = read_studies(NO_EFFECT, None, variance, se, moderators, intercept, missing=None)
     studies.require_simple("simulate", "Fit the studies, and call Fit.simulate.")
     names = studies.coefficients
-    if isinstance(beta, Mapping | pd.Series) and all(
-        isinstance(key, str) for key, _ in beta.items()
-    ):
-        for key, _ in beta.items():
+    keys = [key for key, _ in beta.items()] if isinstance(beta, Mapping | pd.Series) else [None]
+    if all(isinstance(key, str) for key in keys):
+        for key in keys:
             _checks.choice("A name in beta", key, names)
         beta = [beta[name] for name in names if name in beta]
     beta = read_vector("beta", beta)
@@ -272,9 +272,8 @@ def simulate_grid(
     n, random_seed, level, progressbar
         As for `simulate`.
     """
-    if not isinstance(settings, Mapping) or not all(
-        isinstance(s, Mapping) for s in settings.values()
-    ):
+    values = settings.values() if isinstance(settings, Mapping) else [None]
+    if not all(isinstance(each, Mapping) for each in values):
         raise TypeError(
             'settings must map keys to dicts, as in {"a": {"beta": 0, "tau2": 1, ...}}.'
         )
@@ -286,6 +285,5 @@ def simulate_grid(
             validated.append(_setting(**arguments))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the setting {key!r}: {error}") from None
-    return dict(
-        zip(settings, run(validated, n, random_seed, level, client, progressbar), strict=True)
-    )
+    simulations = run(validated, n, random_seed, level, client, progressbar)
+    return dict(zip(settings, simulations, strict=True))

@@ -21,6 +21,11 @@ class Origin:
     noun: str = "study"  # what messages call a row that has a number for its label
     is_numbered: bool = False  # whether the labels are mere row numbers
 
+    @classmethod
+    def of(cls, index: pd.Index) -> Origin:
+        """Describe rows of which none was dropped."""
+        return cls(index, np.ones(len(index), dtype=bool))
+
     def find(self, title: str, given: pd.Index | int, labels: pd.Index | None) -> np.ndarray:
         """Give the place of each kept row among values with an index, or with only a length.
 
@@ -35,9 +40,8 @@ class Origin:
             return by_position
         if self.index is not None:
             whole = self.index if count == len(self.kept) else self.index[self.kept]
-            if by_position is not None and (
-                whole.equals(given) or texts(whole).equals(texts(given))
-            ):
+            is_same = whole.equals(given) or texts(whole).equals(texts(given))
+            if by_position is not None and is_same:
                 return by_position
             if (found := _places(self.index[self.kept], given)) is not None:
                 return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,16 +24,14 @@ from pymc_brpl._input.columns import (
     to_numbers,
 )
 from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.formula import Side, parse_formula, require_backticks
 from pymc_brpl._input.matrices import Covariance, is_matrix
 from pymc_brpl._input.moderators import (
     clean_moderator,
     moderator_frame,
     moderator_gaps,
     moderator_title,
-    split_moderators,
 )
-from pymc_brpl._input.random_effects import Written
+from pymc_brpl._input.request import Design, Request, read_request
 from pymc_brpl._input.validation import (
     check_design,
     check_names,
@@ -43,10 +41,7 @@ from pymc_brpl._input.validation import (
 )
 from pymc_brpl._studies.studies import Studies
 
-# In place of the effects, for studies that are yet to be simulated or have many outcomes.
-NO_EFFECT: Any = object()
 _OUTSIDE = 1e-6  # of a column, the part outside a span that is more than rounding
-Design = tuple[Encoding, Array, tuple[str, ...]]  # with its matrix, and the names of the columns
 
 
 def read_studies(
@@ -75,7 +70,7 @@ def read_studies(
     table = None if data is None else read_table(data)
     if table is not None and len(table) == 0:
         _checks.enough_studies(0, 0)
-    request = _request(effect, table, moderators, intercept)
+    request = read_request(effect, table, moderators, intercept)
     source = _Source.of(request, table, kind, uncertainty, labels)
     cells = _Cells.of(request, source)
     keep = cells.complete(request, source, missing)
@@ -83,12 +78,7 @@ def read_studies(
     cells.report(source, keep)
 
     names, table = source.names[keep], _kept_table(table, keep)
-    slips.warn_of_totals(names, _counts(table))
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            slips.warn_of_twins(moderator_title(name), column.cat.categories)
-    for encoding, design, _ in designs:
-        _warn_of_booleans(request, encoding, design)
+    _warn_of_slips(request, names, table, frame, designs)
     variances = to_variance(kind, source.uncertainty.title, cells.uncertainties[keep], names)
     (encoding, design, coefficients), *designs = designs
     for written, (_, loadings, titles) in zip(request.written, designs, strict=True):
@@ -98,7 +88,13 @@ def read_studies(
         request.written, designs, cells.groupings, keep, correlation, tau2 is not None
     )
     studies = Studies(
-        *(effects, variances, design, coefficients, names, request.name, encoding),
+        effect=effects,
+        variance=variances,
+        design=design,
+        coefficients=coefficients,
+        labels=names,
+        effect_name=request.name,
+        encoding=encoding,
         dropped=tuple(source.names[source.present & ~keep]),
         terms=terms,
         parameters=parameters,
@@ -128,20 +124,17 @@ class _Source(NamedTuple):
 
     @classmethod
     def of(
-        cls, request: _Request, table: pd.DataFrame | None, kind: str, uncertainty: Any, labels: Any
+        cls, request: Request, table: pd.DataFrame | None, kind: str, uncertainty: Any, labels: Any
     ) -> _Source:
         matrix = Covariance.of(kind, uncertainty) if is_matrix(uncertainty) else None
-        columns = [*request.effects.values(), *request.moderators.values()]
-        columns += [
-            *request.groupings.values(),
-            *([] if matrix else [_read_uncertainty(kind, uncertainty, table)]),
-        ]
+        columns = request.columns()
+        if matrix is None:
+            columns.append(_read_uncertainty(kind, uncertainty, table))
         whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
         given = None if labels is None else read_column("labels", labels, table)
         indexed = any(column.indexed for column in whole + columns)
         if given is not None and given.indexed and indexed:
-            index = shared_index(whole + columns)
-            rows = Origin(index, np.ones(len(index), dtype=bool)).find(
+            rows = Origin.of(shared_index(whole + columns)).find(
                 given.title, given.values.index, None
             )
             given = Column(given.title, given.values.iloc[rows], False)
@@ -157,9 +150,8 @@ class _Source(NamedTuple):
             matrix.require_order(names, table)
         own = matrix.diagonal() if matrix else columns[-1]
         cells = [column.values for column in [*others[len(whole) :], own]]
-        empty = empty_rows(
-            cells + ([] if table is None else [c for _, c in table.items()]), len(index)
-        )
+        cells += [] if table is None else [values for _, values in table.items()]
+        empty = empty_rows(cells, len(index))
         return cls(index.copy() if indexed else None, names, own, matrix, ~empty)
 
 
@@ -172,7 +164,7 @@ class _Cells(NamedTuple):
     groupings: dict[str, pd.Categorical]
 
     @classmethod
-    def of(cls, request: _Request, source: _Source) -> _Cells:
+    def of(cls, request: Request, source: _Source) -> _Cells:
         names, declared = source.names, request.declared
         return cls(
             {name: to_numbers(column, names) for name, column in request.effects.items()},
@@ -181,12 +173,11 @@ class _Cells(NamedTuple):
             {name: random_effects.read_labels(c) for name, c in request.groupings.items()},
         )
 
-    def complete(self, request: _Request, source: _Source, missing: str | None) -> Mask:
+    def complete(self, request: Request, source: _Source, missing: str | None) -> Mask:
         """Mark the rows that have all their values. Unless they may be dropped, refuse others."""
         gaps = {c.title: ~np.isfinite(self.effects[name]) for name, c in request.effects.items()}
-        gaps |= {source.uncertainty.title: ~np.isfinite(self.uncertainties)} | moderator_gaps(
-            self.moderators
-        )
+        gaps[source.uncertainty.title] = ~np.isfinite(self.uncertainties)
+        gaps |= moderator_gaps(self.moderators)
         gaps |= {request.groupings[name].title: c.isna() for name, c in self.groupings.items()}
         gaps = {title: gap & source.present for title, gap in gaps.items()}
         keep = source.present & ~incomplete_rows(gaps, source.names, missing)
@@ -200,18 +191,16 @@ class _Cells(NamedTuple):
         dropped, gone = source.present & ~keep, ""
         for name, values in self.moderators.items() if dropped.any() else ():
             if isinstance(values, pd.Categorical):
-                lost = set(values[dropped].dropna()) - set(values[keep])
+                lost = sorted(set(values[dropped].dropna()) - set(values[keep]), key=str)
                 if lost:
-                    gone += (
-                        f' That leaves "{name}" without {_checks.quoted(sorted(lost, key=str))}.'
-                    )
+                    gone += f' That leaves "{name}" without {_checks.quoted(lost)}.'
         exact = np.any(self.uncertainties[dropped] == 0)
         reason = "missing or infinite values" + ", or a variance of 0" * bool(exact)
         report_dropped(source.names[dropped], reason, gone)
 
 
 def _evaluate(
-    request: _Request,
+    request: Request,
     source: _Source,
     cells: _Cells,
     keep: Mask,
@@ -244,7 +233,22 @@ def _kept_table(table: pd.DataFrame | None, keep: Mask) -> pd.DataFrame | None:
     return None if table is None else table.copy() if keep.all() else table[keep]
 
 
-def _warn_of_booleans(request: _Request, encoding: Encoding, design: Array) -> None:
+def _warn_of_slips(
+    request: Request,
+    names: pd.Index,
+    table: pd.DataFrame | None,
+    moderators: pd.DataFrame,
+    designs: list[Design],
+) -> None:
+    slips.warn_of_totals(names, _counts(table))
+    for name, column in moderators.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            slips.warn_of_twins(moderator_title(name), column.cat.categories)
+    for encoding, design, _ in designs:
+        _warn_of_booleans(request, encoding, design)
+
+
+def _warn_of_booleans(request: Request, encoding: Encoding, design: Array) -> None:
     """Warn where a boolean, which enters as 0 and 1, leaves its False rows no coefficient."""
     for name in encoding.moderators if encoding.formula else ():
         values = request.moderators[name].values
@@ -275,81 +279,3 @@ def _counts(table: pd.DataFrame | None) -> Array | None:
         return None
     numeric = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
     return table.take(numeric, axis=1).to_numpy(dtype=float, na_value=np.nan)
-
-
-@dataclass(frozen=True)
-class _Request:
-    """The columns that a call asks for, by formula or directly."""
-
-    name: str
-    effects: dict[str, Column]
-    moderators: dict[str, Column]
-    declared: set[str] = field(default_factory=set)
-    expression: Side | None = None  # the left of a formula, unless it is just a name
-    formulas: tuple[tuple[str, list[str]], ...] = ()  # the fixed part and each term, with columns
-    written: list[Written] = field(default_factory=list)
-    groupings: dict[str, Column] = field(default_factory=dict)
-
-    def effect(self, numbers: dict[str, Array], keep: Mask) -> Array:
-        if not self.effects:
-            return np.zeros(keep.sum())
-        if self.expression is None:
-            return numbers[self.name][keep]
-        values, _ = self.expression.evaluate(moderator_frame(numbers, keep))
-        if values.shape[1] != 1:
-            raise ValueError(f'The effect "{self.name}" must be one column of numbers.')
-        return values[:, 0]
-
-    def designs(self, frame: pd.DataFrame, intercept: bool) -> list[Design]:
-        """Encode the fixed part, and then each random term's effects."""
-        encodings = [
-            Encoding(frame if read == list(frame) else frame[read], formula)
-            for formula, read in self.formulas
-        ]
-        return [(each, *each.design()) for each in encodings or [Encoding(frame, None, intercept)]]
-
-
-def _request(effect: Any, table: pd.DataFrame | None, moderators: Any, intercept: bool) -> _Request:
-    if effect is NO_EFFECT:
-        return _Request("effect", {}, split_moderators(moderators))
-    if not (isinstance(effect, str) and "~" in effect):
-        column = read_column("effect", effect, table)
-        name = "effect" if column.values.name is None else str(column.values.name)
-        return _Request(name, {name: column}, split_moderators(moderators, table))
-    if table is None:
-        raise TypeError(f'The formula "{effect}" needs its table: pass data=.')
-    if moderators is not None or not intercept:
-        raise TypeError(
-            "moderators= and intercept= go with arrays. With a formula, write the moderators "
-            'after ~, and "~ 0 + ..." for no intercept.'
-        )
-    if not all(isinstance(name, str) for name in table.columns):
-        table = table.set_axis([str(name) for name in table.columns], axis="columns")
-    fixed, written = random_effects.split_formula(effect)
-    formulas, declared = [], set()
-    for formula in [fixed, *(f"effect ~ {term.effects}" for term in written)]:
-        read, categories = parse_formula(formula, tuple(table.columns))[1].variables(table.columns)
-        formulas.append((formula, read))
-        declared |= categories
-    left = parse_formula(fixed, tuple(table.columns))[0]
-    outcomes, _ = left.variables(table.columns)
-    if not outcomes:
-        raise ValueError(f'The left of the formula "{effect}" must name the column of effects.')
-    read = [name for _, names in formulas for name in names]
-    if absent := [name for name in [*outcomes, *read] if name not in table.columns]:
-        require_backticks(effect, absent, table.columns)
-    name = left.as_typed(left.factors()[0].expr)
-    return _Request(
-        name,
-        {key: read_column("effect", key, table) for key in outcomes},
-        {key: read_column(moderator_title(key), key, table) for key in read},
-        declared,
-        None if outcomes == [name] else left,
-        tuple(formulas),
-        written,
-        {
-            key: read_column(random_effects.grouping_title(key), key, table)
-            for term in written
-            for key in term.grouping
-        },
-    )

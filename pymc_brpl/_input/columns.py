@@ -237,12 +237,10 @@ def incomplete_rows(gaps: Mapping[str, Mask], labels: pd.Index, missing: str | N
     found = np.zeros(len(labels), dtype=bool)
     for title, gap in gaps.items():
         if gap.any() and missing != "drop":
-            drop = (
-                'pass missing="drop" to leave those studies out' if missing else "remove the rows"
-            )
+            drop = 'pass missing="drop" to leave those studies out'
             raise ValueError(
                 f"{title} is missing or infinite for {_checks.some_studies(labels[gap])}. "
-                f"Supply the values, or {drop}."
+                f"Supply the values, or {drop if missing else 'remove the rows'}."
             )
         found |= gap
     return found

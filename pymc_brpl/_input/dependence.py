@@ -71,15 +71,23 @@ def covariance(
         correlations = _by_time(numbers.get("time"), _correlation(rho))
     codes, names = pd.factorize(given["cluster"].values.astype(object).where(used))
     slips.warn_of_twins(given["cluster"].title, names)
-    matrix = np.zeros((len(index), len(index)))
-    blocks = pd.Series(codes).groupby(codes).indices
+    matrix = _assemble(variances, codes, names, correlations, None if len(given) > 2 else rho)
+    return pd.DataFrame(matrix, index.copy(), index.copy(), copy=False)
+
+
+def _assemble(
+    variances: Array, codes: np.ndarray, names: Any, correlations: Correlations, rho: float | None
+) -> Array:
+    """Fill in each cluster's block. An impossible `rho` is named for the largest cluster."""
+    matrix, blocks = np.zeros((len(codes), len(codes))), pd.Series(codes).groupby(codes).indices
     for code, rows in sorted(blocks.items(), key=lambda block: -len(block[1])):
         if code >= 0 and len(rows) > 1:
             block = np.where(np.eye(len(rows)), 1.0, correlations(rows))
-            _require_definite(block, names[code], None if len(given) > 2 else rho)
-            matrix[np.ix_(rows, rows)] = block * np.outer(*[np.sqrt(variances[rows])] * 2)
+            _require_definite(block, names[code], rho)
+            sd = np.sqrt(variances[rows])
+            matrix[np.ix_(rows, rows)] = block * np.outer(sd, sd)
     np.fill_diagonal(matrix, variances)
-    return pd.DataFrame(matrix, index.copy(), index.copy(), copy=False)
+    return matrix
 
 
 def _check_choice(rho: Any, outcome: Any, time: Any, shared: Any) -> None:

@@ -90,12 +90,11 @@ class Encoding:
         if self._is_plain():
             return {name: [j] for j, name in enumerate(self.design()[1])}
         side = self._side()
-        return {
-            ":".join(side.as_typed(f.expr) for f in term.factors) if term.degree else INTERCEPT: [
-                *columns
-            ]
-            for term, columns in side.evaluate(self.moderators)[1].term_indices.items()
-        }
+        found = {}
+        for term, columns in side.evaluate(self.moderators)[1].term_indices.items():
+            name = ":".join(side.as_typed(factor.expr) for factor in term.factors)
+            found[name if term.degree else INTERCEPT] = list(columns)
+        return found
 
     def find_term(self, name: str) -> list[int]:
         """Give the columns of the one term that a name can stand for, or none.

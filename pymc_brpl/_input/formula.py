@@ -163,9 +163,9 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     names: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
-        return (
-            match[0] if match[1] is None else names.setdefault(match[1], f"_column_{len(names)}_")
-        )
+        if match[1] is None:  # text in quotes
+            return match[0]
+        return names.setdefault(match[1], f"_column_{len(names)}_")
 
     text = QUOTED.sub(alias, formula)
     whole = Side(None, {key: name for name, key in names.items()})
@@ -176,9 +176,8 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     with _explained(f'read the formula "{formula}"', whole):
         parsed = Formula.from_spec(text, context=context)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)) or (
-        not tokens[1].token.startswith("~")
-    ):
+    has_sides = isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)
+    if not (has_sides and tokens[1].token.startswith("~")):
         raise ValueError(
             f'The formula "{formula}" must have one effect on the left of ~ and the moderators on '
             f'the right, as in "log_rr ~ 1" or "log_rr ~ latitude". {_SYNTAX} A random term goes '
@@ -202,9 +201,8 @@ def _refuse_arithmetic(formula: str, tokens: list[Any]) -> None:
         elif tokens[i].kind.value == "value":
             ignored = words[i] not in ("0", "1", ".") and words[i - 1] not in ("^", "**")
         else:
-            ignored = (
-                is_term[i] and words[i - 1][-1] == "-" and not {words[i], "."} & set(words[:i])
-            )
+            is_removed = is_term[i] and words[i - 1][-1] == "-"
+            ignored = is_removed and not {words[i], "."} & set(words[:i])
         if ignored:
             raise ValueError(
                 f'In the formula "{formula}", the operators add, cross and remove terms; they do '

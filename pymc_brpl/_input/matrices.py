@@ -60,7 +60,7 @@ class Covariance:
         """Put a labelled matrix in the order of a table's rows, and keep only those."""
         if self.labels is None:
             return self
-        rows = Origin(index, np.ones(len(index), dtype=bool)).find("variance", self.labels, labels)
+        rows = Origin.of(index).find("variance", self.labels, labels)
         return Covariance(self.matrix[rows][:, rows], None)
 
     def incomplete(self, keep: Mask) -> Mask:

@@ -99,11 +99,9 @@ def _refuse_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) -> N
     distinct = len(set(map(str, cells[like]))), len(set(map(str, cells[~like])))
     if like.mean() < 0.5 and distinct[0] <= distinct[1]:
         return
-    odd = (
-        ~like
-        if not like.all()
-        else np.array([not isinstance(cell, numbers.Real) for cell in cells])
-    )
+    odd = ~like
+    if like.all():
+        odd = np.array([not isinstance(cell, numbers.Real) for cell in cells])
     raise ValueError(
         f"{name} is mostly numbers but holds text, such as {cells[odd][0]!r} for "
         f"{_checks.some_studies(labels[odd][:1])}, so it would be read as categories. Mend the "

@@ -48,43 +48,16 @@ def read_independent(tau2: Any, variance: Any, design: Any) -> tuple[Any, Any, A
 
 def read_components(theta: Any, variance: Any, design: Any, components: Any) -> tuple[Any, ...]:
     """Give θ, V, the stack of Zₐ and X as tensors, and the share of θ that are variances."""
-    if not is_square(variance):
-        variance, design = _rows(variance, design)
-        known = pt.diag(variance)
-    elif isinstance(variance, Variable):
-        known, design = _tensor(variance), _rows(variance[0], design)[1]
-    else:
-        matrix = Covariance.of("variance", variance)
-        diagonal = matrix.matrix.diagonal()
-        known, design = _tensor(matrix.matrix.toarray()), _rows(diagonal, design)[1]
-        if matrix.matrix.nnz:
-            to_variance(
-                "variance", "The diagonal of variance", diagonal, pd.RangeIndex(len(diagonal))
-            )
-            matrix.kept(np.ones(len(diagonal), dtype=bool), pd.RangeIndex(len(diagonal)))
+    known, design = _known(variance, design)
     theta = pt.atleast_1d(_tensor(theta))
     if components is None:
         return theta, known, pt.eye(known.shape[0], dtype="float64")[None], design, 1.0
-    if any(isinstance(each, Variable) for each in components) or not len(components):
-        raise TypeError("components must be a list of arrays, one for each variance parameter.")
-    matrices = [
-        each.toarray() if sparse.issparse(each) else as_array("components", each)
-        for each in components
-    ]
-    rows = design.type.shape[0] or len(matrices[0])
-    for a, each in enumerate(matrices):
-        room = _ASYMMETRY * np.abs(each).max()
-        if each.shape != (rows, rows) or not np.allclose(each, each.T, atol=room):
-            raise ValueError(
-                f"components[{a}] must be a finite symmetric matrix with a row for each of the "
-                f"{rows} studies. Its shape is {each.shape}."
-            )
-    if theta.ndim != 1 or theta.type.shape[0] not in (None, len(matrices)):
+    stack = _stack(components, design.type.shape[0])
+    if theta.ndim != 1 or theta.type.shape[0] not in (None, len(stack)):
         raise ValueError(
-            f"tau2 must have one value for each of the {len(matrices)} components, but has the "
+            f"tau2 must have one value for each of the {len(stack)} components, but has the "
             f"shape {theta.type.shape}."
         )
-    stack = np.array(matrices, dtype=float)
     tied = unidentified(stack.reshape(len(stack), -1).T)
     if tied.any():
         raise ValueError(
@@ -94,6 +67,40 @@ def read_components(theta: Any, variance: Any, design: Any, components: Any) -> 
     values = np.linalg.eigvalsh(stack)
     is_variance = values[:, 0] > -_NEGATIVE * values[:, -1]
     return theta, known, _tensor(stack), design, float(is_variance.mean())
+
+
+def _known(variance: Any, design: Any) -> tuple[Any, Any]:
+    """Give V as a matrix, and X."""
+    if not is_square(variance):
+        variance, design = _rows(variance, design)
+        return pt.diag(variance), design
+    if isinstance(variance, Variable):
+        return _tensor(variance), _rows(variance[0], design)[1]
+    given = Covariance.of("variance", variance)
+    diagonal = given.matrix.diagonal()
+    design, labels = _rows(diagonal, design)[1], pd.RangeIndex(len(diagonal))
+    if given.matrix.nnz:
+        to_variance("variance", "The diagonal of variance", diagonal, labels)
+        given.kept(np.ones(len(diagonal), dtype=bool), labels)
+    return _tensor(given.matrix.toarray()), design
+
+
+def _stack(components: Any, rows: int | None) -> np.ndarray:
+    if any(isinstance(each, Variable) for each in components) or not len(components):
+        raise TypeError("components must be a list of arrays, one for each variance parameter.")
+    matrices = [
+        each.toarray() if sparse.issparse(each) else as_array("components", each)
+        for each in components
+    ]
+    rows = rows or len(matrices[0])
+    for a, each in enumerate(matrices):
+        room = _ASYMMETRY * np.abs(each).max()
+        if each.shape != (rows, rows) or not np.allclose(each, each.T, atol=room):
+            raise ValueError(
+                f"components[{a}] must be a finite symmetric matrix with a row for each of the "
+                f"{rows} studies. Its shape is {each.shape}."
+            )
+    return np.array(matrices, dtype=float)
 
 
 def _tensor(values: Any) -> Any:

@@ -145,9 +145,9 @@ def build_terms(
             )
         if not columns:
             raise ValueError(f"The term {each} has no effects. Write (1 | {each.name}).")
-        among = (
-            read_correlation(each.name, known[each.name], levels) if each.name in known else None
-        )
+        among = None
+        if each.name in known:
+            among = read_correlation(each.name, known[each.name], levels)
         if columns == (INTERCEPT,) and len(levels) == len(codes) and among is None:
             if fixed_tau2:
                 raise ValueError(

@@ -138,9 +138,8 @@ class Lkj(Dispersion):
 
     def names(self, graph: Graph) -> list[str]:
         name = self.node.name
-        return [f"{name}_stds[{i}]" for i in range(self.sds)] + [
-            f"{name}_corr[{i}, {j}]" for i, j in self.pairs
-        ]
+        sds = [f"{name}_stds[{i}]" for i in range(self.sds)]
+        return sds + [f"{name}_corr[{i}, {j}]" for i, j in self.pairs]
 
     def reported(self, own: Any) -> dict[str, Any]:
         sds = {f"{self.node.name}_stds": own[: self.sds]} if self.sds else {}
@@ -156,9 +155,9 @@ class Lkj(Dispersion):
         if len(self.shape) == 1 and not self.sds:
             return own
         factor = pt.linalg.cholesky(self._matrix(own))
-        return (
-            (own[: self.sds, None] * factor)[np.tril_indices(self._order)] if self.sds else factor
-        )
+        if not self.sds:
+            return factor
+        return (own[: self.sds, None] * factor)[np.tril_indices(self._order)]
 
     def own(self, value: Any) -> Any:
         if len(self.shape) == 1 and not self.sds:

@@ -60,17 +60,15 @@ class Coordinates:
             (Lkj if is_lkj(n) else Dispersion)(n, centres[n], self.seen[n])
             for n in roles.dispersions
         ]
-        counts = [len(self.seen[node]) for node in roles.coefficients]
-        self.places = dict(zip(roles.coefficients, slices(counts), strict=True))
-        self.places |= zip(
-            roles.dispersions, slices([d.size for d in self.dispersions]), strict=True
-        )
-        self.places |= zip(roles.effects, slices([sizes[n] for n in roles.effects]), strict=True)
-        self.sizes = (
-            sum(counts),
-            sum(d.size for d in self.dispersions),
-            sum(sizes[n] for n in roles.effects),
-        )
+        counts = [
+            {node: len(self.seen[node]) for node in roles.coefficients},
+            {each.node: each.size for each in self.dispersions},
+            {node: sizes[node] for node in roles.effects},
+        ]
+        self.sizes = tuple(sum(each.values()) for each in counts)
+        self.places: dict[Node, slice] = {}
+        for each in counts:
+            self.places |= zip(each, slices(list(each.values())), strict=True)
 
         def shaped(vector: Any, node: Node) -> Any:
             part = vector[self.places[node]]
@@ -106,7 +104,7 @@ class Form:
     """observed ~ Normal(mean(beta, own, z), noise(own)), with z standard normal."""
 
     inputs: list[Any]
-    sizes: tuple[int, int, int]
+    sizes: tuple[int, ...]  # of the three vectors
     observed: Observed
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,9 +153,8 @@ class Form:
     def ends(self, own: Array) -> np.ndarray:
         """Give the number of rows up to the end of each observed variable."""
         with evaluating():
-            return np.cumsum(
-                [np.prod(part.shape[:2]) for part in self._noise(*self.arguments(own))]
-            )
+            parts = self._noise(*self.arguments(own))
+            return np.cumsum([np.prod(part.shape[:2]) for part in parts])
 
     def transposed_loadings(self, own: Array, w: Array) -> Array:
         """Evaluate A'w."""
@@ -168,9 +165,8 @@ class Form:
         """Give Σw, with the random effects integrated out."""
         product = self.noise(own) @ w
         if self.sizes[2]:
-            product += (
-                self.mean(own, z=STEP * self.transposed_loadings(own, w)) - self.mean(own)
-            ) / STEP
+            moved = self.mean(own, z=STEP * self.transposed_loadings(own, w))
+            product += (moved - self.mean(own)) / STEP
         return product
 
     def loadings(self, own: Array, parts: Sequence[slice]) -> Any:

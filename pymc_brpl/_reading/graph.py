@@ -111,17 +111,7 @@ class Graph:
         for rv, value in values.items():
             inputs = substitute(rv.owner.inputs, self._stand_ins)
             (draw,) = _plain([rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]])
-            order = tuple(range(draw.ndim))
-            while isinstance(op := draw.owner.op, _internals.SpecifyShape) or (
-                isinstance(op, _internals.DimShuffle) and not op.augment and not op.drop
-            ):
-                order = (
-                    order
-                    if isinstance(op, _internals.SpecifyShape)
-                    else tuple(op.shuffle[i] for i in order)
-                )
-                draw = draw.owner.inputs[0]
-            nodes.append(Node(rv.name, value, draw, order))
+            nodes.append(Node(rv.name, value, *_unshuffled(draw)))
         self.free, self.observed = nodes[: len(model.free_RVs)], nodes[len(model.free_RVs) :]
         self._by_value = {node.value: node for node in nodes}
 
@@ -154,6 +144,18 @@ class Graph:
             list(values if values is not None and len(values) == length else range(length))
             for values, length in itertools.zip_longest(known, shape)
         ]
+
+
+def _unshuffled(draw: Any) -> tuple[Any, tuple[int, ...]]:
+    """Look through transposes to a distribution. Also give the order that they put its axes in."""
+    order = tuple(range(draw.ndim))
+    while True:
+        op = draw.owner.op
+        if isinstance(op, _internals.DimShuffle) and not op.augment and not op.drop:
+            order = tuple(op.shuffle[i] for i in order)
+        elif not isinstance(op, _internals.SpecifyShape):
+            return draw, order
+        draw = draw.owner.inputs[0]
 
 
 def element_names(name: str, axes: Sequence[Any]) -> list[str]:
@@ -216,12 +218,8 @@ def sources(expressions: Collection[Any]) -> Iterator[Any]:
     """Yield the variables on whose values, and not just shapes, expressions depend."""
 
     def inputs(variable: Any) -> list[Any]:
-        node = variable.owner
-        return (
-            []
-            if node is None or isinstance(node.op, _internals.Shape | _internals.Shape_i)
-            else node.inputs
-        )
+        node, shapes = variable.owner, (_internals.Shape, _internals.Shape_i)
+        return [] if node is None or isinstance(node.op, shapes) else node.inputs
 
     return _internals.walk(list(expressions), inputs)
 
@@ -238,9 +236,8 @@ def frozen(expressions: Sequence[Any]) -> list[Any]:
         if isinstance(variable, SharedVariable):
             value = copy.deepcopy(variable.get_value(borrow=True))
             random = isinstance(variable.type, _internals.RandomType)
-            copies[variable] = (
-                pytensor.shared(value) if random else variable.type.make_constant(value)
-            )
+            make = pytensor.shared if random else variable.type.make_constant
+            copies[variable] = make(value)
         elif (
             isinstance(variable, Constant)
             and np.ndim(variable.data) > 0

@@ -54,9 +54,8 @@ def sort_potentials(reading: Reading) -> Potentials:
     ((potential, mark),) = found
     penalty, built = MARKS[mark.name], potential.name.rpartition("::")[2] == POTENTIAL
     if _is_copy(potential, mark) and matches(reading, mark, penalty, built):
-        return Potentials(
-            penalty, [each for each in model.potentials if each is not potential], False
-        )
+        others = [each for each in model.potentials if each is not potential]
+        return Potentials(penalty, others, False)
     if built:
         raise _stale()
     return Potentials(penalty, list(model.potentials), True)
@@ -81,21 +80,18 @@ def _is_copy(variable: Any, original: Any) -> bool:
 
 def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     """Test a penalty against the likelihood: it may have been given another design, or tau."""
-    studies = reading.studies
-    coordinates = reading.coordinates
-    parameters = reading.studies.parameters
-    if penalty == "none" or not parameters:
+    studies, coordinates = reading.studies, reading.coordinates
+    if penalty == "none" or not studies.parameters:
         return True
     (mark,) = reading.graph.lower([mark])
     if set(reading.graph.reads(mark)) - set(reading.roles.dispersions):
         return False
     decades, room = _SIMPLE_TEST if studies.is_simple else _MULTILEVEL_TEST
     points = probes(reading.structure, decades, np.random.default_rng(0))
+    points = [to_own(studies.parameters, natural) for natural in points]
     try:
         compiled = Compiled(coordinates.inputs, coordinates.freeze([mark]))
-        actual = [
-            compiled(*reading.form.arguments(to_own(parameters, point)))[0] for point in points
-        ]
+        actual = [compiled(*reading.form.arguments(own))[0] for own in points]
     except (ValueError, IndexError, AssertionError, TypeError):
         if built:
             return False
@@ -104,5 +100,5 @@ def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
             "each study, or let add_penalty build it."
         ) from None
     function = penalty_function(studies, penalty)
-    expected = [function(to_own(parameters, point))[0] for point in points]
+    expected = [function(own)[0] for own in points]
     return bool(np.ptp(np.subtract(actual, expected)) < room)

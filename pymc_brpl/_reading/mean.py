@@ -33,9 +33,8 @@ def read_mean(
     def holds(own: Array, beta: Array, z: Array | None = None, added: Any = 0.0) -> bool:
         with np.errstate(all="ignore"):
             error = np.abs(form.mean(own, beta, z) - offset - design @ beta - added)
-            room = _AGREEMENT * (
-                np.abs(offset) + np.abs(design) @ np.abs(beta) + np.abs(added).max()
-            )
+            size = np.abs(offset) + np.abs(design) @ np.abs(beta) + np.abs(added).max()
+            room = _AGREEMENT * size
         return bool(np.isfinite(room).all() and np.all(error <= room))
 
     def is_linear(beta: Array, z: Array) -> bool:
@@ -68,12 +67,9 @@ def _nonlinear(coordinates: Coordinates, form: Form, start: Array, beta: Array, 
         steps[which][place] = (beta, z)[which][place]
         with np.errstate(all="ignore"):
             for size in _SIZES:
-                line = [
-                    form.mean(start, k * size * steps[0], k * size * steps[1])
-                    for k in (-1, 0, 1, 2)
-                ]
-                if not np.all(
-                    np.abs(np.diff(line, 2, axis=0)) <= _STRAIGHT * np.abs(line).max(axis=0)
-                ):
+                sizes = size * np.array([-1, 0, 1, 2])
+                line = [form.mean(start, k * steps[0], k * steps[1]) for k in sizes]
+                bend = np.abs(np.diff(line, 2, axis=0))
+                if not np.all(bend <= _STRAIGHT * np.abs(line).max(axis=0)):
                     names.append(node.name)
     return _checks.quoted(dict.fromkeys(names)) or "its free variables together (or not finite)"

@@ -221,9 +221,8 @@ def _raw_rows(form: Form, structure: Structure, start: Array) -> Mask:
     unknown = structure.known.diagonal() == 0
     base = (term for term in structure.terms if term.membership is None)
     reached = [np.broadcast_to(t.own_variance(np.ones((1, 1))) > 0, len(unknown)) for t in base]
-    apart = [
-        part for part in np.split(np.arange(len(unknown)), form.ends(start)) if unknown[part].all()
-    ]
+    variables = np.split(np.arange(len(unknown)), form.ends(start))
+    apart = [part for part in variables if unknown[part].all()]
     meant = np.isin(np.arange(len(unknown)), np.concatenate([[], *apart]))
     meant |= np.any([rows for rows in reached if unknown[rows].all()], axis=0)
     return meant & np.any(reached, axis=0)
@@ -241,15 +240,10 @@ def _built(coordinates: Coordinates, form: Form, source: Studies, labels: pd.Ind
     count, rows = len(source.parameters), len(source.effect)
     own = np.linspace(0.1, 0.2, coordinates.sizes[1])
     with evaluating():
-        variance, natural = Compiled(
-            form.inputs, coordinates.freeze(coordinates.graph.observed[0].arguments[1:])
-        )(*form.arguments(own))
-    if (
-        len(own) != count
-        or not np.array_equal(own, natural)
-        or len(labels) != rows
-        or coordinates.sizes[2]
-    ):
+        arguments = coordinates.freeze(coordinates.graph.observed[0].arguments[1:])
+        variance, natural = Compiled(form.inputs, arguments)(*form.arguments(own))
+    same_parameters = len(own) == count and np.array_equal(own, natural)
+    if not same_parameters or len(labels) != rows or coordinates.sizes[2]:
         raise ValueError(
             "This model's rows or variance parameters are no longer those that meta_regression "
             "gave it, and its random terms cannot follow. Build it again; tau2= fixes tau2."
@@ -273,17 +267,15 @@ def _require_own_logp(
             [node.logp(values) for node, values in zip(graph.observed, data, strict=True)]
         )
         compiled = Compiled(form.inputs, coordinates.freeze([likelihood, pt.sum([0.0, *gaps])]))
-    multiple = max(
-        float(np.var(effect)) / (structure.known.diagonal().max() or 1.0), _LEAST_MULTIPLE
-    )
+    largest = structure.known.diagonal().max() or 1.0
+    multiple = max(float(np.var(effect)) / largest, _LEAST_MULTIPLE)
     own = own_at(structure.parameters, structure.typical() * multiple, 0.1)
     noise, found = form.noise(own), []
     for _ in range(3):
         beta, z = (random.normal(size=size) for size in form.sizes[::2])
         residual = effect - form.mean(own, beta, z)
-        solved = (
-            residual / noise.diagonal() if noise.nnz == len(effect) else spsolve(noise, residual)
-        )
+        is_diagonal = noise.nnz == len(effect)
+        solved = residual / noise.diagonal() if is_diagonal else spsolve(noise, residual)
         with evaluating():
             actual, gap = compiled(beta, own, z)
         found.append([actual + residual @ solved / 2, gap, abs(actual) + 1])

@@ -40,9 +40,8 @@ class _Probe:
         )
         # A step of the offset's size, so that subtracting the offset again loses nothing.
         smallest = np.abs(reading.studies.design).max(axis=0).min(initial=1.0)
-        self._step = np.float64(
-            2 ** np.ceil(np.log2(max(np.abs(reading.offset).max() / smallest, 1)))
-        )
+        size = max(np.abs(reading.offset).max() / smallest, 1)
+        self._step = np.float64(2 ** np.ceil(np.log2(size)))
 
     def _shape(self, node: Node) -> list[Any]:
         variable = self._reading.graph.variable(node)
@@ -84,11 +83,8 @@ class _Probe:
             steps = pt.eq(numbers[:, None], numbers).astype("float64")
             if node in self._reading.roles.coefficients and is_contrast(node):
                 steps = steps[:-1] - steps[-1]
-            rows.append(
-                self.change(
-                    node, steps if len(shape) == 1 else steps.reshape((-1, *shape)), dispersions
-                )
-            )
+            steps = steps if len(shape) == 1 else steps.reshape((-1, *shape))
+            rows.append(self.change(node, steps, dispersions))
         return pt.concatenate(rows)
 
     def variances(self, dispersions: dict[Any, Any]) -> Any:
@@ -102,16 +98,7 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     live = {node.value: reading.graph.variable(node) for node in reading.roles.dispersions}
     # Apart, since the gradient of a concatenation takes Numba seconds to compile.
     own = [each.own(live[each.node.value]) for each in reading.coordinates.dispersions]
-    if (
-        reading.studies.is_simple
-        and not reading.studies.redundant
-        and all(
-            len(seen) + is_contrast(n) >= reading.roles.centres[n].size
-            for n, seen in reading.coordinates.seen.items()
-        )
-        and all(part.ndim == 1 for part in reading.observed.noise)
-        and all(_stays_alone(reading, node) for node in reading.roles.effects)
-    ):
+    if _is_plain(reading):
         return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0][0], pt))
     model = reading.graph.model
     observed = [*model.observed_RVs, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
@@ -127,6 +114,18 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     )
     value = Callback(prepare, len(own))(*own, *(as_tensor(_dense(each)) for each in data))[0]
     return penalties.marked(value, penalty)
+
+
+def _is_plain(reading: Reading) -> bool:
+    """Say whether the model is the paper's, with every element a parameter, whatever its data."""
+    seen, centres = reading.coordinates.seen, reading.roles.centres
+    return (
+        reading.studies.is_simple
+        and not reading.studies.redundant
+        and all(len(seen[node]) + is_contrast(node) >= centres[node].size for node in seen)
+        and all(part.ndim == 1 for part in reading.observed.noise)
+        and all(_stays_alone(reading, node) for node in reading.roles.effects)
+    )
 
 
 def _dense(values: Any) -> Any:

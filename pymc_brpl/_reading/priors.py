@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,9 +97,8 @@ def prior_names(reading: Reading, potentials: Potentials) -> tuple[str, ...]:
         n for n in reading.roles.coefficients if n.family == "Flat" and not transforms(graph, n)
     }
     for each in coordinates.dispersions:
-        if each.node.family in ("Flat", "HalfFlat", "Uniform") and not graph.reads(
-            *each.node.arguments
-        ):
+        is_level = each.node.family in ("Flat", "HalfFlat", "Uniform")
+        if is_level and not graph.reads(*each.node.arguments):
             parameters = reading.studies.parameters[coordinates.places[each.node]]
             low, high = own_ranges(parameters)
             lower, upper = _support(reading, each.node)
@@ -124,64 +123,88 @@ def refuse_entangled(reading: Reading, potentials: Potentials) -> None:
 
 def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]) -> Priors:
     """Freeze the named priors and Potentials."""
-    coordinates, graph, roles = reading.coordinates, reading.graph, reading.roles
-    places, parameters = coordinates.places, reading.studies.parameters
-    known = {*roles.coefficients, *roles.dispersions}
-    on_parameters: list[Any] = []
+    coordinates = reading.coordinates
+    on_parameters = _on_dispersions(reading, names)
     on_coefficients: list[Any] = []
-    for each in (each for each in coordinates.dispersions if each.node.name in names):
-        for parent in graph.reads(*each.node.arguments):
-            raise ValueError(
-                f'The prior of "{each.node.name}" depends on the free variable "{parent.name}", '
-                f"and such priors cannot be honoured. Fix that variable, or {WITHOUT}"
-            )
-        on_parameters.append(each.log_prior(coordinates.own[places[each.node]]))
-    for potential, lowered in zip(potentials.others, graph.lower(potentials.others), strict=True):
-        read = set(graph.reads(lowered))
-        for node in read - known:
-            raise ValueError(
-                f'The Potential "{potential.name}" involves "{node.name}", which is neither a '
-                f"coefficient nor a variance parameter. Remove it, or {WITHOUT}"
-            )
-        if is_random(lowered):
-            raise random_data()
-        (on_coefficients if read & set(roles.coefficients) else on_parameters).append(lowered.sum())
-    is_concave = not on_coefficients
-    rows, targets, breaks = [], [], []
-    for node in roles.coefficients:
-        seen = coordinates.seen[node]
-        centre = roles.centres[node].ravel()[seen]
-        closed = is_gaussian(node) and (is_contrast(node) or not transforms(graph, node))
-        rows.append(_whitener(reading, node) if closed else np.empty((0, len(centre))))
-        targets.append(rows[-1] @ centre)
-        lower, upper = (
-            np.full((2, len(centre)), [[-np.inf], [np.inf]]) if closed else _support(reading, node)
-        )
-        breaks.append([lower, centre, upper])
-        if node.name in names and not closed:
-            on_coefficients.append(node.logp())
-            is_concave &= node.family in _LOG_CONCAVE
+    for term, has_coefficients in _further_terms(reading, potentials):
+        (on_coefficients if has_coefficients else on_parameters).append(term)
+    others = [
+        n for n in reading.roles.coefficients if n.name in names and not _is_normal(reading, n)
+    ]
+    is_concave = not on_coefficients and all(node.family in _LOG_CONCAVE for node in others)
+    on_coefficients += [node.logp() for node in others]
+
+    rows, breaks = zip(
+        *(_rows_and_breaks(reading, n) for n in reading.roles.coefficients), strict=True
+    )
     ends = [_own_range(reading, each) for each in coordinates.dispersions]
     low, middle, high = np.concatenate([np.empty((3, 0)), *ends], axis=1)
-    least, most = own_ranges(parameters)
+    least, most = own_ranges(reading.studies.parameters)
     centre = np.concatenate([each[1] for each in breaks])
     with evaluating():
         first, second = (
             coordinates.freeze([pt.sum(terms)])[0] if terms else None
             for terms in (on_parameters, on_coefficients)
         )
-    if first is not None or second is not None:
-        total = pt.sum([each for each in (first, second) if each is not None])
-        _refuse_negative(
-            reading, Compiled([coordinates.own, coordinates.beta], [total], 1), middle, centre
-        )
+    if terms := [each for each in (first, second) if each is not None]:
+        total = Compiled([coordinates.own, coordinates.beta], [pt.sum(terms)], batched=1)
+        _refuse_negative(reading, total, middle, centre)
     return Priors(
-        *(coordinates.beta, coordinates.own, first, second),
-        *(linalg.block_diag(*rows), np.concatenate(targets)),
-        *(np.array([np.maximum(low, least), np.minimum(high, most)]), middle),
-        *(np.concatenate(breaks, axis=1), _component_centres(reading, centre)),
-        *(is_concave, potentials.is_among_others),
+        beta=coordinates.beta,
+        own=coordinates.own,
+        on_parameters=first,
+        on_coefficients=second,
+        rows=linalg.block_diag(*rows),
+        targets=np.concatenate([own @ each[1] for own, each in zip(rows, breaks, strict=True)]),
+        bounds=np.array([np.maximum(low, least), np.minimum(high, most)]),
+        middle=middle,
+        breaks=np.hstack(breaks),
+        centres=_component_centres(reading, centre),
+        is_concave=is_concave,
+        holds_penalty=potentials.is_among_others,
     )
+
+
+def _on_dispersions(reading: Reading, names: tuple[str, ...]) -> list[Any]:
+    """Give the log-densities of the named variance parameters."""
+    coordinates, terms = reading.coordinates, []
+    for each in (each for each in coordinates.dispersions if each.node.name in names):
+        for parent in reading.graph.reads(*each.node.arguments):
+            raise ValueError(
+                f'The prior of "{each.node.name}" depends on the free variable "{parent.name}", '
+                f"and such priors cannot be honoured. Fix that variable, or {WITHOUT}"
+            )
+        terms.append(each.log_prior(coordinates.own[coordinates.places[each.node]]))
+    return terms
+
+
+def _further_terms(reading: Reading, potentials: Potentials) -> Iterator[tuple[Any, bool]]:
+    """Yield each Potential but the penalty, and whether it involves a coefficient."""
+    graph, roles = reading.graph, reading.roles
+    for potential, lowered in zip(potentials.others, graph.lower(potentials.others), strict=True):
+        read = set(graph.reads(lowered))
+        for node in read - {*roles.coefficients, *roles.dispersions}:
+            raise ValueError(
+                f'The Potential "{potential.name}" involves "{node.name}", which is neither a '
+                f"coefficient nor a variance parameter. Remove it, or {WITHOUT}"
+            )
+        if is_random(lowered):
+            raise random_data()
+        yield lowered.sum(), not read.isdisjoint(roles.coefficients)
+
+
+def _is_normal(reading: Reading, node: Node) -> bool:
+    """Say whether a coefficient's prior is Gaussian and unbounded, and so acts as observations."""
+    return is_gaussian(node) and (is_contrast(node) or not transforms(reading.graph, node))
+
+
+def _rows_and_breaks(reading: Reading, node: Node) -> tuple[Array, Array]:
+    """Give a coefficient's part of `Priors.rows` and of `Priors.breaks`."""
+    centre = reading.roles.centres[node].ravel()[reading.coordinates.seen[node]]
+    if _is_normal(reading, node):
+        return _whitener(reading, node), centre + np.array([[-np.inf], [0], [np.inf]])
+    lower, upper = _support(reading, node)
+    return np.empty((0, len(centre))), np.array([lower, centre, upper])
 
 
 def _refuse_negative(reading: Reading, priors: Compiled, middle: Array, beta: Array) -> None:
@@ -248,9 +271,8 @@ def _draw_support(reading: Reading, draw: Any, shape: tuple[int, ...]) -> Array:
     ends = [np.full(shape, end) for end in (-np.inf, np.inf)]
     transform = _internals._default_transform(draw.owner.op, draw)
     if transform is not None:
-        ends = _evaluate(
-            reading, [transform.backward(pt.constant(end), *draw.owner.inputs) for end in ends]
-        )
+        mapped = [transform.backward(pt.constant(end), *draw.owner.inputs) for end in ends]
+        ends = _evaluate(reading, mapped)
     return np.sort(np.broadcast_arrays(*ends), axis=0)
 
 

@@ -52,29 +52,7 @@ def _expand(expressions: list[Any], standard: dict[Node, Any]) -> list[Any]:
 
 def assign_roles(graph: Graph, observed: Observed) -> Roles:
     """Give each variable its role, or say why one has none."""
-    scales = set(
-        graph.reads(*observed.noise, *(a for n in graph.observed for a in n.arguments[2:]))
-    )
-    in_mean, centred = set(graph.reads(observed.mean)), []
-    for node in reversed(graph.free):
-        if node in in_mean and node not in scales and is_gaussian(node):
-            location, scale = (graph.reads(part) for part in location_and_scale(node))
-            if location and not scale:
-                raise ValueError(
-                    f'"{node.name}" varies about "{location[0].name}" with a fixed scale, so it is '
-                    "neither a coefficient nor a random effect. Give it a free scale; or add its "
-                    "variance to the likelihood's, and use its mean in its place."
-                )
-            centred += [node] * bool(scale)
-            in_mean.update(location)
-            scales.update(scale)
-    for node in graph.observed:
-        if node in in_mean | scales:
-            raise ValueError(
-                f'The likelihood depends on the observed variable "{node.name}". Use its data '
-                "instead."
-            )
-    scales.update(node for node in in_mean if is_lkj(node))
+    in_mean, scales, centred = _follow_gaussians(graph, observed)
     seen = [node for node in graph.free if node in in_mean | scales]
     for node in seen:
         _require_continuous(node)
@@ -97,6 +75,32 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
     )
     _refuse_misfits(graph, roles, in_mean)
     return roles
+
+
+def _follow_gaussians(graph: Graph, observed: Observed) -> tuple[set[Node], set[Node], list[Node]]:
+    """Find what reaches the mean, what reaches a scale, and the Gaussians with a free scale."""
+    further = [each for node in graph.observed for each in node.arguments[2:]]
+    scales = set(graph.reads(*observed.noise, *further))
+    in_mean, centred = set(graph.reads(observed.mean)), []
+    for node in reversed(graph.free):
+        if node in in_mean and node not in scales and is_gaussian(node):
+            location, scale = (graph.reads(part) for part in location_and_scale(node))
+            if location and not scale:
+                raise ValueError(
+                    f'"{node.name}" varies about "{location[0].name}" with a fixed scale, so it is '
+                    "neither a coefficient nor a random effect. Give it a free scale; or add its "
+                    "variance to the likelihood's, and use its mean in its place."
+                )
+            centred += [node] * bool(scale)
+            in_mean.update(location)
+            scales.update(scale)
+    for node in graph.observed:
+        if node in in_mean | scales:
+            raise ValueError(
+                f'The likelihood depends on the observed variable "{node.name}". Use its data '
+                "instead."
+            )
+    return in_mean, scales | {node for node in in_mean if is_lkj(node)}, centred
 
 
 def _require_continuous(node: Node) -> None:
@@ -172,7 +176,7 @@ def _products(
     multipliers = {other for node in scaled for other in partners[node]}
     for node in (node for node in partners if node not in scaled | scales):
         _require_scale(
-            node, {other: sizes[other] for other in [node, *partners[node]]}, scaled, scales
+            node, {other: sizes[other] for other in partners[node]}, sizes[node], scaled, scales
         )
     # A true scale does nothing where the effects are 0. Otherwise it is a coefficient as well.
     mean.base |= {effect: 0 * mean.base[effect] for effect in scaled}
@@ -183,10 +187,9 @@ def _products(
 
 
 def _require_scale(
-    node: Node, sizes: dict[Node, float], scaled: set[Node], scales: set[Node]
+    node: Node, sizes: dict[Node, float], size: float, scaled: set[Node], scales: set[Node]
 ) -> None:
-    """Refuse a factor that cannot be a scale. `sizes` has its size and its partners'."""
-    size = sizes.pop(node)
+    """Refuse a factor that cannot be a scale. `sizes` has its partners', and `size` its own."""
     if sum(sizes[other] for other in sizes if other in scaled) > size:
         return
     if not is_gaussian(node) and size > max(sizes.values(), default=np.inf):

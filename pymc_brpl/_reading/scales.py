@@ -59,7 +59,7 @@ def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[l
             if len(pair) != 2:
                 odd.append(names[a].partition("[")[0])
                 break
-            own_link = link if a in unknown else "identity"
+            own_link: Any = link if a in unknown else "identity"
             parameters[a] = Correlation(names[a], (pair[0], pair[1]), own_link)
         else:
             _require_complete(parameters)

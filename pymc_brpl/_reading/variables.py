@@ -49,9 +49,8 @@ class Variables:
         flat = [node.name for node in reading.roles.coefficients]
         for each in coordinates.dispersions:
             place = coordinates.places[each.node]
-            named |= {
-                k: v for k, v in each.reported(coordinates.own[place]).items() if k not in named
-            }
+            for name, value in each.reported(coordinates.own[place]).items():
+                named.setdefault(name, value)
             same = all(map(is_natural, reading.studies.parameters[place]))
             flat += [each.node.name] * (same and not is_lkj(each.node))
         forward = {
@@ -60,30 +59,23 @@ class Variables:
             if (transform := model.rvs_to_transforms[rv]) is not None
         }
         unseen = [node for node in graph.free if node not in coordinates.places]
-        every = freeze(
-            [*named.values(), *graph.lower(list(forward.values())), *(node.draw for node in unseen)]
-        )
-        pieces = iter(every)
-        centres = reading.roles.centres
+        transformed = graph.lower(list(forward.values()))
+        # Together, so that they share one copy of the data.
+        pieces = iter(freeze([*named.values(), *transformed, *(node.draw for node in unseen)]))
+        observed = zip(graph.observed, Compiled([], freeze(data))(), strict=True)
+        axes = {
+            n: graph.axes(n.name, reading.roles.centres[n].shape) for n in reading.roles.effects
+        }
         return cls(
-            reading.form,
-            {name: next(pieces) for name in named},
-            {name: next(pieces) for name in forward},
-            [replace(node, draw=next(pieces)) for node in unseen],
-            {
-                n.name: (coordinates.places[n], graph.axes(n.name, centres[n].shape))
-                for n in reading.roles.effects
-            },
-            flat,
-            dict(
-                zip(
-                    (node.name for node in graph.observed),
-                    Compiled([], freeze(data))(),
-                    strict=True,
-                )
-            ),
-            {name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
-            {name: values for name, values in model.coords.items() if values is not None},
+            form=reading.form,
+            values={name: next(pieces) for name in named},
+            transformed={name: next(pieces) for name in forward},
+            unseen=[replace(node, draw=next(pieces)) for node in unseen],
+            effects={node.name: (coordinates.places[node], axes[node]) for node in axes},
+            flat=flat,
+            observed={node.name: values for node, values in observed},
+            dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
+            coords={name: values for name, values in model.coords.items() if values is not None},
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def dump(studies: Studies) -> dict[str, Any]:
         | {"levels": tuple(map(_cell, term.levels)), "encoding": _dump_encoding(term.encoding)}
         for term in studies.terms
     ]
-    table, origin = studies.table, studies.origin
+    origin = studies.origin
     return vars(studies) | {
         "labels": studies.labels.tolist(),
         "encoding": _dump_encoding(studies.encoding),
@@ -34,12 +34,7 @@ def dump(studies: Studies) -> dict[str, Any]:
         "terms": terms,
         "parameters": [dataclasses.asdict(parameter) for parameter in studies.parameters],
         "covariance": _dump_matrix(studies.covariance),
-        "table": None
-        if table is None
-        else (
-            _dump_index(table.index),
-            [(_cell(k), _dump_column(v)) for k, v in table.items()],
-        ),
+        "table": _dump_table(studies.table),
     }
 
 
@@ -54,11 +49,7 @@ def load(fields: dict[str, Any]) -> Studies:
         )
         for term in fields["terms"]
     )
-    table, origin = None, fields.get("origin")
-    if fields["table"] is not None:
-        index, columns = fields["table"]
-        table = pd.DataFrame({j: _load_column(values) for j, (_, values) in enumerate(columns)})
-        table = table.set_axis(_load_index(index)).set_axis([name for name, _ in columns], axis=1)
+    origin = fields.get("origin")
     parts = {
         "labels": labels,
         "encoding": _load_encoding(fields["encoding"], len(labels)),
@@ -67,7 +58,7 @@ def load(fields: dict[str, Any]) -> Studies:
             (Correlation if "pair" in p else Scale)(**p) for p in fields["parameters"]
         ),
         "covariance": _load_matrix(fields["covariance"]),
-        "table": table,
+        "table": _load_table(fields["table"]),
         "origin": origin and Origin(**origin | {"index": _load_index(origin["index"])}),
     }
     return Studies(**fields | parts)
@@ -109,6 +100,20 @@ def _dump_column(values: pd.Series) -> Any:
 
 def _load_column(values: Any) -> Any:
     return pd.Categorical.from_codes(*values) if isinstance(values, tuple) else values
+
+
+def _dump_table(table: pd.DataFrame | None) -> tuple[Any, list[Any]] | None:
+    if table is None:
+        return None
+    return _dump_index(table.index), [(_cell(k), _dump_column(v)) for k, v in table.items()]
+
+
+def _load_table(parts: tuple[Any, list[Any]] | None) -> pd.DataFrame | None:
+    if parts is None:
+        return None
+    index, columns = parts
+    table = pd.DataFrame({j: _load_column(values) for j, (_, values) in enumerate(columns)})
+    return table.set_axis(_load_index(index)).set_axis([name for name, _ in columns], axis=1)
 
 
 def _dump_encoding(encoding: Encoding | None) -> dict[str, Any] | None:

@@ -29,9 +29,8 @@ class OwnLogp:
         """Take the likelihood out of the logp, which leaves the priors and the penalty."""
         with building():
             own = pt.dvector("own")
-            variance = studies.variance + studies.loading * studies.parameters[0].natural(
-                own[0], pt
-            )
+            tau2 = studies.parameters[0].natural(own[0], pt)
+            variance = studies.variance + studies.loading * tau2
             squares = (studies.effect - studies.design @ estimate) ** 2
             rest = self.total if self.on_beta is None else self.total - self.on_beta
             (rest,) = substitute([rest], {self.beta: pt.constant(estimate), self.theta: own[0]})
@@ -40,8 +39,16 @@ class OwnLogp:
             if self.on_beta is not None:
                 (on_beta,) = substitute([self.on_beta], {self.theta: own[0]})
         return Priors(
-            *(self.beta, own, rest, on_beta, np.empty((0, len(estimate))), np.empty(0)),
-            *(np.reshape(self.theta_bounds, (2, 1)), np.ones(1), self.breaks, self.centres),
+            beta=self.beta,
+            own=own,
+            on_parameters=rest,
+            on_coefficients=on_beta,
+            rows=np.empty((0, len(estimate))),
+            targets=np.empty(0),
+            bounds=np.reshape(self.theta_bounds, (2, 1)),
+            middle=np.ones(1),
+            breaks=self.breaks,
+            centres=self.centres,
             is_concave=False,
             holds_penalty=True,
         )
