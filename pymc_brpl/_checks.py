@@ -23,7 +23,7 @@ Missing = Literal["raise", "drop"]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 PENALTIES: tuple[Penalty, ...] = ("none", "mean", "median")
-ALTERNATIVES = ("two-sided", "less", "greater")
+ALTERNATIVES = {"two-sided": 0, "less": -1, "greater": 1}  # each with its side
 
 MAX_STUDIES = 1_000_000
 MAX_COEFFICIENTS = 200

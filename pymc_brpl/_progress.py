@@ -56,17 +56,14 @@ class Job:
                 self._next = time.time() + _REFRESH
 
     def _draw(self) -> None:
-        bar = (
-            _Bar(desc=self.name, leave=False, bar_format="{desc}")
-            if self._bar is None
-            else self._bar
-        )
+        if self._bar is None:
+            self._bar = _Bar(desc=self.name, leave=False, bar_format="{desc}")
+        bar = self._bar
         bar.start_t = self._start
         bar.total = self.total
         bar.n = self.done
         bar.unit = f" {self.unit}"
         bar.bar_format = None if self.total else "{desc}: working, {elapsed}"
-        self._bar = bar
         bar.refresh()
 
     def end(self) -> None:

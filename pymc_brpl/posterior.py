@@ -135,11 +135,8 @@ def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
         drawn |= {each.name: found.get(variable_name(each.name)) for each in analysis.parameters}
         if analysis.studies.is_simple and "tau2" in found:
             drawn[analysis.scale.name] = analysis.scale.own(found["tau2"])
-    if (
-        not drawn
-        or any(each is None for each in drawn.values())
-        or not _same_effects(analysis, idata)
-    ):
+    is_whole = drawn and all(each is not None for each in drawn.values())
+    if not (is_whole and _same_effects(analysis, idata)):
         raise ValueError(
             "idata was not drawn for this fit's studies and parameters. Use sample(fit)."
         )

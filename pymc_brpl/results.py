@@ -423,9 +423,8 @@ class Fit:
                 f"null has {len(nulls)} values, for {len(labels)} quantities. "
                 "Give one, or one for each."
             )
-        return links.of_means(
-            derived.table(analysis, function, labels, np.resize(nulls, len(labels)), how), link
-        )
+        table = derived.table(analysis, function, labels, np.resize(nulls, len(labels)), how)
+        return links.of_means(table, link)
 
     @_job
     def means(
@@ -544,9 +543,8 @@ class Fit:
             own model are its variables as in `point`. The errors allow for the coefficients'
             uncertainty, and treat the variance parameters as known.
         """
-        return effects.random_effects(
-            self._analysis, self._own_variables if self._variables else None
-        )
+        variables = self._own_variables if self._variables else None  # format 1 has no effects
+        return effects.random_effects(self._analysis, variables)
 
     @_job
     def leave_one_out(

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Seed
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._inference import asymptotic
+from pymc_brpl._inference import contrasts
 from pymc_brpl._inference.higher_order import HigherOrder
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
@@ -76,12 +76,12 @@ def compare_methods(
         errors = _resampled_errors(squares, tau2, seed) / abs(studies.design[0, 0])
         rows["double-resampling"] = _normal(estimate, errors, level)
     rows |= {
-        "lr": _profile(ml, j, z),
+        "lr": _profile(ml, j, level),
         "knapp-hartung": _knapp_hartung(estimate, se, moment.q, studies.residual_df, level),
-        "mean-brpl": _profile(analysis.with_penalty("mean"), j, z),
+        "mean-brpl": _profile(analysis.with_penalty("mean"), j, level),
         "bartlett": corrected.invert(corrected.bartlett, z),
         "skovgaard": corrected.invert(corrected.skovgaard, z),
-        "median-brpl": _profile(analysis.with_penalty("median"), j, z),
+        "median-brpl": _profile(analysis.with_penalty("median"), j, level),
     }
     columns = ["estimate", "lower", "upper", "pvalue"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("method")
@@ -110,9 +110,8 @@ def _resampled_errors(squares: LeastSquares, tau2: float, seed: np.random.SeedSe
     draws = int(np.clip(20_000_000 // len(variance), 200, 200_000))
 
     def q(rows: Array) -> Array:
-        effect = random.normal(
-            0, np.sqrt(variance + tau2 / squares.unit), (len(rows), len(variance))
-        )
+        sd = np.sqrt(variance + tau2 / squares.unit)
+        effect = random.normal(0, sd, (len(rows), len(variance)))
         mean = np.average(effect, axis=1, weights=1 / variance)
         return (effect - mean[:, None]) ** 2 @ (1 / variance)
 
@@ -135,9 +134,7 @@ def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) 
     return [estimate, estimate - half, estimate + half, 2 * special.stdtr(df, -abs(estimate) / se)]
 
 
-def _profile(analysis: Analysis, j: int, z: float) -> list[float]:
-    contrast = np.eye(len(analysis.profile.beta))[j]
-    lower, upper, split = analysis.profile.limits(contrast[None], z**2)
-    asymptotic.warn_of_pieces([analysis.names[j]] if split[0] else [])
-    (ratio,) = analysis.profile.hold_each(contrast, np.zeros(1)).ratio
-    return [analysis.params[j], lower[0], upper[0], special.chdtrc(1, ratio)]
+def _profile(analysis: Analysis, j: int, level: float) -> list[float]:
+    row, name = np.eye(analysis.p)[[j]], pd.Index([analysis.names[j]])
+    table = contrasts.table(analysis, row, name, contrasts.Method(level), np.zeros(1))
+    return table.drop(columns="se").iloc[0].tolist()

@@ -31,9 +31,8 @@ def with_standard_error(analysis: Analysis) -> Analysis:
     name = "standard error"
     while name in studies.names:
         name += " (added)"
-    found = refit(
-        analysis, replace(studies, design=design, coefficients=(*studies.coefficients, name))
-    )
+    wider = replace(studies, design=design, coefficients=(*studies.coefficients, name))
+    found = refit(analysis, wider)
     if isinstance(found, str):
         raise ValueError(
             "asymmetry adds the standard error as a moderator, which leaves the model "

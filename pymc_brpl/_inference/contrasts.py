@@ -43,9 +43,8 @@ def table(
     estimate, tested = rows @ analysis.profile.beta, 0.0 * rows[:, 0] if null is None else null
     columns = {"estimate": estimate, "se": analysis.contrast_se(rows), "lower": estimate}
     found = pd.DataFrame(columns | {"upper": estimate, "pvalue": 1.0 * (tested == 0)})
-    _, first, which = np.unique(
-        np.column_stack([rows, tested]), axis=0, return_index=True, return_inverse=True
-    )
+    hypotheses = np.column_stack([rows, tested])
+    _, first, which = np.unique(hypotheses, axis=0, return_index=True, return_inverse=True)
     first = first[rows[first].any(axis=1)]  # a row of zeros is a constant
     by_method = {"profile": _by_profile, "calibrated": _by_calibration, "robust": _by_sandwich}
     given = rows[first], index[first], method, None if null is None else null[first], what
@@ -63,9 +62,8 @@ def _by_profile(
     asymptotic.warn_of_pieces(index[split].tolist(), what)
     found = {"lower": lower, "upper": upper}
     if null is not None and len(rows):
-        found["pvalue"] = special.chdtrc(
-            1, analysis.profile.hold(rows[:, None], null[:, None]).ratio
-        )
+        ratios = analysis.profile.hold(rows[:, None], null[:, None]).ratio
+        found["pvalue"] = special.chdtrc(1, ratios)
     asymptotic.warn_of_unfound(pd.DataFrame(found, index), what)
     return found
 

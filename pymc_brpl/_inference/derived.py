@@ -57,9 +57,8 @@ def table(
     found = pd.DataFrame(np.nan, range(len(labels)), asymptotic.SUMMARY_COLUMNS)
     if linear.any():
         shift = (quantities.estimate - slopes[:, :p] @ quantities.beta)[linear]
-        part = contrasts.table(
-            analysis, slopes[linear, :p], labels[linear], method, null[linear] - shift
-        )
+        tested = null[linear] - shift
+        part = contrasts.table(analysis, slopes[linear, :p], labels[linear], method, tested)
         part[["estimate", "lower", "upper"]] += shift[:, None]
         found = part.set_axis(np.flatnonzero(linear)).reindex(found.index)
     if not linear.all():
@@ -95,7 +94,7 @@ def _delta_method(quantities: Trials, slopes: Array, point: Array) -> Array:
         pairs = zip(analysis.parameters, point[p:], strict=True)
         runs = [each.natural_and_slope(own)[1] for each, own in pairs]
         in_natural = np.where(quantities.involved[:, p:], slopes[:, p:] / runs, 0.0)
-        for a in np.flatnonzero(quantities.is_variance):
+        for a in np.flatnonzero(quantities.is_variance).tolist():
             if (singular := ~np.isfinite(in_natural[:, a])).any():
                 in_natural[singular, a] = _slopes_from_zero(quantities, a)[singular]
         weights = in_natural[..., None]
@@ -168,11 +167,8 @@ def _profiles(
     null, poles = np.broadcast_to(null, len(slopes)), np.broadcast_to(poles, (len(slopes), 2))
     found = {row: if_monotone(quantities, row, slopes[row], null[row], cut) for row in rows}
     if others := [row for row in rows if found[row] is None]:
-        found |= zip(
-            others,
-            _searched(quantities, np.array(others), null[others], cut, poles[others]),
-            strict=True,
-        )
+        searched = _searched(quantities, np.array(others), null[others], cut, poles[others])
+        found |= zip(others, searched, strict=True)
     return np.array([found[row] for row in rows], dtype=float)
 
 
@@ -183,14 +179,13 @@ def _searched(quantities: Trials, rows: np.ndarray, null: Array, cut: float, pol
     zeros = _zero_sets(quantities, involved[:, p:].any(axis=0))
     beta, natural, theta, ratios = analysis.space.accepted(cut, involved.any(axis=0), zeros)
     values = quantities.values(beta, natural)[:, rows]
-    # At 0/0, let each variance in turn vanish more slowly than the others.
-    variances = involved[:, p:].any(axis=0) & quantities.is_variance
-    for a in np.flatnonzero(variances & np.isnan(values).any()):
+    vanishing = involved[:, p:].any(axis=0) & quantities.is_variance
+    for a in np.flatnonzero(vanishing).tolist():
         (odd,) = np.nonzero(np.isnan(values[: len(natural)]).any(axis=1))
-        faint = np.where(np.arange(natural.shape[1]) == a, *_FAINT) * quantities.is_variance
-        near = np.where(natural[odd] == 0, faint * quantities.trial[1][0], natural[odd])
-        values = np.vstack([values, quantities.values(beta[odd], near)[:, rows]])
-        beta, theta, ratios = (np.concatenate([each, each[odd]]) for each in (beta, theta, ratios))
+        if len(odd):
+            near = _nearly(quantities, natural[odd], a)
+            values = np.vstack([values, quantities.values(beta[odd], near)[:, rows]])
+            beta, theta, ratios = (np.concatenate([x, x[odd]]) for x in (beta, theta, ratios))
     distances = np.nan_to_num(np.abs(quantities.at_trial - quantities.estimate), posinf=0)[:, rows]
     scale = np.median(distances, axis=0) + EQUAL * quantities.size[rows] + np.finfo(float).tiny
     values[np.abs(values) > _INFINITE * (scale + quantities.size[rows])] *= np.inf
@@ -202,13 +197,18 @@ def _searched(quantities: Trials, rows: np.ndarray, null: Array, cut: float, pol
         scale,
     )
     ends, points = search.limits(beta, theta, values, ratios, cut, poles)
-    pvalues = np.array(
-        [_on_boundary(quantities, row, x, zeros) for row, x in zip(rows, null, strict=True)]
-    )
+    nulls = zip(rows, null, strict=True)
+    pvalues = np.array([_on_boundary(quantities, row, x, zeros) for row, x in nulls])
     (inner,) = np.nonzero(np.isnan(pvalues) & ~np.isnan(null))
     if len(inner):
         pvalues[inner] = special.chdtrc(1, search.ratio(inner, null[inner], list(points[inner])))
     return np.column_stack([ends, pvalues])
+
+
+def _nearly(quantities: Trials, natural: Array, a: int) -> Array:
+    """Make the variances of 0 faint, with number a the largest, so that 0/0 has a value."""
+    faint = np.where(np.arange(natural.shape[1]) == a, *_FAINT) * quantities.is_variance
+    return np.where(natural == 0, faint * quantities.trial[1][0], natural)
 
 
 def _zero_sets(quantities: Trials, involved: Mask) -> Array:
@@ -225,9 +225,8 @@ def _on_boundary(quantities: Trials, row: int, null: float, zeros: Array) -> flo
     Give NaN for any other null.
     """
     beta, natural = quantities.trial
-    wide = quantities.values(
-        np.vstack([beta, 2 * quantities.beta - beta, -beta]), np.tile(natural, (3, 1))
-    )
+    mirrored = np.vstack([beta, 2 * quantities.beta - beta, -beta])
+    wide = quantities.values(mirrored, np.tile(natural, (3, 1)))
     if np.isnan(null) or np.ptp(np.sign(wide[:, row] - null)) == 2:
         return np.nan
     analysis, tests, met = quantities.analysis, [], np.empty((0, zeros.shape[1]), dtype=bool)

@@ -52,9 +52,8 @@ class Function:
     @functools.cached_property
     def _compiled(self) -> Compiled:
         # The last term gives a constant its axis of points too.
-        return Compiled(
-            [self._point], [self._expression + pt.zeros_like(self._point[0])], batched=1
-        )
+        expression = self._expression + pt.zeros_like(self._point[0])
+        return Compiled([self._point], [expression], batched=1)
 
     def __call__(self, points: Array) -> Array:
         """Give a row of the quantities for each row of parameters."""
@@ -78,26 +77,25 @@ class Function:
     def denominators(self) -> Iterator[tuple[Function, Any]]:
         """Yield each denominator, and a function that gives the quantities with it changed."""
         for variable in ancestors([self._expression]):
-            name = type(getattr(variable.owner and variable.owner.op, "scalar_op", None)).__name__
-            inputs = variable.owner.inputs if variable.owner else []
-            power = name == "Pow" and self._point not in sources(inputs[1:])
-            if name in ("TrueDiv", "Reciprocal") or (
-                power and np.all(Compiled([], inputs[1:])()[0] < 0)
-            ):
-                divisor = inputs[0 if power else -1]
-                if self._point in sources([divisor]):
-                    yield (
-                        Function(self._point, divisor.ravel()),
-                        functools.partial(self._with, divisor),
-                    )
+            divisor = self._divisor(variable.owner)
+            if divisor is not None and self._point in sources([divisor]):
+                yield Function(self._point, divisor.ravel()), functools.partial(self._with, divisor)
+
+    def _divisor(self, node: Any) -> Any:
+        """Give what a node divides by, also through a negative power; or None."""
+        name = type(getattr(node and node.op, "scalar_op", None)).__name__
+        if name in ("TrueDiv", "Reciprocal"):
+            return node.inputs[-1]
+        if name != "Pow" or self._point in sources(node.inputs[1:]):
+            return None
+        return node.inputs[0] if np.all(Compiled([], node.inputs[1:])()[0] < 0) else None
 
     def _with(self, divisor: Any, point: Array, values: Array) -> Array:
         with building():
             changed = pt.constant(values).reshape(divisor.shape, ndim=divisor.ndim)
             changed = pt.specify_shape(changed, divisor.type.shape)
-            return Compiled([self._point], substitute([self._expression], {divisor: changed}))(
-                point
-            )[0]
+            outputs = substitute([self._expression], {divisor: changed})
+            return Compiled([self._point], outputs)(point)[0]
 
 
 def read_quantities(
@@ -106,9 +104,8 @@ def read_quantities(
     """Give the quantities, and a label for each."""
     if isinstance(quantities, str):
         quantities = [quantities]
-    if isinstance(quantities, list | tuple | pd.Index) and all(
-        isinstance(q, str) for q in quantities
-    ):
+    is_list = isinstance(quantities, list | tuple | pd.Index)
+    if is_list and all(isinstance(name, str) for name in quantities):
         quantities = {name: name for name in quantities}
     if not isinstance(quantities, Mapping) or not quantities:
         raise TypeError(

@@ -65,9 +65,8 @@ class HigherOrder:
         self._trust = 1.0 if ml.line.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
         widest = self.squares.at(ml.line.tau2 + ml.studies.variance.max()).se[j]
         reach = np.arcsinh(_FARTHEST * widest / self.se)
-        self.grid = self.estimate + self.se * np.sinh(
-            np.linspace(-reach, reach, 2 * int(8 * reach) + 1)
-        )
+        steps = np.linspace(-reach, reach, 2 * int(8 * reach) + 1)
+        self.grid = self.estimate + self.se * np.sinh(steps)
 
     def _fits(self, tau2: Array, null: Array | None) -> _Fits:
         w = 1 / (self.squares.variance + tau2[:, None] / self.squares.unit)
@@ -163,10 +162,8 @@ class HigherOrder:
             first = int(beyond.argmin())
             if first == 0:
                 return open_end
-            ends = grid[first - 1], grid[first]
-            return float(
-                brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=_ROOT * self.se)
-            )
+            ends, error = (grid[first - 1], grid[first]), _ROOT * self.se
+            return float(brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=error))
 
         lower = limit(self.grid, values > z, z, -np.inf)
         upper = limit(self.grid[::-1], values[::-1] < -z, -z, np.inf)

@@ -20,9 +20,8 @@ def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
     """Analyse some of the rows in the same way, or say what stands in the way."""
     lost = list(np.array(rest.coefficients)[unidentified(rest.design)])
     for term in (term for term in rest.terms if len(term.values) > 1):
-        lost += [
-            rest.parameters[a].name for a in term.positions.diagonal()[unidentified(term.values)]
-        ]
+        variances = term.positions.diagonal()[unidentified(term.values)]
+        lost += [rest.parameters[a].name for a in variances]
     if not lost and rest.residual_df < bool(rest.parameters):
         lost = [parameter.name for parameter in rest.parameters]
     if lost:

@@ -15,7 +15,6 @@ from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import clusters, contrasts, robust
 from pymc_brpl._inference.clusters import Grouping
 from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._inference.nulls import read_null
 from pymc_brpl._inference.refitting import MAX_REFITS, identifiable
 from pymc_brpl._search import interpolation
 from pymc_brpl._search.analysis import Analysis
@@ -55,9 +54,8 @@ class Subgroup:
             return self.analysis.profile.hold_each(np.ones(1), means).ratio
         from pymc_brpl._montecarlo import calibrated
 
-        nulls = (read_null(self.analysis, {INTERCEPT: m}, "two-sided") for m in means)
-        tests = (calibrated.test(self.analysis, null, "two-sided") for null in nulls)
-        return special.chdtri(1, [each.pvalue for each in tests])
+        pvalues = calibrated.pvalues(self.analysis, np.ones((len(means), 1)), means)
+        return special.chdtri(1, pvalues)
 
     def mean(self, tested: bool) -> pd.Series:
         """Give the mean's estimate and limits, and if it is `tested` its p-value."""
@@ -67,15 +65,11 @@ class Subgroup:
             return pd.Series([self.estimate, *[np.nan] * 3], _MEAN)
         if self.analysis is None:
             half, ratio = critical_value(method.level) * self._lone_se, self.ratio(np.zeros(1))[0]
-            return pd.Series(
-                [*(self.estimate + half * np.array([0, -1, 1])), special.chdtrc(1, ratio)], _MEAN
-            )
+            limits = self.estimate - half, self.estimate + half
+            return pd.Series([self.estimate, *limits, special.chdtrc(1, ratio)], _MEAN)
         null = np.zeros(1) if tested else None
-        return (
-            contrasts.table(self.analysis, np.ones((1, 1)), index, method, null, "the mean in ")
-            .iloc[0]
-            .reindex(_MEAN)
-        )
+        found = contrasts.table(self.analysis, np.ones((1, 1)), index, method, null, "the mean in ")
+        return found.iloc[0].reindex(_MEAN)
 
 
 def divide(
@@ -166,9 +160,8 @@ def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     # Profiles have heavy tails, so their sum can have a minimum near each estimate.
     grid = np.append(np.linspace(0, 1, 17), (estimates - start) / (width or 1))
     grid = np.unique(grid.round(12))
-    *_, heights = interpolation.peaks(
-        fall, grid, fall(grid), _RATIO_ERROR[subgroups[0].method.name]
-    )
+    noise = _RATIO_ERROR[subgroups[0].method.name]
+    *_, heights = interpolation.peaks(fall, grid, fall(grid), noise)
     least = max(0.0, -heights.max())
     return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
 

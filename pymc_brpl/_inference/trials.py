@@ -28,7 +28,7 @@ class Trials:
         random, count = np.random.default_rng(0), len(self.natural)
         errors = np.nan_to_num(analysis.natural_se, posinf=0)
         variances = (self.natural + errors) * np.exp(random.normal(size=(_TRIALS, count)))
-        correlations = random.uniform(-1, 1, (_TRIALS, count)) / max(self.is_variance.sum(), 1)
+        correlations = random.uniform(-1, 1, (_TRIALS, count)) / max(int(self.is_variance.sum()), 1)
         self.steps = random.normal(size=(_TRIALS, self.root.shape[1])) @ self.root.T
         self.trial = self.beta + self.steps, np.where(self.is_variance, variances, correlations)
         self.at_trial = values(*self.trial)

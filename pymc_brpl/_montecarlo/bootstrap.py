@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import Alternative, Array, Seed
+from pymc_brpl._checks import ALTERNATIVES, Alternative, Array, Seed
 from pymc_brpl._inference import asymptotic
 from pymc_brpl._inference.nulls import Null, direction
 from pymc_brpl._montecarlo import refits, replicates
@@ -59,15 +58,13 @@ def test(
             "No effects can be drawn under this null, whose covariance is singular, or so to "
             "within rounding."
         )
-    side = {"two-sided": 0, "greater": 1, "less": -1}[alternative]
+    side = ALTERNATIVES[alternative]
     observed = np.sqrt(statistic) * (side * direction(analysis, null) if side else 1)
-    fitter = functools.partial(
-        _by_kernel if analysis.studies.is_simple else _by_search, analysis, null, natural
-    )
+    refit = _by_kernel if analysis.studies.is_simple else _by_search
 
     def count(_: None, block: replicates.Block) -> int:
         total = 0
-        for ratio, beta, estimates in fitter(block):
+        for ratio, beta, estimates in refit(analysis, null, natural, block):
             roots = np.sqrt(ratio)
             if side and null.positions:
                 roots *= side * np.sign(beta)

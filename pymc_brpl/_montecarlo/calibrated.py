@@ -16,7 +16,6 @@ from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl.inference import HypothesisTest
 
 MAX_STUDIES = 1_000
-_SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
 def require_calibratable(analysis: Analysis) -> None:
@@ -72,7 +71,7 @@ def _level(value: float) -> float:
 
 
 def _tau2_side(analysis: Analysis, alternative: Alternative) -> int:
-    return _SIDES[alternative] * (1 if analysis.scale.increasing else -1)
+    return ALTERNATIVES[alternative] * (1 if analysis.scale.increasing else -1)
 
 
 def _coefficient_limits(calibration: Calibration, row: Array, level: float, side: int) -> Interval:
@@ -91,7 +90,7 @@ def confint(analysis: Analysis, level: float, alternative: Alternative) -> pd.Da
     _checks.choice("alternative", alternative, ALTERNATIVES)
     calibration, names = _calibration(analysis), analysis.names
     rows = [
-        _coefficient_limits(calibration, row, level, _SIDES[alternative])
+        _coefficient_limits(calibration, row, level, ALTERNATIVES[alternative])
         for row in np.eye(len(names) - 1)
     ]
     *ends, split = calibration.tau2_limits(level, _tau2_side(analysis, alternative))
@@ -137,7 +136,7 @@ def test(analysis: Analysis, null: Null, alternative: Alternative) -> Hypothesis
     else:
         row = np.eye(len(analysis.names) - 1)[null.positions[0]]
         pvalue, error = calibration.pvalue(row, null.values[0])
-        if side := _SIDES[alternative]:
+        if side := ALTERNATIVES[alternative]:
             pvalue = pvalue / 2 if side * direction(analysis, null) > 0 else 1 - pvalue / 2
             error /= 2
     statistic = asymptotic.test(analysis, null, alternative, "profile").statistic
@@ -147,7 +146,7 @@ def test(analysis: Analysis, null: Null, alternative: Alternative) -> Hypothesis
 def summary(analysis: Analysis, level: float) -> pd.DataFrame:
     """Tabulate every parameter with its test against 0."""
     table, calibration = confint(analysis, level, "two-sided"), _calibration(analysis)
-    tests = [calibration.pvalue(row, 0.0) for row in np.eye(len(table) - 1)]
-    pvalues = [pvalue for pvalue, _ in [*tests, calibration.tau2_pvalue(0.0, 0)]]
-    table = table.assign(estimate=analysis.params, se=analysis.se, pvalue=pvalues)
+    coefficients = pvalues(analysis, np.eye(analysis.p), np.zeros(analysis.p))
+    every = np.append(coefficients, calibration.tau2_pvalue(0.0, 0)[0])
+    table = table.assign(estimate=analysis.params, se=analysis.se, pvalue=every)
     return table[asymptotic.SUMMARY_COLUMNS]

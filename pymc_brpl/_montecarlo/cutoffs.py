@@ -115,9 +115,8 @@ def _quantiles(roots: Array, weights: Array) -> tuple[Array, Array]:
     quantiles = np.interp(wanted, tails, roots[order])
     quantiles[0] = 0
     # Each batch's own tail probabilities at those quantiles.
-    cell = np.searchsorted(wanted[:0:-1], tails) * quasi.BATCHES + order * quasi.BATCHES // len(
-        order
-    )
+    batch = order * quasi.BATCHES // len(order)
+    cell = np.searchsorted(wanted[:0:-1], tails) * quasi.BATCHES + batch
     mass = np.bincount(cell, weights, len(wanted) * quasi.BATCHES).reshape(-1, quasi.BATCHES)
     beyond = np.cumsum(mass, axis=0)[::-1]
     return quantiles, quasi.standard_error((beyond / beyond[0]).T)

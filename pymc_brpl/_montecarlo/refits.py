@@ -12,8 +12,9 @@ from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._search.multistart import ENOUGH, EXACT, Multistart
+from pymc_brpl._search.multistart import Multistart
 from pymc_brpl._search.objective import Objective
+from pymc_brpl._search.tasks import ENOUGH, EXACT
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
 _MOST = 250  # sets at a time, so that progress shows
@@ -33,17 +34,15 @@ class Refits:
     """The maxima for several sets of effects, whose true coefficients are 0."""
 
     def __init__(self, analysis: Analysis, penalty: Penalty, effects: Array, truth: Array) -> None:
-        studies, layout = analysis.studies, analysis.layout
+        studies, layout, self.truth = analysis.studies, analysis.layout, truth
         likelihood = Multilevel(studies, penalty, layout).with_outcomes(effects)
         theta, self._each = layout.theta(truth), np.arange(len(effects))
-        self._search = search = Multistart(
-            Atlas(studies, Objective(likelihood, studies.parameters), theta)
-        )
+        objective = Objective(likelihood, studies.parameters)
+        self._search = search = Multistart(Atlas(studies, objective, theta))
         self._origin, whole = likelihood.squares.origin, search.unrestricted(self._each)
         search.scan_whole(self._each)
-        peaks = search.snap(
-            whole, search.maximise(whole, [theta[None]] * len(effects), EXACT).best()
-        )
+        peaks = search.maximise(whole, [theta[None]] * len(effects), EXACT).best()
+        peaks = search.snap(whole, peaks)
         natural, self._theta = whole.regions.point(peaks.x)
         best = search.objective.at(natural, self._theta, self._each)
         self.beta, self.natural, self._maximum = best.beta - self._origin, natural, best.value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import PENALTIES, Array
+from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._input.columns import read_vector
 from pymc_brpl._montecarlo import refits
@@ -55,9 +55,8 @@ class Setting:
                     f"There are {len(values):,} shifts, past the limit of {MAX_SHIFTS}."
                 )
             shifts = np.tile(values[:, None], len(beta))
-        analyse = functools.partial(
-            _by_kernel, studies.variance, _kernel.share(studies.design), tau2, shifts
-        )
+        design = _kernel.share(studies.design)
+        analyse = functools.partial(_by_kernel, studies.variance, design, tau2, shifts)
         boundary = np.append(0 * beta, -(tau2 == 0))
         names = (*studies.coefficients, "tau2")
         return cls(names, np.append(beta, tau2), len(studies.variance), shifts, boundary, analyse)
@@ -92,37 +91,38 @@ def _by_kernel(
     variance: Array, design: _kernel.Design, tau2: float, shifts: Array, block: Block
 ) -> Counts:
     effect = block.effects(variance + tau2)
-    errors, roots, shifted = [], [], []
-    for penalty in PENALTIES:
+
+    def counts(penalty: Penalty) -> Counts:
         fits = _kernel.fit_block(effect, variance, design, penalty, nulls=-shifts, tau2=tau2)
         _kernel.require_all(fits)
-        errors.append(np.column_stack([fits.beta, fits.tau2 - tau2]))
+        error = np.column_stack([fits.beta, fits.tau2 - tau2])
         tau2_root = np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
-        roots.append(np.column_stack([fits.roots[:, 0], tau2_root]))
-        shifted.append(fits.roots.mT)
-    return np.stack(errors, axis=1), np.stack(roots, axis=1), np.stack(shifted, axis=1)
+        return error, np.column_stack([fits.roots[:, 0], tau2_root]), fits.roots.mT
+
+    return _by_penalty(map(counts, PENALTIES))
 
 
 def _by_search(analysis: Analysis, natural: Array, shifts: Array, block: Block) -> Counts:
-    axes, parts = np.eye(analysis.p), []
-    held = np.where(np.eye(len(natural)), natural, np.nan)
-    for effects in refits.draw(analysis, natural, block):
-        each = []
-        for penalty in PENALTIES:
-            fits = refits.Refits(analysis, penalty, effects, natural)
-            ratios = [
-                [fits.ratio(axes[[j]], -row[[j]]) for row in shifts] for j in range(analysis.p)
-            ]
-            shifted = np.copysign(
-                np.sqrt(ratios).transpose(2, 0, 1), fits.beta[..., None] + shifts.T
-            )
-            error = np.hstack([fits.beta, fits.natural - natural])
-            own = np.reshape(
-                [fits.ratio(axes[:0], np.empty(0), row) for row in held], (-1, len(error))
-            ).T
-            each.append(
-                (error, np.copysign(np.hstack([shifted[..., 0], np.sqrt(own)]), error), shifted)
-            )
-        parts.append([np.stack(kind, axis=1) for kind in zip(*each, strict=True)])
+    parts = [
+        _by_penalty(
+            _counts(refits.Refits(analysis, p, effects, natural), shifts) for p in PENALTIES
+        )
+        for effects in refits.draw(analysis, natural, block)
+    ]
     errors, roots, shifted = map(np.concatenate, zip(*parts, strict=True))
+    return errors, roots, shifted
+
+
+def _counts(fits: refits.Refits, shifts: Array) -> Counts:
+    """Test every parameter at its truth, and each coefficient at each shift from that."""
+    axes, error = np.eye(fits.beta.shape[1]), np.hstack([fits.beta, fits.natural - fits.truth])
+    ratios = [[fits.ratio(axes[[j]], -row[[j]]) for row in shifts] for j in range(len(axes))]
+    shifted = np.copysign(np.sqrt(ratios).transpose(2, 0, 1), fits.beta[..., None] + shifts.T)
+    held = np.where(np.eye(len(fits.truth)), fits.truth, np.nan)
+    own = [np.sqrt(fits.ratio(axes[:0], np.empty(0), row)) for row in held]
+    return error, np.copysign(np.column_stack([shifted[..., 0], *own]), error), shifted
+
+
+def _by_penalty(counts: Iterable[Counts]) -> Counts:
+    errors, roots, shifted = (np.stack(kind, axis=1) for kind in zip(*counts, strict=True))
     return errors, roots, shifted

@@ -37,15 +37,7 @@ class Tally:
         self._add("coverage", np.abs(root) <= critical_value(self.level))
         self._add("coverage_less", root >= -one_sided)
         self._add("coverage_greater", root <= one_sided)
-        less, greater = special.ndtr(root), special.ndtr(-root)
-        both = 2 * np.minimum(less, greater)
-        for j in np.flatnonzero(self.boundary):
-            inward, beyond = (greater, less) if self.boundary[j] < 0 else (less, greater)
-            both[..., j] = inward[..., j] = boundary_pvalue(
-                root[..., j] ** 2, abs(self.boundary[j])
-            )
-            beyond[..., j] = 1
-        for alternative, pvalue in ("two-sided", both), ("less", less), ("greater", greater):
+        for alternative, pvalue in self._pvalues(root).items():
             self._add(alternative, pvalue[..., None] <= NOMINAL)
         self._add("asymptotic", np.abs(shifted) > critical_value(self.level))
 
@@ -54,11 +46,23 @@ class Tally:
             self.errors.append(error)
             if self.seen < min(self.n, KEPT, _KEPT_VALUES // shifted[0].size):
                 return
-            # The quantile, and those one standard error either side, which show how much its own
-            # uncertainty moves the power.
-            step = np.sqrt(self.level * (1 - self.level) / self.seen)
-            levels = np.clip(self.level + np.array([0, -step, step]), 0, 1)
-            null = np.concatenate([block[..., 0] for block in self._waiting])
-            self.critical = np.moveaxis(np.quantile(null, levels, axis=0), 0, -1)
+            self.critical = self._critical_values()
         while self._waiting:
             self._add("simulated", self._waiting.pop()[..., None] > self.critical[..., None, :])
+
+    def _pvalues(self, root: Array) -> dict[str, Array]:
+        """Give the p-values of the true values, under each alternative."""
+        less, greater = special.ndtr(root), special.ndtr(-root)
+        both = 2 * np.minimum(less, greater)
+        for j in np.flatnonzero(self.boundary):
+            inward, beyond = (greater, less) if self.boundary[j] < 0 else (less, greater)
+            both[..., j] = boundary_pvalue(root[..., j] ** 2, abs(self.boundary[j]))
+            inward[..., j], beyond[..., j] = both[..., j], 1
+        return {"two-sided": both, "less": less, "greater": greater}
+
+    def _critical_values(self) -> Array:
+        """Give the null's quantile, and one standard error either side to show the power's."""
+        step = np.sqrt(self.level * (1 - self.level) / self.seen)
+        levels = np.clip(self.level + np.array([0, -step, step]), 0, 1)
+        null = np.concatenate([block[..., 0] for block in self._waiting])
+        return np.moveaxis(np.quantile(null, levels, axis=0), 0, -1)

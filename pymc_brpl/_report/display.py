@@ -21,6 +21,7 @@ from pymc_brpl._studies.terms import INTERCEPT
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 _FAR_APART = 1e7  # a ratio of variances that is more often a slip than not
 _WIDTH = 10  # the least of a column
+_KINDS = {1: "variance", 2: "standard deviation", -1: "precision"}  # by a scale's power
 _FEW_DF = 8  # that of nine studies without moderators
 
 
@@ -167,10 +168,7 @@ def _meaning(studies: Studies, a: int) -> str:
         return (
             f"{parameter.name}: {what}the correlation of the effects behind {first} and {second}."
         )
-    kind = {1: "variance", 2: "standard deviation", -1: "precision"}.get(
-        int(parameter.power), "scale"
-    )
-    kind = "log scale" if parameter.logarithm else kind
+    kind = "log scale" if parameter.logarithm else _KINDS.get(int(parameter.power), "scale")
     term = next(term for term in studies.terms if a in term.positions)
     if term.is_diagonal:
         own = "each row's own true effect, beyond any shared terms"

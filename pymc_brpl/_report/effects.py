@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -98,10 +99,12 @@ def _of_terms(analysis: Analysis) -> Iterator[Effects]:
             cross = sum(share * each for share, each in zip(covariance[c], loadings, strict=True))
             cross = cross if term.correlation is None else cross @ term.correlation
             name = studies.parameters[term.positions[c, c]].name
-            plain = term.columns == (INTERCEPT,) and (
-                name == f"tau2[{term.name}]" or term.is_diagonal
+            is_alone = name == f"tau2[{term.name}]" or term.is_diagonal
+            name = (
+                term.name
+                if term.columns == (INTERCEPT,) and is_alone
+                else f"{column} | {term.name}"
             )
-            name = term.name if plain else f"{column} | {term.name}"
             if term.is_diagonal and several.count(term.name) > 1:
                 name = studies.parameters[term.positions[0, 0]].name
             error = _error(analysis, covariance[c, c], sparse.csr_array(cross))
@@ -115,7 +118,7 @@ def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]
     loadings = form.loadings(own, parts)
     for name, (_, axes) in variables.effects.items():
         value = variables.function(name)
-        along_z = jacobian(lambda z, value=value: value(beta, own, z), parts)  # type: ignore[misc]
+        along_z = jacobian(functools.partial(value, beta, own), parts)
         along_beta = jacobian(lambda b, value=value: value(b, own, z), [slice(0, len(beta))])  # type: ignore[misc]
         prior, cross = along_z.power(2).sum(axis=1), sparse.csr_array(loadings @ along_z.T)
         cells = [
@@ -127,17 +130,15 @@ def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]
 
 def random_effects(analysis: Analysis, variables: Variables | None) -> pd.DataFrame:
     """Tabulate the effects of a user's own variables, or else those of the terms."""
-    explicit = variables is not None and variables.effects
-    found = list(
-        _of_variables(analysis, variables) if variables and explicit else _of_terms(analysis)
-    )
+    if variables is not None and variables.effects:
+        found = list(_of_variables(analysis, variables))
+    else:
+        found = list(_of_terms(analysis))
     if not found:
         raise ValueError("This model has no random effects.")
     names, levels, means, errors = zip(*found, strict=True)
     terms = [name for name, each in zip(names, levels, strict=True) for _ in each]
-    labels = pd.Index(
-        [label for each in levels for label in each], dtype=object, tupleize_cols=False
-    )
+    labels = pd.Index(list(itertools.chain(*levels)), dtype=object, tupleize_cols=False)
     codes, uniques = zip(pd.Index(terms).factorize(), labels.factorize(), strict=True)
     index = pd.MultiIndex(uniques, codes, names=["term", "level"])
     se = np.sqrt(np.concatenate(errors))

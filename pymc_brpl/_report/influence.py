@@ -32,7 +32,8 @@ def _independent(analysis: Analysis, residual: Array) -> tuple[Array, Array, Arr
     """Give the sampling errors' best predictions and their variances, Σ's diagonal and 1 - R²."""
     solution, variance = analysis.solution, analysis.studies.variance
     shrinkage = variance * solution.weights
-    error = analysis.line.tau2 * shrinkage + shrinkage**2 * np.sum(solution.fitted_root**2, axis=1)
+    of_mean = np.sum(solution.fitted_root**2, axis=1)
+    error = analysis.true_variances() * shrinkage + shrinkage**2 * of_mean
     return shrinkage * residual, error, 1 / solution.weights, solution.one_minus_leverage()
 
 
@@ -66,7 +67,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
     """Give each study's fitted value, shrunken effect, weight, residual and influence."""
     analysis.require_meta_analysis("study_effects")
     studies, weights, residual = analysis.studies, analysis.solution.weights, residuals(analysis)
-    parts = _independent if studies.is_simple else _correlated
+    parts = _independent if studies.is_independent else _correlated
     noise, error, total, unexplained = parts(analysis, residual)
     for study in np.flatnonzero(unexplained < HIGH_LEVERAGE):
         if unexplained[study] <= 0 or unidentified(np.delete(studies.design, study, axis=0)).any():
@@ -107,9 +108,8 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
         )
     values, status, split = np.full((len(labels), len(analysis.names), 5), np.nan), [], []
     for code, label in enumerate(_progress.counted(labels, "refits")):
-        rest = (
-            refit(analysis, studies.take(codes != code)) if len(labels) > 1 else "unidentified: all"
-        )
+        others = codes != code
+        rest = refit(analysis, studies.take(others)) if others.any() else "unidentified: all"
         status.append(rest if isinstance(rest, str) else "ok")
         if not isinstance(rest, str):
             summary, pieces = asymptotic.summary(rest, level)

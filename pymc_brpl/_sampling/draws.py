@@ -26,15 +26,13 @@ class Output:
         studies = analysis.studies
         if variables is None:
             self._ours = {variable_name(each.name): a for a, each in enumerate(studies.parameters)}
-        else:
-            self._ours = {} if studies.tau2_position is None else {"tau2": studies.tau2_position}
-        own = [] if variables is None else variables.drawable()
-        taken = (
-            [] if variables is None else [*variables.values, *variables.observed, *variables.coords]
-        )
+            self.names = self.flat = self._added = ["beta", *self._ours]
+            return
+        self._ours = {} if studies.tau2_position is None else {"tau2": studies.tau2_position}
+        taken = [*variables.values, *variables.observed, *variables.coords]
         self._added = [name for name in ("beta", *self._ours) if name not in taken]
-        self.names = [*own, *self._added]
-        self.flat = [*self._added, *([] if variables is None else variables.flat)]
+        self.names = [*variables.drawable(), *self._added]
+        self.flat = [*self._added, *variables.flat]
 
     def _flatten(self, draws: xr.Dataset) -> tuple[Array, Array]:
         beta = draws["beta"].to_numpy().reshape(-1, self._analysis.p)
@@ -72,9 +70,8 @@ class Output:
         arrays = {}
         if self._variables is not None:
             own = to_own(self._analysis.parameters, natural)
-            arrays = self._variables.draws(
-                beta, own, self._effects(beta, natural, own, random), random
-            )
+            z = self._effects(beta, natural, own, random)
+            arrays = self._variables.draws(beta, own, z, random)
         for name, a in self._ours.items():
             if name in self._added:
                 studies = self._analysis.studies
@@ -106,9 +103,8 @@ class Output:
                 root = part[..., None, None] if expression.ndim == 1 else semidefinite_factor(part)
                 normal = random.standard_normal((len(beta), *root.shape[-3:-1], 1))
                 errors.append((root @ normal).reshape(len(beta), -1))
-            return (
-                z + backward(beta, own, z, self._solve(natural, residual - np.hstack(errors))[0])[0]
-            )
+            weighted, _ = self._solve(natural, residual - np.hstack(errors))
+            return z + backward(beta, own, z, weighted)[0]
 
         return in_chunks(some, self._analysis.layout.plan.floats, beta, natural, own)
 
@@ -127,12 +123,10 @@ class Output:
         )
         if self._variables is None:
             return ours
-        own = self._dataset(
-            None, {name: values.copy() for name, values in self._variables.observed.items()}
-        )
-        clash = "y" in own.variables or (
-            "study" in own.variables and not own["study"].equals(ours["study"])
-        )
+        copies = {name: values.copy() for name, values in self._variables.observed.items()}
+        own = self._dataset(None, copies)
+        other_studies = "study" in own.variables and not own["study"].equals(ours["study"])
+        clash = "y" in own.variables or other_studies
         return own if clash or self._uses_own_names() else own.assign(y=ours["y"])
 
     def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:

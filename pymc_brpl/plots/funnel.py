@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._report.links import Original
+from pymc_brpl._report.links import Link, Original
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
 from pymc_brpl.results import Fit, analysis_of
@@ -42,28 +43,19 @@ def plot_funnel(
     _checks.flag("contours", contours)
     studies, z = analysis.studies, critical_value(_checks.level(level))
     link = _effect_axis.link_for(studies.effect, scale, ratio)
-    fitted, pooled = studies.design @ analysis.profile.beta, bool(np.all(studies.design == 1))
+    pooled = bool(np.all(studies.design == 1))
     if contours and not link.has_null:
         raise ValueError(
             "contours shows tests of no effect, which a proportion does not have. Leave it out."
         )
-    if pooled or contours:
-        centre, x, name = fitted[0], studies.effect, _effect_axis.title(link, studies.effect_name)
-    elif link.keeps_differences:
-        centre, x, name = 0.0, studies.effect - fitted, f"residual of {studies.effect_name}"
-        name = f"Residual {link.title.lower()}" if link.title else name
-    else:
-        raise ValueError(
-            f"With moderators plot_funnel draws residuals, and a difference in {link.effects} is "
-            f"no {link.scale}. Leave out scale=."
-        )
+    centre, x, label = _points(analysis, link, as_residuals=not (pooled or contours))
 
     def place(values: Any) -> Array:
         return link.back(np.clip(values, -link.reach, link.reach))
 
     se, shown = np.sqrt(studies.variance), [x]
     grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), analysis.true_variances().mean()
-    label, percent = name, _style.percent(level)
+    percent = _style.percent(level)
     ax = _style.axes(ax, _style.room_for(label, 6.4))
     ax.plot(place(x), se, "o", color=INK, markersize=4, zorder=3, label="Study")
     if pooled or not contours:
@@ -72,9 +64,8 @@ def plot_funnel(
         shown.append(outer.ravel())
         if not contours:
             left, right = place(centre + _SIDES * z * grid)
-            ax.fill_betweenx(
-                grid, left, right, color=SHADE, label=f"{percent} region, sampling error"
-            )
+            words = f"{percent} region, sampling error"
+            ax.fill_betweenx(grid, left, right, color=SHADE, label=words)
         varies = bool(studies.parameters or tau2)
         if varies or contours:
             what = "with tau2" if studies.is_independent else "with all random terms"
@@ -89,6 +80,21 @@ def plot_funnel(
     ax.set_xlabel(label, **LITERAL)
     _style.legend(ax)
     return ax
+
+
+def _points(analysis: Analysis, link: Link, as_residuals: bool) -> tuple[float, Array, str]:
+    """Give the funnel's centre, the studies' places, and the label of their axis."""
+    studies = analysis.studies
+    fitted = studies.design @ analysis.profile.beta
+    if not as_residuals:
+        return fitted[0], studies.effect, _effect_axis.title(link, studies.effect_name)
+    if not link.keeps_differences:
+        raise ValueError(
+            f"With moderators plot_funnel draws residuals, and a difference in {link.effects} is "
+            f"no {link.scale}. Leave out scale=."
+        )
+    label = f"Residual {link.title.lower()}" if link.title else f"residual of {studies.effect_name}"
+    return 0.0, studies.effect - fitted, label
 
 
 def _shade_contours(ax: Axes, se: Array, place: Callable[[Any], Array]) -> Array:

@@ -46,13 +46,12 @@ def plot_simulation(
     _checks.choice("name", name, coefficients if kind == "power" else names)
     if kind == "estimates":
         return _boxes(simulation, name, ax)
-    label = (
-        f"True {name} less its null value" if kind == "power" else f"Nominal size, testing {name}"
-    )
+
+    if kind == "power":
+        label, values = f"True {name} less its null value", simulation.power()["asymptotic"]
+    else:
+        label, values = f"Nominal size, testing {name}", simulation.pvalues()["proportion"]
     ax = _style.axes(ax, _style.room_for(label, 6.4))
-    values = (
-        simulation.power()["asymptotic"] if kind == "power" else simulation.pvalues()["proportion"]
-    )
     for penalty in PENALTIES:
         curve = values.loc[penalty].loc[name].sort_index()
         ax.plot(

@@ -77,9 +77,8 @@ class Entries:
         written = [] if self.labels is None else [self.labels]
         written += [["Effects", *map(str, np.bincount(self.codes))]] * counted
         for heading, given in _pairs(columns):
-            written.append(
-                [str(heading), *wording.cells(self.column(f'column "{heading}"', given))]
-            )
+            values = self.column(f'column "{heading}"', given)
+            written.append([str(heading), *wording.cells(values)])
         return written
 
 
@@ -99,12 +98,10 @@ def _labels(studies: Studies, outer: Grouping | None) -> list[str] | None:
 def _weights(studies: Studies, codes: np.ndarray) -> Array:
     """Give V⁻¹1 within each line, for the generalised least-squares mean of its effects."""
     weights = 1 / studies.variance
-    for rows in (
-        pd.Series(codes).groupby(codes).indices.values() if studies.covariance is not None else ()
-    ):
-        weights[rows] = np.linalg.solve(
-            studies.covariance[rows][:, rows].toarray(), np.ones(len(rows))
-        )
+    if studies.covariance is not None:
+        for rows in pd.Series(codes).groupby(codes).indices.values():
+            block = studies.covariance[rows][:, rows].toarray()
+            weights[rows] = np.linalg.solve(block, np.ones(len(rows)))
     return weights
 
 

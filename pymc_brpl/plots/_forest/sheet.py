@@ -120,9 +120,8 @@ class Sheet:
         self._key = sort_key(entries, self._shares, order)
         table = entries.table(columns, self._is_aggregated)
         self._cells = [[column[i] for column in table] for i in range(1, len(self._own) + 1)]
-        heads = ([] if outer is None else [str(outer.labels.name)]) + [
-            column[0] for column in table
-        ]
+        heads = [] if outer is None else [str(outer.labels.name)]
+        heads += [column[0] for column in table]
         estimate = f"Estimate [{_style.percent(self.method.level)} CI]"
         self.rows.append(Row("header", heads, interval=estimate, weight="Weight"))
         if self._sections is None:
@@ -143,11 +142,9 @@ class Sheet:
         for c, members in enumerate(arrange(chosen, self._key, outer)):
             for i, line in enumerate(members):
                 first = [] if outer is None else [str(outer.labels[outer.codes[line]]) * (not i)]
-                self._add(
-                    *("study", [*first, *self._cells[line]], self._own[line], self._shares[line]),
-                    fitted=self._fitted[line] if with_fitted else None,
-                    gap=0.3 * (c > 0 and i == 0),
-                )
+                fitted, gap = self._fitted[line] if with_fitted else None, 0.3 * (c > 0 and i == 0)
+                numbers = self._own[line], self._shares[line]
+                self._add("study", [*first, *self._cells[line]], *numbers, fitted=fitted, gap=gap)
 
     def _add_section(self, sections: Grouping, code: int, with_fitted: bool) -> float:
         """Add a heading and its lines, and give their weight."""
@@ -191,9 +188,8 @@ class Sheet:
     def _add_prediction(self, row: Array, added: Array, mean: pd.DataFrame) -> None:
         """Add the limits of a new true effect, if true effects vary, and alike in every row."""
         if self._kind is not None and added.any() and np.all(added == added[0]):
-            (ends,) = prediction.limits(
-                self.analysis, row, added[:1], mean, self.method.level, self._kind
-            )
+            level = self.method.level
+            (ends,) = prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
             self._add("prediction", ["Prediction interval"], ends)
 
     def _add_test(self, title: str, found: HypothesisTest) -> None:
@@ -206,17 +202,14 @@ class Sheet:
         """Add the pooled effect and its prediction interval, or the coefficients; then I² and Q."""
         studies, phrases = self.analysis.studies, wording.heterogeneity(self.analysis)
         if self._pooled is not None:
-            self._add(
-                "pooled", [self.source], self._pooled[_MEAN].to_numpy()[0], 1.0, gap=0.5, ruled=True
-            )
+            (values,) = self._pooled[_MEAN].to_numpy()
+            self._add("pooled", [self.source], values, 1.0, gap=0.5, ruled=True)
             added = prediction.added_variance(studies, None)
             self._add_prediction(studies.design[:1], added, self._pooled)
             self._note(phrases)
             return
-        sections = self._sections
-        if self._level_rows is None or (
-            sections and subgroups.moderators_vary(studies, sections.codes)
-        ):
+        adjusted = self._sections and subgroups.moderators_vary(studies, self._sections.codes)
+        if self._level_rows is None or adjusted:
             self._add_coefficients()
         self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
 
@@ -268,8 +261,9 @@ class Sheet:
 def _level_rows(studies: Studies, sections: Grouping | None) -> Array | None:
     """Give the design's row for each section's mean, if the sections are a moderator's levels."""
     assert studies.encoding is not None
-    for name in prediction.categories(studies) if sections is not None else ():
-        assert sections is not None
+    if sections is None:
+        return None
+    for name in prediction.categories(studies):
         values = studies.encoding.moderators[name]
         codes = pd.factorize(values, sort=True)[0]
         if groups.is_nested(codes, sections.codes) and groups.is_nested(sections.codes, codes):

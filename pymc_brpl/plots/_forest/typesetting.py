@@ -88,17 +88,7 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     ax.tick_params(axis="x", labelsize=max(page.size, 7))
     ax.set_xlabel(label, **LITERAL)
     _write_labels(page, (left - _GAP / 2) * scale)
-    starts = np.cumsum([0, *widths]) - left + _GAP / 2
-    for row, at in zip(rows, y, strict=True):
-        cells = [
-            (text, 0, starts[c], "left") if c < names else (text, 0, starts[c + 1] - _GAP, "right")
-            for c, text in enumerate(row.cells)
-        ]
-        cells += [(row.interval, 1, middle, "right"), (row.weight, 1, right, "right")]
-        for text, side, offset, align in (cell for cell in cells[1:] if cell[0]):
-            place: dict[str, Any] = {"textcoords": "offset points", "ha": align}
-            place |= {"xycoords": ("axes fraction", "data"), **_font(row, page.size)}
-            ax.annotate(text, (side, at), (offset * scale, 0), **place)
+    _write_cells(page, names, np.cumsum([0, *widths]) - left + _GAP / 2, middle, right)
     return page
 
 
@@ -131,6 +121,21 @@ def _write_labels(page: Page, pad: float) -> None:
         ticks = page.ax.set_yticks(page.y[chosen], texts, minor=minor, **LITERAL)
         for i, tick in zip(chosen, ticks, strict=True):
             tick.label1.set(ha="left", **_font(page.rows[i], page.size))
+
+
+def _write_cells(page: Page, names: int, starts: Array, middle: float, right: float) -> None:
+    """Write each row but for its first cell. Places are in points, at the full size of font."""
+    scale = page.size / _FONT
+    for row, at in zip(page.rows, page.y, strict=True):
+        cells = [
+            (text, 0, starts[c], "left") if c < names else (text, 0, starts[c + 1] - _GAP, "right")
+            for c, text in enumerate(row.cells)
+        ]
+        cells += [(row.interval, 1, middle, "right"), (row.weight, 1, right, "right")]
+        for text, side, offset, align in (cell for cell in cells[1:] if cell[0]):
+            place: dict[str, Any] = {"textcoords": "offset points", "ha": align}
+            place |= {"xycoords": ("axes fraction", "data"), **_font(row, page.size)}
+            page.ax.annotate(text, (side, at), (offset * scale, 0), **place)
 
 
 def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:
