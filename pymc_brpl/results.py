@@ -394,7 +394,8 @@ class Fit:
         level : float
         null : float or list of float
             The value to test, or one for each row, before `scale` is applied. One that takes a
-            variance of 0 is tested as that is, and one that is impossible has a p-value of 0.
+            variance of 0 is tested as that is, and one that is impossible has a p-value of 0: for
+            a ratio, pass 1.
         scale : {"ratio", "proportion", "correlation"}, optional
             Take the estimates and limits back from logarithms, logits or Fisher's z.
         method, cluster

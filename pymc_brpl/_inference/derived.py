@@ -7,6 +7,7 @@ one's limits and test. Any other needs a search of its own.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from pymc_brpl._distributions import boundary_pvalue, critical_value
 from pymc_brpl._inference import asymptotic, contrasts
 from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._inference.functions import Function
-from pymc_brpl._inference.monotone import if_monotone
+from pymc_brpl._inference.monotone import edge_of_domain, if_monotone
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._inference.trials import EQUAL, SIZES, Trials, Values, own_values
 from pymc_brpl._search.analysis import Analysis
@@ -30,6 +31,7 @@ _FROM_ZERO = np.array([[1e-6], [1e-8]])  # steps in a variance, in standard erro
 _POLE = 1e-150  # a denominator that stands for 0
 _FAINT = 1e-60, 1e-120  # variances that stand for 0 where a function is 0/0
 _INFINITE = 1e20  # in standard errors
+_MOST_EDGES = 32  # accepted points without a value, towards which a function is followed
 _MOST_SUBSETS = 6  # with more variances, only each alone and all together are set to 0
 
 
@@ -68,7 +70,7 @@ def table(
         poles = _poles(analysis, function, point, cut)
         results = _profiles(quantities, rows, slopes[:, :p], cut, null, poles)
         found.loc[rows, ["lower", "upper", "pvalue"]] = results
-        _warn(found.set_axis(labels).iloc[rows])
+        _warn(found.set_axis(labels).iloc[rows], null[rows])
     return found.set_axis(labels)
 
 
@@ -146,13 +148,21 @@ def _may_change_sign(
     return rows[(lower < 0) & (upper > 0)]
 
 
-def _warn(found: pd.DataFrame) -> None:
+def _warn(found: pd.DataFrame, null: Array) -> None:
     if (endless := np.isinf(found[["lower", "upper"]]).any(axis=1)).any():
         _checks.warn(
             f"{_checks.quoted(found.index[endless])} has an infinite limit, because the data allow "
             "a denominator of 0, or the logarithm of 0."
         )
-    asymptotic.warn_of_unfound(found)
+    if (impossible := (null == 0) & (found["pvalue"] == 0)).any():
+        _checks.warn(
+            f"The p-value of {_checks.quoted(found.index[impossible])} is 0, since it is tested "
+            "against 0, which it cannot be. Give its value under no effect: for a ratio, null=1."
+        )
+    if gaps := asymptotic.unfound(found):
+        _checks.warn(
+            f"{gaps} So it does where the data allow a negative number under a root or log."
+        )
 
 
 def _profiles(
@@ -179,6 +189,8 @@ def _searched(quantities: Trials, rows: np.ndarray, null: Array, cut: float, pol
     zeros = _zero_sets(quantities, involved[:, p:].any(axis=0))
     beta, natural, theta, ratios = analysis.space.accepted(cut, involved.any(axis=0), zeros)
     values = quantities.values(beta, natural)[:, rows]
+    for i, row in enumerate(rows):
+        poles[i] = _with_edges(quantities, row, poles[i], beta, natural)
     vanishing = involved[:, p:].any(axis=0) & quantities.is_variance
     for a in np.flatnonzero(vanishing).tolist():
         (odd,) = np.nonzero(np.isnan(values[: len(natural)]).any(axis=1))
@@ -203,6 +215,19 @@ def _searched(quantities: Trials, rows: np.ndarray, null: Array, cut: float, pol
     if len(inner):
         pvalues[inner] = special.chdtrc(1, search.ratio(inner, null[inner], list(points[inner])))
     return np.column_stack([ends, pvalues])
+
+
+def _with_edges(quantities: Trials, row: int, limits: Array, beta: Array, natural: Array) -> Array:
+    """Make a limit infinite if the function diverges towards an accepted point with no value."""
+
+    def towards(j: int, shares: Array) -> Array:
+        pairs = (quantities.beta, beta[j]), (quantities.natural, natural[j])
+        points = (np.outer(1 - shares, start) + np.outer(shares, end) for start, end in pairs)
+        return quantities.values(*points)[:, row]
+
+    undefined = np.flatnonzero(np.isnan(quantities.values(beta, natural)[:, row]))[:_MOST_EDGES]
+    ends = [edge_of_domain(functools.partial(towards, j), 0.0, 1.0)[1] for j in undefined]
+    return np.where(np.isin([-np.inf, np.inf], ends), [-np.inf, np.inf], limits)
 
 
 def _nearly(quantities: Trials, natural: Array, a: int) -> Array:

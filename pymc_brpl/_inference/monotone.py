@@ -3,94 +3,148 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._checks import Array
 from pymc_brpl._inference import asymptotic
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._inference.trials import EQUAL, Trials
+from pymc_brpl._search import interpolation
+
+Curve = Callable[[Array], Array]
+_POINTS = 801
+# Shares of the way from an edge back to the estimate. Between them a logarithm changes equally, and
+# a function with a finite limit ever less.
+_NEAR_EDGE, _DIVERGING = np.array([1e-2, 1e-4, 1e-6]), 0.9
+_AT_EDGE = 1e-12  # the share within which rounding leaves the edge itself
+
+
+class _Axis(NamedTuple):
+    """The one contrast or variance parameter on which a function depends."""
+
+    contrasts: Array  # one row, or none
+    parameters: list[int]  # one number, or none
+    estimate: float
+    grid: Array
+    edges: set[int]  # the ends of the grid, 0 or -1, past which there are no values
+    g: Curve  # the function along it
 
 
 def if_monotone(
     quantities: Trials, row: int, slope: Array, null: float, cut: float
 ) -> list[float] | None:
     """Give the limits and p-value of a monotone function of one contrast or one parameter."""
-    analysis, p = quantities.analysis, quantities.analysis.p
-    (parameters,), profile = np.nonzero(quantities.involved[row, p:]), analysis.profile
-    if quantities.involved[row, :p].any():
-        variance = np.sum((slope @ quantities.root) ** 2)
-        if len(parameters) or not 0 < variance < np.inf:
-            return None
-        direction = quantities.root @ (slope @ quantities.root) / variance
-        steps = np.vstack([quantities.steps, 5 * quantities.steps])
-        if not quantities.same(
-            quantities.along(steps), quantities.along(np.outer(steps @ slope, direction))
-        )[row]:
-            return None
-        centre, contrast, held = slope @ quantities.beta, slope[None], []
-        grid = centre + np.sqrt(variance) * np.sinh(np.linspace(-20, 20, 801))
-
-        def g(x: Array) -> Array:
-            return quantities.along(np.outer(x - centre, direction))[:, row]
-
-    elif len(parameters) == 1:
-        (a,), contrast, held = parameters, np.empty((0, p)), [int(parameters[0])]
-        grid = np.sin(np.linspace(-1, 1, 801) * np.pi / 2)
-        if quantities.is_variance[a]:
-            grid = np.append(0, quantities.trial[1][0, a] * np.exp(np.linspace(-30, 30, 800)))
-
-        def g(x: Array) -> Array:
-            natural = np.where(
-                np.arange(len(quantities.natural)) == a, x[:, None], quantities.natural
-            )
-            return quantities.values(np.tile(quantities.beta, (len(x), 1)), natural)[:, row]
-
-    else:
+    analysis, axis = quantities.analysis, _axis(quantities, row, slope)
+    if axis is None:
         return None
-    (lower,), (upper,), _ = profile.limits(contrast, cut, held)
-    values = g(grid)
-    grid, values = grid[~np.isnan(values)], values[~np.isnan(values)]
+    axis = _within_domain(axis)
+    values = axis.g(axis.grid)
     sign = np.sign(values[-1] - values[0])
-    falls = sign * values[1:] < sign * values[:-1] - EQUAL * quantities.size[row]
-    if not sign or falls.any():
+    if not sign or np.any(sign * values[1:] < sign * values[:-1] - EQUAL * quantities.size[row]):
         return None
-    ends = g(np.array([lower, upper]))
-    if np.isnan(ends[np.isfinite([lower, upper])]).any():  # the interval leaves its domain
-        ends = np.where(np.isnan(ends), g(_domain(g, grid, lower, upper)), ends)
-    ends = ends[:: int(sign)]
+
+    (lower,), (upper,), _ = analysis.profile.limits(axis.contrasts, cut, axis.parameters)
+    ends = axis.g(np.array([lower, upper]))[:: int(sign)]
     if np.isnan(null):
         return [*ends, np.nan]
-    x = _solve(lambda x: sign * (g(x) - null), grid, bool(held))
+    x = _root(axis, lambda x: sign * (null - axis.g(x)))
     if np.isnan(x):
         return [*ends, 0.0]
-    if held:
-        hypothesis = Null.of_parameter(analysis, held[0], x)
+    if axis.parameters:
+        hypothesis = Null.of_parameter(analysis, axis.parameters[0], x)
         return [*ends, asymptotic.test(analysis, hypothesis, "two-sided", "profile").pvalue]
-    return [*ends, special.chdtrc(1, profile.hold_each(slope, np.array([x])).ratio[0])]
+    return [*ends, special.chdtrc(1, analysis.profile.hold_each(slope, np.array([x])).ratio[0])]
 
 
-def _bisect(is_past: Callable[[Array], Mask], start: Array, end: Array) -> Array:
-    """Give the last points, on the ways from `start` to `end`, at which a condition is false."""
-    for _ in range(12):
-        points = np.linspace(start, end, 33, axis=1)
-        first = is_past(points.ravel()).reshape(points.shape)[:, 1:].argmax(axis=1)
-        start, end = (points[np.arange(len(points)), first + i] for i in (0, 1))
-    return start
+def _axis(quantities: Trials, row: int, slope: Array) -> _Axis | None:
+    involved, p = quantities.involved[row], len(slope)
+    if involved[:p].any():
+        return None if involved[p:].any() else _of_contrast(quantities, row, slope)
+    if involved.sum() == 1:
+        return _of_parameter(quantities, row, int(involved.argmax()) - p)
+    return None
 
 
-def _domain(g: Callable[[Array], Array], grid: Array, lower: float, upper: float) -> Array:
-    return _bisect(lambda x: np.isnan(g(x)), grid[[0, -1]], np.array([lower, upper]))
+def _of_contrast(quantities: Trials, row: int, slope: Array) -> _Axis | None:
+    """Give the axis of the function's gradient, if it depends on no other contrast."""
+    whitened, estimate = slope @ quantities.root, float(slope @ quantities.beta)
+    if not 0 < (variance := np.sum(whitened**2)) < np.inf:
+        return None
+    direction = quantities.root @ whitened / variance
+    steps = np.vstack([quantities.steps, 5 * quantities.steps])
+    projected = np.outer(steps @ slope, direction)
+    if not quantities.same(quantities.along(steps), quantities.along(projected))[row]:
+        return None
+
+    def g(x: Array) -> Array:
+        return quantities.along(np.outer(x - estimate, direction))[:, row]
+
+    grid = estimate + np.sqrt(variance) * np.sinh(np.linspace(-20, 20, _POINTS))
+    return _Axis(slope[None], [], estimate, grid, set(), g)
 
 
-def _solve(rising: Callable[[Array], Array], grid: Array, has_ends: bool) -> float:
-    """Find where a rising function is 0, which may be at an end of a parameter's range; or NaN."""
-    values = rising(grid)
-    for end in (0, -1) if has_ends else ():
-        if values[end] == 0 and abs(grid[end]) in (0, 1):
-            return float(grid[end])
-    if not values[0] < 0 < values[-1]:
+def _of_parameter(quantities: Trials, row: int, a: int) -> _Axis:
+    beta, natural = quantities.beta, quantities.natural
+
+    def g(x: Array) -> Array:
+        moved = np.where(np.arange(len(natural)) == a, x[:, None], natural)
+        return quantities.values(np.tile(beta, (len(x), 1)), moved)[:, row]
+
+    if quantities.is_variance[a]:
+        multiples = np.append(0, np.exp(np.linspace(-30, 30, _POINTS - 1)))
+        grid, edges = quantities.trial[1][0, a] * multiples, {0}
+    else:
+        grid, edges = np.sin(np.linspace(-1, 1, _POINTS) * np.pi / 2), {0, -1}
+    return _Axis(np.empty((0, len(beta))), [a], natural[a], grid, edges, g)
+
+
+def _within_domain(axis: _Axis) -> _Axis:
+    """End the grid where the function becomes NaN, and hold the function at its value there."""
+    grid = np.union1d(axis.grid, axis.estimate)
+    defined = grid[~np.isnan(axis.g(grid))]
+    found = {
+        end: edge_of_domain(axis.g, axis.estimate, grid[end])
+        for end in (0, -1)
+        if defined[end] != grid[end]
+    }
+
+    def g(x: Array) -> Array:
+        values = axis.g(x)
+        for end, (edge, value) in found.items():
+            values = np.where(x >= edge if end else x <= edge, value, values)
+        return values
+
+    grid = np.union1d(defined, [edge for edge, _ in found.values()])
+    return axis._replace(grid=grid, edges=axis.edges | set(found), g=g)
+
+
+def edge_of_domain(g: Curve, inside: float, outside: float) -> tuple[float, float]:
+    """Find where a function becomes NaN, and its limit there.
+
+    That is infinite for a logarithm, although rounding keeps its last value near -37.
+    """
+
+    def is_defined(x: Array) -> Array:
+        return np.where(np.isnan(g(x)), -1.0, 1.0)[None]
+
+    edge = interpolation.crossings(is_defined, np.array([inside]), np.array([outside]))
+    far, near, nearest = g(edge + (inside - edge) * _NEAR_EDGE)
+    diverges = abs(nearest - near) > _DIVERGING * abs(near - far) > EQUAL * abs(far)
+    return edge[0], np.copysign(np.inf, nearest - near) if diverges else g(edge)[0]
+
+
+def _root(axis: _Axis, falling: Curve) -> float:
+    """Find where a falling function is 0, which may be at an edge; or NaN."""
+    for edge in axis.grid[sorted(axis.edges)]:
+        there, beside = falling(edge + (axis.estimate - edge) * np.array([0, _AT_EDGE]))
+        if np.isfinite(there) and abs(there) <= abs(beside - there):
+            return float(edge)
+    values = falling(axis.grid)
+    if not values[0] > 0 > values[-1]:
         return np.nan
-    first = int(np.argmax(values > 0))
-    return float(_bisect(lambda x: rising(x) > 0, grid[[first - 1]], grid[[first]])[0])
+    first = int(np.argmax(values < 0))
+    bracket = axis.grid[[first - 1]], axis.grid[[first]]
+    return float(interpolation.crossings(lambda x: falling(x)[None], *bracket)[0])

@@ -71,6 +71,42 @@ def test_a_monotone_function_has_its_parameters_limits_and_test(fit):
     assert found.loc["sd", "se"] == pytest.approx(tau2["se"] / (2 * np.sqrt(tau2["estimate"])))
 
 
+@pytest.mark.parametrize("name", ["Intercept", "tau2"])
+@pytest.mark.parametrize("part", [0.07, 0.3, 0.55, 0.9])
+def test_a_function_whose_domain_ends_inside_the_interval(name, part):
+    fit = cases.fit_bcg()
+    estimate, lower, upper = fit.summary().loc[name, ENDS]
+    edge = lower + part * (estimate - lower)
+    functions = {
+        "log": lambda p: pt.log(p[name] - edge),
+        "falling": lambda p: -pt.log(p[name] - edge) / 100,
+        "root": lambda p: pt.sqrt(p[name] - edge),
+    }
+    with pytest.warns(UserWarning, match='"log", "falling" has an infinite limit'):
+        found = fit.derived(functions, null=[-9, 0.6, 0])
+    far = np.log(upper - edge)
+    expected = [[-np.inf, far], [-far / 100, np.inf], [0, np.sqrt(upper - edge)]]
+    assert_allclose(found[["lower", "upper"]], expected, atol=1e-7)
+    tests = [fit.test({name: edge + gap}).pvalue for gap in (np.exp(-9), 0, 0)]
+    assert_allclose(found["pvalue"], tests, rtol=1e-6)
+
+
+def test_the_logarithm_of_a_sum_that_may_be_negative():
+    fit = cases.fit_bcg()
+    upper = fit.derived({"sum": lambda p: p["Intercept"] + p["tau2"]})["upper"].item()
+    with pytest.warns(UserWarning, match="infinite limit"):
+        found = fit.derived({"log": lambda p: pt.log(p["Intercept"] + p["tau2"])})
+    assert_allclose(found.iloc[0][["lower", "upper"]], [-np.inf, np.log(upper)], rtol=1e-6)
+    with pytest.warns(UserWarning, match="a negative number under a root"):
+        fit.derived({"root": lambda p: pt.sqrt(p["Intercept"] + p["tau2"])}, null=0.5)
+
+
+def test_a_ratio_that_is_tested_against_zero_draws_a_warning():
+    with pytest.warns(UserWarning, match='"ratio" is 0, since .* null=1'):
+        found = cases.fit_bcg().derived({"ratio": lambda p: np.exp(p["Intercept"])})
+    assert found["pvalue"].item() == 0
+
+
 def test_ratios_of_coefficients_follow_fiellers_theorem():
     fit = cases.fit_bcg()
     functions = {
