@@ -102,6 +102,16 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
         raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
 
 
+def penalty(value: Any) -> None:
+    """Require a penalty, and translate metafor's names."""
+    ours = {"reml": "mean", "ml": "none"}.get(str(value).casefold())
+    if isinstance(value, str) and ours:
+        raise ValueError(
+            f'penalty cannot be {value!r}. For {value.upper()}, write penalty="{ours}".'
+        )
+    choice("penalty", value, PENALTIES)
+
+
 def flag(name: str, value: Any) -> None:
     """Require True or False: the text "False" would otherwise count as true."""
     if not isinstance(value, bool | np.bool_):

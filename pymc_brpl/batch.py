@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._input.columns import incomplete_rows, study_labels
@@ -69,7 +69,7 @@ def fit_many(
         "ok", or the reason why an outcome is NaN. One warning counts such outcomes, unless the
         result is lazy.
     """
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     _checks.flag("inference", inference)
     cut = critical_value(_checks.level(level)) ** 2
     kind, uncertainty = variance_or_se(variance, se)

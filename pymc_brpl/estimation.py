@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_brpl import _checks, _progress
-from pymc_brpl._checks import PENALTIES, Missing, Penalty
+from pymc_brpl._checks import Missing, Penalty
 from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._reading.collinear import with_maximum
@@ -81,7 +81,7 @@ def fit(
     >>> round(result.tau2, 4)
     0.0986
     """
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     _checks.flag("progressbar", progressbar)
     studies = read_studies(
         effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import PENALTIES, Array, Missing, Penalty
+from pymc_brpl._checks import Array, Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._search.least_squares import LeastSquares
 
@@ -51,7 +51,7 @@ def two_step(
     **local** maximum, which with few and unequal studies is sometimes not the highest: publish
     the results of `fit`.
     """
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
     studies.require_simple("two_step", "Use fit.")
     squares = LeastSquares.of(studies)

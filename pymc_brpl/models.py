@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_brpl import _checks, penalties
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import PENALTIES, Missing, Penalty
+from pymc_brpl._checks import Missing, Penalty
 from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._reading.graph import current_model
@@ -108,7 +108,7 @@ def meta_regression(
         ``variance``; the observed ``y`` (dim ``study``), with any random effects integrated out;
         and the Potential ``brpl_penalty``.
     """
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     studies = read_studies(
         effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2
     )
@@ -139,7 +139,7 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
     ValueError
         If the model is outside the method. It is then left as it was.
     """
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     model = current_model(model)
     present = [potential.name for potential, _ in penalties_in(model)]
     if present or POTENTIAL in model.named_vars:

@@ -100,7 +100,7 @@ def log_penalty(
     TensorVariable
         A scalar. Arrays are validated; tensors only in their number of dimensions.
     """
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     if components is None and not is_square(variance):
         tau2, variance, design = read_independent(tau2, variance, design)
         return independent(1 / (variance + tau2), design, penalty)

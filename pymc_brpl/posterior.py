@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.compile import Mode
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.compiling import building
 from pymc_brpl._reading.graph import element_names
 from pymc_brpl._sampling import containers, tails
@@ -55,7 +55,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
         If there are too few studies or levels for the posterior to be proper.
     """
     analysis = analysis_of(fit)
-    _checks.choice("penalty", penalty, PENALTIES)
+    _checks.penalty(penalty)
     _check_keywords(kwargs)
     analysis.studies.require_estimable("A posterior under flat priors")
     excess = tails.excess(analysis, penalty)

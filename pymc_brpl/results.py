@@ -475,8 +475,8 @@ class Fit:
         Parameters
         ----------
         data : DataFrame, mapping or array, optional
-            Rows of moderators, which are encoded as the studies' were. By default the studies' own
-            rows, or a single row if there are no moderators.
+            Rows of moderators, which are encoded as the studies' were. A formula needs them named.
+            By default the studies' own rows, or a single row if there are no moderators.
         level : float
         scale : {"ratio", "proportion", "correlation"}, optional
             Take the estimate and all limits back from logarithms, logits or Fisher's z; ``se``

@@ -99,9 +99,8 @@ def _zeros(analysis: Analysis, name: str) -> dict[str, float]:
     if not found:
         terms = [] if encoding is None or encoding.formula is None else list(encoding.terms())
         choices = dict.fromkeys([*(terms or [n.partition("[")[0] for n in names[:p]]), *names])
-        raise ValueError(
-            f'There is no term or parameter "{name}". {_checks.suggestion(name, choices)}'
-        )
+        mend = analysis.studies.suggestion(name, choices)
+        raise ValueError(f'There is no term or parameter "{name}". {mend}')
     return {names[j]: 0.0 if j < p else float(analysis.parameter(j).own(0.0)) for j in found}
 
 

@@ -19,10 +19,6 @@ from pymc_brpl.inference import HypothesisTest
 FEW_DF = 4
 _MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
 _NO_SPREAD = 1e-8  # a robust standard error, over the model's
-_BLIND = (
-    "one cluster alone determines part of the estimate, or the clusters agree exactly, so the "
-    'residuals cannot show its error. Merge rare categories, or use method="profile".'
-)
 
 
 def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
@@ -42,7 +38,7 @@ def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
             f'method="robust" would ignore the priors {_checks.quoted(analysis.priors)}. Use '
             "find_map(priors=False)."
         )
-    codes, labels = clusters.clusters(analysis.studies, cluster)
+    codes, labels = grouping = clusters.clusters(analysis.studies, cluster)
     if len(labels) < 2:
         raise ValueError(
             'method="robust" compares clusters, but cluster= puts every row in one. Name a column '
@@ -61,7 +57,7 @@ def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
             f"takes no more work than four of {_checks.MAX_BLOCK:,}. Use smaller clusters, or "
             'method="profile".'
         )
-    return Sandwich(analysis, codes)
+    return Sandwich(analysis, grouping)
 
 
 def _warn_of_few(names: Any, df: Array) -> None:
@@ -74,6 +70,16 @@ def _warn_of_few(names: Any, df: Array) -> None:
         )
 
 
+def _why_blind(sandwich: Sandwich, contrasts: Array) -> str:
+    if (lone := sandwich.lone(contrasts)).empty:
+        return 'the clusters agree exactly, so their residuals show no error. Use method="profile".'
+    return (
+        "one cluster alone determines part of the estimate "
+        f"({lone.name} {_checks.quoted(lone, 3)}), so the residuals cannot show its error. Merge "
+        'rare categories, take a common one as the reference, or use method="profile".'
+    )
+
+
 def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[Array, Array]:
     """Give each contrast's standard error and degrees of freedom."""
     sandwich, se = _sandwich(analysis, cluster), analysis.contrast_se(rows)
@@ -81,8 +87,9 @@ def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[
     factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
     blind = sandwich.is_blind(contrasts) | (factor < _NO_SPREAD)
     if blind.any():
+        why = _why_blind(sandwich, contrasts[blind])
         _checks.warn(
-            f"The robust results are NaN for {_checks.quoted(np.array(names)[blind])}: {_BLIND}"
+            f"The robust results are NaN for {_checks.quoted(np.array(names)[blind])}: {why}"
         )
     df = np.full(len(rows), np.nan)
     df[~blind] = [sandwich.df(row[None]) for row in contrasts[~blind]]
@@ -156,7 +163,8 @@ def joint_test(
     _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)
     enough = len(sandwich.scores) > q
     if enough and (sandwich.is_blind(basis.T).any() or lengths.min() < _NO_SPREAD):
-        raise ValueError(f"There is no robust test of {_checks.quoted(names)}: {_BLIND}")
+        why = _why_blind(sandwich, basis.T)
+        raise ValueError(f"There is no robust test of {_checks.quoted(names)}: {why}")
     df = sandwich.df(basis.T) - q + 1 if enough else 0.0
     if df <= 0:
         raise ValueError(

@@ -9,9 +9,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pymc_brpl._checks import Array
+from pymc_brpl._inference.clusters import Grouping
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.terms import indicator
@@ -40,11 +42,12 @@ class Sandwich:
     is E'Λ^(-1/2) Q'r for residuals r, where E = Λ (Λ(I - ZZ')Λ)^(-1/2) Z.
     """
 
-    def __init__(self, analysis: Analysis, codes: np.ndarray) -> None:
+    def __init__(self, analysis: Analysis, grouping: Grouping) -> None:
+        codes, self._labels = grouping
         solution, sigma = analysis.solution, fitted_covariance(analysis)
         self._sum = sparse.csr_array(indicator(codes, codes.max() + 1).T)
         self._design, self._adjusted = np.empty((2, *solution.fitted_root.shape))
-        residual, exact = np.empty(len(codes)), []
+        residual, exact, owners = np.empty(len(codes)), [], []
         for rows in groups.by_size(codes):
             part = sigma[rows.ravel()][:, rows.ravel()]
             blocks = groups.blocks(part, np.arange(rows.size).reshape(rows.shape))
@@ -52,14 +55,20 @@ class Sandwich:
             whiten = vectors.mT / np.sqrt(values)[..., None]
             self._design[rows] = design = whiten @ solution.fitted_root[rows]
             residual[rows] = (whiten @ solution.residual[rows][..., None])[..., 0]
-            self._adjusted[rows], directions = _adjust(design, values / values[:, -1:])
+            self._adjusted[rows], directions, which = _adjust(design, values / values[:, -1:])
             exact.append(directions)
+            owners.append(codes[rows[which, 0]])
         self.scores = self._sum @ (self._adjusted * residual[:, None])
-        self._exact = np.vstack(exact)
+        self._exact, self._owners = np.vstack(exact), np.concatenate(owners)
 
     def is_blind(self, contrasts: Array) -> np.ndarray:
         """Mark the contrasts of unit length that rest on a cluster which leaves no residual."""
         return np.linalg.norm(contrasts @ self._exact.T, axis=1) > np.sqrt(_EXACT)
+
+    def lone(self, contrasts: Array) -> pd.Index:
+        """Name those clusters."""
+        rests_on = np.linalg.norm(contrasts @ self._exact.T, axis=0) > np.sqrt(_EXACT)
+        return self._labels[np.unique(self._owners[rests_on])]
 
     def df(self, contrasts: Array) -> float:
         """Give the degrees of freedom of the Wishart with the covariance's total variance.
@@ -78,8 +87,8 @@ class Sandwich:
         return q * (q + 1) / variance
 
 
-def _adjust(design: Array, values: Array) -> tuple[Array, Array]:
-    """Give E for clusters of one size, and the directions in which one is fitted exactly."""
+def _adjust(design: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
+    """Give E for clusters of one size, any directions that are fitted exactly, and in which."""
     left, singular, right = np.linalg.svd(design, full_matrices=False)
     exact = 1 - singular**2 < _EXACT
     shrink = 1 - np.sqrt(np.where(exact, 0, 1 - singular**2))
@@ -89,7 +98,8 @@ def _adjust(design: Array, values: Array) -> tuple[Array, Array]:
     basis, lengths, _ = np.linalg.svd(root)
     kept = np.arange(size) < size - exact.sum(axis=1, keepdims=True)
     inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=kept)
-    return values[..., None] * (basis @ (inverse[..., None] * (basis.mT @ design))), right[exact]
+    adjusted = values[..., None] * (basis @ (inverse[..., None] * (basis.mT @ design)))
+    return adjusted, right[exact], np.nonzero(exact)[0]
 
 
 def _wishart_variance(b: Array) -> float:

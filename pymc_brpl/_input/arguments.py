@@ -240,7 +240,10 @@ def _warn_of_slips(
     moderators: pd.DataFrame,
     designs: list[Design],
 ) -> None:
-    slips.warn_of_totals(names, _counts(table))
+    if table is None or len(table) > slips.MOST_SUMMED:
+        slips.warn_of_totals(names, None)
+    else:
+        slips.warn_of_totals(_names_for_totals(request, names, table), _counts(table))
     for name, column in moderators.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             slips.warn_of_twins(moderator_title(name), column.cat.categories)
@@ -274,8 +277,14 @@ def _read_uncertainty(kind: str, given: Any, table: pd.DataFrame | None) -> Colu
     return column
 
 
-def _counts(table: pd.DataFrame | None) -> Array | None:
-    if table is None or len(table) > slips.MOST_SUMMED:
-        return None
+def _names_for_totals(request: Request, names: pd.Index, table: pd.DataFrame) -> pd.Index:
+    """Where rows are only numbered, look for their names among the other columns."""
+    if names.dtype.kind in "OU":
+        return names
+    found = slips.names_in(table, request.moderators)
+    return names if found is None else found
+
+
+def _counts(table: pd.DataFrame) -> Array:
     numeric = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
     return table.take(numeric, axis=1).to_numpy(dtype=float, na_value=np.nan)

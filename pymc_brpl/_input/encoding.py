@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -179,6 +180,11 @@ class Encoding:
                     f"({_checks.quoted(names)}), but has shape {cells.shape}."
                 )
             data = pd.DataFrame(cells, columns=names)
+        elif isinstance(data, list | tuple | np.ndarray | numbers.Real) and len(names):
+            raise TypeError(
+                f'A fit from a formula needs named moderators, as in {{"{names[0]}": [...]}}, '
+                "or a DataFrame."
+            )
         table = read_table(data)
         if len(table) == 0:
             raise ValueError("data is empty. Give a row of moderators for each prediction.")

@@ -110,7 +110,8 @@ class Side:
         copies = {alias: frame[name] for alias, name in self.aliases.items() if name in frame}
         frame = frame.assign(**copies) if copies else frame
         options = {"context": {}, "output": "numpy"}
-        with _explained("evaluate the formula", self):
+        advice = _SYNTAX if spec is None else "Keep new values within those of the fitted studies."
+        with _explained("evaluate the formula", self, advice):
             source = self.terms if spec is None else spec
             matrix = source.get_model_matrix(frame, na_action="ignore", **options)
             spec = matrix.model_spec
@@ -128,7 +129,7 @@ class Side:
 
 
 @contextmanager
-def _explained(what: str, side: Side) -> Iterator[None]:
+def _explained(what: str, side: Side, advice: str = _SYNTAX) -> Iterator[None]:
     """Report whatever a formula's Python raises as bad input."""
     try:
         with _WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -144,7 +145,7 @@ def _explained(what: str, side: Side) -> Iterator[None]:
     except Exception as error:
         cause = side.as_typed(str(error).partition("\n")[0]).rstrip(".")
         unknown = re.search(r"name '(\w+)' is not defined", cause)
-        mend = _instead(unknown[1]) if unknown else _SYNTAX
+        mend = _instead(unknown[1]) if unknown else advice
         raise ValueError(f"Cannot {what}: {cause}. {mend}") from None
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,18 @@ def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True
             f"rows{', whose counts it adds up' * bool(summed)}, but is treated as a study. Remove "
             f"it{', or label it otherwise' * (not summed)}."
         )
+
+
+def names_in(table: pd.DataFrame, excluded: Container[Any]) -> pd.Index | None:
+    """Find a column of text that names a summary row, and gives each other row its own name."""
+    for j, (column, dtype) in enumerate(table.dtypes.items()):
+        if dtype.kind not in "OU" or column in excluded:
+            continue
+        names = [str(cell) for cell in table.iloc[:, j].tolist()]
+        others = [name for name in names if not _TOTAL.fullmatch(name)]
+        if 1 < len(set(others)) == len(others) < len(names):
+            return pd.Index(names)
+    return None
 
 
 def _sums(counts: Array) -> set[int]:

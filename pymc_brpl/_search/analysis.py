@@ -178,9 +178,8 @@ class Analysis:
     def position(self, name: Any) -> int:
         """Find a parameter by name."""
         if not isinstance(name, str) or name not in self.names:
-            raise ValueError(
-                f'There is no parameter "{name}". {_checks.suggestion(name, self.names)}'
-            )
+            mend = self.studies.suggestion(name, self.names)
+            raise ValueError(f'There is no parameter "{name}". {mend}')
         if not self.estimable[self.names.index(name)]:
             raise ValueError(
                 f'"{name}" is not estimable: the mean depends only on combinations of it with '

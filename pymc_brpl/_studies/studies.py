@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -150,6 +151,13 @@ class Studies:
                 f"depends only on combinations of {tied}. Remove one, or set a reference level "
                 "to 0."
             )
+
+    def suggestion(self, name: Any, choices: Iterable[str]) -> str:
+        """Give the nearest choice to an unknown name, unless that is a term's which became tau2."""
+        for written in (term.written for term in self.terms if term.written):
+            if name == f"tau2[{written.rpartition('| ')[2][:-1]}]":
+                return f'The term {written} has one row in each level, so its variance is "tau2".'
+        return _checks.suggestion(name, choices)
 
     def require_simple(self, purpose: str, instead: str) -> None:
         """Refuse what has a meaning only for independent studies with one variance parameter."""

@@ -86,3 +86,38 @@ def test_formulas_get_the_right_advice(bcg, term, advice):
 def test_a_padded_header_is_suggested(bcg):
     with pytest.raises(ValueError, match='Did you mean "year "'):
         brpl.fit("log_rr ~ year + 1", bcg.rename(columns={"year": "year "}), variance="variance")
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("formula", ["log_rr ~ 1", "log_rr ~ (1 | allocation)"])
+def test_a_total_is_found_in_a_column_that_was_not_given_as_labels(bcg, formula, dtype):
+    table = bcg[["allocation", "trial", "log_rr", "variance"]].copy()
+    table.loc[13] = "random", "Total", -0.7, 0.03
+    with pytest.warns(UserWarning, match='^"Total" looks like a summary'):
+        brpl.fit(formula, table.astype({"trial": dtype}), variance="variance")
+
+
+def test_a_category_called_total_is_no_summary(bcg):
+    table = bcg[["log_rr", "variance"]].assign(scale=["total", "anxiety", "mood"] * 4 + ["total"])
+    assert len(brpl.fit("log_rr ~ 1", table, variance="variance").study_effects()) == 13
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("REML", "mean"), ("ml", "none")])
+def test_metafors_methods_are_translated(bcg, theirs, ours):
+    with pytest.raises(ValueError, match=f'write penalty="{ours}"'):
+        brpl.fit("log_rr ~ 1", bcg, variance="variance", penalty=theirs)
+
+
+def test_new_data_that_a_formula_cannot_take(bcg):
+    fit = brpl.fit("log_rr ~ bs(latitude, df=3)", bcg, variance="variance")
+    with pytest.raises(TypeError, match=r'as in \{"latitude": '):
+        fit.predict([15, 50])
+    with pytest.raises(ValueError, match="within those of the fitted studies"):
+        fit.predict({"latitude": 80})
+
+
+def test_a_term_that_became_tau2_is_explained():
+    fit = brpl.fit("yi ~ (1 | district/school)", brpl.datasets.school_calendars(), variance="vi")
+    for ask in fit.test, fit.profile:
+        with pytest.raises(ValueError, match='its variance is "tau2"'):
+            ask("tau2[district:school]")

@@ -68,3 +68,10 @@ def test_the_posterior_is_legible():
     idata = brpl.sample(fit, random_seed=0, progressbar=False)
     for parameter in fit.params.index:
         assert_legible(brpl.plot_posterior(fit, idata, parameter))
+
+
+@pytest.mark.parametrize(("moderator", "said"), [("1", False), ("year", True)])
+def test_a_forest_says_when_weights_are_no_shares_in_a_mean(moderator, said):
+    fit = cases.fit_calendars(f"yi ~ {moderator} + (1 | district)")
+    ax = brpl.plot_forest(fit, aggregate="district")
+    assert any("Weights are" in x.get_text() for x in ax.get_yticklabels(minor=True)) == said

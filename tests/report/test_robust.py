@@ -73,7 +73,9 @@ def test_a_dominant_study_keeps_its_degrees_of_freedom():
 def test_a_coefficient_that_rests_on_one_cluster_gets_no_number():
     formula = "yi ~ time + I(district == 11) + (1 | district)"
     fit = brpl.fit(formula, CALENDARS, variance="vi", penalty="mean")
-    with pytest.warns(UserWarning, match=r'NaN for "I\(district == 11\)": one cluster'):
+    with pytest.warns(
+        UserWarning, match=r'NaN for "I\(district == 11\)": one cluster.*\(district "11"\)'
+    ):
         table = fit.summary(**ROBUST)
     assert table.isna().sum(axis=1).tolist() == [0, 0, 5]
     for column in ("se", "df"):

@@ -212,6 +212,8 @@ class Sheet:
         if self._level_rows is None or adjusted:
             self._add_coefficients()
         self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
+        if self._level_rows is None and not studies.is_independent:
+            self._note(["Weights are each row's precision", "given the other rows"])
 
     def _add_coefficients(self) -> None:
         """Print the coefficients, which have units of their own and so are not drawn."""
