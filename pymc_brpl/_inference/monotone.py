@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 from pymc_brpl._inference import asymptotic
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._inference.trials import EQUAL, Trials
@@ -50,7 +50,7 @@ def if_monotone(
     ends = axis.g(np.array([lower, upper]))[:: int(sign)]
     if np.isnan(null):
         return [*ends, np.nan]
-    x = _root(axis, lambda x: sign * (null - axis.g(x)))
+    x = _solve(axis, null, EQUAL * quantities.size[row])
     if np.isnan(x):
         return [*ends, 0.0]
     if axis.parameters:
@@ -127,24 +127,35 @@ def edge_of_domain(g: Curve, inside: float, outside: float) -> tuple[float, floa
     That is infinite for a logarithm, although rounding keeps its last value near -37.
     """
 
-    def is_defined(x: Array) -> Array:
-        return np.where(np.isnan(g(x)), -1.0, 1.0)[None]
-
-    edge = interpolation.crossings(is_defined, np.array([inside]), np.array([outside]))
+    edge = _last(lambda x: ~np.isnan(g(x)), inside, outside)
     far, near, nearest = g(edge + (inside - edge) * _NEAR_EDGE)
     diverges = abs(nearest - near) > _DIVERGING * abs(near - far) > EQUAL * abs(far)
-    return edge[0], np.copysign(np.inf, nearest - near) if diverges else g(edge)[0]
+    return edge, np.copysign(np.inf, nearest - near) if diverges else g(np.array([edge]))[0]
 
 
-def _root(axis: _Axis, falling: Curve) -> float:
-    """Find where a falling function is 0, which may be at an edge; or NaN."""
+def _solve(axis: _Axis, value: float, rounding: float) -> float:
+    """Find the place nearest to the estimate at which the function has a value; or NaN."""
+
+    def gap(x: Any) -> Array:
+        return axis.g(np.atleast_1d(x)) - value
+
     for edge in axis.grid[sorted(axis.edges)]:
-        there, beside = falling(edge + (axis.estimate - edge) * np.array([0, _AT_EDGE]))
+        there, beside = gap(edge + (axis.estimate - edge) * np.array([0, _AT_EDGE]))
         if np.isfinite(there) and abs(there) <= abs(beside - there):
             return float(edge)
-    values = falling(axis.grid)
-    if not values[0] > 0 > values[-1]:
+    if not (side := np.sign(gap(axis.estimate)[0])):
+        return axis.estimate
+    left = side * gap(axis.grid)
+    if not len(reached := axis.grid[left <= 0]):
         return np.nan
-    first = int(np.argmax(values < 0))
-    bracket = axis.grid[[first - 1]], axis.grid[[first]]
-    return float(interpolation.crossings(lambda x: falling(x)[None], *bracket)[0])
+    nearest = reached[np.abs(reached - axis.estimate).argmin()]
+    x = _last(lambda x: side * gap(x) > 0, axis.estimate, nearest)
+    # max(x, 0) comes to rest at 0. exp(x) gets there only by rounding.
+    is_real = np.any(left < 0) or abs(gap(x + (axis.estimate - x) * _NEAR_EDGE[0])) > rounding
+    return x if is_real else np.nan
+
+
+def _last(holds: Callable[[Array], Mask], start: float, end: float) -> float:
+    """Give the last point on the way from `start` to `end` at which a condition holds."""
+    ends = np.array([start]), np.array([end])
+    return float(interpolation.crossings(lambda x: np.where(holds(x), 1.0, -1.0)[None], *ends)[0])

@@ -91,6 +91,19 @@ def test_a_function_whose_domain_ends_inside_the_interval(name, part):
     assert_allclose(found["pvalue"], tests, rtol=1e-6)
 
 
+def test_a_null_is_found_wherever_a_monotone_function_takes_it():
+    fit = cases.fit_bcg()
+    functions = {
+        "at rest": lambda p: pt.maximum(p["Intercept"], 0),
+        "at the estimate": lambda p: p["Intercept"] ** 3,
+        "far out": lambda p: pt.exp(p["Intercept"]),
+        "by rounding": lambda p: pt.sigmoid(p["Intercept"]),
+    }
+    found = fit.derived(functions, null=[0, fit.params.iloc[0] ** 3, np.exp(-40), 1])["pvalue"]
+    tests = [fit.test({"Intercept": x}).pvalue for x in (0, -40)]
+    assert_allclose(found, [tests[0], 1, tests[1], 0], rtol=1e-6)
+
+
 def test_the_logarithm_of_a_sum_that_may_be_negative():
     fit = cases.fit_bcg()
     upper = fit.derived({"sum": lambda p: p["Intercept"] + p["tau2"]})["upper"].item()
