@@ -5,7 +5,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases, dense, oracle
 
 
 def evaluate(inputs, output):
@@ -54,3 +54,18 @@ def test_value_with_a_raw_year_and_its_square(bcg, penalty, unit):
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         brpl.log_penalty(*arguments)
+
+
+@pytest.mark.parametrize("form", ["vector", "matrix", "tensor", "scalar"])
+@pytest.mark.parametrize("several", [False, True])
+def test_every_form_of_the_known_variances(form, several):
+    table = dense.clustered(np.random.default_rng(0), [3, 4, 2, 5])
+    variance = np.full(14, 0.1) if form == "scalar" else table["vi"].to_numpy()
+    known = np.diag(variance) + 0.005 * (1 - np.eye(14)) * (form in ("matrix", "tensor"))
+    given = {"vector": variance, "matrix": known, "tensor": pt.constant(known), "scalar": 0.1}[form]
+    terms = [(np.ones(14), each) for each in (dense.same(table["a"]), np.eye(14))][not several :]
+    described = dense.Dense(table["yi"], np.column_stack([np.ones(14), table["x"]]), known, terms)
+    natural = [0.3, 0.07][not several :]
+    arguments = (natural if several else natural[0]), given, described.design
+    value = brpl.log_penalty(*arguments, components=list(described.matrices) if several else None)
+    assert evaluate([], value)() == pytest.approx(described.penalty(natural, "median"))

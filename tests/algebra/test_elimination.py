@@ -13,6 +13,7 @@ from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.precision import Precision
 from pymc_brpl._algebra.rotation import rotated
 from pymc_brpl._algebra.traces import Traces
+from pymc_brpl._algebra.updates import Update
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._studies import groups
 from tests import cases, dense
@@ -129,3 +130,53 @@ def test_packing_keeps_groups_whole_and_wastes_little():
     assert sorted(bins[bins < len(codes)]) == list(range(len(codes)))
     assert groups.is_nested(codes[bins[bins < len(codes)]], rows)
     assert bins.size < 1.4 * len(codes)
+
+
+@pytest.mark.parametrize(
+    ("rows", "groups", "q", "order"),
+    [
+        (40, 5, 2, "shuffled"),
+        (600, 30, 2, "sorted"),
+        (600, 30, 1, "sorted"),
+        (600, 30, 2, "shuffled"),
+        (2_400, 30, 2, "shuffled"),
+        (200, 1, 40, "one group"),
+    ],
+)
+def test_every_way_to_sum_within_groups(rows, groups, q, order):
+    random = np.random.default_rng(0)
+    codes = np.sort(np.arange(rows) % groups)
+    codes = random.permutation(codes) if order == "shuffled" else codes
+    loadings = random.normal(size=(q, rows)) if q > 1 else np.ones((1, rows))
+    update = Update(loadings, codes if groups > 1 else None, np.eye(q)[None], np.ones((1, 1)))
+    u = np.eye(groups)[codes].T[:, None] * loadings
+    x, effects = random.normal(size=(2, 3, 4, rows)), random.normal(size=(2, 3, groups, 4, q))
+    assert_allclose(update.gather(x), np.einsum("mpcn,gqn->mpgcq", x, u), atol=1e-11)
+    assert_allclose(update.scatter(effects), np.einsum("mpgcq,gqn->mpcn", effects, u), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("size", "heavy", "weight", "way"),
+    [
+        (6, 2, 1e5, "blocks"),
+        (150, 2, 1e9, "lift"),
+        (150, 20, 1e5, "updates"),
+        (150, 20, 1e9, "blocks"),
+    ],
+)
+def test_rows_that_outweigh_the_others(size, heavy, weight, way):
+    table = dense.clustered(np.random.default_rng(0), [size] * 3)
+    table.loc[: heavy - 1, "vi"] /= weight
+    laid = layout.Layout.of(read_studies("yi ~ 1 + (1 | a)", table, "vi"))
+    assert (bool(laid.plan.updates), laid.plan.lift.any()) == (way != "blocks", way == "lift")
+    natural, described = np.array([0.1, 0.0]), dense.described("yi ~ 1 + (1 | a)", table)
+    columns = laid.arrange(np.vstack([described.design.T, described.effect]))[None]
+    (value,) = Evaluation(laid.arrays, natural[None], columns, "median", 1.0).value
+    assert value == pytest.approx(described.objective(natural, "median"), rel=1e-5)
+
+
+def test_many_heavy_rows_in_clusters_past_the_dense_limit_are_refused():
+    table = dense.clustered(np.random.default_rng(0), [2_100] * 2)
+    table.loc[:19, "vi"] /= 1e9
+    with pytest.raises(ValueError, match="times smaller than the median"):
+        brpl.fit("yi ~ (1 | a)", table, variance="vi")

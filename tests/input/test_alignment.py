@@ -192,3 +192,29 @@ def test_other_advice_fits_its_call():
         SIZES.covariance("se", "a", 0.5, data=TABLE.assign(se=0.1))
     with pytest.raises(ValueError, match='"pieces", as the result'):
         brpl.fit_many(xr.DataArray(np.ones((2, 3)), dims=("pieces", "study")), variance=[1, 1, 1])
+
+
+def test_a_labelled_column_finds_the_rows_of_a_fit_from_arrays():
+    labels, codes = INDEXES["text"], TABLE["a"].to_numpy()
+    fit = brpl.fit(TABLE["yi"].to_numpy(), variance=TABLE["vi"].to_numpy(), labels=list(labels))
+    with_index = brpl.fit("yi ~ 1", TABLE, variance="vi", labels=list(labels))
+    shuffled = pd.Series(codes, labels).sample(frac=1, random_state=0)
+    for each, column in (fit, pd.Series(codes)), (fit, shuffled), (with_index, shuffled):
+        found = clusters.grouping_by(each._studies, "by", column)
+        assert found.labels[found.codes].tolist() == codes.tolist()
+
+
+@pytest.mark.parametrize("moderators", ["x", ["x"], ["x", "b"]])
+def test_moderators_by_their_names(moderators):
+    expected = brpl.fit(f"yi ~ {' + '.join(moderators)}", TABLE, variance="vi").params
+    found = brpl.fit("yi", TABLE, variance="vi", moderators=moderators).params
+    pd.testing.assert_series_equal(found, expected)
+
+
+def test_one_correlation_between_outcomes_and_a_labelled_array():
+    table = TABLE[TABLE.groupby("a").cumcount() < 3].reset_index(drop=True)
+    matrix = SIZES.covariance("vi", "a", 0.4, data=table, outcome="o")
+    assert_allclose(matrix, SIZES.covariance("vi", "a", 0.4, data=table))
+    backwards = xr.DataArray(matrix.iloc[::-1, ::-1], dims=("i", "j"))
+    found, expected = (brpl.fit("yi ~ 1", table, variance=v).params for v in (backwards, matrix))
+    assert_allclose(found, expected)

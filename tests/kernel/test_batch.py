@@ -180,3 +180,12 @@ def test_shared_variances_threads_and_no_outcomes():
 def test_bad_input(genes, change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         brpl.fit_many(genes[0], **change(*genes))
+
+
+def test_one_row_or_column_of_variances_serves_every_outcome():
+    effect, variance, design = cases.bcg_arrays()
+    effects, x = np.vstack([effect, 2 * effect]), xr.DataArray(design.T[1:], dims=("m", "study"))
+    expected = brpl.fit_many(effects, variance=variance, moderators=design[:, 1])
+    for shaped in variance[:, None], variance[None], pd.Series(variance):
+        found = brpl.fit_many(effects, variance=shaped, moderators=x)
+        assert_allclose(found["upper"], expected["upper"])

@@ -129,3 +129,10 @@ def test_bad_input(change, message):
 def test_a_bad_setting_is_named():
     with pytest.raises(ValueError, match=r"In the setting 'b'.*Did you mean \"tau2\""):
         brpl.simulate_grid({"b": {"beta": 0, "tau": 1, "variance": [1, 2]}})
+
+
+@pytest.mark.parametrize("kind", [np.random.default_rng, np.random.SeedSequence])
+def test_numpys_own_seeds_repeat(kind):
+    first, again, other = (cases.fit_bcg().simulate(50, kind(s)).estimates for s in (1, 1, 2))
+    assert first.equals(again)
+    assert not first.equals(other)

@@ -116,3 +116,13 @@ def test_a_categorys_points_are_spread_beside_its_interval():
     x = points.get_offsets()[:, 0]
     assert len(np.unique(x)) == 13
     assert np.all(x - np.round(x) < ax.lines[0].get_xdata()[0] - 0.1)
+
+
+def test_rival_methods_under_a_meta_regression():
+    fit = cases.fit_bcg()
+    methods = brpl.compare_methods(fit, "latitude")
+    shown = texts(brpl.plot_forest(fit, methods=methods))
+    assert "latitude, by method" in shown
+    assert "[{:.3f}, {:.3f}]".format(*methods.loc["bartlett", ["lower", "upper"]]) in shown
+    with pytest.raises(ValueError, match="a slope or a difference"):
+        brpl.plot_forest(fit, methods=methods, scale="correlation")

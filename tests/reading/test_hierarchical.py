@@ -300,3 +300,12 @@ def test_bambi(term):
     if term == "days":
         spread = fit.params[["1|subject_sigma", "days|subject_sigma", "sigma"]]
         assert_allclose(spread, cases.PEERS["lme4"]["uncorrelated"]["mean"]["spread"], rtol=2e-5)
+
+
+def test_tau2_of_effects_that_sum_to_zero_is_their_scale_squared():
+    def build():
+        u = pm.ZeroSumNormal("u", spellings.sd(), shape=8)
+        pm.Normal("obs", spellings.mu() + u[A], np.sqrt(VI), observed=YI)
+
+    fit = fitted(build)
+    assert fit.tau2 == pytest.approx(fit.params["tau"] ** 2)

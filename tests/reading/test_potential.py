@@ -178,3 +178,52 @@ def test_every_back_end_is_right_and_quiet(kind, mode, caplog):
     # PyTensor says once in each process that it has found no BLAS, whatever the model.
     assert [each for each in caplog.records if each.name != "pytensor.tensor.blas"] == []
     assert_allclose(found, model.compile_dlogp(mode="FAST_COMPILE")(point), rtol=1e-8, atol=1e-10)
+
+
+def contrasts_in_the_papers_model():
+    spellings.rows(mu() + pm.ZeroSumNormal("b", shape=4)[spellings.C])
+
+
+def two_groupings_of_one_scale():
+    tau = sd()
+    u, w = pm.Normal("u", 0, tau, shape=8), pm.Normal("w", 0, tau, shape=4)
+    spellings.rows(mu() + u[A] + w[spellings.C])
+
+
+def indexed_by_data():
+    u = pm.Normal("u", 0, sd(), shape=K)
+    pm.Normal("obs", mu() + u[pm.Data("index", np.arange(K))], SD, observed=YI)
+
+
+def with_transposed_axes():
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coords({"side": range(2), "a": range(8), "row": range(K)})
+    centre = pmd.Normal("centre", dims=("side",))
+    u = pmd.Normal("u", centre, pmd.HalfNormal("tau"), dims=("a", "side")).values
+    pm.Normal("obs", u[A, (X > 0).astype(int)], SD, observed=YI)
+
+
+def rarer():
+    ones, own, side = np.ones((K, 1)), np.eye(K), (X > 0).astype(int)
+    contrasts = np.hstack([ones, np.vstack([np.eye(3), -np.ones(3)])[spellings.C]])
+    for build, design, parts in [
+        (contrasts_in_the_papers_model, contrasts, [own]),
+        (two_groupings_of_one_scale, ones, [dense.same(A) + dense.same(spellings.C), own]),
+        (with_transposed_axes, np.eye(2)[side], [dense.same(2 * A + side)]),
+    ]:
+        described = dense.Dense(YI, design, VI, [(ones, part) for part in parts])
+        yield pytest.param(build, described, id=build.__name__)
+
+
+@pytest.mark.parametrize(("build", "described"), list(rarer()))
+def test_rarer_spellings(build, described):
+    Probe(penalised(build)).check(described)
+
+
+def test_it_follows_an_index_that_comes_to_group_the_rows():
+    model, ones = penalised(indexed_by_data), np.ones((K, 1))
+    probe = Probe(model)
+    for index in np.arange(K), A:
+        pm.set_data({"index": index}, model=model)
+        probe.check(dense.Dense(YI, ones, VI, [(ones, dense.same(index))]))

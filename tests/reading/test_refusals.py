@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions import transforms
 
 import pymc_brpl as brpl
 from pymc_brpl import models
@@ -20,7 +21,7 @@ def normal(mean, variance=VARIANCE, observed=EFFECT):
 
 
 def ordered_coefficients(mu, tau):
-    slopes = pm.Flat("b", shape=2, transform=pm.distributions.transforms.ordered)
+    slopes = pm.Flat("b", shape=2, transform=transforms.ordered)
     normal(mu + slopes[np.arange(13) % 2] * LATITUDE, VARIANCE + tau)
 
 
@@ -97,6 +98,13 @@ OUTSIDE = [
         "moderators",
     ),
     (lambda mu, tau: None, "no observed variable"),
+    (lambda mu, tau: normal(pm.Normal("u", 0, tau, shape=13)), 'no free coefficient.*"u"'),
+    (lambda mu, tau: normal(tau, VARIANCE + tau), '"tau" cannot be in both'),
+    (lambda mu, tau: normal(pm.Normal("x", mu, tau, observed=SE)), 'observed variable "x"'),
+    (
+        lambda mu, tau: normal(pm.Normal("u", mu, tau, shape=13, transform=transforms.ordered)),
+        'effects "u" have the transform',
+    ),
     (lambda mu, tau: pm.NegativeBinomial("y", np.e**mu, tau, observed=GROUP), "log_rate_ratio"),
     (ordered_coefficients, "ties its elements together"),
     (twice, "already has a penalty"),

@@ -430,3 +430,15 @@ def test_limits_of_a_share_at_and_near_its_ends_against_dense_matrices(seed, sha
 
     for end, limit in enumerate(fit.derived(prediction.SHARE).loc["share", ["lower", "upper"]]):
         assert limit == end if ratio(end) < CUT else ratio(limit) == pytest.approx(CUT, abs=1e-3)
+
+
+def test_errors_where_a_standard_deviation_is_zero():
+    with pm.Model():
+        mu, tau = pm.Flat("mu"), pm.HalfFlat("tau")
+        pm.Normal("y", mu, pm.math.sqrt(spellings.SE**2 + tau**2), observed=spellings.Y / 2)
+        brpl.add_penalty()
+        fit = brpl.find_map()
+    functions = {"variance": lambda p: 3 * p["tau"] ** 2, "sd": lambda p: 3 * p["tau"]}
+    expected = brpl.fit(spellings.Y / 2, se=spellings.SE)
+    assert expected.tau2 == 0
+    assert_allclose(fit.derived(functions)["se"], [3 * expected.se["tau2"], np.inf], rtol=1e-6)

@@ -13,6 +13,7 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import optimize
 
 import pymc_brpl as brpl
 from pymc_brpl._algebra import evaluation
@@ -239,3 +240,21 @@ def test_intervals_agree_with_their_tests(seed):
 def test_every_number_against_a_dense_search(seed):
     case = analyses.draw(seed)
     assert analyses.wrong_numbers(case, case.fit()) == []
+
+
+def test_three_correlations_held_together():
+    table = dense.clustered(np.random.default_rng(3), [3] * 12)
+    formula = "yi ~ 0 + C(o) + (0 + C(o) | a)"
+    fit, described = brpl.fit(formula, table, variance="vi"), dense.described(formula, table)
+    described = dense.Dense(
+        described.effect, described.design, described.known, described.terms[:1]
+    )
+    held = [0.3, -0.2, 0.5]
+
+    def negative(sd):
+        return -described.objective([*sd**2, *held], "median")
+
+    least = optimize.minimize(negative, np.full(3, 0.5), bounds=[(1e-6, 9)] * 3, tol=1e-13).fun
+    expected = 2 * (described.objective(fit.params[3:].to_numpy(), "median") + least)
+    found = fit.test(dict(zip(fit.params.index[-3:], held, strict=True)))
+    assert (found.statistic, found.df) == (pytest.approx(expected, abs=1e-5), 3)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases, dense, oracle
 
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 CUT = stats.chi2.ppf(0.95, 1)
@@ -185,3 +185,43 @@ def test_a_fit_with_priors_ignores_later_data(bcg):
 def test_what_the_search_cannot_follow_is_an_error(arguments, message):
     with pytest.raises(ValueError, match=message):
         fit_with(**arguments)
+
+
+@pytest.mark.parametrize("family", ["MvNormal", "ZeroSumNormal"])
+def test_a_joint_normal_prior_acts_as_further_studies(family):
+    group, covariance = np.arange(13) % 3, 0.05 * (np.eye(3) + 0.5)
+    with pm.Model():
+        if family == "MvNormal":
+            mean = pm.MvNormal("b", np.full(3, 0.2), covariance)[group]
+            design, precision, centre = np.eye(3)[group], np.linalg.inv(covariance), 0.2
+        else:
+            mean = pm.Flat("a") + pm.ZeroSumNormal("b", 0.2, shape=3)[group]
+            basis = np.column_stack([np.zeros(3), np.vstack([np.eye(2), -np.ones(2)])])
+            design, precision, centre = basis[group] + [1, 0, 0], basis.T @ basis / 0.2**2, 0.0
+        pm.Normal("y", mean, pm.math.sqrt(VARIANCE + pm.HalfFlat("tau2")), observed=EFFECT)
+        brpl.add_penalty()
+        with pytest.warns(UserWarning, match="no longer the paper's"):
+            fit = brpl.find_map()
+
+    def at(tau2):
+        weighted, shifted = design.T / (VARIANCE + tau2), EFFECT - centre
+        beta = np.linalg.solve(weighted @ design + precision, weighted @ shifted)
+        held = dict(enumerate(beta + centre))
+        described = dense.Dense(EFFECT, design, VARIANCE, [(np.ones(13), np.eye(13))])
+        return beta + centre, described.objective(
+            [tau2], "median", held
+        ) - beta @ precision @ beta / 2
+
+    tau2, _ = best(np.vectorize(lambda x: at(x)[1]), np.linspace(0, 4, 81))
+    assert_allclose(fit.params, [*at(tau2)[0], tau2], rtol=1e-5)
+
+
+def test_a_prior_that_holds_the_variance_far_below_the_data():
+    with pm.Model():
+        log_sd = pm.Normal("log_sd", -15, 0.5)
+        pm.Normal(
+            "y", pm.Flat("mu"), pm.math.sqrt(VARIANCE + pm.math.exp(2 * log_sd)), observed=EFFECT
+        )
+        with pytest.warns(UserWarning, match="no longer the paper's"):
+            limits = brpl.find_map().confint().loc["log_sd"]
+    assert_allclose(limits, stats.norm.interval(0.95, -15, 0.5), rtol=1e-5)
