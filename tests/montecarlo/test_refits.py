@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_brpl as brpl
 from pymc_brpl._montecarlo import refits, replicates
+from pymc_brpl._montecarlo.settings import Setting
 from tests import cases, dense
 
 BALANCED = dense.clustered(np.random.default_rng(0), [4] * 6, 0).assign(
@@ -61,7 +62,12 @@ def test_a_balanced_simulation_has_the_exact_proportions():
         t = np.sqrt(5 * np.expm1(stats.chi2.ppf(0.95, 1) / divisor))
         row = summary.loc[penalty, "Intercept"]
         assert abs(row["coverage"] - (1 - 2 * stats.t.sf(t, 5))) < 4 * row["coverage_mcse"]
-    assert simulation.power().loc["median", "Intercept"]["asymptotic"].is_monotonic_increasing
+        power, distance = simulation.power().loc[penalty, "Intercept"], np.arange(9) / 2
+        assert_allclose(power.index, distance * fit.se.iloc[0])
+        exact = stats.ncf.sf(t**2, 1, 5, distance**2 + 1e-12)
+        cases.assert_within(power["asymptotic"], exact, 4 * np.sqrt(exact * (1 - exact) / 2000))
+        row, total = summary.loc[penalty, "tau2[a]"], 6 * fit.se.iloc[0] ** 2
+        assert abs(row["bias"] - total * (5 / divisor - 1)) < 4 * row["bias_mcse"]
 
 
 def test_a_simulation_reports_every_parameter():
@@ -69,3 +75,8 @@ def test_a_simulation_reports_every_parameter():
     assert simulation.estimates.shape == (3, 15)
     assert np.isfinite(simulation.pvalues()).all(axis=None)
     assert len(simulation.power()) == 3 * 2 * 9
+
+
+def test_a_simulated_variance_of_zero_takes_its_correlation_to_the_boundary():
+    analysis = cases.fit_multilevel("berkey1998")._analysis
+    assert Setting.at(analysis, np.array([0.0, 0.1, 0.0])).boundary.tolist() == [0, 0, -2, 0, 0]

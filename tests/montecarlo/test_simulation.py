@@ -136,3 +136,18 @@ def test_numpys_own_seeds_repeat(kind):
     first, again, other = (cases.fit_bcg().simulate(50, kind(s)).estimates for s in (1, 1, 2))
     assert first.equals(again)
     assert not first.equals(other)
+
+
+def test_monte_carlo_errors_are_the_spread_between_runs():
+    fit = cases.fit_bcg("log_rr ~ 1")
+    runs = [fit.simulate(400, seed) for seed in range(150)]
+    powers = [run.power().loc["median"].iloc[4] for run in runs]
+    summaries = [run.summary().loc["median", "tau2"] for run in runs]
+    for rows, names in (
+        (powers, ["asymptotic", "simulated"]),
+        (summaries, ["bias", "underestimation"]),
+    ):
+        for name in names:
+            spread, reported = np.std([r[name] for r in rows]), [r[f"{name}_mcse"] for r in rows]
+            # Four errors of a standard deviation from 150 runs.
+            assert np.mean(reported) == pytest.approx(spread, rel=4 / np.sqrt(300))

@@ -145,3 +145,26 @@ def test_a_pickle_is_plain_and_whole():
     assert opened.params.equals(fit.params)
     for ask in brpl.Fit.random_effects, lambda f: f.predict({"x": [1.0]}):
         assert_frame_equal(ask(opened), ask(fit), check_exact=True)
+
+
+def test_the_errors_of_variances_and_correlations_against_dense_information():
+    formula = "yi ~ x + (x | a)"
+    table = dense.clustered(np.random.default_rng(1), [8] * 15)
+    fit, described = brpl.fit(formula, table, variance="vi"), dense.described(formula, table)
+    natural = fit.params[2:].to_numpy()
+    assert 0.05 < abs(natural[2]) < 0.95
+    steps = 1e-7 * np.eye(4)
+    slopes = np.array([described.theta(natural + s) - described.theta(natural - s) for s in steps])
+    information = slopes @ described.traces(natural) @ slopes.T / (2 * 2e-7**2)
+    assert_allclose(fit.se[2:], np.sqrt(np.linalg.inv(information).diagonal()), rtol=1e-6)
+    name = fit.params.index[4]
+    assert fit.point[f"{name}_interval__"] == pytest.approx(2 * np.arctanh(natural[2]))
+
+
+@pytest.mark.parametrize("name", ["Intercept", "tau2[district]", "tau2"])
+def test_a_default_profile_spans_the_99_percent_interval(name):
+    fit = cases.fit_calendars()
+    curve = fit.profile(name)
+    assert_allclose(curve.index[[0, -1]], fit.confint(0.99).loc[name], rtol=1e-6)
+    assert_allclose(curve.iloc[[0, -1]], stats.chi2.ppf(0.99, 1), rtol=1e-4)
+    assert np.diff(curve.index).max() < np.ptp(curve.index) / 20

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
+from pymc_brpl._inference import sandwich
 from tests.report import reported
 from tests.report.reported import CALENDARS, PINNED
 
@@ -105,3 +106,26 @@ def test_clusters_may_not_cut_a_known_covariance():
     pd.testing.assert_frame_equal(fit.summary(**ROBUST), fit.summary(cluster="district", **ROBUST))
     with pytest.raises(ValueError, match="the sampling covariance correlates"):
         fit.summary(cluster="school", **ROBUST)
+
+
+def test_a_derived_null_is_tested_as_test_does():
+    fit = reported.fit("districts")
+    found = fit.derived("Intercept", null=0.3, **ROBUST)["pvalue"].item()
+    assert found == pytest.approx(fit.test({"Intercept": 0.3}, **ROBUST).pvalue)
+
+
+def test_the_variance_between_clusters_of_any_leverage():
+    h = np.random.default_rng(0).normal(size=(6, 2, 3)) * np.reshape(
+        [9, 7, 5, 1, 0.5, 0.1], (6, 1, 1)
+    )
+    blocks = [h[j] @ h[k].T for j in range(6) for k in range(6) if j != k]
+    expected = sum(np.trace(b @ b) + np.trace(b) ** 2 for b in blocks)
+    assert sandwich._variance_between(h) == pytest.approx(expected)
+
+
+@few_allowed
+def test_the_blocks_of_a_known_covariance_are_the_clusters():
+    matrix = brpl.effect_sizes.covariance("vi", "district", 0.3, data=CALENDARS)
+    fit = brpl.fit("yi ~ 1", CALENDARS, variance=matrix)
+    assert_allclose(fit.summary(**ROBUST), fit.summary(cluster="district", **ROBUST))
+    assert len(fit.leave_one_out()) == 11
