@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -150,8 +151,8 @@ class _Source(NamedTuple):
             matrix.require_order(names, table)
         own = matrix.diagonal() if matrix else columns[-1]
         cells = [column.values for column in [*others[len(whole) :], own]]
-        cells += [] if table is None else [values for _, values in table.items()]
-        empty = empty_rows(cells, len(index))
+        unused = () if table is None else (values for _, values in table.items())
+        empty = empty_rows(itertools.chain(cells, unused), len(index))
         return cls(index.copy() if indexed else None, names, own, matrix, ~empty)
 
 
@@ -240,10 +241,7 @@ def _warn_of_slips(
     moderators: pd.DataFrame,
     designs: list[Design],
 ) -> None:
-    if table is None or len(table) > slips.MOST_SUMMED:
-        slips.warn_of_totals(names, None)
-    else:
-        slips.warn_of_totals(_names_for_totals(request, names, table), _counts(table))
+    slips.warn_of_totals_in(table, names, request.moderators)
     for name, column in moderators.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             slips.warn_of_twins(moderator_title(name), column.cat.categories)
@@ -275,16 +273,3 @@ def _read_uncertainty(kind: str, given: Any, table: pd.DataFrame | None) -> Colu
     if isinstance(name, str) and table is not None and column.values.equals(table.get(name)):
         slips.warn_of_swap(kind, name)
     return column
-
-
-def _names_for_totals(request: Request, names: pd.Index, table: pd.DataFrame) -> pd.Index:
-    """Where rows are only numbered, look for their names among the other columns."""
-    if names.dtype.kind in "OU":
-        return names
-    found = slips.names_in(table, request.moderators)
-    return names if found is None else found
-
-
-def _counts(table: pd.DataFrame) -> Array:
-    numeric = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
-    return table.take(numeric, axis=1).to_numpy(dtype=float, na_value=np.nan)

@@ -23,7 +23,7 @@ _ERRORS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "error
 _VARIANCES = {"v", "vi", "var", "vari", "variance", "variances"}
 _POWERS = {"2", "²", "sq", "sqr", "square", "squared", "sqrt", "root"}
 _LARGEST_COUNT = 1e12  # sums of smaller ones are exact
-MOST_SUMMED = 10_000  # a published table is far shorter
+_MOST_SUMMED = 10_000  # a published table is far shorter
 
 
 def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True) -> None:
@@ -33,7 +33,7 @@ def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True
     """
     named = by_label and labels.dtype.kind in "OU"
     found = {row for row, label in enumerate(labels) if _TOTAL.fullmatch(label)} if named else set()
-    summed = _sums(counts) if counts is not None and 2 < len(labels) <= MOST_SUMMED else set()
+    summed = _sums(counts) if counts is not None and 2 < len(labels) <= _MOST_SUMMED else set()
     if found | summed:
         _checks.warn(
             f"{_checks.some_studies(labels[sorted(found | summed)])} looks like a summary of other "
@@ -42,16 +42,18 @@ def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True
         )
 
 
-def names_in(table: pd.DataFrame, excluded: Container[Any]) -> pd.Index | None:
-    """Find a column of text that names a summary row, and gives each other row its own name."""
-    for j, (column, dtype) in enumerate(table.dtypes.items()):
-        if dtype.kind not in "OU" or column in excluded:
-            continue
-        names = [str(cell) for cell in table.iloc[:, j].tolist()]
-        others = [name for name in names if not _TOTAL.fullmatch(name)]
-        if 1 < len(set(others)) == len(others) < len(names):
-            return pd.Index(names)
-    return None
+def warn_of_totals_in(table: pd.DataFrame | None, labels: pd.Index, fitted: Container[Any]) -> None:
+    """Do the same for any table. Numbered rows may have names in a column that is not `fitted`."""
+    counts = []
+    for name, column in () if table is None or len(table) > _MOST_SUMMED else table.items():
+        if column.dtype.kind in "iuf":
+            counts.append(column.to_numpy(dtype=float, na_value=np.nan))
+        elif column.dtype.kind in "OU" and labels.dtype.kind not in "OU" and name not in fitted:
+            texts = [str(cell) for cell in column.tolist()]
+            others = [text for text in texts if not _TOTAL.fullmatch(text)]
+            if 1 < len(set(others)) == len(others) < len(texts):
+                labels = pd.Index(texts)
+    warn_of_totals(labels, np.transpose(counts) if counts else None)
 
 
 def _sums(counts: Array) -> set[int]:
