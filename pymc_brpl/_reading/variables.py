@@ -63,9 +63,8 @@ class Variables:
         # Together, so that they share one copy of the data.
         pieces = iter(freeze([*named.values(), *transformed, *(node.draw for node in unseen)]))
         observed = zip(graph.observed, Compiled([], freeze(data))(), strict=True)
-        axes = {
-            n: graph.axes(n.name, reading.roles.centres[n].shape) for n in reading.roles.effects
-        }
+        effects, centres = reading.roles.effects, reading.roles.centres
+        axes = {node: graph.axes(node.name, centres[node].shape) for node in effects}
         return cls(
             form=reading.form,
             values={name: next(pieces) for name in named},

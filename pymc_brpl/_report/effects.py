@@ -100,11 +100,8 @@ def _of_terms(analysis: Analysis) -> Iterator[Effects]:
             cross = cross if term.correlation is None else cross @ term.correlation
             name = studies.parameters[term.positions[c, c]].name
             is_alone = name == f"tau2[{term.name}]" or term.is_diagonal
-            name = (
-                term.name
-                if term.columns == (INTERCEPT,) and is_alone
-                else f"{column} | {term.name}"
-            )
+            is_plain = is_alone and term.columns == (INTERCEPT,)
+            name = term.name if is_plain else f"{column} | {term.name}"
             if term.is_diagonal and several.count(term.name) > 1:
                 name = studies.parameters[term.positions[0, 0]].name
             error = _error(analysis, covariance[c, c], sparse.csr_array(cross))

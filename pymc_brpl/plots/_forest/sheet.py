@@ -211,9 +211,9 @@ class Sheet:
         adjusted = self._sections and subgroups.moderators_vary(studies, self._sections.codes)
         if self._level_rows is None or adjusted:
             self._add_coefficients()
-        self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
         if self._level_rows is None and not studies.is_independent:
-            self._note(["Weights are each row's precision", "given the other rows"])
+            self._note(["Weights are each row's precision", "given the other rows"], 0.2)
+        self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
 
     def _add_coefficients(self) -> None:
         """Print the coefficients, which have units of their own and so are not drawn."""
