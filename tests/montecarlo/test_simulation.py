@@ -138,6 +138,7 @@ def test_numpys_own_seeds_repeat(kind):
     assert not first.equals(other)
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_are_the_spread_between_runs():
     fit = cases.fit_bcg("log_rr ~ 1")
     runs = [fit.simulate(400, seed) for seed in range(150)]

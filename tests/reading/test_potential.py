@@ -32,14 +32,17 @@ def two_sources():
 
 
 def spelled():
-    """Give each builder with its dense description."""
+    """Give each builder with its dense description. All but two of each model are slow."""
     ones = np.ones(8)
     schools = dense.Dense(spellings.Y, ones[:, None], spellings.SE**2, [(ones, np.eye(8))])
-    for name, build in spellings.ONE_VARIANCE.items():
-        yield pytest.param(build, schools, id=name)
+    for number, (name, build) in enumerate(spellings.ONE_VARIANCE.items()):
+        yield pytest.param(build, schools, id=name, marks=[pytest.mark.slow] * (number > 1))
     for formula, builders in spellings.SEVERAL.items():
-        for build in builders:
-            yield pytest.param(build, dense.described(formula, TABLE), id=build.__name__)
+        for number, build in enumerate(builders):
+            marks = [pytest.mark.slow] * (number > 1)
+            yield pytest.param(
+                build, dense.described(formula, TABLE), id=build.__name__, marks=marks
+            )
     for build, parts in (
         (related_and_not, [KIN, np.eye(8)]),
         (two_sources, [np.eye(8), np.diag(SHARE)]),
