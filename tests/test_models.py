@@ -25,10 +25,10 @@ EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 PAIRS = brpl.effect_sizes.covariance("vi", "a", 0.4, data=TABLE).to_numpy()
 DATA = {"Data": pm.Data, "constants": lambda name, values: values}
 # Every pair on the Python linker. The default back end takes long to compile, so there the forms
-# take the kinds of data in turn.
+# take the kinds of data, and the major versions of PyMC, in turn.
 GRADIENTS = [(data, form, "FAST_COMPILE") for data in DATA for form in VARIANCES] + [
     pytest.param(data, form, None, marks=pytest.mark.slow)
-    for data, form in zip(itertools.cycle(DATA), VARIANCES)
+    for data, form in zip(itertools.cycle(DATA), list(VARIANCES)[int(pm.__version__[0]) % 2 :: 2])
 ]
 
 

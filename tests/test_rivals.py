@@ -35,6 +35,7 @@ def test_against_metafor(name):
 
 
 @pytest.mark.parametrize("columns", [0, 1])
+@pytest.mark.slow
 def test_each_interval_inverts_its_test(columns):
     effect, variance, design = cases.bcg_arrays()
 

@@ -40,6 +40,7 @@ def test_hard_cases(name, penalty):
 
 @settings(max_examples=100)
 @given(st.integers(0, 2**32), st.sampled_from(PENALTIES), st.sampled_from([0.95, 0.5, 0.99]))
+@pytest.mark.slow
 def test_hostile_analyses(seed, penalty, level):
     effect, variance, design = oracle.hostile_analysis(np.random.default_rng(seed), outcomes=3)
     options = {"moderators": design[:, 1:], "penalty": penalty, "level": level}

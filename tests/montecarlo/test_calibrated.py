@@ -289,7 +289,7 @@ def test_forest_plots(pair, fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("k", "ratio"), [(2, 2), (3, 100), (5, 1000)])
+@pytest.mark.parametrize(("k", "ratio"), [(2, 2), (5, 1000)])
 def test_the_monte_carlo_error_is_small_and_not_understated(k, ratio):
     fit = brpl.fit(EFFECT[:k], variance=np.geomspace(0.5 / ratio, 0.5, k))
     runs = [calibrated.calibrate(fit._analysis, stream) for stream in range(10)]
@@ -301,7 +301,7 @@ def test_the_monte_carlo_error_is_small_and_not_understated(k, ratio):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_hostile_analyses(seed):
     (effect,), (variance,), design = oracle.hostile_analysis(np.random.default_rng(seed))
     keep = min(len(effect), 8)

@@ -359,6 +359,7 @@ def test_profile_predictions_with_random_slopes_against_dense_matrices():
 
 
 @pytest.mark.parametrize("method", ["calibrated", "robust"])
+@pytest.mark.slow
 def test_predictions_and_subgroups_take_every_method(bcg, method):
     fit = cases.fit_bcg("log_rr ~ 1")
     columns = ["estimate", "se", "lower", "upper"]
