@@ -202,8 +202,8 @@ class NonlinearProfile:
                 break
             best = self._best(list(z[rows, None]), which[rows], side[rows] * place[rows])
             z[rows], at_place[rows] = best.z, self._space.ratio(best.height)
-            past = at_place[rows] >= cut * (1 + 10 * AGREEMENT) + _RATIO_ERROR
-            sure[rows] = best.converged & ~past
+            within = at_place[rows] < cut * (1 + 10 * AGREEMENT) + _RATIO_ERROR
+            sure[rows] = best.converged & within
             if not len(rows := rows[at_place[rows] < cut * (1 - AGREEMENT) - _RATIO_ERROR]):
                 break
         sure[rows] = False

@@ -68,6 +68,7 @@ def test_a_balanced_simulation_has_the_exact_proportions():
         cases.assert_within(power["asymptotic"], exact, 4 * np.sqrt(exact * (1 - exact) / 2000))
         row, total = summary.loc[penalty, "tau2[a]"], 6 * fit.se.iloc[0] ** 2
         assert abs(row["bias"] - total * (5 / divisor - 1)) < 4 * row["bias_mcse"]
+    assert simulation.power().loc["median", "Intercept"]["asymptotic"].is_monotonic_increasing
 
 
 def test_a_simulation_reports_every_parameter():
