@@ -62,10 +62,8 @@ def climb(
         values = np.full(trials.shape[:2], -np.inf)
         values[:, 0] = value(trials[:, 0], rows)
         if (poor := ~(values[:, 0] - height[rows] > gain / 4)).any():  # half of what was promised
-            shorter, whose = (
-                trials[poor, 1:].reshape(-1, x.shape[1]),
-                rows[poor].repeat(len(_LENGTHS)),
-            )
+            shorter = trials[poor, 1:].reshape(-1, x.shape[1])
+            whose = rows[poor].repeat(len(_LENGTHS))
             values[poor, 1:] = value(shorter, whose).reshape(-1, len(_LENGTHS))
         best = np.arange(len(rows)), values.argmax(axis=1)
         better = values[best] > height[rows]

@@ -48,10 +48,8 @@ def find_limits(
             quick = good & (np.abs(gap) < _QUICK * np.abs(at_last[rows]))
             # Until the limit is bracketed, go on by from half to four times the way so far.
             gone = here - start[rows]
-            least, most = (
-                np.where(quick, here, here + gone / 2),
-                np.minimum(here + 4 * gone, edge[rows]),
-            )
+            least = np.where(quick, here, here + gone / 2)
+            most = np.minimum(here + 4 * gone, edge[rows])
             ahead = np.where(good, np.minimum(np.maximum(secant, least), most), most)
             within = np.where(quick, secant, (low + high) / 2)
             place[rows] = np.where(np.isinf(high), ahead, within)
