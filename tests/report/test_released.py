@@ -1,4 +1,4 @@
-"""What users stored in formats 1 and 2 still opens, and what they wrote against it still runs.
+"""What users stored in formats 1 to 3 still opens, and what they wrote against it still runs.
 
 Pickled graphs belong to the versions of PyMC and PyTensor that made them. Under those, everything
 must open. Under others, a graph may fail for their reasons, but never for ours; such a test is
@@ -19,11 +19,11 @@ import pytest
 import pymc_brpl as brpl
 from pymc_brpl._storage import moved
 from tests import cases
-from tests.data import format2, released
+from tests.data import format2, format3, released
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has priors that are not flat")
 
-STEMS = ["format1", "format2"]
+STEMS = ["format1", "format2", "format3"]
 OWN = [build.__name__ for build in released.OWN]
 FITS = [*OWN, "formula", "find_map"]
 # Their intervals come from the studies alone, so they outlive any version of PyMC.
@@ -47,6 +47,11 @@ def stored(request):
 @pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
 def second(request):
     return files(request.param, "format2")
+
+
+@pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
+def third(request):
+    return files(request.param, "format3")
 
 
 def answers(stored, name):
@@ -137,37 +142,56 @@ def test_other_results_give_their_numbers(stored, name):
     assert type(result).__name__ in repr(result)
 
 
-@pytest.mark.parametrize("name", [*format2.OWN, *format2.FORMULAS])
-def test_a_fit_of_format_2_gives_its_numbers(second, name):
-    fit = pickle.loads(pickle.dumps(pickle.loads(second[f"{name}.pickle"])))
-    expected = answers(second, name)["fit"]
+def assert_fit_opens(stored, name, script):
+    fit = pickle.loads(pickle.dumps(pickle.loads(stored[f"{name}.pickle"])))
+    expected = answers(stored, name)["fit"]
     assert fit.params.tolist() == expected["params"]["values"]
     try:
-        found = format2.of_fit(fit, name)
+        found = script.of_fit(fit, name)
     except ValueError:
-        if name in format2.FORMULAS or made_here(second):
+        if name in script.FORMULAS or made_here(stored):
             raise
-        assert_falls_back(fit, lambda: format2.of_fit(fit, name), second, name)
+        assert_falls_back(fit, lambda: script.of_fit(fit, name), stored, name)
     else:
         assert_same(released.plain(found), expected, room=SEARCHED)
 
 
-@pytest.mark.parametrize("name", format2.MODELS)
-def test_a_penalised_model_of_format_2_has_its_logp(second, name):
+def assert_model_opens(stored, name):
     try:
-        model = pickle.loads(second[f"{name}.pickle"])
+        model = pickle.loads(stored[f"{name}.pickle"])
     except Exception as error:
-        assert_not_our_fault(error, second)
-    found, expected = released.plain(format2.of_model(model)), answers(second, name)["model"]
+        assert_not_our_fault(error, stored)
+    found, expected = released.plain(format2.of_model(model)), answers(stored, name)["model"]
     assert_same(found, expected, room=SEARCHED)
     for key in (key for key in expected if key.startswith("logp")):
         assert found[key] == pytest.approx(expected[key], abs=1e-9)
 
 
+@pytest.mark.parametrize("name", [*format2.OWN, *format2.FORMULAS])
+def test_a_fit_of_format_2_gives_its_numbers(second, name):
+    assert_fit_opens(second, name, format2)
+
+
+@pytest.mark.parametrize("name", [*format2.OWN, *format3.FORMULAS, "deterministic"])
+def test_a_fit_of_format_3_gives_its_numbers(third, name):
+    assert_fit_opens(third, name, format3)
+
+
+@pytest.mark.parametrize("name", format2.MODELS)
+def test_a_penalised_model_of_format_2_has_its_logp(second, name):
+    assert_model_opens(second, name)
+
+
+@pytest.mark.parametrize("name", format3.MODELS)
+def test_a_penalised_model_of_format_3_has_its_logp(third, name):
+    assert_model_opens(third, name)
+
+
 @pytest.mark.parametrize("name", ["simulation", "test"])
-def test_other_results_of_format_2(second, name):
-    result = pickle.loads(second[f"{name}.pickle"])
-    assert_same(released.plain(released.of_other(result)), answers(second, name)["other"])
+def test_other_results_of_formats_2_and_3(second, third, name):
+    for stored in (second, third):
+        result = pickle.loads(stored[f"{name}.pickle"])
+        assert_same(released.plain(released.of_other(result)), answers(stored, name)["other"])
 
 
 @pytest.mark.parametrize("build", [released.flat, released.prior_on_tau, released.unequal_loadings])
@@ -192,10 +216,11 @@ def test_what_has_moved_is_found_by_a_pickle(module):
         assert callable(pickle.loads(f"cpymc_brpl.{module}\n{name}\n.".encode()))
 
 
-def test_fixtures_hold_no_file_paths(stored, second):
+def test_fixtures_hold_no_file_paths(stored, second, third):
     """A nested pickle lies in the outer one as it is, so one scan covers both."""
     assert PATH.search(pickle.dumps({"model": pickle.dumps(released.plain.__code__.co_filename)}))
     contents = stored | {f"2: {name}": data for name, data in second.items()}
+    contents |= {f"3: {name}": data for name, data in third.items()}
     contents |= {"first": (cases.DATA / "format1-fit.pickle").read_bytes()}
     assert {name: found for name, data in contents.items() if (found := PATH.findall(data))} == {}
 
