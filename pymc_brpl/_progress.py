@@ -6,11 +6,12 @@ A public call opens a job, and the loops beneath it call `tick`, wherever they a
 from __future__ import annotations
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Collection, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -18,6 +19,9 @@ from tqdm import tqdm
 
 DELAY = 2.0  # seconds before anything is shown
 _REFRESH = 0.2
+_LOG_DELAYS = 30  # a log gets its first line after this many delays
+_LOG_PAUSE = 60.0  # the least seconds between its lines
+_NOTEBOOKS = ("ipykernel", "marimo", "pyodide_kernel")  # packages whose streams show a redrawn line
 T = TypeVar("T")
 
 
@@ -30,6 +34,17 @@ class _Bar(tqdm):
 _Bar.set_lock(threading.RLock())
 
 
+def _is_watched() -> bool:
+    """Say whether stderr is a terminal or a notebook, where a line can be drawn over."""
+    stream = sys.stderr
+    if any(kind.__module__.partition(".")[0] in _NOTEBOOKS for kind in type(stream).__mro__):
+        return True
+    try:
+        return stream.isatty()
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
+
+
 class Job:
     """A call in progress. With a `total`, it counts up to that; otherwise it shows the time."""
 
@@ -38,7 +53,8 @@ class Job:
         self.total: int | None = None
         self.unit, self.done, self.ended = "", 0, False
         self._start, self._lock = time.time(), threading.Lock()
-        self._next = self._start + DELAY
+        self._is_watched = _is_watched()
+        self._next = self._start + DELAY * (1 if self._is_watched else _LOG_DELAYS)
         self._bar: Any = None
 
     def count(self, total: int | None, unit: str) -> None:
@@ -51,9 +67,22 @@ class Job:
             if self.ended:
                 raise CancelledError  # in a thread whose caller has gone
             self.done += done
-            if self.shown and time.time() >= self._next:
+            now = time.time()
+            if not self.shown or now < self._next:
+                return
+            if self._is_watched:
                 self._draw()
                 self._next = time.time() + _REFRESH
+            else:
+                self._log(now - self._start)
+                self._next = now + max(now - self._start, _LOG_PAUSE)
+
+    def _log(self, elapsed: float) -> None:
+        """Write a whole line, which a file keeps."""
+        state = f"{self.done}/{self.total} {self.unit}" if self.total else "working"
+        with suppress(AttributeError, OSError, ValueError):  # a lost log must not stop the work
+            sys.stderr.write(f"{self.name}: {state}, {tqdm.format_interval(elapsed)}\n")
+            sys.stderr.flush()
 
     def _draw(self) -> None:
         if self._bar is None:

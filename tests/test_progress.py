@@ -1,10 +1,13 @@
 """Long jobs show a sign of life, can be silenced, and stop when they are interrupted."""
 
 import _thread
+import io
 import itertools
 import pickle
 import signal
+import sys
 import threading
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -25,6 +28,7 @@ JOBS = {
 
 @pytest.fixture
 def at_once(monkeypatch):
+    monkeypatch.setattr(_progress, "_is_watched", lambda: True)
     monkeypatch.setattr(_progress, "DELAY", 0)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
 
@@ -57,6 +61,43 @@ def test_a_short_job_shows_nothing(capsys, monkeypatch):
     monkeypatch.setattr(_progress, "DELAY", 1e6)
     cases.fit_calendars().summary()
     assert capsys.readouterr().err == ""
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+def written(stream, seconds, monkeypatch, total=None):
+    """Run a job that ticks twice a second, by a clock of our own."""
+    clock = SimpleNamespace(time=lambda: 0.0)
+    monkeypatch.setattr(_progress, "time", clock)
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    with _progress.job("fit") as job:
+        job.count(total, "refits")
+        for step in range(1, 2 * seconds + 1):
+            clock.time = lambda step=step: step / 2
+            job.tick(1)
+    return stream and stream.getvalue()
+
+
+def test_a_file_gets_a_rare_line(monkeypatch):
+    assert written(io.StringIO(), 59, monkeypatch) == ""
+    assert written(io.StringIO(), 600, monkeypatch) == "".join(
+        f"fit: working, 0{minutes}:00\n" for minutes in (1, 2, 4, 8)
+    )
+    assert written(io.StringIO(), 60, monkeypatch, 500) == "fit: 120/500 refits, 01:00\n"
+    assert written(None, 60, monkeypatch) is None
+
+
+@pytest.mark.parametrize("kind", [Terminal, Notebook])
+def test_a_terminal_or_a_notebook_gets_a_bar(kind, monkeypatch):
+    assert written(kind(), 4, monkeypatch).count("\rfit: working") == 5
 
 
 @pytest.fixture
