@@ -36,11 +36,17 @@ def column_of(studies: Studies, role: str, given: Any) -> Column:
     column = read_column(role, given, table)
     if isinstance(given, str):
         return column
-    whole = np.ones(len(studies.effect), dtype=bool)
-    origin = studies.origin or Origin(None if studies.table is None else studies.table.index, whole)
-    given = column.values.index if column.indexed else len(column.values)
-    rows = origin.find(column.title, given, studies.labels)
-    return Column(column.title, column.values.iloc[rows], column.indexed)
+    return _origin(studies).place(column, studies.labels, studies.table)
+
+
+def _origin(studies: Studies) -> Origin:
+    """Give the rows as they came, or else as far as a user's model or an old pickle shows them."""
+    count = len(studies.effect)
+    return studies.origin or Origin(
+        index=None if studies.table is None else studies.table.index,
+        kept=np.ones(count, dtype=bool),
+        is_numbered=studies.labels.equals(pd.RangeIndex(count)),
+    )
 
 
 def grouping_by(studies: Studies, role: str, given: Any, blanks_apart: bool = False) -> Grouping:

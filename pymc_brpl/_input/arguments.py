@@ -23,6 +23,7 @@ from pymc_brpl._input.columns import (
     shared_index,
     study_labels,
     to_numbers,
+    warn_of_rearranged,
 )
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.matrices import Covariance, is_matrix
@@ -102,7 +103,7 @@ def read_studies(
         covariance=None if source.matrix is None else source.matrix.kept(keep, names),
         fixed_tau2=tau2,
         table=table,
-        origin=Origin(source.index, keep, str(names.name), labels is None and source.is_numbered),
+        origin=replace(source.origin, kept=keep),
     )
     check_names(coefficients, (parameter.name for parameter in parameters))
     check_studies(studies)
@@ -112,16 +113,11 @@ def read_studies(
 class _Source(NamedTuple):
     """The rows as they were given, with everything in one order."""
 
-    index: pd.Index | None  # type: ignore[assignment]  # hides tuple.index, which is not needed
+    origin: Origin
     names: pd.Index
     uncertainty: Column
     matrix: Covariance | None
     present: Mask  # the rows that are not wholly empty
-
-    @property
-    def is_numbered(self) -> bool:
-        """Whether the index only numbers the rows."""
-        return self.index is None or (self.index.name is None and self.index.dtype.kind in "iu")
 
     @classmethod
     def of(
@@ -134,26 +130,33 @@ class _Source(NamedTuple):
         whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
         given = None if labels is None else read_column("labels", labels, table)
         indexed = any(column.indexed for column in whole + columns)
+        label_name = None if given is None else given.values.name
         if given is not None and given.indexed and indexed:
-            rows = Origin.of(shared_index(whole + columns)).find(
-                given.title, given.values.index, None
-            )
-            given = Column(given.title, given.values.iloc[rows], False)
+            placed = Origin.of(shared_index(whole + columns)).place(given, None, table)
+            given = replace(placed, indexed=False)
         others = whole + columns + ([] if given is None else [given])
         indexed |= given is not None and given.indexed
         index = shared_index(others or [matrix.diagonal()] if matrix else others)
+        warn_of_rearranged(columns, table)
         names = study_labels(index, given)
         if given is None and (matrix or request.written):  # a number could be taken for a study's
             names = names.rename("row")
+        origin = Origin(
+            index=index.copy() if indexed else None,
+            kept=np.ones(len(index), dtype=bool),
+            noun=str(names.name),
+            is_numbered=given is None and index.name is None and index.dtype.kind in "iu",
+            label_name=label_name if isinstance(label_name, str) else None,
+        )
         if matrix is not None:
-            matrix = matrix.aligned(index, names) if indexed else matrix
-            shared_index([*others, matrix.diagonal()])
-            matrix.require_order(names, table)
+            if matrix.labels is None or (given is None and not indexed):
+                shared_index([*others, matrix.diagonal()])  # only labels can pick some of its rows
+            matrix = matrix.aligned(origin, names, table)
         own = matrix.diagonal() if matrix else columns[-1]
         cells = [column.values for column in [*others[len(whole) :], own]]
         unused = () if table is None else (values for _, values in table.items())
         empty = empty_rows(itertools.chain(cells, unused), len(index))
-        return cls(index.copy() if indexed else None, names, own, matrix, ~empty)
+        return cls(origin, names, own, matrix, ~empty)
 
 
 class _Cells(NamedTuple):

@@ -138,6 +138,64 @@ def shared_index(columns: Iterable[Column]) -> pd.Index:
     return first.values.index
 
 
+def index_with(columns: Iterable[Column], table: pd.DataFrame | None) -> pd.Index:
+    """Give the index of columns that came with a table, which lends its own to plain arrays."""
+    columns = list(columns)
+    index = shared_index(columns)
+    if table is None or len(table) != len(index):
+        return index
+    if not any(column.indexed for column in columns):
+        return table.index
+    if index.equals(table.index):
+        warn_of_rearranged(columns, table)
+    elif plain := [column.title for column in columns if not column.indexed]:
+        series = next(column.title for column in columns if column.indexed)
+        _checks.warn(
+            f"{plain[0]} was paired by position with {series}, whose index is not the table's. "
+            "Pairing it with the table's rows may give other values. Take all from one table."
+        )
+    return index
+
+
+def rearranges(column: Column, table: pd.DataFrame | None) -> str | None:
+    """Say so if a Series is the table's column of its name in another order.
+
+    Indexes cannot show that where their labels repeat, or after reset_index.
+    """
+    values, name = column.values, column.values.name
+    if table is None or name is None or list(table.columns).count(name) != 1:
+        return None
+    if len(values) != len(table) or values.array.equals(table[name].array):
+        return None
+    ours, theirs = joint_codes(values, table[name])
+    if np.array_equal(ours, theirs) or not np.array_equal(np.sort(ours), np.sort(theirs)):
+        return None
+    if len(set(zip(ours, theirs, strict=True))) == len(set(theirs)) < len(theirs):
+        return None  # it is recoded, as by ~ on a boolean that is true for half of the rows
+    return (
+        f"{column.title} was paired with the rows by its index, which puts the values of the "
+        f"""table's column "{name}" in another order. To use that column, give its name. If the """
+        "order is right, pass to_numpy()."
+    )
+
+
+def joint_codes(first: pd.Series, second: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Number two columns' values alike, whatever the types that hold them and their gaps."""
+    both = pd.Series(np.concatenate([each.to_numpy(dtype=object) for each in (first, second)]))
+    try:
+        codes = pd.factorize(both)[0]
+    except TypeError:  # cells that hold lists
+        codes = pd.factorize(both.map(str))[0]
+    return codes[: len(first)], codes[len(first) :]
+
+
+def warn_of_rearranged(columns: Iterable[Column], table: pd.DataFrame | None) -> None:
+    """Warn of each Series that is the table's column of its name in another order."""
+    for column in columns:
+        if doubt := rearranges(column, table):
+            _checks.warn(doubt)
+
+
 def same_index(title: str, index: pd.Index, other_title: str, other: pd.Index) -> None:
     """Refuse to pair by position what carries different labels."""
     if index.equals(other):

@@ -56,12 +56,16 @@ class Covariance:
         """Give the variances, as a column that is paired with the others by position."""
         return Column("the diagonal of variance", pd.Series(self.matrix.diagonal()), False)
 
-    def aligned(self, index: pd.Index, labels: pd.Index) -> Covariance:
-        """Put a labelled matrix in the order of a table's rows, and keep only those."""
-        if self.labels is None:
-            return self
-        rows = Origin.of(index).find("variance", self.labels, labels)
-        return Covariance(self.matrix[rows][:, rows], None)
+    def aligned(self, origin: Origin, labels: pd.Index, table: pd.DataFrame | None) -> Covariance:
+        """Put the matrix in the order of the rows, and keep only those."""
+        aligned, doubt = self, None
+        if self.labels is not None:
+            rows, doubt = origin.find(_Labelled(self.matrix, self.labels, table), labels, table)
+            aligned = Covariance(self.matrix[rows][:, rows], None)
+        aligned._require_order(labels, table)
+        if doubt:
+            _checks.warn(doubt)
+        return aligned
 
     def incomplete(self, keep: Mask) -> Mask:
         """Mark kept rows without which no covariance is missing, from those that lack the most."""
@@ -72,14 +76,13 @@ class Covariance:
             marked |= counts == counts.max()
         return marked
 
-    def require_order(self, labels: pd.Index, table: pd.DataFrame | None) -> None:
+    def _require_order(self, labels: pd.Index, table: pd.DataFrame | None) -> None:
         """Refuse a matrix whose diagonal shows another order than the table's."""
         mend = "Put the matrix's rows and columns in the table's order, or label them as its rows"
         variance = self.matrix.diagonal()
         if table is None or np.isnan(variance).any():
             return
-        floats = table.select_dtypes("floating").items()
-        columns = {name: values.to_numpy(float, na_value=np.nan) for name, values in floats}
+        columns = _floats(table)
         same = [
             n for n, c in columns.items() if np.allclose(np.sort(c), np.sort(variance), _SAME, 0)
         ]
@@ -99,6 +102,55 @@ class Covariance:
             return None
         require_definite("variance", matrix, labels)
         return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class _Labelled:
+    """A covariance, whose reading the table bears out by its variances, or else by its clusters."""
+
+    matrix: Any
+    index: pd.Index
+    table: pd.DataFrame | None
+    title: str = "variance"
+
+    def differs(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
+        first, second = (self._known(rows) for rows in (ours, theirs))
+        return bool((first != second).nnz)
+
+    def favours(self, ours: np.ndarray, theirs: np.ndarray | None) -> bool:
+        return self._agreement(ours) > (
+            (False, False) if theirs is None else self._agreement(theirs)
+        )
+
+    def _known(self, rows: np.ndarray) -> Any:
+        """Give some rows and columns, with 0 for what is missing."""
+        matrix = self.matrix[rows][:, rows]
+        matrix.data[~np.isfinite(matrix.data)] = 0
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _agreement(self, rows: np.ndarray) -> tuple[bool, bool]:
+        """Say whether a column gives the diagonal, and whether one gives the blocks."""
+        used = self._known(rows).diagonal() > 0
+        if self.table is None or not used.any():
+            return False, False
+        matrix, table = self._known(rows[used]), self.table[used]
+        has_diagonal = any(
+            np.allclose(column, each, _SAME, 0)
+            for column in _floats(table).values()
+            for each in (matrix.diagonal(), np.sqrt(matrix.diagonal()))
+        )
+        blocks = pd.factorize(groups.linked(matrix))[0]
+        has_blocks = 0 < blocks.max() < len(blocks) - 1 and any(
+            np.array_equal(pd.factorize(column.astype(str))[0], blocks)
+            for _, column in table.items()
+        )
+        return has_diagonal, bool(has_blocks)
+
+
+def _floats(table: pd.DataFrame) -> dict[Any, Array]:
+    floats = table.select_dtypes("floating").items()
+    return {name: values.to_numpy(float, na_value=np.nan) for name, values in floats}
 
 
 def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:

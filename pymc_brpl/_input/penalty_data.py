@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_brpl import _checks
+from pymc_brpl._input.alignment import texts
 from pymc_brpl._input.columns import (
     as_array,
     incomplete_rows,
@@ -48,6 +49,7 @@ def read_independent(tau2: Any, variance: Any, design: Any) -> tuple[Any, Any, A
 
 def read_components(theta: Any, variance: Any, design: Any, components: Any) -> tuple[Any, ...]:
     """Give θ, V, the stack of Zₐ and X as tensors, and the share of θ that are variances."""
+    _warn_of_indexes(variance, design, components)
     known, design = _known(variance, design)
     theta = pt.atleast_1d(_tensor(theta))
     if components is None:
@@ -67,6 +69,26 @@ def read_components(theta: Any, variance: Any, design: Any, components: Any) -> 
     values = np.linalg.eigvalsh(stack)
     is_variance = values[:, 0] > -_NEGATIVE * values[:, -1]
     return theta, known, _tensor(stack), design, float(is_variance.mean())
+
+
+def _warn_of_indexes(variance: Any, design: Any, components: Any) -> None:
+    """Warn where a matrix's labels say otherwise than its position, by which it is paired."""
+    given = {"design": design, "variance": variance}
+    if isinstance(components, list | tuple):
+        given |= {f"components[{a}]": each for a, each in enumerate(components)}
+    labelled = [
+        (title, texts(each.index))
+        for title, each in given.items()
+        if isinstance(each, pd.Series | pd.DataFrame)
+    ]
+    for title, index in labelled[1:]:
+        first, expected = labelled[0]
+        is_matrix_among = title != "variance" or is_square(variance)  # columns are refused later
+        if is_matrix_among and len(index) == len(expected) and not index.equals(expected):
+            _checks.warn(
+                f"{title} was paired with {first} by position, but their indexes disagree. To "
+                "pair them by the index, put both in one order. Otherwise pass to_numpy()."
+            )
 
 
 def _known(variance: Any, design: Any) -> tuple[Any, Any]:

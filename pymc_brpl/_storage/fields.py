@@ -26,11 +26,10 @@ def dump(studies: Studies) -> dict[str, Any]:
         | {"levels": tuple(map(_cell, term.levels)), "encoding": _dump_encoding(term.encoding)}
         for term in studies.terms
     ]
-    origin = studies.origin
     return vars(studies) | {
         "labels": studies.labels.tolist(),
         "encoding": _dump_encoding(studies.encoding),
-        "origin": origin and vars(origin) | {"index": _dump_index(origin.index)},
+        "origin": _dump_origin(studies.origin),
         "terms": terms,
         "parameters": [dataclasses.asdict(parameter) for parameter in studies.parameters],
         "covariance": _dump_matrix(studies.covariance),
@@ -49,7 +48,6 @@ def load(fields: dict[str, Any]) -> Studies:
         )
         for term in fields["terms"]
     )
-    origin = fields.get("origin")
     parts = {
         "labels": labels,
         "encoding": _load_encoding(fields["encoding"], len(labels)),
@@ -59,7 +57,7 @@ def load(fields: dict[str, Any]) -> Studies:
         ),
         "covariance": _load_matrix(fields["covariance"]),
         "table": _load_table(fields["table"]),
-        "origin": origin and Origin(**origin | {"index": _load_index(origin["index"])}),
+        "origin": _load_origin(fields.get("origin")),
     }
     return Studies(**fields | parts)
 
@@ -88,6 +86,22 @@ def _dump_index(index: pd.Index | None) -> Any:
 
 def _load_index(labels: Any) -> pd.Index | None:
     return None if labels is None else pd.Index(labels)
+
+
+def _dump_origin(origin: Origin | None) -> dict[str, Any] | None:
+    if origin is None:
+        return None
+    name = None if origin.index is None else _cell(origin.index.name)
+    return vars(origin) | {"index": _dump_index(origin.index), "index_name": name}
+
+
+def _load_origin(fields: dict[str, Any] | None) -> Origin | None:
+    if fields is None:
+        return None
+    fields = fields | {"index": _load_index(fields["index"])}
+    if (name := fields.pop("index_name", None)) is not None:
+        fields["index"] = fields["index"].rename(name)
+    return Origin(**fields)
 
 
 def _dump_column(values: pd.Series) -> Any:

@@ -45,10 +45,12 @@ def test_every_argument_finds_its_rows(kind, orders, gaps, choices):
     options["variance"] = SIZES.covariance("vi", "a", 0.5, data=other)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped for missing")
+        if as_series and kind == "numbers":  # no table shows what such an index means
+            warnings.filterwarnings("ignore", ".* was paired with the rows by the table's index")
         fit = brpl.fit(*([table["yi"]] if as_series else ["yi ~ 1", table]), tau2=0, **options)
-    studies = (pickle.loads(pickle.dumps(fit)) if pickled else fit)._studies
-    column = (other.dropna() if without_dropped else other)["row"]
-    assert clusters.column_of(studies, "by", column).values.tolist() == kept["row"].tolist()
+        studies = (pickle.loads(pickle.dumps(fit)) if pickled else fit)._studies
+        column = (other.dropna() if without_dropped else other)["row"]
+        assert clusters.column_of(studies, "by", column).values.tolist() == kept["row"].tolist()
     assert_allclose(studies.covariance.toarray(), SIZES.covariance("vi", "a", 0.5, data=kept))
     if labelled:
         assert studies.labels.tolist() == kept["id"].tolist()
