@@ -1,13 +1,15 @@
 """Effects and their variances, from the numbers that studies publish.
 
 Each function takes columns (or their names, with ``data=``), and returns a DataFrame with the same
-index and the columns ``effect`` and ``variance``. Contrasts are treated less control. A missing
-value is an error, unless ``missing="drop"`` leaves that row out. So is a study that is not
-estimable: with an empty arm, an arm of one, or no spread in either. A wholly empty row stays, as
-NaN. `covariance` then turns the variances of dependent effects into a matrix.
+index and the columns ``effect`` and ``variance``. Plain arrays take the index of ``data``.
+Contrasts are treated less control. A missing value is an error, unless ``missing="drop"`` leaves
+that row out. So is a study that is not estimable: with an empty arm, an arm of one, or no spread in
+either. A wholly empty row stays, as NaN. `covariance` then turns the variances of dependent effects
+into a matrix.
 
 Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
-it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm.
+it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm,
+or a correction that you have added: to every count, or a half to both arms of a study.
 
 Zero cells: where a study has a cell of 0, each of its cells gains ``correction``, which is ½ by
 default, as in metafor. Other studies are unchanged. With ``correction=0``, a study whose effect is
@@ -318,6 +320,7 @@ def covariance(
     data: pd.DataFrame | None = None,
     outcome: Any = None,
     time: Any = None,
+    phi: float | None = None,
     shared: Any = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
@@ -333,11 +336,14 @@ def covariance(
         The correlation between the sampling errors of two effects in one cluster. With `outcome`,
         it may be a matrix that is labelled by the outcomes on both axes.
     data : DataFrame, optional
-        The table in which names are looked up.
+        The table in which names are looked up. Plain arrays of its length take its index.
     outcome : str or array-like, optional
         What each effect measures.
     time : str or array-like, optional
         When each was measured. The correlation is then `rho` to the power of the gap.
+    phi : float, optional
+        With `outcome` and `time` together: the correlation over one unit of time. Two effects then
+        have their outcomes' correlation times `phi` to the power of the gap, as in metafor's vcalc.
     shared : str or array-like, optional
         In place of `rho`: the variance of a control arm that a cluster's rows have in common, which
         is their covariance. For mean differences it is sd² / n, and for log odds ratios it is
@@ -352,4 +358,4 @@ def covariance(
         cluster, and 0 between clusters. A wholly empty row has NaN on the diagonal. K is at most
         10,000.
     """
-    return dependence.covariance(variance, cluster, rho, data, outcome, time, shared, missing)
+    return dependence.covariance(variance, cluster, rho, data, outcome, time, phi, shared, missing)

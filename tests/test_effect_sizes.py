@@ -161,6 +161,32 @@ def test_proportions_are_not_taken_for_counts(counts):
         effect_sizes.log_risk_ratio(*counts)
 
 
+@pytest.mark.parametrize("events", [0, [0], [0, 0], [0, 1], [0, 3, 20]])
+def test_a_proportion_that_the_user_has_corrected(events):
+    x = np.array(events)
+    table = effect_sizes.logit_proportion((x + 0.5).tolist(), 21)
+    assert_allclose(table["effect"], np.log((x + 0.5) / (20.5 - x)))
+    assert_allclose(table["variance"], 1 / (x + 0.5) + 1 / (20.5 - x))
+
+
+@pytest.mark.parametrize(
+    "name", ["log_odds_ratio", "log_risk_ratio", "risk_difference", "log_rate_ratio"]
+)
+@pytest.mark.parametrize("added", [0.5, 0.25])
+@pytest.mark.parametrize(
+    ("treated", "control"), [([0], [3]), ([3], [0]), ([0, 0], [0, 4]), ([0, 2], [0, 0])]
+)
+def test_counts_that_the_user_has_corrected(name, added, treated, control):
+    function, more = getattr(effect_sizes, name), 2 * added * (name != "log_rate_ratio")
+    found = function(np.add(treated, added), 20 + more, np.add(control, added), 30 + more)
+    assert_allclose(found, function(treated, 20, control, 30, correction=added))
+
+
+def test_a_correction_of_only_the_studies_with_a_zero():
+    found = effect_sizes.log_odds_ratio([0.5, 0.5, 4], [21, 21, 20], [0.5, 3.5, 6], [31, 31, 30])
+    assert_allclose(found, effect_sizes.log_odds_ratio([0, 0, 4], 20, [0, 3, 6], 30))
+
+
 def test_fractions_that_look_like_slips_draw_a_warning():
     with pytest.warns(UserWarning, match="events_control is not a whole.*study 1.*percentages"):
         effect_sizes.log_odds_ratio([12, 9], 80, [10, 17.1], 70)
@@ -237,6 +263,32 @@ def test_covariance_against_vcalc(case):
     assert_allclose(matrix, case["matrix"], rtol=1e-9)
     assert matrix.equals(matrix.T)
     assert np.diag(matrix).tolist() == case["variance"]
+
+
+@pytest.mark.parametrize("case", ESCALC["visits"]["cases"], ids=lambda case: str(case["phi"]))
+def test_outcomes_over_time_against_vcalc(case):
+    rho = case["rho"]
+    if isinstance(rho, list):
+        rho = pd.DataFrame(rho, list("abc"), list("abc"))
+    options = {"outcome": "outcome", "time": "time", "phi": case["phi"]}
+    matrix = effect_sizes.covariance("vi", "study", rho, data=ESCALC["visits"]["table"], **options)
+    assert_allclose(matrix, case["matrix"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rho": 0.5, "phi": 0.5, "time": "time"}, "phi goes with outcome= and time="),
+        ({"rho": 0.5, "phi": 80, "time": "time", "outcome": "outcome"}, "phi is a correlation"),
+        ({"rho": 0.5, "phi": -0.5, "time": "time", "outcome": "outcome"}, "negative phi"),
+        ({"rho": 0.5, "phi": 0.5, "time": "study", "outcome": "outcome"}, "the same pair"),
+        ({"rho": pd.DataFrame(np.eye(3)), "time": "time", "outcome": "outcome"}, "as phi="),
+        ({"shared": "vi", "time": "time"}, "neither outcome= nor time="),
+    ],
+)
+def test_bad_outcomes_over_time(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        effect_sizes.covariance("vi", "study", data=ESCALC["visits"]["table"], **options)
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])

@@ -30,12 +30,13 @@ def covariance(
     data: Any,
     outcome: Any,
     time: Any,
+    phi: Any,
     shared: Any,
     missing: str,
 ) -> pd.DataFrame:
     """Validate the arguments of `effect_sizes.covariance`, and give its matrix."""
     _checks.choice("missing", missing, ("raise", "drop"))
-    _check_choice(rho, outcome, time, shared)
+    _check_choice(rho, outcome, time, phi, shared)
     table = None if data is None else columns.read_table(data)
     asked = {
         "variance": variance,
@@ -49,7 +50,7 @@ def covariance(
         for role, values in asked.items()
         if values is not None or role in ("variance", "cluster")
     }
-    index = columns.shared_index(given.values())
+    index = columns.index_with(given.values(), table)
     _check_size(len(index))
     labels = columns.study_labels(index)
     numbers: dict[str, Array] = {
@@ -65,10 +66,12 @@ def covariance(
 
     if shared is not None:
         correlations = _by_control(given["shared"].title, numbers["shared"], variances, labels)
-    elif outcome is not None:
-        correlations = _by_outcome(given["outcome"].values, used, rho)
+    elif outcome is None:
+        correlations = _by_time(numbers.get("time"), "rho", rho)
     else:
-        correlations = _by_time(numbers.get("time"), _correlation(rho))
+        correlations = _by_outcome(given["outcome"].values, used, rho)
+        if time is not None:
+            correlations = _product(correlations, _by_time(numbers["time"], "phi", phi))
     codes, names = pd.factorize(given["cluster"].values.astype(object).where(used))
     slips.warn_of_twins(given["cluster"].title, names)
     matrix = _assemble(variances, codes, names, correlations, None if len(given) > 2 else rho)
@@ -90,16 +93,29 @@ def _assemble(
     return matrix
 
 
-def _check_choice(rho: Any, outcome: Any, time: Any, shared: Any) -> None:
+def _check_choice(rho: Any, outcome: Any, time: Any, phi: Any, shared: Any) -> None:
     if (rho is None) == (shared is None):
         raise TypeError(
             "Give exactly one of rho, a correlation, and shared=, the variance of a common control "
             "arm."
         )
-    if sum(each is not None for each in (outcome, time, shared)) > 1:
+    if shared is not None and (outcome is not None or time is not None):
         raise TypeError(
-            "Give at most one of outcome=, time= and shared=. For more than one kind of "
-            "dependence, multiply their correlation matrices element by element."
+            "shared= gives the covariances itself, and takes neither outcome= nor time=. For "
+            "several outcomes or times with a common control arm, build the matrix yourself, and "
+            "give it to fit as variance=."
+        )
+    is_both = outcome is not None and time is not None
+    if phi is not None and not is_both:
+        raise TypeError(
+            "phi goes with outcome= and time= together. With time= alone, give that correlation "
+            "as rho."
+        )
+    if is_both and phi is None:
+        raise TypeError(
+            "outcome= and time= together need two correlations, and rho gives at most one of "
+            "them. Give the correlation between outcomes as rho, and that over one unit of time "
+            "as phi=."
         )
     if isinstance(rho, pd.DataFrame) and outcome is None:
         raise TypeError("A matrix as rho needs outcome=, which says what each effect measures.")
@@ -134,19 +150,28 @@ def _complete(
     return present & ~dropped
 
 
-def _correlation(rho: Any) -> float:
-    rho = _checks.number("rho", rho)
-    if abs(rho) > 1:
-        raise ValueError(f"rho is a correlation and must lie between -1 and 1, but is {rho:g}.")
-    return rho
+def _correlation(name: str, given: Any) -> float:
+    value = _checks.number(name, given)
+    if abs(value) > 1:
+        raise ValueError(
+            f"{name} is a correlation and must lie between -1 and 1, but is {value:g}."
+        )
+    return value
 
 
-def _by_time(times: Array | None, rho: float) -> Correlations:
+def _product(first: Correlations, second: Correlations) -> Correlations:
+    return lambda rows: first(rows) * second(rows)
+
+
+def _by_time(times: Array | None, name: str, given: Any) -> Correlations:
+    base = _correlation(name, given)
     if times is None:
-        return lambda rows: rho
-    if rho < 0 and np.any(times[np.isfinite(times)] % 1):
-        raise ValueError("A negative rho has no power for a fraction. Give time= in whole steps.")
-    return lambda rows: rho ** np.abs(times[rows] - times[rows, None])
+        return lambda rows: base
+    if base < 0 and np.any(times[np.isfinite(times)] % 1):
+        raise ValueError(
+            f"A negative {name} has no power for a fraction. Give time= in whole steps."
+        )
+    return lambda rows: base ** np.abs(times[rows] - times[rows, None])
 
 
 def _by_outcome(outcomes: pd.Series, used: Mask, rho: Any) -> Correlations:
@@ -154,7 +179,7 @@ def _by_outcome(outcomes: pd.Series, used: Mask, rho: Any) -> Correlations:
     if isinstance(rho, pd.DataFrame):
         matrix = read_correlation("outcome", rho, tuple(levels)).toarray()
     else:
-        matrix = np.where(np.eye(len(levels)), 1.0, _correlation(rho))
+        matrix = np.where(np.eye(len(levels)), 1.0, _correlation("rho", rho))
     return lambda rows: matrix[np.ix_(codes[rows], codes[rows])]
 
 
@@ -183,7 +208,7 @@ def _require_definite(block: Array, name: Any, rho: float | None) -> None:
         return
     if rho is None:
         cause = "would be combinations of one another"
-        mend = "Check that no two have the same outcome or time"
+        mend = "Check that no two have the same outcome or time, or with both given, the same pair"
     elif rho > 0:
         cause = "would be copies of one another"
         mend = "Use a rho below 1, or keep one effect for each cluster"

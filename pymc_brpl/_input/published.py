@@ -12,11 +12,11 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.columns import (
     empty_rows,
     incomplete_rows,
+    index_with,
     read_column,
     read_table,
     refuse,
     report_dropped,
-    shared_index,
     study_labels,
     to_numbers,
 )
@@ -41,7 +41,7 @@ class Rows:
             for role, value, one in zip(roles, given, single, strict=True)
         ]
         varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
-        self.index = shared_index(varying)
+        self.index = index_with(varying, table)
         if self.index.empty:
             _checks.enough_studies(0, 0)
         labels = study_labels(self.index)
@@ -120,6 +120,20 @@ def _share(values: Array) -> Mask:
     return np.abs(values[:, None] % 1 - [1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4]).min(axis=1) < 0.005
 
 
+def _is_corrected(events: Array, has_counts: bool) -> Mask:
+    """Find the studies to whose counts, which have a row for each arm, a constant was added.
+
+    That leaves one fraction in all the counts, or a half in both arms of some studies. Proportions
+    seldom share one, and without a value above 1 only the usual half is believed.
+    """
+    fractions = events % 1
+    halves = np.all(np.abs(fractions - 0.5) < _WHOLE, axis=0)
+    is_common = fractions.size > 0 and np.ptp(fractions) < _WHOLE
+    if halves.all() or (has_counts and is_common):
+        return np.ones_like(halves)
+    return halves & has_counts & (len(events) > 1)
+
+
 def _check_events(rows: Rows, sizes: Array, mistake: str) -> None:
     """Tell the counts in columns 0 and 2 from proportions, percentages or rates.
 
@@ -132,15 +146,18 @@ def _check_events(rows: Rows, sizes: Array, mistake: str) -> None:
     # shared, so the treated arm's counts vouch for it too.
     counted = np.logical_or.accumulate([(values > 1).any() for values in events])
     all_small = np.all(small, axis=0)
+    corrected = _is_corrected(np.array(events), counted[-1])
     for arm, (values, size) in enumerate(zip(events, sizes, strict=True)):
         rows.require(2 * arm, values >= 0, "0 or more", _ORDER)
         shared = _share(values) & (_share(size) | (counted[arm] & ~all_small))
         deflated = ~_whole(size) & ~_share(size) & counted[-1]
         mend = (
             f"Give counts, not {mistake}, in the order of the arguments. If it is the count of a "
-            "divided arm, pass it together with the other studies."
+            "divided arm, pass it together with the other studies. To correct a zero cell, give "
+            "the 0 itself, and choose correction=."
         )
-        rows.require(2 * arm, ~small[arm] | shared | deflated, "a number of events", mend)
+        is_count = ~small[arm] | shared | deflated | corrected
+        rows.require(2 * arm, is_count, "a number of events", mend)
     for arm, (values, size) in enumerate(zip(events, sizes, strict=True)):
         odd = ~_whole(values) & ~_share(values) & _whole(size)
         rows.doubt(2 * arm, odd, f"It is taken as a number of events: give counts, not {mistake}.")

@@ -58,11 +58,23 @@ covariance <- lapply(c(0.6, -0.1), function(rho) {
   list(variance = assink$vi, cluster = assink$study, rho = rho, matrix = matrix)
 })
 
+# Three outcomes at uneven times, in no order.
+visits <- data.frame(
+  study = c(1, 2, 1, 1, 2, 3, 1, 2, 1), outcome = c("a", "c", "b", "a", "a", "b", "c", "c", "b"),
+  time = c(0, 2, 0, 1.5, 2, 1, 4, 5, 1.5), vi = c(4, 9, 5, 6, 8, 3, 7, 10, 4.5) / 100
+)
+rho <- matrix(c(1, 0.6, 0.2, 0.6, 1, -0.3, 0.2, -0.3, 1), 3, dimnames = list(letters[1:3], letters[1:3]))
+over_time <- function(rho, phi) {
+  V <- vcalc(vi, cluster = study, obs = outcome, time1 = time, rho = rho, phi = phi, data = visits)
+  list(rho = unname(rho), phi = phi, matrix = matrix(V, nrow(V)))
+}
+
 result <- list(
   metafor = as.character(packageVersion("metafor")),
   inputs = lapply(inputs, function(table) unname(as.list(table))),
   effect_sizes = effect_sizes,
-  covariance = covariance
+  covariance = covariance,
+  visits = list(table = as.list(visits), cases = list(over_time(rho, 0.8), over_time(0.5, 0.9), over_time(0.6, 0.6)))
 )
 json <- jsonlite::toJSON(result, digits = 12, auto_unbox = TRUE, na = "null", pretty = TRUE)
 writeLines(json, "tests/data/escalc.json")
