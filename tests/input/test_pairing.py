@@ -33,6 +33,10 @@ HISTORIES = {
     "duplicated": lambda t: t.set_axis(t.index % 5),
     "text": lambda t: t.set_axis([f"r{i}" for i in t.index]).sort_values("x"),
 }
+QUICK = ("default", "sorted", "filtered and sorted", "duplicated")
+EACH_HISTORY = [
+    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in HISTORIES
+]
 # The rows from which an argument is made, given the table as it was read and as it is fitted.
 SOURCES = {
     "same": lambda whole, table: table,
@@ -102,7 +106,7 @@ def ways(history):
             yield source, has_labels, options, *drawn(seed, history, source, gaps)
 
 
-@pytest.mark.parametrize("history", HISTORIES)
+@pytest.mark.parametrize("history", EACH_HISTORY)
 def test_a_column_that_is_named_after_the_fit(history):
     for source, has_labels, options, table, kept, rows in ways(history):
         studies, _ = heard(read_studies, "yi", table, "vi", **options)
@@ -117,7 +121,7 @@ def test_a_column_that_is_named_after_the_fit(history):
             assert again is None or again.values.equals(column.values)
 
 
-@pytest.mark.parametrize("history", HISTORIES)
+@pytest.mark.parametrize("history", EACH_HISTORY)
 def test_a_covariance(history):
     for source, has_labels, options, table, kept, rows in ways(history):
         given = as_given(SIZES.covariance("vi", "a", 0.5, data=rows), source)
@@ -129,7 +133,7 @@ def test_a_covariance(history):
             check(studies and studies.covariance.toarray(), said, expected, ordinary)
 
 
-@pytest.mark.parametrize("history", HISTORIES)
+@pytest.mark.parametrize("history", EACH_HISTORY)
 def test_the_columns_of_a_fit(history):
     readers = {
         "effect": ("yi", lambda studies: studies.effect),
@@ -159,7 +163,7 @@ EFFECT_SIZES = [
 ]
 
 
-@pytest.mark.parametrize("history", HISTORIES)
+@pytest.mark.parametrize("history", EACH_HISTORY)
 @pytest.mark.parametrize("source", ["same", "array", "new", "shuffled", "whole"])
 def test_the_columns_of_effect_sizes(history, source):
     table, _, rows = (
