@@ -38,6 +38,7 @@ class Space(Profile):
     def __init__(self, objective: Objective, studies: Studies) -> None:
         super().__init__(objective)
         self._kept: dict[Any, Findings] = {}
+        self._latest: dict[Any, Findings] = {}
         self._pairs = {} if objective.has_priors else correlations(objective.parameters)
         self.search = Multistart(Atlas(studies, objective))
         peaks = self._find_maximum([])
@@ -81,11 +82,15 @@ class Space(Profile):
     def _findings(self, quantities: Quantities) -> list[Findings]:
         """Give each quantity's findings at the usual level."""
         keys = [(row.tobytes(), a) for row, a in zip(*quantities[:2], strict=True)]
-        found = {key: self._kept[key] for key in keys if key in self._kept}
+        known = self._latest | self._kept
+        found = {key: known[key] for key in keys if key in known}
         for rows in _batches(np.flatnonzero([key not in found for key in keys])):
             new = self._test_and_bound(quantities.take(rows))
             found |= zip((keys[i] for i in rows), new, strict=True)
-        # Those of parameters are kept. Rows of moderators have no end.
+        # Those of parameters are kept. Rows of moderators have no end, so only the latest stay,
+        # for the tests that follow their intervals.
+        if quantities.contrasts.any():
+            self._latest = found
         single = np.count_nonzero(quantities.contrasts, axis=1) <= 1
         kept = single & np.isin(quantities.contrasts, (0, 1)).all(axis=1)
         self._kept |= {keys[i]: found[keys[i]] for i in np.flatnonzero(kept)}
