@@ -13,10 +13,11 @@ from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import asymptotic, clusters, contrasts
 from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._input.averaging import mean_rows
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl._studies.terms import Term
+from pymc_brpl._studies.terms import INTERCEPT, Term
 
 KINDS = ("t", "profile")
 _SAME = 1e-9  # relative; rows whose variances differ by less have the same
@@ -31,38 +32,36 @@ def _rows(studies: Studies, data: Any, each: bool = False) -> tuple[Array, pd.In
     return studies.design, studies.labels
 
 
-def fitted(analysis: Analysis, data: Any, method: Method) -> pd.DataFrame:
-    """Give the mean effect at rows of moderators: by default the studies', or a single one."""
-    return contrasts.table(analysis, *_rows(analysis.studies, data), method, what="the mean at ")
-
-
-def categories(studies: Studies) -> list[str]:
+def categories(encoding: Encoding) -> list[str]:
     """Name the moderators that have levels. One of zeros and ones is a boolean."""
-    assert studies.encoding is not None
-    declared, table = studies.encoding.categories(), studies.encoding.moderators
+    declared, table = encoding.categories(), encoding.moderators
     return [name for name in table if name in declared or set(table[name]) == {0, 1}]
+
+
+def require_category(encoding: Encoding, by: Any, mend: str) -> None:
+    """Refuse a `by` that names no categorical moderator."""
+    names = categories(encoding)
+    if not isinstance(by, str) or by not in names:
+        mend = f"{_checks.suggestion(by, names)} {mend}" if names else f"This fit has none. {mend}"
+        raise ValueError(f"by must name a categorical moderator of the fit, not {by!r:.40}. {mend}")
 
 
 def level_rows(studies: Studies, by: Any) -> tuple[Array, pd.Index]:
     """Give the mean row of the design with every row set to each level of a moderator in turn."""
-    encoding, names = studies.encoding, categories(studies)
-    assert encoding is not None
-    if not isinstance(by, str) or by not in names:
-        mend = "For a numeric one use predict, and for a model of your own use derived."
-        mend = f"{_checks.suggestion(by, names)} {mend}" if names else f"This fit has none. {mend}"
-        raise ValueError(f"by must name a categorical moderator of the fit, not {by!r:.40}. {mend}")
-    levels = encoding.moderators[by].drop_duplicates().sort_values().tolist()
-    rows = [_mean_row(encoding, by, level) for level in levels]
-    given = None if studies.table is None or by not in studies.table else studies.table[by]
-    if given is not None and pd.api.types.infer_dtype(given) == "boolean":
-        levels = list(map(bool, levels))
-    return np.array(rows), pd.Index(levels, name=by)
+    assert studies.encoding is not None
+    mend = "For a numeric one use predict, and for a model of your own use derived."
+    require_category(studies.encoding, by, mend)
+    values, labels = levels(studies, by)
+    return mean_rows(studies.encoding, values.to_frame()), labels
 
 
-def _mean_row(encoding: Encoding, by: str, level: Any) -> Array:
-    all_at_level = encoding.moderators.assign(**{by: [level] * len(encoding.moderators)})
-    design, _ = encoding.encode(all_at_level)
-    return np.where(np.ptp(design, axis=0) == 0, design[0], design.mean(axis=0))
+def levels(studies: Studies, name: str) -> tuple[pd.Series, pd.Index]:
+    """Give a categorical moderator's levels as the design holds them, and as results name them."""
+    assert studies.encoding is not None
+    values = studies.encoding.moderators[name].drop_duplicates().sort_values(ignore_index=True)
+    given = None if studies.table is None or name not in studies.table else studies.table[name]
+    is_boolean = given is not None and pd.api.types.infer_dtype(given) == "boolean"
+    return values, pd.Index(list(map(bool, values)) if is_boolean else values.tolist(), name=name)
 
 
 def means(analysis: Analysis, by: Any, versus: Any, method: Method) -> pd.DataFrame:
@@ -88,7 +87,9 @@ def added_variance(studies: Studies, data: Any) -> Array:
 
 def _of_term(term: Term, count: int, data: Any) -> Array:
     weights = term.variance_weights(count)
-    if len(term.positions) == 1 and np.ptp(weights, axis=0).max() <= _SAME * weights.max():
+    alike = len(term.positions) == 1 and np.ptp(weights, axis=0).max() <= _SAME * weights.max()
+    # A slope on ±1 adds the same variance to every fitted row, but not to every new one.
+    if alike and (data is None or _is_intercept(term)):
         return weights[:1]
     if data is None:
         return weights
@@ -100,6 +101,13 @@ def _of_term(term: Term, count: int, data: Any) -> Array:
     names = term.encoding.design()[1]
     values = term.encoding.encode(data)[0][:, [names.index(column) for column in term.columns]]
     return Term(term.name, values, term.positions).variance_weights(count)
+
+
+def _is_intercept(term: Term) -> bool:
+    """Say whether no moderator multiplies a term's effect. An own model has no formula to tell."""
+    if term.encoding is not None:
+        return term.columns == (INTERCEPT,)
+    return bool(np.ptp(term.values) <= _SAME * np.abs(term.values).max())
 
 
 def predict(analysis: Analysis, data: Any, method: Method, kind: str) -> pd.DataFrame:

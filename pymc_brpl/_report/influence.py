@@ -11,6 +11,7 @@ from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._inference import asymptotic, clusters
 from pymc_brpl._inference.refitting import MAX_REFITS, refit
+from pymc_brpl._report import study_estimates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 from pymc_brpl._studies.collinearity import unidentified
@@ -66,7 +67,7 @@ def _influence(analysis: Analysis) -> tuple[Array, Array]:
 def study_effects(analysis: Analysis) -> pd.DataFrame:
     """Give each study's fitted value, shrunken effect, weight, residual and influence."""
     analysis.require_meta_analysis("study_effects")
-    studies, weights, residual = analysis.studies, analysis.solution.weights, residuals(analysis)
+    studies, residual = analysis.studies, residuals(analysis)
     parts = _independent if studies.is_independent else _correlated
     noise, error, total, unexplained = parts(analysis, residual)
     for study in np.flatnonzero(unexplained < HIGH_LEVERAGE):
@@ -84,7 +85,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
         "fitted": studies.effect - residual,
         "shrunken": studies.effect - noise,
         "shrunken_se": np.sqrt(error),
-        "weight": 100 * weights / weights.sum(),
+        "weight": 100 * study_estimates.weights(analysis),
         "standardised_residual": residual / np.sqrt(total * unexplained),
         "hat": hat,
         "cooks_distance": np.where(np.isnan(unexplained), np.nan, distance),

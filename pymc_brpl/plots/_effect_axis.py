@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from pymc_brpl._checks import Array
+from pymc_brpl import _checks
 from pymc_brpl._report.links import Link, Original, read_link
 
+_UNITS = {"ratio": "log ratio", "proportion": "logit", "correlation": "Fisher's z"}
 
-def link_for(effect: Array, scale: Original, ratio: bool) -> Link:
-    """Read the scale, refusing effects that cannot have come from it."""
-    link, largest = read_link(scale, ratio), effect[np.abs(effect).argmax()]
+
+def link_for(estimates: Any, scale: Original, ratio: bool) -> Link:
+    """Read the scale, refusing estimates that cannot have come from it."""
+    link = read_link(scale, ratio)
+    largest = max(estimates[np.isfinite(estimates)], key=abs, default=0.0)
     if abs(largest) > min(link.reach, 100 if link.scale else np.inf):
         asked = "ratio=True" if ratio else f'scale="{scale}"'
         raise ValueError(
@@ -25,6 +30,38 @@ def link_for(effect: Array, scale: Original, ratio: bool) -> Link:
 def title(link: Link, effect_name: str) -> str:
     """Name the axis of effects."""
     return link.title or effect_name
+
+
+def spaced_title(link: Link, effect_name: str) -> str:
+    """Name the axis and its spacing, on which a straight line or a funnel's shape depends."""
+    if link.scale in (None, "ratio"):
+        return title(link, effect_name)
+    return f"{link.title} ({_UNITS[link.scale]} scale)"
+
+
+def error_title(link: Link) -> str:
+    """Name an axis of standard errors, which stay on the scale of the analysis."""
+    return "Standard error" + ("" if link.scale is None else f" ({_UNITS[link.scale]} scale)")
+
+
+def read_range(name: str, given: Any, link: Link) -> tuple[float, float]:
+    """Validate the ends of an axis on the original scale, and give them on that of the analysis."""
+    if not isinstance(given, tuple | list | np.ndarray) or np.shape(given) != (2,):
+        raise TypeError(f"{name} must be two numbers, as in (0.1, 0.9), but is {given!r:.40}.")
+    low, high = (_checks.number(f"Each end of {name}", end) for end in given)
+    if low >= high:
+        raise ValueError(f"{name} must give the lower end first, but is ({low:g}, {high:g}).")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = link.forward(np.array([low, high]))
+    for end, place in zip((low, high), ends, strict=True):
+        if not abs(place) <= link.reach:
+            example = {"ratio": "(0.1, 10)", "proportion": "(0.01, 0.99)"}
+            raise ValueError(
+                f"{name} is on the scale shown, but an axis that is spaced as {link.effects} "
+                f"cannot reach a {link.scale} of {end:g}. Choose ends such as "
+                f"{example.get(str(link.scale), '(-0.9, 0.9)')}."
+            )
+    return float(ends[0]), float(ends[1])
 
 
 def set_up(ax: Axes, which: str, low: float, high: float, link: Link) -> None:

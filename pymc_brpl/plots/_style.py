@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._inference import clusters
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.studies import Studies
 
 # The line styles are the paper's; the colours are from Okabe and Ito's palette.
 PENALTY_STYLES: dict[str, dict[str, Any]] = {
@@ -45,9 +48,37 @@ def text_width(texts: Sequence[str], size: float = 10) -> float:
     return 1.06 * max(widths, default=0.0)
 
 
+def wrapped(text: str, letters: int = 60) -> str:
+    """Break the lines of a text that have more than so many letters. Others stay as they are."""
+    lines = text.split("\n")
+    return "\n".join(
+        textwrap.fill(line, letters, break_on_hyphens=False) if len(line) > letters else line
+        for line in lines
+    )
+
+
+def listed(names: list[str]) -> str:
+    """Join names as a sentence does."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def points_name(studies: Studies) -> str:
+    """Say what the points of a scatter plot are, since dependent effects are not studies."""
+    if studies.is_independent:
+        return "Study"
+    outer = clusters.outermost(studies)
+    among = "" if outer is None else f" in {len(outer.labels):,} clusters"
+    return f"Effect ({len(studies.labels):,} dependent effects{among})"
+
+
+def not_drawn(seen: Mask) -> str:
+    """Count for a legend the studies that have no place on a scatter plot, if there are any."""
+    return "" if seen.all() else f"; {np.sum(~seen):,} without an estimate not drawn"
+
+
 def room_for(label: str, least: float) -> float:
     """Give the length of figure, in inches, that an axis with this label needs."""
-    return max(least, text_width([label]) / 72 + 1.6)
+    return max(least, text_width([wrapped(label)]) / 72 + 1.6)
 
 
 def legend(ax: Axes, columns: int = 2, size: float = 9) -> None:
@@ -56,7 +87,7 @@ def legend(ax: Axes, columns: int = 2, size: float = 9) -> None:
         loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False, fontsize=size
     )
     for text in box.get_texts():
-        text.set(**LITERAL)
+        text.set(text=wrapped(text.get_text(), 80 // columns + 8), **LITERAL)
 
 
 def source(analysis: Analysis) -> str:
@@ -85,4 +116,4 @@ def compress_tails(ax: Axes, core: Array, whole: Array, label: str) -> None:
     scale = ax.xaxis.get_transform()
     ends = scale.transform(whole)
     ax.set_xlim(*scale.inverted().transform(ends + np.ptp(ends) * np.array([-0.03, 0.03])))
-    ax.set_xlabel(label, **LITERAL)
+    ax.set_xlabel(wrapped(label), **LITERAL)

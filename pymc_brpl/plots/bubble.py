@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,37 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Array
-from pymc_brpl._inference import prediction
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._inference import contrasts, prediction
 from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._input import averaging
 from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
-from pymc_brpl._studies.studies import Studies
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.plots import _effect_axis, _style
-from pymc_brpl.plots._style import ACCENT, INK, LITERAL, SHADE
+from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
 from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
 
 _GOLDEN = (5**0.5 - 1) / 2
+_POINTS = 60  # along the whole range of a moderator
+_MOST_LEVELS = 20
+_TICK_LETTERS = 18
+_MOST_UPRIGHT = 7  # inches of categories' labels side by side, beyond which they are turned
+# Okabe and Ito's palette. Markers and dashes tell the levels apart without colour too.
+_COLOURS = [ACCENT, "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", INK]
+_MARKERS = {"o": np.pi / 4, "s": 1.0, "^": 0.5, "D": 1.0, "v": 0.5}  # with their areas at size 1
+_DASHES = ["-", "--", "-.", ":"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    """The studies of one level of `by`, or all of them, with their fitted means."""
+
+    label: str | None
+    rows: Mask
+    grid: pd.Series  # values of the moderator
+    band: Array  # the estimate and the limits at each
 
 
 @_checks.keywords
@@ -27,6 +49,7 @@ def plot_bubble(
     fit: Fit,
     moderator: str | None = None,
     *,
+    by: str | None = None,
     level: float = 0.95,
     ratio: bool = False,
     scale: Original = None,
@@ -36,62 +59,151 @@ def plot_bubble(
 ) -> Axes:
     """Draw the effects against a moderator, sized by weight, with the fitted mean's interval.
 
-    `moderator` names a column that the model uses, by default the first. Other moderators are held
-    at their mean, or at their commonest category. `scale`, `ratio`, `method` and `cluster` are as
-    in `plot_forest`. A category's effects are spread sideways, beside its interval.
+    The mean is that of `Fit.means`: the model's, averaged over the fitted rows with all of them
+    set to the moderator's value. A category's effects are spread sideways, beside its interval.
+
+    Parameters
+    ----------
+    fit : Fit
+    moderator : str, optional
+        A column that the model uses. By default, the first that is not `by`.
+    by : str, optional
+        Another moderator, with up to 20 categories. Each gets a colour, and a fitted line over the
+        range of its own studies. For a numeric `moderator`, the default is the first categorical
+        one that it interacts with, if there is any.
+    level : float
+    ratio, scale, method, cluster
+        As in `plot_forest`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_bubble")
+    how = Method.of(level, method, cluster)
     studies, encoding = analysis.studies, analysis.studies.encoding
     assert encoding is not None
-    link = _effect_axis.link_for(studies.effect, scale, ratio)
-    names = list(encoding.moderators.columns)
-    if not names:
-        raise ValueError("plot_bubble needs a moderator, and this fit has none. Try plot_forest.")
-    moderator = names[0] if moderator is None else moderator
-    _checks.choice("moderator", moderator, names)
-    values, grid = encoding.moderators[moderator], _grid(encoding, moderator)
+    own = study_estimates.of_rows(analysis, how.level)
+    link = _effect_axis.link_for(own["estimate"], scale, ratio)
+    moderator, by = _read_moderators(encoding, moderator, by)
     with job_of(fit, "plot_bubble"):
-        band = prediction.fitted(analysis, grid, Method.of(level, method, cluster))
-    band = band[["estimate", "lower", "upper"]]
+        series = _fitted_series(analysis, moderator, by, how)
+    low, high, is_cut = _window(own, np.vstack([each.band for each in series]), link)
 
-    low, high, cut = _window(studies, band, link)
-    mean, lower, upper = link.back(band.clip(low, high)).T
-    interval = f"{_style.percent(level)} {method} interval" + " (runs off the plot)" * cut
-    fitted = _style.source(analysis) + ", other moderators held typical" * (len(names) > 1)
+    def place(effects: Any) -> Array:
+        return link.back(np.clip(effects, low, high))
 
-    label = _effect_axis.title(link, studies.effect_name)
-    is_category = moderator in encoding.categories()
-    categories = [str(value) for value in grid[moderator]] if is_category else []
-    ticks = len(categories) * (_style.text_width(categories) + 14) / 72
-    width = max(_style.room_for(moderator, 6.4), ticks + 1.2)
-    ax = _style.axes(ax, width, _style.room_for(label, 4.4))
-    if categories:
-        at = np.arange(len(categories)) + 0.3
-        x = _sideways(studies.effect, pd.Index(grid[moderator]).get_indexer(pd.Index(values)))
-        ax.plot(at, mean, "D", color=ACCENT, markersize=4, label=fitted, zorder=4)
-        ax.vlines(at, lower, upper, color=ACCENT, linewidth=1.8, label=interval, zorder=4)
-        ax.plot(np.tile(at, 2), np.append(lower, upper), "_", color=ACCENT, markersize=12, zorder=4)
-        ax.set_xticks(range(len(categories)), categories, **LITERAL)
-        ax.set_xlim(-0.5, len(categories) - 0.5)
-    else:
-        x = values.to_numpy()
-        ax.plot(grid[moderator], mean, color=ACCENT, label=fitted)
-        ax.fill_between(grid[moderator], lower, upper, color=SHADE, label=interval)
-        ax.margins(x=0.06)
-    _draw_studies(ax, x, link.back(studies.effect), analysis.solution.weights)
+    label = _style.wrapped(_effect_axis.spaced_title(link, studies.effect_name), 45)
+    is_new = ax is None
+    ax = _style.axes(ax, 6.4, 4.6 + 0.2 * len(series) * (by is not None))
+    values, estimates = encoding.moderators[moderator], own["estimate"].to_numpy()
+    areas = np.maximum(min(320, 6000 / len(own)) * own["weight"] / own["weight"].max(), 4)
+    levels = None
+    if moderator in prediction.categories(encoding):
+        held, names = prediction.levels(studies, moderator)
+        levels = pd.Index(held)
+        _write_categories(ax, list(map(str, names)), is_new)
+    looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES))
+    for i, (each, (colour, marker, dashes)) in enumerate(zip(series, looks, strict=False)):
+        rows = each.rows & ~np.isnan(estimates)
+        if levels is None:
+            x = values[rows].to_numpy()
+            _draw_line(ax, each.grid.to_numpy(), place(each.band), colour, dashes)
+        else:  # each series has an equal part of a category's width
+            start, width = i / len(series) - 0.5, 1 / len(series)
+            codes = levels.get_indexer(pd.Index(values[rows]))
+            x = codes + start + width * _sideways(estimates[rows], codes)
+            at = levels.get_indexer(pd.Index(each.grid)) + start + 0.8 * width
+            _draw_intervals(ax, at, place(each.band), colour)
+        edge = INK if by is None else colour
+        _draw_studies(ax, x, estimates[rows], areas.to_numpy()[rows], place, edge, marker)
+        if each.label is not None:
+            style = marker + dashes * (levels is None)
+            ax.plot([], [], style, color=colour, fillstyle="none", label=each.label)
+
+    fitted = f"Fitted mean ({_style.source(analysis)})"
+    if others := [name for name in encoding.moderators if name not in (moderator, by)]:
+        fitted += f", averaged over {_style.listed(others)}"
+    interval = f"{_style.percent(level)} {method} interval" + " (runs off the plot)" * is_cut
+    points = f"{_style.points_name(studies)}, with area by weight"
+    points += _style.not_drawn(~np.isnan(estimates))
+    _write_key(ax, [fitted, interval, points], ACCENT if by is None else GUIDE, levels is None)
     _effect_axis.set_up(ax, "y", low, high, link)
-    ax.set_xlabel(moderator, **LITERAL)
+    ax.set_xlabel(_style.wrapped(moderator), **LITERAL)
     ax.set_ylabel(label, **LITERAL)
-    _style.legend(ax, columns=1)
     return ax
 
 
-def _window(studies: Studies, band: pd.DataFrame, link: Link) -> tuple[float, float, bool]:
+def _read_moderators(encoding: Encoding, moderator: Any, by: Any) -> tuple[str, str | None]:
+    """Validate the moderator on the axis and the one that colours the studies, or choose them."""
+    table, categories = encoding.moderators, prediction.categories(encoding)
+    if table.columns.empty:
+        raise ValueError("plot_bubble needs a moderator, and this fit has none. Try plot_forest.")
+    if by is not None:
+        prediction.require_category(encoding, by, "Add it to the formula, inside C() if need be.")
+        if table[by].nunique() > _MOST_LEVELS:
+            raise ValueError(
+                f'by="{by}" has {table[by].nunique()} levels, and plot_bubble can tell at most '
+                f"{_MOST_LEVELS} apart. Leave it out, or merge some levels."
+            )
+    if moderator is None:
+        moderator = next((name for name in table if name != by), by)
+    _checks.choice("moderator", moderator, list(table.columns))
+    if moderator == by:
+        raise ValueError(f'"{by}" is on the axis, so by= needs another moderator. Leave it out.')
+    if by is None and moderator not in categories:
+        partners = (
+            name for name in averaging.interacting(encoding, moderator) if name in categories
+        )
+        by = next((name for name in partners if table[name].nunique() <= _MOST_LEVELS), None)
+    return moderator, by
+
+
+def _fitted_series(
+    analysis: Analysis, moderator: str, by: str | None, method: Method
+) -> list[_Series]:
+    """Give the fitted means along the moderator, for each level of `by` where it has studies."""
+    encoding = analysis.studies.encoding
+    assert encoding is not None
+    table = encoding.moderators
+    parts: list[tuple[str | None, Mask]] = [(None, np.ones(len(table), dtype=bool))]
+    if by is not None:
+        pairs = zip(*prediction.levels(analysis.studies, by), strict=True)
+        parts = [(f"{by}: {name}", (table[by] == value).to_numpy()) for value, name in pairs]
+    is_category = moderator in prediction.categories(encoding)
+    grids = []
+    for _, rows in parts:
+        values = table[moderator][rows]
+        if is_category:
+            grid = values.drop_duplicates().sort_values(ignore_index=True).to_frame()
+        else:
+            share = np.ptp(values) / (np.ptp(table[moderator]) or 1)
+            points = np.linspace(values.min(), values.max(), max(int(_POINTS * share), 12))
+            grid = pd.DataFrame({moderator: np.unique(points)})
+        if by is not None:
+            grid[by] = table[by][rows].iloc[0]
+        grids.append(grid)
+    settings = pd.concat(grids, ignore_index=True)
+    design = averaging.mean_rows(encoding, settings)
+    index = pd.Index(settings[moderator])
+    found = contrasts.table(analysis, design, index, method, what=f"the mean at {moderator} ")
+    ends = np.cumsum([len(grid) for grid in grids])
+    bands = np.split(found[["estimate", "lower", "upper"]].to_numpy(), ends[:-1])
+    return [
+        _Series(label, rows, grid[moderator], band)
+        for (label, rows), grid, band in zip(parts, grids, bands, strict=True)
+    ]
+
+
+def _window(own: pd.DataFrame, band: Array, link: Link) -> tuple[float, float, bool]:
     """Give the range of the axis, and whether it cuts off a band that would dwarf the studies."""
-    core = np.append(studies.effect, band["estimate"])
-    reach = min(2 * max(np.ptp(core), np.median(np.sqrt(studies.variance))), link.reach / 3)
-    least, most = min(core.min(), band["lower"].min()), max(core.max(), band["upper"].max())
+    finite = own[np.isfinite(own["estimate"] + own["se"])]
+    core = np.append(finite["estimate"], band[:, 0])
+    error = finite["se"].median() if len(finite) else 1.0
+    reach = min(2 * max(np.ptp(core), error), link.reach / 3)
+    least, most = np.nanmin([*core, *band[:, 1]]), np.nanmax([*core, *band[:, 2]])
     low, high = max(least, core.min() - reach), min(most, core.max() + reach)
     cut, margin = (low, high) != (least, most), 0.08 * (high - low)
     return max(low - margin, -link.reach), min(high + margin, link.reach), cut
@@ -100,23 +212,64 @@ def _window(studies: Studies, band: pd.DataFrame, link: Link) -> tuple[float, fl
 def _sideways(effect: Array, codes: np.ndarray) -> Array:
     """Spread each category's effects by multiples of the golden ratio, which part neighbours."""
     ranks = pd.Series(effect).groupby(codes).rank(method="first").to_numpy()
-    return codes - 0.1 + 0.5 * ((0.5 + _GOLDEN * (ranks - 1)) % 1 - 0.5)
+    return 0.15 + 0.5 * ((0.5 + _GOLDEN * (ranks - 1)) % 1)
 
 
-def _draw_studies(ax: Axes, x: Array, y: Array, weights: Array) -> None:
-    areas = np.maximum(min(320, 6000 / len(weights)) * weights / weights.max(), 4)
-    ax.scatter(x, y, areas, facecolors="none", edgecolors=INK, linewidths=0.9, zorder=3)
-    ax.plot([], [], "o", color=INK, fillstyle="none", label="Study, with area by weight")
+def _draw_line(ax: Axes, x: Array, band: Array, colour: str, dashes: str) -> None:
+    if len(x) == 1:
+        _draw_intervals(ax, x, band, colour)
+        return
+    ax.plot(x, band[:, 0], color=colour, linestyle=dashes)
+    ax.fill_between(x, band[:, 1], band[:, 2], color=colour, alpha=0.15, linewidth=0)
+    ax.margins(x=0.06)
 
 
-def _grid(encoding: Encoding, moderator: str) -> pd.DataFrame:
-    """Vary one moderator over its range, and hold the others at typical values."""
-    table, categories = encoding.moderators, encoding.categories()
-    values = table[moderator]
-    if moderator in categories:
-        grid = values.drop_duplicates().sort_values().to_frame().reset_index(drop=True)
+def _draw_intervals(ax: Axes, x: Array, band: Array, colour: str) -> None:
+    ax.plot(x, band[:, 0], "D", color=colour, markersize=4, zorder=4)
+    ax.vlines(x, band[:, 1], band[:, 2], color=colour, linewidth=1.8, zorder=4)
+    ax.plot(np.tile(x, 2), band[:, 1:].T.ravel(), "_", color=colour, markersize=8, zorder=4)
+
+
+def _draw_studies(
+    ax: Axes, x: Array, estimates: Array, areas: Array, place: Any, colour: str, marker: str
+) -> None:
+    """Draw a bubble for each finite estimate, and an arrow at the edge for each infinite one."""
+    y, finite = place(estimates), np.isfinite(estimates)
+    style: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.9}
+    sizes = areas[finite] * _MARKERS["o"] / _MARKERS[marker]
+    ax.scatter(x[finite], y[finite], sizes, marker=marker, zorder=3, **style)
+    for end, arrow in (-np.inf, "v"), (np.inf, "^"):
+        if (beyond := estimates == end).any():
+            ax.plot(x[beyond], y[beyond], arrow, color=colour, markersize=5, clip_on=False)
+
+
+def _write_categories(ax: Axes, names: list[str], may_resize: bool) -> None:
+    """Label the categories side by side if they fit, and otherwise turned."""
+    texts = [_style.wrapped(name, _TICK_LETTERS) for name in names]
+    width, height = len(texts) * (_style.text_width(texts) + 14) / 72, 0.0
+    is_turned = width > _MOST_UPRIGHT
+    if is_turned:
+        texts = [_style.wrapped(name, 2 * _TICK_LETTERS) for name in names]
+        lines = max(len(text.splitlines()) for text in texts)
+        width, height = len(texts) * (12 * lines + 3) / 72, _style.text_width(texts) / 72
+    ax.set_xticks(range(len(texts)), texts, rotation=90 * is_turned, **LITERAL)
+    ax.set_xticks(np.arange(1, len(texts)) - 0.5, minor=True)
+    ax.tick_params(axis="x", which="minor", length=0)
+    ax.grid(axis="x", which="minor", color="#DDDDDD", linewidth=0.6)
+    ax.set_xlim(-0.5, len(texts) - 0.5)
+    if may_resize:
+        figure = ax.figure.figure
+        figure.set_size_inches(max(6.4, width + 1.2), figure.get_figheight() + height)
+
+
+def _write_key(ax: Axes, labels: list[str], colour: str, has_lines: bool) -> None:
+    """Add to the legend what the mean, its interval and a point look like, and then write it."""
+    fitted, interval, points = labels
+    if has_lines:
+        ax.plot([], [], color=colour, label=fitted)
+        ax.plot([], [], color=colour, alpha=0.15, linewidth=8, label=interval)
     else:
-        grid = pd.DataFrame({moderator: np.linspace(values.min(), values.max(), 60)})
-    for name in table.columns.drop(moderator):
-        grid[name] = table[name].mode().iloc[0] if name in categories else table[name].mean()
-    return grid
+        ax.plot([], [], "D", color=colour, markersize=4, label=fitted)
+        ax.plot([], [], "|", color=colour, markersize=10, markeredgewidth=1.8, label=interval)
+    ax.plot([], [], "o", color=INK, fillstyle="none", label=points)
+    _style.legend(ax, columns=1)

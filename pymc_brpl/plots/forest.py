@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from pymc_brpl import _checks
 from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._inference.prediction import KINDS
+from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl.plots import _effect_axis
 from pymc_brpl.plots._forest import drawing, typesetting
@@ -33,13 +34,19 @@ def plot_forest(
     method: IntervalMethod = "profile",
     cluster: Any = None,
     methods: pd.DataFrame | None = None,
+    xlim: tuple[float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the studies with their intervals and weights, and the pooled or fitted effects.
 
     Correlated rows are grouped by their outermost cluster. The variance parameters, I² and Q are
-    written underneath, after a meta-regression's coefficients. An interval that runs far beyond the
-    others ends in an arrow.
+    written underneath, after a meta-regression's coefficients. An interval that runs beyond the
+    axis ends in an arrow.
+
+    Weights are printed only where the weighted mean of the lines is the diamond. That is not so in
+    a meta-regression, under a prior on the mean, or where a level's mean also draws on the rows of
+    other levels. The squares then show the weights of `Fit.study_effects`, or the precision of
+    each aggregated line.
 
     Parameters
     ----------
@@ -52,7 +59,7 @@ def plot_forest(
     by : str or array-like, optional
         A column's name or values, each of whose levels gets a heading and a diamond. If it is a
         moderator of the fit, the diamonds are the model's, as in `Fit.means`; so is the test that
-        they are equal; and the weights add up to 100% within each level.
+        they are equal; and any weights add up to 100% within each level.
 
         Otherwise the diamonds are the separate fits of `Fit.subgroups`, and the weights remain
         those of the whole fit. The test that they have one mean, while each keeps its own variance
@@ -60,9 +67,11 @@ def plot_forest(
         clusters, or the method is "robust", they are tested as the only moderator of one model,
         and the plot says "in one model".
     aggregate : str or array-like, optional
-        A column's name or values, such as the study. Each level gets one line: the weighted mean
-        of its effects under their sampling covariance, with their number and their total weight.
-        The diamonds stay those of the fit. A further column is blank where a line's effects differ.
+        A column's name or values, such as the study. Each level gets one line: the generalised
+        least-squares mean of its effects under the model's covariance, with their number and their
+        total weight. Like a single effect's, its interval shows the sampling error alone. The
+        diamonds stay those of the fit. A further column is blank where a line's effects differ.
+        Averaging over the levels of a categorical moderator, such as outcomes, gives a warning.
     columns : list or mapping, optional
         Further columns to print: their names, or a mapping from headings to names or values.
     order : str or array-like, optional
@@ -79,8 +88,15 @@ def plot_forest(
         values of their calibrated p-values.
     methods : DataFrame, optional
         A result of `compare_methods`, whose intervals go under the studies, shortest first.
+    xlim : pair of float, optional
+        The range of the axis, on the scale shown. By default the studies set it. A study that lies
+        wholly outside it is an arrow at the edge, and its numbers are printed as usual.
     ax : Axes, optional
         By default, a new figure that is sized for the studies and their labels.
+
+    Returns
+    -------
+    Axes
     """
     analysis = analysis_of(fit)
     how = Method.of(level, method, cluster)
@@ -90,8 +106,11 @@ def plot_forest(
         _checks.flag("prediction", prediction)
     kind = prediction if isinstance(prediction, str) else "t" if prediction else None
     analysis.require_meta_analysis("plot_forest")
-    studies, link = analysis.studies, _effect_axis.link_for(analysis.studies.effect, scale, ratio)
-    _check_favours(favours, link)
+    studies = analysis.studies
+    estimates = study_estimates.of_rows(analysis, how.level)["estimate"]
+    link = _effect_axis.link_for(estimates, scale, ratio)
+    ends = None if xlim is None else _effect_axis.read_range("xlim", xlim, link)
+    _check_favours(favours, link, ends)
     with job_of(fit, "plot_forest"):
         sheet = Sheet(analysis, how, link, by, aggregate, kind)
         sheet.add_studies(columns, order)
@@ -100,18 +119,20 @@ def plot_forest(
         sheet.add_methods(methods)
 
     with_legend = any(row.fitted is not None for row in sheet.rows)
-    extra = 25 * with_legend + 17 * (favours is not None)
+    extra = 25 * with_legend + typesetting.room_for_favours(favours)
     label = _effect_axis.title(link, studies.effect_name)
     page = typesetting.lay_out(ax, sheet.rows, sheet.names, label, extra)
-    drawing.draw(page, link, with_null=favours is not None)
+    drawing.draw(page, link, *(ends or drawing.window(sheet.rows, link, favours is not None)))
     if favours is not None:
         typesetting.write_favours(page, float(link.back(0.0)), favours)
     if with_legend:
-        drawing.legend(page, f"Fitted mean ({sheet.source})")
+        own = "Study" if studies.is_independent else "Effect"
+        own = own if aggregate is None else "Mean effect"
+        drawing.legend(page, f"{own}, with area by weight", f"Fitted mean ({sheet.source})")
     return page.ax
 
 
-def _check_favours(favours: Any, link: Link) -> None:
+def _check_favours(favours: Any, link: Link, ends: tuple[float, float] | None) -> None:
     if favours is None:
         return
     if not isinstance(favours, tuple | list) or [isinstance(s, str) for s in favours] != [True] * 2:
@@ -122,4 +143,9 @@ def _check_favours(favours: Any, link: Link) -> None:
     if not link.has_null:
         raise ValueError(
             "favours labels the sides of no effect, which a proportion does not have. Leave it out."
+        )
+    if ends is not None and not ends[0] <= 0 <= ends[1]:
+        raise ValueError(
+            f"favours labels the sides of no effect, {link.back(0.0):g}, which lies outside xlim. "
+            "Widen xlim, or leave favours out."
         )

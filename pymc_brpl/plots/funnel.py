@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
+from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.plots import _effect_axis, _style
@@ -33,31 +34,54 @@ def plot_funnel(
 ) -> Axes:
     """Draw the effects against their standard errors, with the regions where they should fall.
 
-    With moderators, residuals take the place of effects. `scale` and `ratio` are as in
-    `plot_forest`. `contours` shades where a study's own two-sided test of no effect has a p-value
-    between 0.1 and 0.05, and between 0.05 and 0.01. That concerns the effects themselves, so with
-    moderators it draws those, and no fitted region.
+    With moderators, residuals take the place of effects. Dependent effects are drawn one by one,
+    so a cluster of them can look like asymmetry.
+
+    Parameters
+    ----------
+    fit : Fit
+    level : float
+        The share of effects that each region should hold.
+    ratio, scale
+        As in `plot_forest`. The standard errors stay on the scale of the analysis.
+    contours : bool
+        Shade where a study's own two-sided test of no effect has a p-value between 0.1 and 0.05,
+        and between 0.05 and 0.01. That concerns the effects themselves, so with moderators the
+        plot shows those, and no fitted region.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_funnel")
     _checks.flag("contours", contours)
     studies, z = analysis.studies, critical_value(_checks.level(level))
-    link = _effect_axis.link_for(studies.effect, scale, ratio)
+    own = study_estimates.of_rows(analysis, level)
+    link = _effect_axis.link_for(own["estimate"], scale, ratio)
     pooled = bool(np.all(studies.design == 1))
     if contours and not link.has_null:
         raise ValueError(
             "contours shows tests of no effect, which a proportion does not have. Leave it out."
         )
-    centre, x, label = _points(analysis, link, as_residuals=not (pooled or contours))
+    as_residuals = not (pooled or contours)
+    centre, x, label = _points(analysis, own["estimate"].to_numpy(), link, as_residuals)
+    se = own["se"].to_numpy()
+    seen = np.isfinite(x) & np.isfinite(se)
+    if not seen.any():
+        raise ValueError("plot_funnel needs a study with a finite estimate. Try plot_forest.")
+    x, se = x[seen], se[seen]
+    points = _style.points_name(studies) + _style.not_drawn(seen)
 
     def place(values: Any) -> Array:
         return link.back(np.clip(values, -link.reach, link.reach))
 
-    se, shown = np.sqrt(studies.variance), [x]
+    shown = [x]
     grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), analysis.true_variances().mean()
     percent = _style.percent(level)
     ax = _style.axes(ax, _style.room_for(label, 6.4))
-    ax.plot(place(x), se, "o", color=INK, markersize=4, zorder=3, label="Study")
+    ax.plot(place(x), se, "o", color=INK, markersize=4, zorder=3, label=points)
     if pooled or not contours:
         ax.axvline(float(place(centre)), color=GUIDE, linewidth=0.9, label="Fitted mean")
         outer = centre + _SIDES * z * np.sqrt(grid**2 + tau2)
@@ -68,7 +92,7 @@ def plot_funnel(
             ax.fill_betweenx(grid, left, right, color=SHADE, label=words)
         varies = bool(studies.parameters or tau2)
         if varies or contours:
-            what = "with tau2" if studies.is_independent else "with all random terms"
+            what = "with τ²" if studies.is_independent else "with all random terms"
             words = f"{percent} region, {what if varies else 'sampling error'}"
             ax.plot(place(outer[0]), grid, "--", color=ACCENT, label=words)
             ax.plot(place(outer[1]), grid, "--", color=ACCENT)
@@ -76,25 +100,27 @@ def plot_funnel(
         shown.append(_shade_contours(ax, grid, place))
     low, high = np.sort(np.concatenate(shown))[[0, -1]]
     _effect_axis.set_up(ax, "x", low - 0.04 * (high - low), high + 0.04 * (high - low), link)
-    ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel="Standard error")
-    ax.set_xlabel(label, **LITERAL)
-    _style.legend(ax)
+    ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel=_effect_axis.error_title(link))
+    ax.set_xlabel(_style.wrapped(label), **LITERAL)
+    _style.legend(ax, columns=2 if studies.is_independent and seen.all() else 1)
     return ax
 
 
-def _points(analysis: Analysis, link: Link, as_residuals: bool) -> tuple[float, Array, str]:
+def _points(
+    analysis: Analysis, estimates: Array, link: Link, as_residuals: bool
+) -> tuple[float, Array, str]:
     """Give the funnel's centre, the studies' places, and the label of their axis."""
     studies = analysis.studies
     fitted = studies.design @ analysis.profile.beta
     if not as_residuals:
-        return fitted[0], studies.effect, _effect_axis.title(link, studies.effect_name)
+        return fitted[0], estimates, _effect_axis.spaced_title(link, studies.effect_name)
     if not link.keeps_differences:
         raise ValueError(
             f"With moderators plot_funnel draws residuals, and a difference in {link.effects} is "
             f"no {link.scale}. Leave out scale=."
         )
-    label = f"Residual {link.title.lower()}" if link.title else f"residual of {studies.effect_name}"
-    return 0.0, studies.effect - fitted, label
+    label = f"Residual {link.title.lower()}" if link.title else f"Residual of {studies.effect_name}"
+    return 0.0, estimates - fitted, label
 
 
 def _shade_contours(ax: Axes, se: Array, place: Callable[[Any], Array]) -> Array:

@@ -71,7 +71,7 @@ def plot_simulation(
         ax.set(xscale="log", yscale="log", ylabel="Actual size")
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter("{x:g}")
-    ax.set_xlabel(label, **LITERAL)
+    ax.set_xlabel(_style.wrapped(label), **LITERAL)
     _style.legend(ax)
     return ax
 
@@ -88,6 +88,6 @@ def _boxes(simulation: Simulation, name: str, ax: Axes | None) -> Axes:
     ax.plot(positions, means, "s", color=_style.ACCENT, markersize=5, label="Mean")
     ax.axhline(truth, color=GUIDE, linestyle="--", linewidth=1, label="True value")
     ax.set_xticks(positions, [METHOD_NAMES[penalty].replace(" ", "\n") for penalty in PENALTIES])
-    ax.set_ylabel(label, **LITERAL)
+    ax.set_ylabel(_style.wrapped(label), **LITERAL)
     _style.legend(ax)
     return ax

@@ -23,20 +23,14 @@ def diamonds(ax):
     return np.array([patch.get_xy()[[1, 0, 2], 0] for patch in ax.patches])
 
 
-def test_by_a_moderator_draws_the_models_means_with_weights_that_add_up():
+def test_by_a_moderator_draws_the_models_means():
     fit = cases.fit_multilevel("berkey1998")
     ax = brpl.plot_forest(fit, by="outcome", prediction="profile")
     assert_allclose(diamonds(ax), fit.means("outcome")[["estimate", "lower", "upper"]])
     written = texts(ax)
-    assert (
-        written.count("Model's mean")
-        == written.count("100.0%")
-        == written.count("Prediction interval")
-        == 2
-    )
-    assert "Study" not in written
-    weights = np.array([float(t[:-1]) for t in written if t.endswith("%") and t != "100.0%"])
-    assert_allclose(weights.reshape(2, 5).sum(axis=1), 100, atol=0.25)
+    assert written.count("Model's mean") == written.count("Prediction interval") == 2
+    # Each outcome's mean draws on the other outcome too, so its own rows' weights do not give it.
+    assert not {"Study", "Weight"} & set(written)
     pvalue = fit.means("outcome", versus="AL")["pvalue"].item()
     assert any(f"p = {pvalue:.4f}" in text for text in written)
     lower, upper = fit.predict({"outcome": "AL"}, prediction="profile").iloc[0, -2:]
@@ -49,13 +43,18 @@ def test_aggregated_rows_are_weighted_means_above_the_models_diamond():
     fit = brpl.fit("yi ~ (1 | district)", table, variance=known)
     ax = brpl.plot_forest(fit, aggregate="district", method="robust", columns=["year", "school"])
     rows = table["district"] == 11
-    weights = np.linalg.solve(known.loc[rows, rows], np.ones(rows.sum()))
+    sampling = known.loc[rows, rows].to_numpy()
+    weights = np.linalg.solve(sampling + fit.tau2 * np.eye(4), np.ones(4))
+    weights /= weights.sum()
     (squares,) = (each for each in ax.collections if isinstance(each, PathCollection))
     assert len(squares.get_offsets()) == 11
     assert squares.get_offsets()[0, 0] == pytest.approx(
         np.average(table["yi"][rows], weights=weights)
     )
-    mean, half = np.average(table["yi"][rows], weights=weights), 1.959964 / np.sqrt(weights.sum())
+    mean, half = (
+        np.average(table["yi"][rows], weights=weights),
+        1.959964 * np.sqrt(weights @ sampling @ weights),
+    )
     assert f"{mean:.2f} [{mean - half:.2f}, {mean + half:.2f}]" in texts(ax)
     assert_allclose(diamonds(ax), fit.summary(method="robust")[["estimate", "lower", "upper"]])
     assert {"Effects", "11", "1976", "Median BRPL, robust"} <= set(texts(ax))

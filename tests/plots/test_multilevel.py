@@ -70,8 +70,11 @@ def test_the_posterior_is_legible():
         assert_legible(brpl.plot_posterior(fit, idata, parameter))
 
 
-@pytest.mark.parametrize(("moderator", "said"), [("1", False), ("year", True)])
-def test_a_forest_says_when_weights_are_no_shares_in_a_mean(moderator, said):
-    fit = cases.fit_calendars(f"yi ~ {moderator} + (1 | district)")
-    ax = brpl.plot_forest(fit, aggregate="district")
-    assert any("Weights are" in x.get_text() for x in ax.get_yticklabels(minor=True)) == said
+def test_a_funnel_says_what_its_points_and_its_scales_are():
+    ax = brpl.plot_funnel(cases.fit_calendars(), scale="proportion")
+    assert ax.get_xlabel() == "Proportion (logit scale)"
+    assert ax.get_ylabel() == "Standard error (logit scale)"
+    assert (
+        ax.get_legend().get_texts()[0].get_text() == "Effect (56 dependent effects in 11 clusters)"
+    )
+    assert_legible(ax)

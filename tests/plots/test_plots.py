@@ -16,6 +16,10 @@ from tests import cases
 AWKWARD = "Müller & Ødegård <2020> cost $5 to $x^$, which makes a long label (part II)"
 
 
+def unwrapped(text):
+    return text.get_text().replace("\n", " ")
+
+
 def visible_text(ax):
     ax.figure.draw_without_rendering()
     hidden = set()
@@ -66,7 +70,7 @@ def test_nothing_overlaps_or_is_cut_off(k, moderated):
             plots += [brpl.plot_profile(fit, name), brpl.plot_posterior(fit, draws_for(fit), name)]
     for ax in plots:
         assert_legible(ax)
-    words = {text.get_text(): text for text in visible_text(plots[0])}
+    words = {unwrapped(text): text for text in visible_text(plots[0])}
     assert not words[AWKWARD].get_parse_math()
     assert "$ per $ é" in words
 
@@ -116,7 +120,7 @@ def test_bubble_for_categories(bcg):
     table = bcg.replace({"allocation": {"random": AWKWARD}})
     ax = brpl.plot_bubble(brpl.fit("log_rr ~ allocation + year", table, variance="variance"))
     assert_legible(ax)
-    assert AWKWARD in [label.get_text() for label in ax.get_xticklabels()]
+    assert AWKWARD in map(unwrapped, ax.get_xticklabels())
 
 
 @pytest.mark.parametrize("kind", ["estimates", "pvalues", "power"])

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -168,3 +169,31 @@ def test_a_default_profile_spans_the_99_percent_interval(name):
     assert_allclose(curve.index[[0, -1]], fit.confint(0.99).loc[name], rtol=1e-6)
     assert_allclose(curve.iloc[[0, -1]], stats.chi2.ppf(0.99, 1), rtol=1e-4)
     assert np.diff(curve.index).max() < np.ptp(curve.index) / 20
+
+
+@pytest.mark.parametrize(
+    ("terms", "coding"), [("(x || a)", (-1.0, 1.0)), ("(1 | a) + (0 + x | a)", (-0.5, 0.5))]
+)
+def test_a_slope_whose_square_is_constant_is_no_intercept(terms, coding):
+    table = TABLE.assign(x=np.where(TABLE["x"] > 0, *coding))
+    fit = brpl.fit(f"yi ~ x + {terms}", table, variance="vi")
+    intercept, slope, own = fit.params[2:]
+    x = np.array([0, coding[1], 3])
+    new = fit.predict({"x": x})
+    half = stats.t.ppf(0.975, 6) * np.sqrt(intercept + slope * x**2 + own + new["se"] ** 2)
+    assert slope > 0.01
+    assert_allclose(new["prediction_upper"] - new["estimate"], half)
+    fitted = fit.predict()[table["x"].to_numpy() == coding[1]]
+    assert_allclose(fitted.iloc[0], new.iloc[1])
+
+
+@pytest.mark.slow
+def test_an_own_models_slope_on_signs_is_not_predicted_for_new_rows():
+    signs = np.where(TABLE["x"] > 0, 1.0, -1.0)
+    with pm.Model() as model:
+        slopes = pm.Normal("slopes", 0, pm.HalfFlat("sd"), shape=7)
+        mean = pm.Flat("mean") + (pm.Flat("slope") + slopes[TABLE["a"].to_numpy()]) * signs
+        pm.Normal("y", mean, np.sqrt(TABLE["vi"].to_numpy()), observed=TABLE["yi"])
+    fit = brpl.find_map(model=model)
+    with pytest.raises(ValueError, match="cannot be worked out for new ones"):
+        fit.predict({"mean": [1.0], "slope": [0.0]})

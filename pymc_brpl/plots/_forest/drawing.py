@@ -13,26 +13,46 @@ from pymc_brpl.plots._forest.sheet import Row
 from pymc_brpl.plots._forest.typesetting import Page
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 
+# How far a summary's limit may widen the axis, as a share of the range that the studies need.
+_OVERALL_REACH = 0.5
+_SUBGROUP_REACH = 0.15
+_OVER_THE_EDGE: dict[str, Any] = {"clip_on": False, "zorder": 4}
 
-def _window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
-    """Choose an axis that shows every estimate, and every limit that is not far beyond them."""
+
+def window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
+    """Choose an axis for every estimate and the studies' limits, but for any that are far beyond.
+
+    The limits of a summary widen it only if they are near, as those of two studies are not.
+    """
     studies = np.array([row.values for row in rows if row.kind == "study"])
-    fitted = [row.fitted for row in rows if row.fitted is not None]
-    drawn = [*(row.values for row in rows), *fitted]
-    core = [*(each[0] for each in drawn if len(each) == 3), *np.median(studies[:, 1:], axis=0)]
-    reach, everything = 1.5 * np.ptp(core), np.concatenate(drawn)
-    least, most = np.nanmin(everything), np.nanmax(everything)
-    low, high = max(least, min(core) - reach), min(most, max(core) + reach)
+    subgroups = [row.values for row in rows if row.kind == "subgroup"]
+    subgroups += [row.fitted for row in rows if row.fitted is not None]
+    overall = [row.values for row in rows if row.kind not in ("study", "subgroup")]
+    estimates = [each[0] for each in (*studies, *subgroups, *overall) if len(each) == 3]
+    typical = [np.median(ends) for ends in map(_finite, studies.T[1:]) if len(ends)]
+    core = _finite([*estimates, *typical])
+    if not len(core) or not np.ptp(core):
+        core = (core[0] if len(core) else 0.0) + np.array([-1.0, 1.0])
+    reach = 1.5 * np.ptp(core)
+    shown = np.append(core, _finite(studies).clip(core.min() - reach, core.max() + reach))
+    low, high = shown.min(), shown.max()
+    for summaries, share in (overall, _OVERALL_REACH), (subgroups, _SUBGROUP_REACH):
+        limits, room = np.concatenate([[], *summaries]), share * (high - low)
+        shown = np.append(shown, limits[(low - room <= limits) & (limits <= high + room)])
+    low, high = shown.min(), shown.max()
     if with_null or (link.has_null and low - reach < 0 < high + reach):
         low, high = min(low, 0), max(high, 0)
     margin = 0.03 * (high - low)
     return max(low - margin, -link.reach), min(high + margin, link.reach)
 
 
-def draw(page: Page, link: Link, with_null: bool) -> None:
-    """Draw every row's marks. An interval that leaves the axes ends in an arrow."""
+def _finite(values: Any) -> Array:
+    return np.asarray(values)[np.isfinite(values)]
+
+
+def draw(page: Page, link: Link, low: float, high: float) -> None:
+    """Draw every row's marks on an axis with this range. What leaves it ends in an arrow."""
     ax, rows = page.ax, page.rows
-    low, high = _window(rows, link, with_null)
     _effect_axis.set_up(ax, "x", low, high, link)
 
     def place(values: Any) -> Array:
@@ -42,9 +62,11 @@ def draw(page: Page, link: Link, with_null: bool) -> None:
         for beyond, edge, marker in (ends[:, 0] < low, low, "<"), (ends[:, 1] > high, high, ">"):
             if beyond.any():
                 x = place(np.full(beyond.sum(), edge))
-                ax.plot(x, at[beyond], marker, color=colour, ms=page.size / 2, clip_on=False)
+                ax.plot(x, at[beyond], marker, color=colour, ms=page.size / 2, **_OVER_THE_EDGE)
 
     def diamond(at: float, values: Array, depth: float, face: str) -> None:
+        if np.isnan(values[0]):
+            return
         values = np.where(np.isnan(values), values[0], values)  # limits that were not found
         corners = place(values[[1, 0, 2, 0]]), at + depth * np.array([0, -1, 0, 1])
         ax.fill(*corners, facecolor=face, edgecolor=ACCENT, linewidth=0.7, zorder=2.5)
@@ -66,6 +88,7 @@ def draw(page: Page, link: Link, with_null: bool) -> None:
     bars = ("study", INK, 1.2), ("prediction", ACCENT, 2.6), ("method", ACCENT, 1.2)
     for kind, colour, width in bars:
         chosen = [i for i, row in enumerate(rows) if row.kind == kind]
+        chosen = [i for i in chosen if not np.isnan(rows[i].values).all()]
         if not chosen:
             continue
         values = np.array([rows[i].values for i in chosen])
@@ -73,12 +96,15 @@ def draw(page: Page, link: Link, with_null: bool) -> None:
         arrows(y[chosen], values[:, -2:], colour)
         if kind == "study":
             shares = np.array([rows[i].share for i in chosen])
-            areas = page.size**2 * np.maximum(0.9 * shares / shares.max(), 0.06)
-            ax.scatter(place(values[:, 0]), y[chosen], areas, INK, marker="s", lw=0, zorder=3)
+            areas = page.size**2 * np.maximum(0.9 * shares / (shares.max() or 1), 0.06)
+            # A square at the edge would pass for an estimate there.
+            seen = (low <= values[:, 0]) & (values[:, 0] <= high)
+            x = place(values[seen, 0])
+            ax.scatter(x, y[chosen][seen], areas[seen], INK, marker="s", lw=0, zorder=3)
 
 
-def legend(page: Page, fitted: str) -> None:
+def legend(page: Page, own: str, fitted: str) -> None:
     """Tell the studies' marks from their fitted means."""
-    page.ax.plot([], [], "s-", color=INK, markersize=page.size / 2, label="Study")
+    page.ax.plot([], [], "s-", color=INK, markersize=page.size / 2, label=own)
     page.ax.plot([], [], "D", color=ACCENT, markersize=page.size / 2, label=fitted)
     _style.legend(page.ax, size=page.size)

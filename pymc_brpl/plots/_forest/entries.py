@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._inference import clusters
+from pymc_brpl._inference import clusters, prediction
 from pymc_brpl._inference.clusters import Grouping
+from pymc_brpl._report import study_estimates
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl.plots._forest import wording
@@ -26,17 +28,20 @@ class Entries:
 
     studies: Studies
     codes: np.ndarray
-    pooling: Any  # sparse (lines, rows): each line's weights, which sum to 1
-    variance: Array
+    estimates: pd.DataFrame  # as in `study_estimates`
+    design: Array  # the row of the design at which each line has its fitted mean
     outer: Grouping | None  # of the lines
     labels: list[str] | None  # their heading, and then each line's; None if they are mere numbers
 
     @classmethod
-    def of(cls, studies: Studies, aggregate: Any, sections: Grouping | None) -> Entries:
+    def of(
+        cls, analysis: Analysis, level: float, aggregate: Any, sections: Grouping | None
+    ) -> Entries:
         """Make a line of each row; or of each level of `aggregate`, within any sections."""
-        outer, rows = clusters.outermost(studies), len(studies.effect)
+        studies = analysis.studies
+        outer = clusters.outermost(studies)
         if aggregate is None:
-            codes, labels = np.arange(rows), _labels(studies, outer)
+            codes, labels = np.arange(len(studies.labels)), _labels(studies, outer)
         else:
             grouping = clusters.grouping_by(studies, "aggregate", aggregate)
             within = 0 if sections is None else len(grouping.labels) * sections.codes
@@ -49,21 +54,18 @@ class Entries:
             raise ValueError(
                 f"plot_forest takes at most {MAX_ROWS:,} studies. Try aggregate=, or plot_funnel."
             )
-        weights = 1 / studies.variance if aggregate is None else _weights(studies, codes)
-        totals = np.bincount(codes, weights)
-        pooling = sparse.csr_array((weights / totals[codes], (codes, np.arange(rows))))
+        if aggregate is None:
+            estimates, design = study_estimates.of_rows(analysis, level), studies.design
+        else:
+            _warn_of_mixing(studies, codes)
+            estimates, design = study_estimates.of_groups(analysis, codes, level)
         outer = outer and outer._replace(codes=outer.codes[_first(codes)])
-        return cls(studies, codes, pooling, 1 / totals, outer, labels)
+        return cls(studies, codes, estimates, design, outer, labels)
 
     @property
     def first(self) -> np.ndarray:
         """Each line's first row."""
         return _first(self.codes)
-
-    @property
-    def effect(self) -> Array:
-        """Each line's effect."""
-        return self.pooling @ self.studies.effect
 
     def column(self, role: str, given: Any) -> pd.Series:
         """Give a value for each line: missing where its rows differ."""
@@ -95,14 +97,20 @@ def _labels(studies: Studies, outer: Grouping | None) -> list[str] | None:
     return ["Row" if is_numbered or taken else "Study", *map(str, labels)]
 
 
-def _weights(studies: Studies, codes: np.ndarray) -> Array:
-    """Give V⁻¹1 within each line, for the generalised least-squares mean of its effects."""
-    weights = 1 / studies.variance
-    if studies.covariance is not None:
-        for rows in pd.Series(codes).groupby(codes).indices.values():
-            block = studies.covariance[rows][:, rows].toarray()
-            weights[rows] = np.linalg.solve(block, np.ones(len(rows)))
-    return weights
+def _warn_of_mixing(studies: Studies, codes: np.ndarray) -> None:
+    """Warn of lines that average rows which the model puts in different categories."""
+    mixed = {
+        name: None
+        for encoding in (studies.encoding, *(term.encoding for term in studies.terms))
+        if encoding is not None
+        for name in prediction.categories(encoding)
+        if not groups.is_nested(codes, pd.factorize(encoding.moderators[name])[0])
+    }
+    if mixed:
+        _checks.warn(
+            f"aggregate= averages effects that differ in {_checks.quoted(mixed)}, so a line may "
+            f'mix different outcomes. Add by="{next(iter(mixed))}" to keep them apart.'
+        )
 
 
 def _pairs(columns: Any) -> list[tuple[Any, Any]]:

@@ -13,7 +13,7 @@ from pymc_brpl.plots._forest.entries import Entries
 
 def sort_key(entries: Entries, weights: np.ndarray, order: Any) -> np.ndarray:
     """Rank the lines by `order`, with ties as in the table and missing values last."""
-    computed = {"effect": entries.effect, "weight": -weights}
+    computed = {"effect": entries.estimates["estimate"].to_numpy(), "weight": -weights}
     if order is None:
         return np.arange(len(weights))
     if isinstance(order, str) and order in computed:
@@ -33,5 +33,5 @@ def arrange(chosen: np.ndarray, key: np.ndarray, outer: Grouping | None) -> list
     chosen = chosen[np.argsort(key[chosen])]
     if outer is None:
         return [chosen]
-    members = [chosen[outer.codes[chosen] == code] for code in pd.unique(outer.codes[chosen])]
-    return sorted(members, key=lambda rows: float(np.median(key[rows])))
+    members = [rows.to_numpy() for _, rows in pd.Series(chosen).groupby(outer.codes[chosen])]
+    return sorted(members, key=lambda rows: (np.median(key[rows]), key[rows[0]]))

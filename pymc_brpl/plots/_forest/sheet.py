@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import clusters, contrasts, prediction, subgroups
 from pymc_brpl._inference.clusters import Grouping
 from pymc_brpl._inference.contrasts import Method
+from pymc_brpl._input.averaging import mean_rows
 from pymc_brpl._montecarlo.reference import SMALLEST
-from pymc_brpl._report import links
+from pymc_brpl._report import links, study_estimates
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
@@ -39,6 +39,7 @@ Kind = Literal[
     "note",
 ]
 _MEAN = ["estimate", "lower", "upper"]
+_UNSEEN = 1e-4  # of a standard error; a smaller difference cannot show on a figure
 _RIVALS = {
     "wald": "ML Wald",
     "dersimonian-laird": "DerSimonian–Laird",
@@ -57,11 +58,11 @@ class Row:
     """A line of text, with what is drawn beside it on the scale of the analysis."""
 
     kind: Kind
-    cells: list[str]  # a study's and the header's columns; a note's phrases; or else one label
+    cells: list[str]  # the header's or a study's columns; phrases of running text; or one label
     values: Array = field(default_factory=lambda: np.empty(0))  # any estimate, then the limits
     interval: str = ""
     weight: str = ""
-    share: float = 0.0  # a study's weight, as a number
+    share: float = 0.0  # a study's weight, which sizes its square even where it is not printed
     fitted: Array | None = None  # a study's own diamond
     gap: float = 0.0  # the space above it, in rows
     ruled: bool = False  # whether a line runs through that space
@@ -87,14 +88,15 @@ class Sheet:
         self._kind = kind
         studies = analysis.studies
         self._sections = None if by is None else clusters.grouping_by(studies, "by", by, True)
-        self._entries = entries = Entries.of(studies, aggregate, self._sections)
+        self._entries = entries = Entries.of(analysis, method.level, aggregate, self._sections)
         self._is_aggregated = aggregate is not None
-        half = critical_value(method.level) * np.sqrt(entries.variance)
-        self._own = entries.effect[:, None] + half[:, None] * [0, -1, 1]
+        self._own = entries.estimates[_MEAN].to_numpy()
         self._level_rows = _level_rows(studies, self._sections)
-        self._shares = np.bincount(entries.codes, self._weights())
         self.is_pooled = studies.encoding is not None and studies.encoding.moderators.columns.empty
         self._pooled = self._means(studies.design[:1]) if self.is_pooled else None
+        shares = self._shares_in_diamonds()
+        self._has_weights = shares is not None
+        self._shares = entries.estimates["weight"].to_numpy() if shares is None else shares
         typical = self._own if self._pooled is None else self._pooled[_MEAN].to_numpy()[0]
         self._write = wording.writer(self._own, typical, link)
         self.source = _style.source(analysis) + f", {method.name}" * (method.name != "profile")
@@ -105,14 +107,26 @@ class Sheet:
         index = pd.Index(self.analysis.studies.coefficients[:1] if labels is None else labels)
         return contrasts.table(self.analysis, rows, index, self.method, what="the mean at ")
 
-    def _weights(self) -> Array:
-        """Give each row's share in the pooled mean, or in the model's mean for its own level."""
-        solution, sections = self.analysis.solution, self._sections
-        if self._level_rows is None or sections is None:
-            return solution.weights / solution.weights.sum()
-        weighted = self.analysis.precision.times(solution.fitted_root)
-        weights = np.vecdot(weighted, (self._level_rows @ solution.root)[sections.codes])
-        return weights / np.bincount(sections.codes, weights)[sections.codes]
+    def _shares_in_diamonds(self) -> Array | None:
+        """Give each line's share in the pooled mean, or in the model's mean for its own level.
+
+        There are none unless each such mean is that of its own lines, with those weights. Priors,
+        adjustment for other moderators, and correlation with other lines can all prevent that.
+        """
+        analysis, entries = self.analysis, self._entries
+        if self._level_rows is not None and self._sections is not None:
+            means, codes = self._level_rows, self._sections.codes
+            shares = np.bincount(entries.codes, study_estimates.shares(analysis, means, codes))
+            codes = codes[entries.first]
+        elif self.is_pooled:
+            means, codes = analysis.studies.design[:1], np.zeros(len(self._own), dtype=int)
+            shares = np.bincount(entries.codes, study_estimates.weights(analysis))
+        else:
+            return None
+        gaps = self._own[:, 0] - (means @ analysis.profile.beta)[codes]
+        gaps[shares == 0] = 0  # a line without weight may have no estimate
+        agree = np.abs(np.bincount(codes, shares * gaps)) <= _UNSEEN * analysis.contrast_se(means)
+        return shares if agree.all() and np.allclose(np.bincount(codes, shares), 1) else None
 
     def add_studies(self, columns: Any, order: Any) -> None:
         """Add the header and the studies; with `by`, under headings and above their diamonds."""
@@ -123,7 +137,9 @@ class Sheet:
         heads = [] if outer is None else [str(outer.labels.name)]
         heads += [column[0] for column in table]
         estimate = f"Estimate [{_style.percent(self.method.level)} CI]"
-        self.rows.append(Row("header", heads, interval=estimate, weight="Weight"))
+        self.rows.append(
+            Row("header", heads, interval=estimate, weight="Weight" * self._has_weights)
+        )
         if self._sections is None:
             self._add_lines(np.arange(len(self._own)), not self.is_pooled)
         elif self._level_rows is None:
@@ -133,9 +149,10 @@ class Sheet:
 
     @functools.cached_property
     def _fitted(self) -> Array:
-        entries, studies = self._entries, self.analysis.studies
-        rows = entries.pooling @ studies.design if self._is_aggregated else studies.design
-        return self._means(rows, studies.labels[entries.first])[_MEAN].to_numpy()
+        entries = self._entries
+        labels = entries.studies.labels[entries.first]
+        labels = entries.labels[1:] if self._is_aggregated and entries.labels else labels
+        return self._means(entries.design, labels)[_MEAN].to_numpy()
 
     def _add_lines(self, chosen: np.ndarray, with_fitted: bool) -> None:
         outer = self._entries.outer
@@ -146,24 +163,23 @@ class Sheet:
                 numbers = self._own[line], self._shares[line]
                 self._add("study", [*first, *self._cells[line]], *numbers, fitted=fitted, gap=gap)
 
-    def _add_section(self, sections: Grouping, code: int, with_fitted: bool) -> float:
-        """Add a heading and its lines, and give their weight."""
+    def _add_section(self, sections: Grouping, code: int, with_fitted: bool) -> None:
+        """Add a heading and its lines."""
         (chosen,) = np.nonzero(sections.codes[self._entries.first] == code)
         label = sections.labels[code]
         named = not isinstance(label, str) and sections.labels.name != "by"
         title = f"{sections.labels.name}: " * named + str(label)
         self.rows.append(Row("heading", [title], gap=0.5 * (code > 0)))
         self._add_lines(chosen, with_fitted)
-        return float(self._shares[chosen].sum())
 
     def _add_subgroups(self, sections: Grouping) -> None:
         """Add each subgroup with its own fit."""
         _, parts = subgroups.divide(self.analysis, self._by, self.method, "plot_forest(by=...)")
         unadjusted = subgroups.moderators_vary(self.analysis.studies, sections.codes)
         for code, part in enumerate(parts):
-            share = self._add_section(sections, code, unadjusted)
+            self._add_section(sections, code, unadjusted)
             label = "Subgroup" + ", without moderators" * unadjusted
-            self._add("subgroup", [label], part.mean(tested=False)[_MEAN].to_numpy(), share)
+            self._add("subgroup", [label], part.mean(tested=False)[_MEAN].to_numpy())
             self._note([] if part.analysis is None else wording.heterogeneity(part.analysis))
             self._note(wording.left_out(part.left_out))
         if len(parts) > 1:
@@ -173,17 +189,26 @@ class Sheet:
     def _add_levels(self, sections: Grouping, rows: Array) -> None:
         """Add each level of a moderator with the model's mean."""
         studies, means = self.analysis.studies, self._means(rows, sections.labels)
-        adjusted = subgroups.moderators_vary(studies, sections.codes)
+        adjusted = self._adjusted_for()
+        label = "Model's mean" + f", adjusted for {_style.listed(adjusted)}" * bool(adjusted)
         added = prediction.added_variance(studies, None)
         for code in range(len(rows)):
-            share = self._add_section(sections, code, False)
-            label = "Model's mean" + ", adjusted" * adjusted
-            self._add("subgroup", [label], means[_MEAN].to_numpy()[code], share)
+            self._add_section(sections, code, False)
+            self._add("subgroup", [label], means[_MEAN].to_numpy()[code], 1.0)
             own = added if len(added) == 1 else added[sections.codes == code]
             if not adjusted:
                 self._add_prediction(rows[[code]], own, means.iloc[[code]])
         found = subgroups.all_equal(self.analysis, rows, self.method)
         self._add_test("Differences between the model's means:", found)
+
+    def _adjusted_for(self) -> list[str]:
+        """Name the other moderators, over which the model's means of the levels are averaged."""
+        encoding, sections = self.analysis.studies.encoding, self._sections
+        assert encoding is not None
+        assert sections is not None
+        table = encoding.moderators
+        others = [name for name in table if not _divides_alike(table[name], sections)]
+        return [name for name in others if table[name].nunique() > 1]
 
     def _add_prediction(self, row: Array, added: Array, mean: pd.DataFrame) -> None:
         """Add the limits of a new true effect, if true effects vary, and alike in every row."""
@@ -206,14 +231,25 @@ class Sheet:
             self._add("pooled", [self.source], values, 1.0, gap=0.5, ruled=True)
             added = prediction.added_variance(studies, None)
             self._add_prediction(studies.design[:1], added, self._pooled)
-            self._note(phrases)
-            return
-        adjusted = self._sections and subgroups.moderators_vary(studies, self._sections.codes)
-        if self._level_rows is None or adjusted:
+        elif self._level_rows is None or self._adjusted_for():
             self._add_coefficients()
-        if self._level_rows is None and not studies.is_independent:
-            self._note(["Weights are each row's precision", "given the other rows"], 0.2)
-        self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
+        self._explain_lines()
+        if self.is_pooled:
+            self._note(phrases)
+        else:
+            self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
+
+    def _explain_lines(self) -> None:
+        """Say what the lines and the weights are, where a reader could take them otherwise."""
+        notes = []
+        if self._is_aggregated:
+            notes.append("A line is its effects' mean, weighted as in the model.")
+        if self._has_weights and self._sections is not None and self._level_rows is None:
+            notes.append("Weights are shares in the overall mean. Each subgroup is fitted alone.")
+        if not self._has_weights and (self.is_pooled or self._level_rows is not None):
+            notes.append("No weights are shown: a diamond is not a weighted mean of its own lines.")
+        for note in notes:
+            self._note(note.split(), 0.2)
 
     def _add_coefficients(self) -> None:
         """Print the coefficients, which have units of their own and so are not drawn."""
@@ -229,7 +265,7 @@ class Sheet:
         finest = values[np.nan_to_num(np.ptp(values, axis=1), nan=np.inf).argmin()]
         write = wording.writer(values, finest, link)
         for name, row in zip(names, values, strict=True):
-            self.rows.append(Row("coefficient", [f"{name}: {write(row)}"]))
+            self.rows.append(Row("coefficient", [f"{name}:", write(row)]))
 
     def add_methods(self, methods: Any) -> None:
         """Add the intervals of compare_methods."""
@@ -251,7 +287,9 @@ class Sheet:
     def _add(
         self, kind: Kind, cells: list[str], values: Array, share: float | None = None, **rest: Any
     ) -> None:
-        weight = "" if share is None else f"{100 * share:z.1f}%".replace("-", "−")
+        weight = ""
+        if share is not None and self._has_weights and not np.isnan(values).all():
+            weight = f"{100 * share:z.1f}%".replace("-", "−")
         self.rows.append(
             Row(kind, cells, values, self._write(values), weight, share or 0.0, **rest)
         )
@@ -265,13 +303,18 @@ def _level_rows(studies: Studies, sections: Grouping | None) -> Array | None:
     assert studies.encoding is not None
     if sections is None:
         return None
-    for name in prediction.categories(studies):
+    for name in prediction.categories(studies.encoding):
         values = studies.encoding.moderators[name]
-        codes = pd.factorize(values, sort=True)[0]
-        if groups.is_nested(codes, sections.codes) and groups.is_nested(sections.codes, codes):
+        if _divides_alike(values, sections):
             first = np.unique(sections.codes, return_index=True)[1]
-            return prediction.level_rows(studies, name)[0][codes[first]]
+            return mean_rows(studies.encoding, values.iloc[first].to_frame())
     return None
+
+
+def _divides_alike(values: pd.Series, sections: Grouping) -> bool:
+    """Say whether each section has one value of a moderator, and no two have the same."""
+    codes = pd.factorize(values)[0]
+    return groups.is_nested(codes, sections.codes) and groups.is_nested(sections.codes, codes)
 
 
 def _rivals(methods: Any, level: float) -> pd.DataFrame:

@@ -15,8 +15,16 @@ from pymc_brpl.plots._style import INK, LITERAL
 
 _FONT, _ROW, _GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points
 _TICK = 22.0  # how far the label of a first tick may reach to the left
+_LINE = 12.5  # the height of a further line of text under the axis
 _NOTE_SIZE = 0.88
+# The most letters in a line of each kind of text.
+_HEADING_LETTERS = 20
+_CELL_LETTERS = 36
+_LABEL_LETTERS = 48
+_FAVOURS_LETTERS = 28
 _BOLD = ("header", "heading", "pooled")
+_TABLED = ("header", "study")  # with a cell in each column
+_RUNNING = ("note", "coefficient")  # whose cells are phrases
 _DETAILS = ("prediction", "note")  # labelled by minor ticks
 
 
@@ -41,9 +49,15 @@ def _width(rows: list[Row], texts: list[str]) -> float:
     return max(widths, default=0.0) + _GAP
 
 
-def _wrapped(row: Row, width: float) -> Row:
-    """Join a note's phrases into lines."""
-    if row.kind != "note":
+def _wrapped(row: Row) -> Row:
+    """Break a row's long cells into lines."""
+    letters = {"header": _HEADING_LETTERS, "study": _CELL_LETTERS}.get(row.kind, _LABEL_LETTERS)
+    return replace(row, cells=[_style.wrapped(cell, letters) for cell in row.cells])
+
+
+def _joined(row: Row, width: float) -> Row:
+    """Join the phrases of running text into lines."""
+    if row.kind not in _RUNNING:
         return row
     lines = row.cells[:1]
     for phrase in row.cells[1:]:
@@ -54,7 +68,9 @@ def _wrapped(row: Row, width: float) -> Row:
 
 def _height(row: Row) -> float:
     lines = max(len(cell.splitlines()) or 1 for cell in row.cells)
-    return (0.2 + 0.65 * lines) if row.kind == "note" else lines + 0.25 * (row.fitted is not None)
+    if row.kind == "note":
+        return 0.2 + 0.65 * lines
+    return 0.3 + 0.7 * lines + 0.25 * (row.fitted is not None)
 
 
 def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: float) -> Page:
@@ -62,16 +78,19 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
 
     `extra` is the height in points of a legend and of any labels under the axis.
     """
-    tabled = [row for row in rows if row.kind in ("header", "study")]
+    rows = [_wrapped(row) for row in rows]
+    label = _style.wrapped(label, _LABEL_LETTERS)
+    extra += _LINE * label.count("\n")
+    tabled = [row for row in rows if row.kind in _TABLED]
     widths = [_width(tabled, [row.cells[c] for row in tabled]) for c in range(len(rows[0].cells))]
-    rows = [_wrapped(row, max(sum(widths) - _TICK, _NOTE_WIDTH)) for row in rows]
+    rows = [_joined(row, max(sum(widths) - _TICK, _NOTE_WIDTH)) for row in rows]
     left = max(sum(widths), _width(rows, [row.cells[0] for row in rows]))
     last = max(i for i, row in enumerate(rows) if row.values.size)
     beside_axis = rows[last + 1 : last + 3]
     left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK)
     widths[names - 1] += left - sum(widths)
     middle = _width(rows, [row.interval for row in rows])
-    right = middle + _width(rows, [row.weight for row in rows])
+    right = middle + _width(rows, [row.weight for row in rows]) * bool(rows[0].weight)
     heights, gaps = np.array([(_height(row), row.gap) for row in rows]).T
     gaps[1] += 0.25
     y = np.cumsum(heights + gaps) - heights / 2
@@ -138,12 +157,24 @@ def _write_cells(page: Page, names: int, starts: Array, middle: float, right: fl
             page.ax.annotate(text, (side, at), (offset * scale, 0), **place)
 
 
+def _sides(favours: tuple[str, str]) -> list[str]:
+    texts = f"← Favours {favours[0]}", f"Favours {favours[1]} →"
+    return [_style.wrapped(text, _FAVOURS_LETTERS) for text in texts]
+
+
+def room_for_favours(favours: tuple[str, str] | None) -> float:
+    """Give the height in points that `write_favours` needs."""
+    if favours is None:
+        return 0.0
+    return _ROW + _LINE * max(text.count("\n") for text in _sides(favours))
+
+
 def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:
     """Say under the axis what each side of no effect favours."""
     size = max(page.size, 7)
     place: dict[str, Any] = {"xycoords": "data", "textcoords": "offset points"}
     place |= {"va": "top", "size": size, "color": INK, "annotation_clip": False, **LITERAL}
-    left, right = f"← Favours {favours[0]}", f"Favours {favours[1]} →"
+    left, right = _sides(favours)
     for text, offset, align in (left, -5, "right"), (right, 5, "left"):
         page.ax.annotate(text, (null, page.bottom), (offset, -size - 12), ha=align, **place)
-    page.ax.xaxis.labelpad = 10 + 1.2 * size * max(len(text.splitlines()) for text in (left, right))
+    page.ax.xaxis.labelpad = 4 + room_for_favours(favours) * size / _FONT

@@ -15,6 +15,7 @@ from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference import HypothesisTest
 
 _LARGEST = 1e300
+_MOST_FURTHER_DIGITS = 2
 Writer = Callable[[Array], str]
 
 
@@ -25,34 +26,61 @@ def _minus(text: str) -> str:
 def writer(limits: Array, pooled: Array, link: Link) -> Writer:
     """Make a function that prints an interval, always with the decimals that a typical one needs.
 
-    A number that is too large for its column, or too small to show, is printed as a bound.
+    A number that is too large for its column, or too small to show, is printed as a bound. A limit
+    that would round to no effect gets further digits, so that the interval agrees with its test.
     """
-    shown = [np.atleast_2d(link.back(each).clip(-_LARGEST, _LARGEST)) for each in (limits, pooled)]
-    lengths = [np.median(np.nan_to_num(np.ptp(each, axis=1), nan=_LARGEST)) for each in shown]
-    typical = float(min(lengths))
+    shown = [_finite_rows(each, link) for each in (limits, pooled)]
+    lengths = [np.median(np.ptp(each, axis=1)) for each in shown if len(each)]
+    typical = float(min(lengths, default=1.0))
     if link.scale == "proportion":  # a rare event's needs more decimals than its interval's length
-        typical = min(typical, float(np.nanmedian(link.back(-np.abs(pooled)))))
+        finite = pooled[np.isfinite(pooled)]
+        typical = min(typical, float(np.median(link.back(-np.abs(finite))) if finite.size else 1))
     decimals = int(max(np.ceil(-np.log10(max(typical, 1 / _LARGEST))) + 1, 2 * (typical < 100)))
-    most = 10.0 ** np.ceil(np.log10(max(np.nanmedian(np.abs(shown[0])), 1)) + 3)
+    sizes = np.abs(link.back(limits[np.isfinite(limits)]).clip(-_LARGEST, _LARGEST))
+    most = 10.0 ** np.ceil(np.log10(max(np.median(sizes) if sizes.size else 1, 1)) + 3)
     # Units far from 1 give the whole column one power of ten.
     power = int(np.floor(np.log10(typical))) if 0 < typical < 1e-7 or typical > 1e9 else 0
     suffix, decimals = f"e{power}" * bool(power), 2 if power else decimals
+    unit, least = 10.0**power, 10.0**-decimals
 
-    def number(value: float) -> str:
-        if np.isnan(value):
+    def number(effect: float, is_limit: bool) -> str:
+        value = float(link.back(effect))
+        if np.isnan(effect):
             return "–"
+        if np.isinf(effect):  # the end of the scale, which for a ratio may be 0
+            return f"{value:.{decimals}f}".replace("inf", "∞")
         if abs(value) >= most:
-            return _minus(f"{'>' if value > 0 else '<-'}{most / 10.0**power:,.0f}{suffix}")
-        value /= 10.0**power
-        if link.scale in ("ratio", "proportion") and value < 10.0**-decimals / 2:
-            return f"<{10.0**-decimals:.{decimals}f}{suffix}"
-        return _minus(f"{value:z.{decimals}f}{suffix}")
+            return f"{'>' if value > 0 else '<-'}{most / unit:,.0f}{suffix}"
+        if link.scale in ("ratio", "proportion") and value / unit < least / 2:
+            return f"<{least:.{decimals}f}{suffix}"
+        if link.scale == "proportion" and value > 1 - least / 2 and not power:
+            return f">{1 - least:.{decimals}f}"
+        if is_limit and link.has_null:
+            return _apart_from(float(link.back(0.0)) / unit, value / unit, decimals) + suffix
+        return f"{value / unit:z.{decimals}f}{suffix}"
 
     def write(row: Array) -> str:
-        *estimate, lower, upper = map(number, link.back(row))
-        return " ".join([*estimate, f"[{lower}, {upper}]"])
+        if np.isnan(row).all():
+            return "Not estimable"
+        estimate = [number(effect, False) for effect in row[:-2]]
+        lower, upper = (number(effect, True) for effect in row[-2:])
+        return _minus(" ".join([*estimate, f"[{lower}, {upper}]"]))
 
     return write
+
+
+def _finite_rows(intervals: Array, link: Link) -> Array:
+    """Give on the original scale the intervals that have both their limits."""
+    intervals = np.atleast_2d(intervals)
+    return link.back(intervals[np.isfinite(intervals).all(axis=1)]).clip(-_LARGEST, _LARGEST)
+
+
+def _apart_from(mark: float, value: float, decimals: int) -> str:
+    """Write a number with enough decimals to show on which side of a mark it lies."""
+    for digits in range(decimals, decimals + _MOST_FURTHER_DIGITS + 1):
+        if value == mark or np.isnan(value) or f"{value:z.{digits}f}" != f"{mark:z.{digits}f}":
+            return f"{value:z.{digits}f}"
+    return f"{'>' if value > mark else '<'}{mark:.{decimals}f}"
 
 
 def cells(values: pd.Series) -> list[str]:
@@ -76,7 +104,9 @@ def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²
         symbol, df = "F", f"{df} and {found.df_denominator:.1f}"
     size = f"{value:.2f}" if value < 1e6 else f"{value:,.0f}"
     above, below = "≥≤" if at_least else "=="
-    p = "p < 0.0001" if pvalue < 1e-4 else f"p {below} {pvalue:.{3 if pvalue >= 0.01 else 4}f}"
+    digits = _apart_from(0.05, pvalue, 3 if pvalue >= 0.01 else 4)
+    p = f"p {digits[0]} {digits[1:]}" if digits[0] in "<>" else f"p {below} {digits}"
+    p = "p < 0.0001" if pvalue < 1e-4 else p
     return f"{symbol} {above} {size} ({df} df, {p})"
 
 

@@ -1,0 +1,89 @@
+"""Each study's own estimate, interval and weight, which is all that the plots know of a study.
+
+The tables have the columns ``estimate``, ``se``, ``lower``, ``upper`` and ``weight``. The plots
+take an infinite estimate or limit, and a study without information, whose weight is 0 and whose
+other values are NaN.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._inference import clusters
+from pymc_brpl._search.analysis import Analysis
+
+
+def weights(analysis: Analysis) -> Array:
+    """Give each row's weight in the fit. They add up to 1."""
+    return analysis.solution.weights / analysis.solution.weights.sum()
+
+
+def shares(analysis: Analysis, means: Array, codes: np.ndarray) -> Array:
+    """Give what multiplies row i's effect in the estimate of means[codes[i]] @ beta."""
+    weighted = analysis.precision.times(analysis.solution.fitted_root)
+    return np.vecdot(weighted, (means @ analysis.solution.root)[codes])
+
+
+def of_rows(analysis: Analysis, level: float) -> pd.DataFrame:
+    """Tabulate each row by itself."""
+    studies = analysis.studies
+    return _table(studies.effect, studies.variance, weights(analysis), level)
+
+
+def of_groups(analysis: Analysis, codes: np.ndarray, level: float) -> tuple[pd.DataFrame, Array]:
+    """Tabulate each group's generalised least-squares mean, under the model's covariance.
+
+    Its standard error is that of sampling alone, as a single row's is. Its weight is its precision
+    under the model. Also give the same mean of the design's rows.
+    """
+    studies = analysis.studies
+    within = _weights_within(analysis, codes)
+    precision = np.bincount(codes, within)
+    pooling = sparse.csr_array((within / precision[codes], (codes, np.arange(len(codes)))))
+    variance = (pooling @ studies.known_covariance()).multiply(pooling).sum(axis=1)
+    # Departures from a group's first row leave exact what the group's rows have in common.
+    first = studies.design[np.unique(codes, return_index=True)[1]]
+    design = first + pooling @ (studies.design - first[codes])
+    return _table(pooling @ studies.effect, variance, precision / precision.sum(), level), design
+
+
+def _table(estimate: Array, variance: Array, weight: Array, level: float) -> pd.DataFrame:
+    se = np.sqrt(variance)
+    half = critical_value(level) * se
+    limits = {"lower": estimate - half, "upper": estimate + half}
+    return pd.DataFrame({"estimate": estimate, "se": se, **limits, "weight": weight})
+
+
+def _weights_within(analysis: Analysis, codes: np.ndarray) -> Array:
+    """Give Σ⁻¹1 for each group, where Σ is the covariance of its own rows."""
+    studies = analysis.studies
+    if clusters.cut_by(studies, codes) is None:
+        return analysis.precision.times(np.ones(len(codes)))
+    known = sparse.csr_array(studies.known_covariance())
+    known = known + studies.fixed_variance * sparse.eye_array(len(codes), format="csr")
+    factors = _covariance_factors(analysis)
+    within = np.empty(len(codes))
+    for rows in pd.Series(codes).groupby(codes).indices.values():
+        block = sum((left[rows] @ right[rows].T for left, right in factors), known[rows][:, rows])
+        within[rows] = spsolve(block, np.ones(len(rows)))
+    return within
+
+
+def _covariance_factors(analysis: Analysis) -> list[tuple[Any, Any]]:
+    """Give pairs of sparse matrices A and B, whose products AB' add up to the terms' covariance."""
+    factors = []
+    for term in analysis.studies.terms:
+        covariance = analysis.linear[term.positions]
+        loadings = term.loadings(len(analysis.studies.effect))
+        for (c, left), (d, right) in itertools.product(enumerate(loadings), repeat=2):
+            related = left if term.correlation is None else left @ term.correlation
+            factors.append((sparse.csr_array(covariance[c, d] * related), right))
+    return factors
