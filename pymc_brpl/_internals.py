@@ -31,10 +31,16 @@ NAMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def module_of(name: str) -> str:
+    """Give the module that holds a name, without importing it."""
     module = next((module for module, names in NAMES.items() if name in names), None)
     if module is None:
         raise AttributeError(name)
+    return module
+
+
+def __getattr__(name: str) -> Any:
+    module = module_of(name)
     try:
         found = globals()[name] = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError) as error:

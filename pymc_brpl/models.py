@@ -46,7 +46,9 @@ def build_model(studies: Studies, penalty: Penalty) -> pm.Model:
         likelihood = _simple if studies.is_simple else _multilevel
         pm.Potential(POTENTIAL, likelihood(studies, penalty, effect, variance, design, beta))
     if studies.is_simple:
-        beta.tag.brpl_studies = studies  # so that find_map can name coefficients and encode data
+        # So that find_map can name coefficients and encode data. PyMC's copies of a model may
+        # make beta anew, but keep the tag of its random generator.
+        beta.owner.inputs[0].tag.brpl_studies = studies
     return model
 
 
@@ -141,6 +143,11 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
     """
     _checks.penalty(penalty)
     model = current_model(model)
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            "A frozen model takes no further Potential. Call add_penalty first, and then "
+            "freeze_model."
+        )
     present = [potential.name for potential, _ in penalties_in(model)]
     if present or POTENTIAL in model.named_vars:
         raise ValueError(

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES, Penalty
 from pymc_brpl._input.penalty_data import is_square, read_components, read_independent
+from pymc_brpl._studies.collinearity import COLLINEAR
 
 __all__ = ["log_penalty"]
 
@@ -36,21 +38,24 @@ def adjustment(log_det_g: Any, log_det_h: Any, penalty: Penalty, s: Any = 1.0) -
 
 def independent(weights: Any, design: Any, penalty: Penalty, loading: Any = 1.0) -> TensorVariable:
     """Build the paper's penalty, for variances v + loading * tau2 whose inverses are `weights`."""
-    q, constant = _orthonormal(design)
-    scale = pt.sqrt(pt.dot(weights, pt.sqr(q)))  # to a unit diagonal, so that nothing overflows
-    _, log_det = pt.linalg.slogdet(pt.dot(q.T * weights, q) / scale / scale[:, None])
+    q, redundant, identity, constant = _orthonormal(design)
+    g = pt.dot(q.T * weights, q) + identity * redundant
+    scale = pt.sqrt(pt.dot(weights, pt.sqr(q)) + redundant)  # a unit diagonal, against overflow
+    _, log_det = pt.linalg.slogdet(g / scale / scale[:, None])
     log_det_g = log_det + 2 * pt.sum(pt.log(scale)) + constant
-    log_det_h = pt.log(pt.sum(pt.sqr(weights * loading)))
-    return marked(adjustment(log_det_g, log_det_h, penalty), penalty)
+    h = pt.sum(pt.sqr(weights * loading))
+    is_defined = pt.and_(h > 0, pt.all(weights >= 0))  # tau2 reaches a row; no variance is negative
+    return marked(pt.switch(is_defined, adjustment(log_det_g, pt.log(h), penalty), np.nan), penalty)
 
 
 def _dense(covariance: Any, components: Any, design: Any, penalty: Penalty, s: float) -> Any:
     """Build the penalty for any Σ, from a stack of the Zₐ."""
-    q, constant = _orthonormal(design)
+    q, redundant, identity, constant = _orthonormal(design)
     w = pt.linalg.inv(covariance)
     wz = w @ components
     h = wz.flatten(2) @ wz.mT.flatten(2).T
-    return marked(adjustment(_log_det(q.T @ w @ q) + constant, _log_det(h), penalty, s), penalty)
+    log_det_g = _log_det(q.T @ w @ q + identity * redundant) + constant
+    return marked(adjustment(log_det_g, _log_det(h), penalty, s), penalty)
 
 
 def _log_det(matrix: Any) -> Any:
@@ -58,10 +63,23 @@ def _log_det(matrix: Any) -> Any:
     return 2 * pt.sum(pt.log(pt.diagonal(pt.linalg.cholesky(matrix))))
 
 
-def _orthonormal(design: Any) -> tuple[Any, Any]:
-    """Give Q and log|X'WX| - log|Q'WQ|. A raw year and its square make X'WX itself singular."""
-    q, r = pt.linalg.qr(design, mode="economic")
-    return q, 2 * pt.sum(pt.log(pt.abs(pt.diagonal(r))))
+def _orthonormal(design: Any) -> tuple[Any, ...]:
+    """Give Q, which columns are redundant, I, and log|X'WX| - log|Q'WQ| over the other columns.
+
+    A raw year and its square make X'WX itself singular. New data may also make a column a
+    combination of earlier ones, so a tiny ridge is stacked on X before its QR decomposition. What
+    such a column adds to the earlier ones then lies in the ridge's rows, and it is set to 0 in Q.
+    The ridge biases nothing, since X = QR still holds in X's own rows.
+    """
+    squares = pt.sum(pt.sqr(design), axis=0)
+    numbers = pt.cumsum(squares >= 0)  # JAX compiles no eye or arange of a size that may change
+    identity = pt.eq(numbers[:, None], numbers)
+    ridge = identity * (COLLINEAR * pt.sqrt(pt.switch(squares > 0, squares, 1.0)))
+    _, r = pt.linalg.qr(pt.concatenate([ridge, design]), mode="economic")
+    q = pt.dot(design, pt.linalg.inv(r))  # X's rows of Q, which JAX could not slice off
+    kept = pt.sum(pt.sqr(q), axis=0) > 0.5
+    constant = 2 * pt.sum(kept * pt.log(pt.abs(pt.diagonal(r))))
+    return q * kept, ~kept, identity, constant
 
 
 def marked(value: Any, penalty: Penalty) -> TensorVariable:
@@ -98,13 +116,13 @@ def log_penalty(
     Returns
     -------
     TensorVariable
-        A scalar. Arrays are validated; tensors only in their number of dimensions.
+        A scalar. Arrays are validated; tensors only in their number of dimensions. Columns of a
+        tensor `design` that are 0, or combinations of earlier ones, are left out.
     """
     _checks.penalty(penalty)
     if components is None and not is_square(variance):
         tau2, variance, design = read_independent(tau2, variance, design)
         return independent(1 / (variance + tau2), design, penalty)
     theta, known, matrices, design, s = read_components(tau2, variance, design, components)
-    return _dense(
-        known + (theta[:, None, None] * matrices).sum(axis=0), matrices, design, penalty, s
-    )
+    covariance = known + (theta[:, None, None] * matrices).sum(axis=0)
+    return _dense(covariance, matrices, design, penalty, s)

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pytensor.compile import Mode
+from pytensor.compile import Mode, get_default_mode
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._graphs.compiling import building
 from pymc_brpl._reading.graph import element_names
 from pymc_brpl._sampling import containers, tails
 from pymc_brpl._sampling.draws import Output, zeros_like
@@ -57,6 +56,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     analysis = analysis_of(fit)
     _checks.penalty(penalty)
     _check_keywords(kwargs)
+    _require_jit(kwargs)
     analysis.studies.require_estimable("A posterior under flat priors")
     excess = tails.excess(analysis, penalty)
     if analysis.priors:
@@ -77,9 +77,9 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     marginal = Marginal(analysis, penalty, excess)
     if options.setdefault("nuts_sampler", "pymc") == "pymc" and "backend" not in options:
         options.setdefault("compile_kwargs", {"mode": Mode("py", "fast_compile")})
-    with building():
-        model = marginal.model()
-    idata = pm.sample(model=model, **options)
+    # The sampler's variables have the user's floatX, as PyMC needs. The algebra is always double.
+    with marginal.model():  # init="map" looks for the model in the context alone
+        idata = pm.sample(**options)
     # The sampler's own variables go only now, since PyMC's convergence checks read them.
     for name in ("posterior", "warmup_posterior"):
         if (draws := containers.group(idata, name)) is None:
@@ -111,6 +111,19 @@ def _check_keywords(kwargs: dict[str, Any]) -> None:
         close = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
         if name not in known and close and name != "max_treedepth":
             raise TypeError(f'sample() has no argument "{name}". Did you mean "{close[0]}"?')
+
+
+def _require_jit(kwargs: dict[str, Any]) -> None:
+    """Refuse to go where PyMC would call Numba, if that is turned off."""
+    by_default = type(get_default_mode().linker).__name__ == "NumbaLinker"
+    if by_default or kwargs.get("nuts_sampler") == "nutpie" or kwargs.get("backend") == "numba":
+        import numba
+
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "PyMC compiles parts of its sampler with Numba, and NUMBA_DISABLE_JIT turns "
+                "compiling off. Unset that environment variable, and start Python again."
+            )
 
 
 def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:

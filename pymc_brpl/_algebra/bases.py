@@ -5,11 +5,10 @@ Arrays of columns have the axes (θ, piece, column, row), as in elimination.py.
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from pymc_brpl._algebra import stacks
+from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.layout import Arrays
 from pymc_brpl._checks import Array
 
@@ -34,7 +33,7 @@ class Diagonal:
         """Give left'Zₐright, summed over all their columns."""
         return np.einsum("mpcn,mpcn->mn", left, right) @ self._components.T
 
-    @functools.cached_property
+    @cached_property
     def _weighted(self) -> Array:
         return self.inverse[:, None] * self._components
 
@@ -80,7 +79,7 @@ class Blocks:
         outer = self._by_block(left).mT @ self._by_block(right)
         return stacks.dots(outer[:, None], self._arrays.components[None])[:, 0]
 
-    @functools.cached_property
+    @cached_property
     def _weighted(self) -> tuple[Array, Array]:
         """ZₐW and WZₐ, with the axes (θ, block, piece, entry)."""
         m, count, size, _ = self.inverse.shape

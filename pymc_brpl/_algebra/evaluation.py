@@ -5,12 +5,12 @@ The search, the sampler and the Potential of a model with shared effects all eva
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from pymc_brpl._algebra import stacks
+from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.elimination import Elimination, Weighted
 from pymc_brpl._algebra.layout import Arrays
 from pymc_brpl._algebra.traces import Traces
@@ -38,12 +38,12 @@ class Adjustment:
         self.penalty = adjustment(log_det_g, log_det_h, penalty, share)
         self.singular = ~np.isfinite(self._sigma.log_det + log_det_g + log_det_h)
 
-    @functools.cached_property
+    @cached_property
     def traces(self) -> Traces:
         """tr(WZₐ) and H."""
         return Traces(self._sigma)
 
-    @functools.cached_property
+    @cached_property
     def _of_log_det_h(self) -> tuple[Any, Any]:
         return self.traces.log_det_gradient() if self._is_median else (0.0, 0.0)
 

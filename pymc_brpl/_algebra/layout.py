@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_brpl._algebra import stacks
+from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.plan import Plan, Stage, plan
 from pymc_brpl._algebra.updates import Update
 from pymc_brpl._checks import Array
@@ -36,23 +36,23 @@ class Arrays:
         weights = theta @ self.base_pieces.T
         return self.known + stacks.combine(weights[None], self.components[None])[0]
 
-    @functools.cached_property
+    @cached_property
     def pieces(self) -> Array:
         """Which parameter each piece of each stage belongs to."""
         return np.vstack([self.base_pieces, *(update.pieces for update in self.updates)])
 
-    @functools.cached_property
+    @cached_property
     def ends(self) -> list[int]:
         """The number of pieces up to the base, and up to each stage."""
         return np.cumsum([len(self.components), *(len(u.basis) for u in self.updates)]).tolist()
 
-    @functools.cached_property
+    @cached_property
     def can_mix_pieces(self) -> bool:
         """Whether some groups have several effects, and no parameter has more than one piece."""
         several = any(each.codes is not None and len(each.loadings) > 1 for each in self.updates)
         return several and len(self.pieces) == self.pieces.shape[1]
 
-    @functools.cached_property
+    @cached_property
     def _is_in_order(self) -> bool:
         return np.array_equal(self.pieces, np.eye(len(self.pieces)))
 
@@ -60,13 +60,13 @@ class Arrays:
         """Sum axis 1, which runs over the pieces, within each parameter."""
         return values if self._is_in_order else stacks.combine(self.pieces.T[None], values)
 
-    @functools.cached_property
+    @cached_property
     def stacked_components(self) -> Array:
         """In each block, the Zₐ one above another."""
         count, size, _ = self.known.shape
         return self.components.swapaxes(0, 1).reshape(count, len(self.components) * size, size)
 
-    @functools.cached_property
+    @cached_property
     def sparse_components(self) -> list[list[Any]] | None:
         """In each large block, the Zₐ: sparse where mostly 0, as a grouping's are."""
         if self.known.shape[-1] < _SPARSE:

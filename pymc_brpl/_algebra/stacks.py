@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
+from pymc_brpl._algebra.concurrency import ProcessLock
 from pymc_brpl._checks import Array
 
 # The greatest variance inflation factor, AᵢᵢA⁻¹ᵢᵢ. Past it, fewer than four digits are right.
@@ -22,7 +22,7 @@ _LARGE = 24  # from this size, a call of LAPACK for each matrix beats NumPy's ba
 _SWEPT, _MANY = 8, 60  # up to that size, sweeping this many matrices at once beats it too
 _MIDDLING = range(17, 800)  # sizes at which BLAS starts threads, and gains nothing by them
 _SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
-_LIMITING = threading.RLock()  # so that the number of threads that is restored is the user's
+_LIMITING = ProcessLock()  # so that the number of threads that is restored is the user's
 
 
 def product(left: Array, right: Array) -> Array:
@@ -125,7 +125,7 @@ def arithmetic(widest: int) -> AbstractContextManager[Any]:
 
 @contextmanager
 def _on_one_thread() -> Iterator[None]:
-    with np.errstate(all="ignore"), _LIMITING, _libraries().limit(limits=1, user_api="blas"):
+    with np.errstate(all="ignore"), _LIMITING(), _libraries().limit(limits=1, user_api="blas"):
         yield
 
 

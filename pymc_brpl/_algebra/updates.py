@@ -5,13 +5,13 @@ Arrays of columns have the axes (θ, piece, column, row), and small matrices (θ
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.stacks import combine, product
 from pymc_brpl._checks import Array
 
@@ -31,12 +31,12 @@ class Update:
     pieces: Array  # (pieces, parameters), of zeros and ones
     known: Array | float = 0.0
 
-    @functools.cached_property
+    @cached_property
     def groups(self) -> int:
         """The number of groups."""
         return 1 if self.codes is None else int(self.codes.max()) + 1
 
-    @functools.cached_property
+    @cached_property
     def identity(self) -> Array:
         """I, of the size of Λ."""
         return np.eye(len(self.loadings))
@@ -46,21 +46,21 @@ class Update:
         weights = theta @ self.pieces.T
         return self.known + combine(weights[None], self.basis[None])[0]
 
-    @functools.cached_property
+    @cached_property
     def _indicator(self) -> Array:
         return np.eye(self.groups)[self.codes]
 
-    @functools.cached_property
+    @cached_property
     def _sparse(self) -> Any:
         many = self.codes is None and len(self.loadings) >= _MANY_COLUMNS
         return sparse.csr_array(self.loadings) if many else None
 
-    @functools.cached_property
+    @cached_property
     def _is_indicator(self) -> bool:
         is_one_column = self.codes is not None and len(self.loadings) == 1
         return is_one_column and bool(np.all(self.loadings == 1))
 
-    @functools.cached_property
+    @cached_property
     def _runs(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Each group's first row and size, if its rows are adjacent and enough to gain by that."""
         assert self.codes is not None

@@ -6,7 +6,6 @@ many seconds, and batching leaves it little to do but call NumPy.
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -20,17 +19,20 @@ from pytensor.compile import Mode
 from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter, vectorize_graph
 
 from pymc_brpl import _internals
+from pymc_brpl._algebra.concurrency import ProcessLock
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
 
-_GRAPH_LOCK = threading.RLock()
+_GRAPH_LOCK = ProcessLock()
 
 
 @contextmanager
 def building() -> Iterator[None]:
     """Build graphs in double precision, one thread at a time: PyTensor's settings are global."""
-    with _GRAPH_LOCK, pytensor.config.change_flags(floatX="float64"):
-        yield
+    with _GRAPH_LOCK():
+        flags = {} if pytensor.config.floatX == "float64" else {"floatX": "float64"}
+        with pytensor.config.change_flags(**flags):
+            yield
 
 
 def substitute(expressions: Sequence[Any], replacements: dict[Any, Any]) -> list[Any]:
@@ -161,7 +163,7 @@ class Compiled:
     def __init__(
         self, inputs: Sequence[Any], outputs: Sequence[Any], batched: int = 0, trusted: bool = False
     ) -> None:
-        with building(), pytensor.config.change_flags(cxx=""):
+        with building():
             graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
             checks = _internals.local_check_parameter_to_ninf_switch
             _internals.in2out(checks, _inline).rewrite(graph)
@@ -176,10 +178,10 @@ class Compiled:
                 on_unused_input="ignore",
             )
         self._function.trust_input = trusted
-        self._lock = threading.Lock()  # the function keeps its intermediate values in itself
+        self._lock = ProcessLock()  # the function keeps its intermediate values in itself
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        with self._lock, np.errstate(all="ignore"):
+        with self._lock(), np.errstate(all="ignore"):
             return self._function(*arguments)
 
 

@@ -15,10 +15,20 @@ import pytensor
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable
 
-from pymc_brpl import _internals
-from pymc_brpl._algebra.densities import Function, density_function, draw_function, penalty_function
+from pymc_brpl import _checks, _internals
+from pymc_brpl._algebra.densities import (
+    Function,
+    density_function,
+    draw_function,
+    penalty_function,
+    require_rows,
+    with_variance,
+)
+from pymc_brpl._algebra.identification import identified
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
+from pymc_brpl._input.columns import incomplete_rows
+from pymc_brpl._studies.collinearity import redundant_columns
 from pymc_brpl._studies.parameters import correlated_sets
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl.penalties import marked
@@ -27,7 +37,17 @@ _ROUNDING = 1e-12  # of the determinant of a singular correlation matrix
 
 
 def _penalty_on(studies: Studies, penalty: Penalty, variance: Array, design: Array) -> Function:
-    return penalty_function(replace(studies, variance=variance, design=design), penalty)
+    studies = with_variance(studies, variance)
+    if not np.array_equal(design, studies.design):
+        require_rows(studies, design)
+        incomplete_rows({"The design": ~np.isfinite(design).all(axis=1)}, studies.labels, None)
+        studies = replace(studies, design=design, redundant=redundant_columns(design))
+        if not design.any():
+            raise ValueError("The design is 0 throughout. Keep at least one column that is not.")
+        rank = design.shape[1] - len(studies.redundant)
+        _checks.enough_studies(len(design), rank - (not studies.parameters))
+        identified(studies)
+    return penalty_function(studies, penalty)
 
 
 def multilevel_penalty(

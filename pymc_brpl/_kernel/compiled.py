@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import importlib
 import logging
+import os
 import pickle
 import pkgutil
 import threading
@@ -19,6 +20,12 @@ from pymc_brpl._kernel import entry
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _LOCK = threading.Lock()
 _kernel: Any = None
+
+if hasattr(os, "register_at_fork"):
+    # A fork waits for a compilation, or the child would inherit this lock and Numba's own, held.
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 
 
 def fingerprint() -> str:
@@ -58,6 +65,11 @@ class _Notice(event.Listener):
 
 
 def _compile(signature: tuple[Any, ...]) -> Any:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "This needs pymc_brpl's compiled kernel, and NUMBA_DISABLE_JIT turns compiling off. "
+            "Unset that environment variable, and start Python again."
+        )
     kernel = None
     try:
         kernel = numba.njit(entry.fit_rows, cache=True, **_OPTIONS)

@@ -6,9 +6,13 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from pytensor.graph import ancestors
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._reading.form import Coordinates, Form
+from pymc_brpl._reading.graph import operation
+from pymc_brpl._reading.observed import Observed
 from pymc_brpl._studies.parameters import (
     Correlation,
     Parameter,
@@ -30,6 +34,26 @@ def no_scale(name: str) -> ValueError:
         "variation a free variable of its own (in Bambi, sigma ~ 0 + f), "
         f'or fix "{name}" at a number.'
     )
+
+
+def refuse_jitter(coordinates: Coordinates, observed: Observed) -> None:
+    """Refuse effects whose covariance matrix is a free one plus a known one."""
+    graph = coordinates.graph
+    for factor in ancestors(coordinates.roles.expand([observed.mean])):
+        if operation(factor) != "Cholesky":
+            continue
+        matrix = factor.owner.inputs[0]
+        while operation(matrix) in ("DimShuffle", "SpecifyShape"):
+            matrix = matrix.owner.inputs[0]
+        free = graph.reads(matrix)
+        if free and operation(matrix) == "Add" and not all(map(graph.reads, matrix.owner.inputs)):
+            raise ValueError(
+                "The random effects' covariance is a matrix in "
+                f"{_checks.quoted(node.name for node in free)} plus a constant one, such as the "
+                "jitter of gp.Latent, and the method needs a variance times a known matrix. Fix "
+                "any length scale, compute the kernel's matrix K as numbers, add the jitter to K, "
+                'and write pm.MvNormal("f", 0, cov=sd**2 * K).'
+            ) from None
 
 
 def not_additive(

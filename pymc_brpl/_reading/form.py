@@ -6,7 +6,6 @@ normal values behind the random effects. The data are copies, taken once.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ import pytensor
 import pytensor.tensor as pt
 from scipy import sparse
 
+from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled, building, substitute
 from pymc_brpl._reading.families import Dispersion, Lkj, filled, is_lkj
@@ -110,15 +110,15 @@ class Form:
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("inputs", "sizes", "observed")}
 
-    @functools.cached_property
+    @cached_property
     def _mean(self) -> Compiled:
         return Compiled(self.inputs, [self.observed.mean])
 
-    @functools.cached_property
+    @cached_property
     def _noise(self) -> Compiled:
         return Compiled(self.inputs, self.observed.noise)
 
-    @functools.cached_property
+    @cached_property
     def vjp(self) -> tuple[Any, Any]:
         """The vector–Jacobian product: a vector w, and A'w, where A is the mean's Jacobian in z."""
         with building():
@@ -126,7 +126,7 @@ class Form:
             total = (self.observed.mean * w).sum()
             return w, pytensor.grad(total, self.inputs[2], disconnected_inputs="ignore")
 
-    @functools.cached_property
+    @cached_property
     def _vjp(self) -> Compiled:
         return Compiled([*self.inputs, self.vjp[0]], [self.vjp[1]])
 

@@ -170,7 +170,8 @@ def current_model(model: Any) -> Any:
         model = pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("There is no model: pass model=, or call inside `with pm.Model():`.")
-    if not isinstance(model, pm.Model):
+    # Since PyMC 6, a Model and a FrozenModel share a base.
+    if not isinstance(model, getattr(pm.model.core, "BaseModel", pm.Model)):
         mend = " For Bambi's, call build() and pass backend.model." * hasattr(model, "backend")
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}.{mend}")
     return model.root
@@ -222,6 +223,14 @@ def sources(expressions: Collection[Any]) -> Iterator[Any]:
         return [] if node is None or isinstance(node.op, shapes) else node.inputs
 
     return _internals.walk(list(expressions), inputs)
+
+
+def operation(variable: Any) -> str:
+    """Name the operation that gives a variable, whether it is batched or not."""
+    op = variable.owner and variable.owner.op
+    if isinstance(op, _internals.Elemwise):
+        op = op.scalar_op
+    return type(getattr(op, "core_op", op)).__name__
 
 
 def is_random(*expressions: Any) -> bool:

@@ -65,7 +65,8 @@ def _stale() -> ValueError:
     return ValueError(
         f'The penalty "{POTENTIAL}" no longer fits the likelihood: the model has changed since it '
         "was added, as pm.do or a further observed variable changes it. Make the change first, on "
-        "a model without a penalty, and then call add_penalty."
+        "a model without a penalty, and then call add_penalty. A model that an earlier release "
+        "stored may also need to be built again after pm.set_data."
     )
 
 

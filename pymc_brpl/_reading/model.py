@@ -95,9 +95,15 @@ def read_model(model: Any) -> Reading:
         structure = _built(coordinates, form, source, labels)
         studies = replace(studies, fixed_tau2=source.fixed_tau2)
     else:
-        structure = _structure(coordinates, form, start, labels)
+        try:
+            structure = _structure(coordinates, form, start, labels)
+        except ValueError:
+            blame.refuse_jitter(coordinates, observed)
+            raise
         _require_own_logp(coordinates, form, structure, effect)
-        source = getattr(model[roles.coefficients[0].name].tag, "brpl_studies", None)
+        beta = model[roles.coefficients[0].name]  # earlier releases put the tag on beta itself
+        tags = [vars(each.tag) for each in (beta, *beta.owner.inputs)]
+        source = next((tag["brpl_studies"] for tag in tags if "brpl_studies" in tag), None)
     variance = structure.known.diagonal()
     studies = replace(
         studies,

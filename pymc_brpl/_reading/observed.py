@@ -17,8 +17,8 @@ from pymc_brpl._reading.graph import Graph, Node, evaluating, is_random
 
 _ADVICE = {
     ("StudentT", "MvStudentT", "Cauchy", "Laplace"): (
-        "Use pm.Normal or pm.MvNormal here, and look for outliers with Fit.study_effects and "
-        "leave_one_out; or keep the heavy tails and use pm.sample without a penalty."
+        "Use pm.Normal or pm.MvNormal here; or keep the heavy tails, and use pm.sample without a "
+        "penalty."
     ),
     ("Binomial", "Bernoulli", "BetaBinomial", "Poisson", "NegBinomial", "NegativeBinomial"): (
         "Turn each study's counts into an estimate and its variance with effect_sizes, such as "
@@ -93,7 +93,7 @@ def _require_normal(graph: Graph, node: Node) -> None:
             "sqrt(w): in Bambi, write sigma ~ 1 + offset(s) for a column s = -log(w) / 2."
         )
     if not (node.studies or isinstance(node.op, (pm.Normal, pm.MvNormal))):
-        general = "Model each study's estimate as Normal with a known variance: see effect_sizes."
+        general = "Use pm.sample without a penalty."
         advice = next((text for names, text in _ADVICE.items() if node.family in names), general)
         raise ValueError(
             f'The likelihood of "{node.name}" is {node.family}, and the penalties are derived for '

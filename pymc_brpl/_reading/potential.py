@@ -1,30 +1,36 @@
 """Build the penalty for a user's model, so that it follows the model's data.
 
-The paper's model gets a plain graph, in which the design and the variances are changes in the mean
-and the noise between ordinary values of the variables. Any other calls the search's own algebra on
-the reading, and is read again when its data change.
+A model that is the paper's for any data gets a plain graph, in which the design and the variances
+are changes in the mean and the noise between ordinary values of the variables. Any other calls the
+search's own algebra on the reading, and is read again when its data change.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable, ViewOp
+from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, vectorize_graph
 
-from pymc_brpl import _internals, penalties
+from pymc_brpl import _checks, _internals, penalties
 from pymc_brpl._algebra.densities import Function, penalty_function
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
 from pymc_brpl._graphs.compiling import Compiled, building, substitute
 from pymc_brpl._reading.form import is_contrast, slices
-from pymc_brpl._reading.graph import Node, as_tensor
+from pymc_brpl._reading.graph import Graph, Node, as_tensor
 from pymc_brpl._reading.model import Reading, read_model
+from pymc_brpl._reading.observed import read_observed
+from pymc_brpl._reading.roles import assign_roles
+from pymc_brpl._reading.stability import stays_simple
 from pymc_brpl._studies.studies import Studies
+
+_RISE = 2.0**40  # in tau2, over its typical size: later data may be in much larger units
 
 
 class _Probe:
@@ -124,7 +130,8 @@ def _is_plain(reading: Reading) -> bool:
         and not reading.studies.redundant
         and all(len(seen[node]) + is_contrast(node) >= centres[node].size for node in seen)
         and all(part.ndim == 1 for part in reading.observed.noise)
-        and all(_stays_alone(reading, node) for node in reading.roles.effects)
+        and not reading.structure.grouping
+        and stays_simple(reading)
     )
 
 
@@ -141,22 +148,44 @@ def _penalty_on(
     *data: Array,
 ) -> Function:
     """Read a copy of the model again, unless its data are the first. Pickles name this function."""
+    used = None
     if not all(map(np.array_equal, first, data)):
-        model, variables = cloudpickle.loads(recipe)
-        for variable, values in zip(variables, data, strict=True):
-            variable.set_value(values)
-        with building():
-            reading = read_model(model)
-        studies, kept = reading.studies, reading.coordinates.kept()
+        reading, used = _read_again(recipe, data)
+        studies = reading.studies
+        kept = reading.coordinates.kept()
     of_kept = penalty_function(studies, penalty)
 
-    def function(*parts: Array) -> tuple[Any, ...]:
+    def function(*parts: Array, along: Sequence[Array] | None = None) -> tuple[Any, ...]:
         own = np.concatenate(parts)
-        gradient = np.zeros(len(own))
-        value, gradient[kept] = of_kept(own[kept])
-        return value, *(gradient[place] for place in slices([len(part) for part in parts]))
+        places = slices([len(part) for part in parts])
+        chosen = kept if used is None else np.r_[tuple(places[i] for i in used)][kept]
+        whole = np.zeros(len(own))
+        directions = None if along is None else [np.concatenate(along)[chosen]]
+        *value, whole[chosen] = of_kept(own[chosen], directions)
+        return *value, *(whole[place] for place in places)
 
     return function
+
+
+def _read_again(recipe: bytes, data: Sequence[Array]) -> tuple[Reading, list[int]]:
+    """Read the model on new data, and find its variance variables among the first reading's.
+
+    They may differ: in `tau * z * x`, tau is no scale where x is 0 throughout.
+    """
+    model, variables = cloudpickle.loads(recipe)
+    with building():
+        graph = Graph(model)
+        before = [node.name for node in assign_roles(graph, read_observed(graph)).dispersions]
+        for variable, values in zip(variables, data, strict=True):
+            variable.set_value(values)
+        reading = read_model(model)
+    now = [node.name for node in reading.roles.dispersions]
+    if added := [name for name in now if name not in before]:
+        raise ValueError(
+            f"The variance now depends on {_checks.quoted(added)}, as it did not when the penalty "
+            "was added. Build the model again on these data."
+        )
+    return reading, [before.index(name) for name in now]
 
 
 def _plain(reading: Reading, penalty: Penalty, live: dict[Any, Any], tau2: Any) -> Any:
@@ -164,29 +193,10 @@ def _plain(reading: Reading, penalty: Penalty, live: dict[Any, Any], tau2: Any) 
     probe = _Probe(reading)
     design = probe.columns(reading.roles.coefficients, probe.at(1.0)).T
     (typical,) = np.exp2(np.round(np.log2(reading.structure.typical())), dtype=float)
-    rise = probe.variances(probe.at(4 * typical)) - probe.variances(probe.at(typical))
-    total, loading = probe.variances(live), rise / (3 * typical)
+    rise = probe.variances(probe.at((1 + _RISE) * typical)) - probe.variances(probe.at(typical))
+    total = probe.variances(live)
+    loading = rise / (_RISE * typical)
     for node in reading.roles.effects:
         low, high = (pt.sqr(probe.change(node, probe.ones(node), probe.at(t))) for t in (1.0, 4.0))
         total, loading = total + tau2 * (high - low) / 3, loading + (high - low) / 3
     return penalties.independent(1 / total, design, penalty, loading)
-
-
-def _stays_alone(reading: Reading, node: Node) -> bool:
-    """Say whether each effect reaches one row at most, whatever data the model is given."""
-    if node in reading.structure.grouping:
-        return False
-    z = reading.roles.standard[node]
-    means = reading.roles.expand([each.arguments[0] for each in reading.graph.observed])
-    reached = {z}
-    for step in _internals.toposort(means):
-        if reached.intersection(step.inputs):
-            reached.update(step.outputs)
-            others = [each for each in step.inputs if each not in reached]
-            moves = not isinstance(
-                step.op,
-                _internals.Elemwise | _internals.DimShuffle | ViewOp | _internals.SpecifyShape,
-            )
-            if moves and any(isinstance(each, SharedVariable) for each in ancestors(others)):
-                return False
-    return True

@@ -17,7 +17,7 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled, substitute
 from pymc_brpl._reading.families import is_gaussian, is_lkj, location_and_scale, non_centred
-from pymc_brpl._reading.graph import Graph, Node, evaluating, frozen, is_random
+from pymc_brpl._reading.graph import Graph, Node, evaluating, frozen, is_random, sources
 from pymc_brpl._reading.observed import Observed, random_data
 
 NONLINEAR = (
@@ -69,12 +69,21 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
     roles = Roles(
         [node for node in seen if node not in effects | scales],
         [node for node in seen if node in effects],
-        [node for node in seen if node in scales],
+        _in_order(graph, [node for node in seen if node in scales]),
         centres,
         {node: node.value.type() for node in seen if node in effects},
     )
     _refuse_misfits(graph, roles, in_mean)
     return roles
+
+
+def _in_order(graph: Graph, dispersions: list[Node]) -> list[Node]:
+    """Give a `meta_regression`'s variances its likelihood's order: PyMC's copies lose their own."""
+    likelihood = graph.observed[0]
+    if not likelihood.studies:
+        return dispersions
+    places = {each: place for place, each in enumerate(sources(likelihood.arguments[2:]))}
+    return sorted(dispersions, key=lambda node: places.get(node.value, len(places)))
 
 
 def _follow_gaussians(graph: Graph, observed: Observed) -> tuple[set[Node], set[Node], list[Node]]:

@@ -23,13 +23,14 @@ from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._studies.parameters import are_variances, correlated_sets
 
 _DIFFERENCE = 1e-6  # for the change of variables, which sees no data
+_SECOND_DIFFERENCE = 1e-3  # of the gradient in t, whose scale is about 1
 
 
 class _AtZero(pm.Model):
     """A model of flat vectors. PyMC would compile their starting point, which takes a second."""
 
     def initial_point(self, random_seed: Any = None) -> dict[str, Array]:
-        return {each.name: np.zeros(each.type.shape) for each in self.value_vars}
+        return {each.name: np.zeros(each.type.shape, each.dtype) for each in self.value_vars}
 
 
 class Marginal:
@@ -80,7 +81,11 @@ class Marginal:
             gradient = (tangent[1 : d + 1] - tangent[d + 1 :]) / (2 * _DIFFERENCE)
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, 0 * t)
 
-    def _joint(self, t: Array, z: Array) -> tuple[Any, Array, Array]:
+    def _joint(self, t: Array, z: Array, along: list[Array] | None = None) -> tuple[Any, ...]:
+        if along is not None:  # for pm.sample(init="map")
+            step = _SECOND_DIFFERENCE / (np.linalg.norm(along[0]) or 1.0)
+            up, down = (self._joint(t + h * along[0], z)[1] for h in (step, -step))
+            return (up - down) / (2 * step), -along[1]
         value, gradient = self(t) if len(t) else (0.0, t)
         return value - z @ z / 2, gradient, -z
 
@@ -94,8 +99,9 @@ class Marginal:
 
     def unwhitened(self, draws: xr.Dataset) -> xr.Dataset:
         """Add beta and `natural` to draws of t and z."""
-        z = draws["z"].to_numpy()
-        t = np.asarray(draws.get("t", z[..., :0])).reshape(z[..., 0].size, len(self._parameters))
+        z = np.asarray(draws["z"], dtype=float)
+        t = np.asarray(draws.get("t", z[..., :0]), dtype=float)
+        t = t.reshape(z[..., 0].size, len(self._parameters))
         natural, _ = self.natural(t)
         _, gamma, root = self._fits(natural)
         beta = self._likelihood.squares.beta(gamma + np.vecdot(root, z.reshape(len(t), 1, -1)))

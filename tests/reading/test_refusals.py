@@ -72,7 +72,7 @@ OUTSIDE = [
     (lambda mu, tau: normal(mu + tau * pm.Normal("z", 1, 1, shape=13)), "the mean 0"),
     (
         lambda mu, tau: pm.StudentT("y", 4, mu=mu, sigma=tau, observed=EFFECT),
-        "is StudentT.*outliers",
+        "is StudentT.*here; or keep the heavy tails",
     ),
     (lambda mu, tau: pm.Binomial("y", 9, logit_p=mu, observed=GROUP), "Binomial.*log_odds_ratio"),
     (lambda mu, tau: normal(pm.math.exp(mu), VARIANCE + tau), "nonlinear"),
@@ -274,3 +274,25 @@ def test_a_multilevel_model_from_a_formula_cannot_lose_a_variance():
     model = brpl.meta_regression("yi ~ 1 + (1 | district)", table, variance="vi")
     with pytest.raises(ValueError, match="no longer those"):
         brpl.find_map(pm.do(model, {"tau2": 0.1}))
+
+
+@pytest.mark.parametrize(("length", "reparameterize"), [(3.0, True), (0.05, False)])
+def test_a_latent_process_is_told_of_its_jitter(length, reparameterize):
+    kernel = pm.gp.cov.ExpQuad(1, ls=length)
+    with pm.Model():
+        process = pm.gp.Latent(cov_func=pm.HalfNormal("sd") ** 2 * kernel)
+        raw(pm.Flat("mu") + process.prior("f", X[:, None], reparameterize=reparameterize))
+        with pytest.raises(ValueError, match=r'in "sd" plus a constant one.*pm\.MvNormal'):
+            brpl.add_penalty()
+    matrix = np.exp(-(((X - X[:, None]) / length) ** 2) / 2) + 1e-6 * np.eye(len(X))
+    with pm.Model():
+        raw(pm.Flat("mu") + pm.MvNormal("f", 0, cov=pm.HalfNormal("sd") ** 2 * matrix))
+        brpl.add_penalty()
+        assert brpl.find_map(priors=False).params.notna().all()
+
+
+def test_ordinal_data_are_not_sent_to_effect_sizes():
+    with pm.Model():
+        pm.OrderedLogistic("y", pm.Normal("mu"), cutpoints=[-1, 0, 1], observed=GROUP)
+        with pytest.raises(ValueError, match=r"likelihood\. Use pm\.sample without a penalty\.$"):
+            brpl.add_penalty()
