@@ -383,7 +383,7 @@ class Fit:
 
         ``se`` is by the delta method. A monotone function of one parameter has that parameter's
         limits, and only such a function of a variance keeps the median penalty's centring. A ratio
-        whose denominator may be 0 has infinite limits, with a warning.
+        whose denominator may be 0 has an infinite limit, with a warning.
 
         Parameters
         ----------
@@ -392,15 +392,23 @@ class Fit:
             function is given a mapping from the names in `params` to PyTensor scalars, on the
             scales of `params`. A vector gives a row for each element.
         level : float
+            The confidence level, as a proportion.
         null : float or list of float
-            The value to test, or one for each row, before `scale` is applied. One that takes a
-            variance of 0 is tested as that is, and one that is impossible has a p-value of 0: for
-            a ratio, pass 1.
+            The value to test, or one for each row. It is a value of your function, before `scale`
+            is applied: with ``scale="ratio"``, the default of 0 tests a ratio of 1. Pass 1 only if
+            the function itself returns a ratio. If the value requires a variance of 0, the
+            boundary test for that variance is used. An impossible value has a p-value of 0.
         scale : {"ratio", "proportion", "correlation"}, optional
-            Take the estimates and limits back from logarithms, logits or Fisher's z.
+            Take the estimates and limits back from logarithms, logits or Fisher's z. A slope or a
+            difference is no proportion or correlation: there it is NaN, with a warning.
         method, cluster
             As in `summary`. Only a function that is linear in the coefficients takes "calibrated"
             or "robust".
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity, with the columns of `summary`.
 
         Examples
         --------
@@ -416,16 +424,16 @@ class Fit:
         analysis = self._analysis
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
         variables = self._own_variables if any(isinstance(each, str) for each in named) else None
-        estimates = np.append(analysis.profile.beta, analysis.params[analysis.p :])
-        function, labels = read_quantities(quantities, analysis.names, estimates, variables)
+        expressions, labels = read_quantities(quantities, self._studies, variables)
         nulls = read_vector("null", null)
         if len(nulls) not in (1, len(labels)):
             raise ValueError(
                 f"null has {len(nulls)} values, for {len(labels)} quantities. "
                 "Give one, or one for each."
             )
-        table = derived.table(analysis, function, labels, np.resize(nulls, len(labels)), how)
-        return links.of_means(table, link)
+        table = derived.table(analysis, expressions, labels, np.resize(nulls, len(labels)), how)
+        links.warn_of_null(nulls, link)
+        return links.of_quantities(table, expressions, self._studies, link)
 
     @_job
     def means(
@@ -503,6 +511,11 @@ class Fit:
     @_job
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
         """Measure the heterogeneity that the moderators leave.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, as a proportion.
 
         Returns
         -------

@@ -126,7 +126,8 @@ def _wald(analysis: Analysis, null: Null) -> float:
     return statistic + _quadratic(root / np.linalg.norm(root, axis=1, keepdims=True), scores)
 
 
-def _pvalue(analysis: Analysis, null: Null, alternative: Alternative, statistic: float) -> float:
+def pvalue(analysis: Analysis, null: Null, alternative: Alternative, statistic: float) -> float:
+    """Refer a statistic to χ², or on a boundary to a mixture of two."""
     if null.edges.any():
         a = null.held[0]
         beyond = "less" if (null.edges[a] < 0) == analysis.parameters[a].increasing else "greater"
@@ -142,7 +143,7 @@ def test(analysis: Analysis, null: Null, alternative: Alternative, method: str) 
     statistic = restricted(analysis, null)[0] if method == "profile" else _wald(analysis, null)
     if np.isnan(statistic):
         _checks.warn(f"The test's statistic and p-value are NaN. {_OUT_OF_REACH}")
-    return HypothesisTest(statistic, null.df, _pvalue(analysis, null, alternative, statistic))
+    return HypothesisTest(statistic, null.df, pvalue(analysis, null, alternative, statistic))
 
 
 def parameter_pvalues(analysis: Analysis) -> Array:
@@ -153,7 +154,7 @@ def parameter_pvalues(analysis: Analysis) -> Array:
         ratios[away] = analysis.profile.hold_parameters(away, np.zeros(len(away))).ratio
     nulls = [Null.of_parameter(analysis, a, 0.0) for a in range(len(ratios))]
     pairs = zip(nulls, ratios, strict=True)
-    return np.array([_pvalue(analysis, null, "two-sided", ratio) for null, ratio in pairs])
+    return np.array([pvalue(analysis, null, "two-sided", ratio) for null, ratio in pairs])
 
 
 def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:

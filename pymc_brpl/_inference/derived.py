@@ -1,265 +1,301 @@
 """Estimates, errors, profile intervals and tests for functions of the parameters.
 
-Each function is first tried at points all over the parameter space. One that is linear in the
-coefficients is a contrast. A monotone function of one contrast or one variance parameter has that
-one's limits and test. Any other needs a search of its own.
+A function is split into outer transforms and a core. The core is a contrast, a variance parameter,
+or something that needs a search. Its confidence set is carried out through the transforms, and a
+null value is carried in.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._checks import Array
 from pymc_brpl._distributions import boundary_pvalue, critical_value
-from pymc_brpl._inference import asymptotic, contrasts
+from pymc_brpl._inference import asymptotic, contrasts, structure
 from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._inference.functions import Function
-from pymc_brpl._inference.monotone import edge_of_domain, if_monotone
+from pymc_brpl._inference.expressions import ONE, Expression, Symbol, total
 from pymc_brpl._inference.nulls import Null
-from pymc_brpl._inference.trials import EQUAL, SIZES, Trials, Values, own_values
+from pymc_brpl._inference.structure import Equations
+from pymc_brpl._inference.transforms import Interval, holds
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._search.multipliers import NonlinearProfile
-from pymc_brpl._studies.parameters import subsets
+from pymc_brpl._search.nonlinear import Function, NonlinearProfile
 
-_FROM_ZERO = np.array([[1e-6], [1e-8]])  # steps in a variance, in standard errors
-_POLE = 1e-150  # a denominator that stands for 0
-_FAINT = 1e-60, 1e-120  # variances that stand for 0 where a function is 0/0
-_INFINITE = 1e20  # in standard errors
-_MOST_EDGES = 32  # accepted points without a value, towards which a function is followed
-_MOST_SUBSETS = 6  # with more variances, only each alone and all together are set to 0
+_AGREEMENT = 1e-3  # a statistic this near the cut-off, relatively, agrees with either verdict
+_TIE = 1e-6  # statistics that differ by less are equal
+_AT_BREAK = 1e-9  # a denominator this small, beside its largest accepted value, is 0
+_ENDLESS = 1e9  # the multiple of a quotient's estimate that stands for an infinite null
+_DEPENDENT = 1e-10  # the share of a contrast that must be new for it to be another
+_NOTES = {
+    "endless": "{} has an infinite limit, because the data allow a denominator of 0, or the "
+    "logarithm of 0.",
+    "split": "The confidence set of {} is in separate pieces. The interval is their hull, so the "
+    "test rejects some values inside it.",
+    "edge": "The interval of {} ends where the function does, because the data allow a negative "
+    "number under a root or log.",
+    "impossible": "The p-value of {} is 0, since it is tested against 0, which it cannot be. Give "
+    "its value under no effect: null=1 if your function returns a ratio, not its logarithm.",
+    "conflict": "The test and the interval of {} disagree, so what cannot be trusted is NaN. The "
+    "likelihood may have several maxima, or the function may not be smooth.",
+    "unfound": "NaN stands for a limit or a p-value of {} that the search could not reach. The "
+    "function may never take the null value, or may not be smooth there.",
+}
 
 
 def table(
-    analysis: Analysis, function: Function, labels: pd.Index, null: Array, method: Method
+    analysis: Analysis, quantities: list[Any], labels: pd.Index, null: Array, method: Method
 ) -> pd.DataFrame:
-    """Give a summary's columns for each of a function's values."""
-    p = analysis.p
-    quantities = Trials.of(analysis, function)
-    if not (finite := np.isfinite(quantities.estimate)).all():
+    """Give a summary's columns for each expression, or NaN for None."""
+    p, profile = analysis.p, analysis.profile
+    point = np.append(profile.beta, profile.natural)
+    given = np.array([each is not None for each in quantities])
+    found = pd.DataFrame(np.nan, range(len(labels)), asymptotic.SUMMARY_COLUMNS)
+    with np.errstate(all="ignore"):
+        estimate = np.array([each.values(point)[each] if each else np.nan for each in quantities])
+    _require_estimates(analysis, [*filter(None, quantities)], labels[given], estimate[given])
+    rows = [each and structure.as_contrast(each, p) for each in quantities]
+    linear = np.array([row is not None for row in rows])
+    if method.name != "profile" and (given & ~linear).any():
+        raise ValueError(
+            f'method="{method.name}" is for functions that are linear in the coefficients and have '
+            f"no variance parameter, unlike {_checks.quoted(labels[given & ~linear])}. "
+            'Use method="profile".'
+        )
+    if len(which := np.flatnonzero(linear)):
+        shift = np.array([getattr(quantities[i], "constant", 0.0) for i in which])
+        weights = np.array([rows[i] for i in which])
+        part = contrasts.table(analysis, weights, labels[which], method, null[which] - shift)
+        part[["estimate", "lower", "upper"]] += shift[:, None]
+        found = part.set_axis(which).reindex(found.index)
+    profiles, noted = Profiles(analysis, critical_value(method.level) ** 2), defaultdict(list)
+    for i in np.flatnonzero(given & ~linear):
+        with np.errstate(all="ignore"):
+            se = _delta_method(analysis, quantities[i].gradient(point))
+            results, notes = profiles.row(quantities[i], estimate[i], null[i])
+        found.loc[i, asymptotic.SUMMARY_COLUMNS] = [estimate[i], se, *results]
+        for note in notes:
+            noted[note].append(labels[i])
+    if noted:
+        _checks.warn(
+            " ".join(_NOTES[n].format(_checks.quoted(noted[n])) for n in _NOTES if n in noted)
+        )
+    return found.set_axis(labels)
+
+
+def _require_estimates(
+    analysis: Analysis, quantities: list[Expression], labels: pd.Index, estimate: Array
+) -> None:
+    used = (np.reshape(structure.contrasts_in(e, analysis.p), (-1, analysis.p)) for e in quantities)
+    if not (known := np.array([analysis.is_estimable(rows).all() for rows in used])).all():
+        analysis.studies.require_estimable(_checks.quoted(labels[~known]))
+    if not (finite := np.isfinite(estimate)).all():
         raise ValueError(
             f"{_checks.quoted(labels[~finite])} is not finite at the estimates, so it has no "
             "estimate. A variance of 0 in a denominator or a logarithm does this; see Fit.params."
         )
-    _require_estimable(quantities, labels)
-    point = own_values(analysis, quantities.beta[None], quantities.natural[None])[0]
-    slopes = np.where(quantities.involved, function.jacobian(point, len(labels)), 0.0)
-    linear = quantities.is_linear(slopes[:, :p])
-    if method.name != "profile" and not linear.all():
-        raise ValueError(
-            f'method="{method.name}" is for functions that are linear in the coefficients and have '
-            f"no variance parameter, unlike {_checks.quoted(labels[~linear])}. "
-            'Use method="profile".'
-        )
-    found = pd.DataFrame(np.nan, range(len(labels)), asymptotic.SUMMARY_COLUMNS)
-    if linear.any():
-        shift = (quantities.estimate - slopes[:, :p] @ quantities.beta)[linear]
-        tested = null[linear] - shift
-        part = contrasts.table(analysis, slopes[linear, :p], labels[linear], method, tested)
-        part[["estimate", "lower", "upper"]] += shift[:, None]
-        found = part.set_axis(np.flatnonzero(linear)).reindex(found.index)
-    if not linear.all():
-        cut, (rows,) = critical_value(method.level) ** 2, np.nonzero(~linear)
-        found.loc[rows, "estimate"] = quantities.estimate[rows]
-        found.loc[rows, "se"] = _delta_method(quantities, slopes, point)[rows]
-        poles = _poles(analysis, function, point, cut)
-        results = _profiles(quantities, rows, slopes[:, :p], cut, null, poles)
-        found.loc[rows, ["lower", "upper", "pvalue"]] = results
-        _warn(found.set_axis(labels).iloc[rows], null[rows])
-    return found.set_axis(labels)
 
 
-def limits(analysis: Analysis, values: Values, cut: float) -> Array:
-    """Give the limits of functions of the variance parameters alone."""
-    quantities = Trials(analysis, values)
-    count = len(quantities.estimate)
-    return _profiles(quantities, np.arange(count), np.zeros((count, analysis.p)), cut)[:, :2]
+def _delta_method(analysis: Analysis, gradient: Array) -> float:
+    """Give a standard error, which is infinite where a slope or a parameter's own error is."""
+    of_beta, weights = gradient[None, : analysis.p], gradient[analysis.p :, None]
+    root = np.where(weights != 0, weights * analysis.natural_root, 0).sum(axis=0)
+    variance = analysis.contrast_se(of_beta)[0] ** 2 + root @ root
+    return np.inf if np.isnan(variance) else float(np.sqrt(variance))
 
 
-def _require_estimable(quantities: Trials, labels: pd.Index) -> None:
-    beta, natural = quantities.trial
-    for direction in quantities.analysis.profile.objective.unresolved.T:
-        moved = quantities.values(beta + direction * np.abs(beta).max(), natural)
-        if not (stays := quantities.same(moved, quantities.at_trial)).all():
-            quantities.analysis.studies.require_estimable(_checks.quoted(labels[~stays]))
+class _Test(NamedTuple):
+    statistic: float
+    pvalue: float
+    on_boundary: bool = False
 
 
-def _delta_method(quantities: Trials, slopes: Array, point: Array) -> Array:
-    """Give standard errors, which are infinite where a slope or a parameter's own error is."""
-    analysis, p = quantities.analysis, quantities.analysis.p
-    with np.errstate(all="ignore"):
-        pairs = zip(analysis.parameters, point[p:], strict=True)
-        runs = [each.natural_and_slope(own)[1] for each, own in pairs]
-        in_natural = np.where(quantities.involved[:, p:], slopes[:, p:] / runs, 0.0)
-        for a in np.flatnonzero(quantities.is_variance).tolist():
-            if (singular := ~np.isfinite(in_natural[:, a])).any():
-                in_natural[singular, a] = _slopes_from_zero(quantities, a)[singular]
-        weights = in_natural[..., None]
-        root = np.where(weights != 0, weights * analysis.natural_root, 0).sum(axis=1)
-        of_coefficients = analysis.contrast_se(np.nan_to_num(slopes[:, :p])) ** 2
-        variance = of_coefficients + np.sum(root**2, axis=1)
-        return np.sqrt(np.where(np.isnan(variance), np.inf, variance))
+class _Side(NamedTuple):
+    """The points at which each of a core's breaks has the sign of its size."""
+
+    sizes: dict[Expression, float]
+
+    def walls(self, beta: Array, natural: Array) -> Array:
+        """Give a column for each break, which is negative on its other side."""
+        shares = [each(beta, natural) / size for each, size in self.sizes.items()]
+        return np.reshape(shares, (len(shares), len(beta))).T
+
+    def signed(self, core: Expression, sign: int) -> Function:
+        """Give ± the core, which at a break and past it has its limit from this side."""
+
+        def at_most_zero(size: float, values: Array) -> Array:
+            return np.where(values / size < _AT_BREAK, np.copysign(0, size), values)
+
+        edits = {each: functools.partial(at_most_zero, size) for each, size in self.sizes.items()}
+        return lambda beta, natural: sign * core(beta, natural, edits)
 
 
-def _slopes_from_zero(quantities: Trials, a: int) -> Array:
-    """Difference the functions in a variance of 0, where they may be smooth though its root is not.
-
-    A quotient that grows as the step shrinks gives infinity.
-    """
-    steps = _FROM_ZERO * quantities.analysis.natural_se[a]
-    moved = quantities.natural + steps * (np.arange(len(quantities.natural)) == a)
-    values = quantities.values(np.tile(quantities.beta, (2, 1)), moved)
-    far, near = (values - quantities.estimate) / steps
-    return np.where(np.abs(near) < 2 * np.abs(far) + EQUAL * quantities.size, near, np.inf)
-
-
-def _poles(analysis: Analysis, function: Function, point: Array, cut: float) -> Array:
-    """Give the limits of functions with a denominator whose interval has both signs; else NaN."""
-    found = np.full((function(point[None]).shape[1], 2), np.nan)
-    for divisor, changed in function.denominators():
-        estimate = divisor(point[None])[0]
-        for row in _may_change_sign(analysis, divisor, point, cut):
-            near = (np.where(np.arange(len(estimate)) == row, x, estimate) for x in (-_POLE, _POLE))
-            sides = np.sort([changed(point, values) for values in near], axis=0)
-            sides[np.abs(sides) > _POLE**-0.5] *= np.inf
-            moved = (sides != changed(point, estimate)).any(axis=0)
-            # A function that is the same on both sides of its pole has its other limits elsewhere.
-            sides[(sides[0] == sides[1]) & (sides != [[-np.inf], [np.inf]])] = np.nan
-            found[moved] = sides.T[moved]
-    return found
-
-
-def _may_change_sign(
-    analysis: Analysis, function: Function, point: Array, cut: float
-) -> np.ndarray:
-    """Find the elements of a function whose intervals hold 0, and both signs."""
-    quantities = Trials.of(analysis, function)
-    far = quantities.along(np.vstack([SIZES[-1] * quantities.steps, -SIZES[-1] * quantities.steps]))
-    (rows,) = np.nonzero(np.ptp(np.sign(np.vstack([quantities.at_trial, far])), axis=0) == 2)
-    if not len(rows):
-        return rows
-    slopes = function.jacobian(point, len(quantities.estimate))[:, : analysis.p]
-    lower, upper, _ = _profiles(quantities, rows, slopes, cut).T
-    return rows[(lower < 0) & (upper > 0)]
-
-
-def _warn(found: pd.DataFrame, null: Array) -> None:
-    if (endless := np.isinf(found[["lower", "upper"]]).any(axis=1)).any():
-        _checks.warn(
-            f"{_checks.quoted(found.index[endless])} has an infinite limit, because the data allow "
-            "a denominator of 0, or the logarithm of 0."
-        )
-    if (impossible := (null == 0) & (found["pvalue"] == 0)).any():
-        _checks.warn(
-            f"The p-value of {_checks.quoted(found.index[impossible])} is 0, since it is tested "
-            "against 0, which it cannot be. Give its value under no effect: for a ratio, null=1."
-        )
-    if gaps := asymptotic.unfound(found):
-        _checks.warn(
-            f"{gaps} So it does where the data allow a negative number under a root or log."
-        )
-
-
-def _profiles(
-    quantities: Trials,
-    rows: np.ndarray,
-    slopes: Array,
-    cut: float,
-    null: Any = np.nan,
-    poles: Any = np.nan,
-) -> Array:
-    """Give the limits and p-values of some functions. A null of NaN is not tested."""
-    null, poles = np.broadcast_to(null, len(slopes)), np.broadcast_to(poles, (len(slopes), 2))
-    found = {row: if_monotone(quantities, row, slopes[row], null[row], cut) for row in rows}
-    if others := [row for row in rows if found[row] is None]:
-        searched = _searched(quantities, np.array(others), null[others], cut, poles[others])
-        found |= zip(others, searched, strict=True)
-    return np.array([found[row] for row in rows], dtype=float)
-
-
-def _searched(quantities: Trials, rows: np.ndarray, null: Array, cut: float, poles: Array) -> Array:
-    """Give limits and p-values by the general search."""
-    analysis, p = quantities.analysis, quantities.analysis.p
-    involved = quantities.involved[rows]
-    zeros = _zero_sets(quantities, involved[:, p:].any(axis=0))
-    beta, natural, theta, ratios = analysis.space.accepted(cut, involved.any(axis=0), zeros)
-    values = quantities.values(beta, natural)[:, rows]
-    for i, row in enumerate(rows):
-        poles[i] = _with_edges(quantities, row, poles[i], beta, natural)
-    vanishing = involved[:, p:].any(axis=0) & quantities.is_variance
-    for a in np.flatnonzero(vanishing).tolist():
-        (odd,) = np.nonzero(np.isnan(values[: len(natural)]).any(axis=1))
-        if len(odd):
-            near = _nearly(quantities, natural[odd], a)
-            values = np.vstack([values, quantities.values(beta[odd], near)[:, rows]])
-            beta, theta, ratios = (np.concatenate([x, x[odd]]) for x in (beta, theta, ratios))
-    distances = np.nan_to_num(np.abs(quantities.at_trial - quantities.estimate), posinf=0)[:, rows]
-    scale = np.median(distances, axis=0) + EQUAL * quantities.size[rows] + np.finfo(float).tiny
-    values[np.abs(values) > _INFINITE * (scale + quantities.size[rows])] *= np.inf
-    values = np.where(np.abs(values) < scale / _INFINITE, 0.0, values)
-    search = NonlinearProfile(
-        analysis.space,
-        lambda b, n: quantities.values(b, n)[:, rows],
-        involved[:, :p].any(axis=0),
-        scale,
+def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], bool]:
+    """Divide the accepted points at a core's breaks. Also say whether some have no value."""
+    if not (breaks := structure.breaks(core)):
+        return [_Side({})], False
+    for each in breaks:  # this teaches the search a point on the break, and one past it
+        if not search.ratio(each) > search.cut:
+            sign = np.sign(each(search.accepted.beta, search.accepted.natural)[0])
+            search.greatest(total([(each, -sign or 1.0)]))
+    _, beta, natural, _ = search.accepted
+    values, undefined = (
+        np.array([each(beta, natural) for each in breaks]),
+        np.isnan(core(beta, natural)),
     )
-    ends, points = search.limits(beta, theta, values, ratios, cut, poles)
-    nulls = zip(rows, null, strict=True)
-    pvalues = np.array([_on_boundary(quantities, row, x, zeros) for row, x in nulls])
-    (inner,) = np.nonzero(np.isnan(pvalues) & ~np.isnan(null))
-    if len(inner):
-        pvalues[inner] = special.chdtrc(1, search.ratio(inner, null[inner], list(points[inner])))
-    return np.column_stack([ends, pvalues])
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=1)
+    signs = np.sign(values.T[~undefined])
+    signs = np.unique(signs[(np.abs(signs) == 1).all(axis=1)], axis=0)
+    sides = [_Side(dict(zip(breaks, row * sizes, strict=True))) for row in signs]
+    return sides, bool(np.any(undefined & (values < 0)))
 
 
-def _with_edges(quantities: Trials, row: int, limits: Array, beta: Array, natural: Array) -> Array:
-    """Make a limit infinite if the function diverges towards an accepted point with no value."""
+class Profiles:
+    """The confidence sets of expressions at one cut-off, and their tests."""
 
-    def towards(j: int, shares: Array) -> Array:
-        pairs = (quantities.beta, beta[j]), (quantities.natural, natural[j])
-        points = (np.outer(1 - shares, start) + np.outer(shares, end) for start, end in pairs)
-        return quantities.values(*points)[:, row]
+    def __init__(self, analysis: Analysis, cut: float) -> None:
+        self._analysis, self._profile, self._cut = analysis, analysis.profile, cut
+        self._search = functools.cache(self._new_search)
+        self._of_core = functools.cache(self._find_pieces)
 
-    undefined = np.flatnonzero(np.isnan(quantities.values(beta, natural)[:, row]))[:_MOST_EDGES]
-    ends = [edge_of_domain(functools.partial(towards, j), 0.0, 1.0)[1] for j in undefined]
-    return np.where(np.isin([-np.inf, np.inf], ends), [-np.inf, np.inf], limits)
+    def row(
+        self, expression: Expression, estimate: float, null: float
+    ) -> tuple[list[float], set[str]]:
+        """Give limits and a p-value that agree, and the keys of what the user must be told."""
+        for _ in range(2):  # the second try starts from all that the first has found
+            pieces, notes = self.pieces(expression)
+            test = self._test(expression, null)
+            # An end may be a value that is only approached, so it agrees with either verdict.
+            inside = any(low < null < high for low, high in pieces) and "split" not in notes
+            outside = not holds(pieces, null) and not np.isnan(pieces).any()
+            too_short = outside and test.statistic < self._cut * (1 - _AGREEMENT)
+            too_small = inside and test.statistic > self._cut * (1 + _AGREEMENT)
+            if not (too_short or too_small):
+                break
+            self._of_core.cache_clear()
+        limits = [np.nan] * 2 if too_short else [np.min(pieces) + 0.0, np.max(pieces) + 0.0]
+        results = [*limits, np.nan if too_short or too_small else test.pvalue]
+        starts, ends = np.sort(pieces, axis=0).T
+        flags = {
+            "conflict" if too_short or too_small else "unfound": np.isnan(results).any(),
+            "endless": np.isinf(limits).any(),
+            "split": np.any(starts[1:] - ends[:-1] > _AGREEMENT * np.abs(starts[1:] - estimate)),
+            "impossible": null == 0 and test.statistic == np.inf,
+        }
+        return results, notes | {key for key, flag in flags.items() if flag}
 
+    def pieces(self, expression: Expression) -> tuple[list[Interval], set[str]]:
+        """Give intervals whose union is the confidence set, and notes. NaN is an unfound end."""
+        outer, core = structure.peel(expression)
+        pieces, notes = self._of_core(core)
+        if outer and np.isnan(pieces).any():
+            return [(np.nan, np.nan)], notes
+        for transform in reversed(outer):
+            if np.min(pieces) < np.min(transform.branches):
+                notes = notes | {"edge"}
+            pieces = [image for piece in pieces for image in transform.image(*piece)]
+        return pieces, notes
 
-def _nearly(quantities: Trials, natural: Array, a: int) -> Array:
-    """Make the variances of 0 faint, with number a the largest, so that 0/0 has a value."""
-    faint = np.where(np.arange(natural.shape[1]) == a, *_FAINT) * quantities.is_variance
-    return np.where(natural == 0, faint * quantities.trial[1][0], natural)
+    def _find_pieces(self, core: Expression) -> tuple[list[Interval], set[str]]:
+        if (simple := self._as_simple({core: 0.0})) is not None:
+            rows, null = simple
+            (low,), (high,), (split,) = self._profile.limits(rows, self._cut, null.held.tolist())
+            return [(low, high)], {"split"} if split else set()
+        search = self._search_for(core)
+        sides, is_cut_off = _sides(search, core)
+        # Each side has two ends: the greatest value of minus the core, and that of the core.
+        ends = [(side.signed(core, sign), side.walls) for side in sides for sign in (-1, 1)]
+        known = np.reshape([search.greatest_known(*end) for end in ends], (-1, 2))
+        found = known.copy()
+        for (i, j), end in zip(np.ndindex(known.shape), ends, strict=True):
+            # Past a pole, the other side's values may already cover all that this end could add.
+            if not np.any((known[:, j] == np.inf) & (-known[:, 1 - j] <= known[i, j])):
+                found[i, j] = search.greatest(*end)
+        pieces = [(-low, high) for low, high in found]
+        return pieces or [(np.nan, np.nan)], {"edge"} if is_cut_off else set()
 
+    def _search_for(self, core: Expression) -> NonlinearProfile:
+        p, root = self._analysis.p, self._profile.root
+        rows: list[Array] = []
+        for row in structure.contrasts_in(core, p):
+            whitened = np.array([*rows, row]) @ root
+            whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
+            is_new = np.linalg.matrix_rank(np.nan_to_num(whitened), _DEPENDENT) > len(rows)
+            rows += [row] * int(is_new)
+        return self._search(tuple(map(tuple, rows)), tuple(j - p for j in core.positions if j >= p))
 
-def _zero_sets(quantities: Trials, involved: Mask) -> Array:
-    """Give rows that hold some of the variances at 0, and are otherwise NaN; fewest first."""
-    variances = involved & quantities.is_variance
-    count = int(variances.sum())
-    sets = subsets(variances, range(1, count + 1) if count <= _MOST_SUBSETS else (1, count))
-    return np.where(sets, 0.0, np.nan)
+    def _new_search(self, rows: tuple[Any, ...], parameters: tuple[int, ...]) -> NonlinearProfile:
+        matrix = np.reshape(rows, (-1, self._analysis.p))
+        return self._profile.nonlinear(matrix, list(parameters), self._cut)
 
+    def _as_simple(self, equations: Equations) -> tuple[Array, Null] | None:
+        """Give the contrasts and the null of a hypothesis that needs no search; or None."""
+        p, parameters = self._analysis.p, self._analysis.parameters
+        rows, values, natural = [], [], np.full(len(parameters), np.nan)
+        for each, value in equations.items():
+            if (row := structure.as_contrast(each, p)) is not None:
+                rows.append(row)
+                values.append(value)
+            elif isinstance(each, Symbol):
+                natural[each.position - p] = value
+            else:
+                return None
+        matrix = np.reshape(rows, (-1, p))
+        if len(rows) > 1 and np.linalg.matrix_rank(matrix) < len(rows):
+            return None
+        return matrix, Null(parameters, list(range(len(rows))), np.array(values), natural)
 
-def _on_boundary(quantities: Trials, row: int, null: float, zeros: Array) -> float:
-    """Give the p-value of a null that is an end of a function's range, reached as variances vanish.
+    def _estimate(self, expression: Expression) -> float:
+        return expression(self._profile.beta[None], self._profile.natural[None])[0]
 
-    Give NaN for any other null.
-    """
-    beta, natural = quantities.trial
-    mirrored = np.vstack([beta, 2 * quantities.beta - beta, -beta])
-    wide = quantities.values(mirrored, np.tile(natural, (3, 1)))
-    if np.isnan(null) or np.ptp(np.sign(wide[:, row] - null)) == 2:
-        return np.nan
-    analysis, tests, met = quantities.analysis, [], np.empty((0, zeros.shape[1]), dtype=bool)
-    for fixed in zeros:
-        there = quantities.values(beta, np.where(fixed == 0, 0.0, natural))
-        is_least = not (met <= (fixed == 0)).all(axis=1).any()
-        if is_least and quantities.same(there, np.full_like(there, null))[row]:
-            hypothesis = Null(analysis.parameters, [], np.empty(0), fixed)
-            tests.append((asymptotic.restricted(analysis, hypothesis)[0], hypothesis.df))
-            met = np.vstack([met, fixed == 0])
-    return float(boundary_pvalue(*min(tests))) if tests else np.nan
+    def _test(self, expression: Expression, null: float) -> _Test:
+        """Test the part of the null hypothesis that fits best. In a tie, that is no boundary."""
+        parts = list(structure.hypotheses(expression, null))
+        # An infinite part shows a value that the estimate can have only by rounding.
+        is_finite = all(np.isfinite([*each.values()]).all() for each in parts)
+        if is_finite and self._estimate(expression) == null:
+            return _Test(0.0, 1.0)
+        tests = [self._test_of(each) for each in parts]
+        if any(np.isnan(test.statistic) for test in tests):
+            return _Test(np.nan, np.nan)
+        return min(
+            tests, key=lambda t: t.statistic + _TIE * t.on_boundary, default=_Test(np.inf, 0.0)
+        )
+
+    def _test_of(self, equations: Equations) -> _Test:
+        analysis, simple = self._analysis, self._as_simple(equations)
+        for core, value in equations.items():
+            if np.isinf(value):
+                return self._test_of_pole(core, value)
+        if simple is None and len(equations) > 1:
+            return _Test(np.nan, np.nan)
+        if simple is None:
+            ((core, value),) = equations.items()
+            statistic = self._search_for(core).ratio(total([(core, 1.0), (ONE, -value)]))
+            return _Test(statistic, float(special.chdtrc(1, statistic)))
+        rows, null = simple
+        if len(rows):
+            statistic = self._profile.hold(rows[None], null.values[None], null.natural[None]).ratio[
+                0
+            ]
+        else:
+            statistic = asymptotic.restricted(analysis, null)[0]
+        pvalue = asymptotic.pvalue(analysis, null, "two-sided", statistic)
+        return _Test(statistic, pvalue, bool(null.edges.any()))
+
+    def _test_of_pole(self, core: Expression, value: float) -> _Test:
+        """Test that a core is infinite: its denominator is 0, and its numerator has that sign."""
+        top, bottom = structure.fraction(core)
+        test = self._test(bottom, 0.0)
+        if not (test.on_boundary and top.range[0] < 0 < top.range[1]):
+            return test
+        size = abs(self._estimate(core)) or 1.0
+        statistic = self._test(core, np.copysign(_ENDLESS * size, value)).statistic
+        if statistic < test.statistic + _AGREEMENT:  # the numerator has that sign by itself
+            return test
+        return _Test(statistic, float(boundary_pvalue(statistic)), True)

@@ -1,107 +1,71 @@
-"""Read the quantities given to `Fit.derived` as one compiled function of the parameters."""
+"""Read the quantities given to `Fit.derived` as expressions of the parameters."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import ancestors
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Array
-from pymc_brpl._graphs.compiling import Compiled, building, substitute
+from pymc_brpl._graphs.compiling import building
+from pymc_brpl._inference.expressions import ONE, Expression, Symbol, call, product, total
+from pymc_brpl._inference.transforms import LOG, NAMED
+from pymc_brpl._inference.translation import translate
+from pymc_brpl._input.encoding import as_listed
 from pymc_brpl._reading.graph import as_tensor, element_names, frozen, is_random, sources
 from pymc_brpl._reading.variables import Variables
+from pymc_brpl._studies.parameters import Parameter, Scale
+from pymc_brpl._studies.studies import Studies
 
 
 class _Parameters(Mapping[str, Any]):
     """What a user's function is given."""
 
-    def __init__(self, names: list[str], values: Any) -> None:
-        self._names, self._values = names, values
+    def __init__(self, names: list[str]) -> None:
+        self._values = {name: pt.dscalar(name) for name in names}
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._names:
-            raise _Unknown(
-                f'There is no parameter "{name}". {_checks.suggestion(name, self._names)}'
-            )
-        return self._values[self._names.index(name)]
+        if (listed := as_listed(name, self._values)) not in self._values:
+            mend = _checks.suggestion(name, self._values)
+            raise _Unknown(f'There is no parameter "{name}". {mend}')
+        return self._values[listed]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._names)
+        return len(self._values)
 
 
 class _Unknown(KeyError):
     """A KeyError, so that `in` and `get` work."""
 
 
-class Function:
-    """A vector of quantities, as an expression of a vector of parameters on their own scales."""
+def natural_symbols(studies: Studies) -> list[Expression]:
+    """Give the variances and the correlations, as expressions."""
+    numbered = enumerate(studies.parameters, len(studies.coefficients))
+    return [Symbol(j, 0.0) if isinstance(a, Scale) else Symbol(j, -1.0, 1.0) for j, a in numbered]
 
-    def __init__(self, point: Any, expression: Any) -> None:
-        self._point, self._expression = point, expression
 
-    @functools.cached_property
-    def _compiled(self) -> Compiled:
-        # The last term gives a constant its axis of points too.
-        expression = self._expression + pt.zeros_like(self._point[0])
-        return Compiled([self._point], [expression], batched=1)
-
-    def __call__(self, points: Array) -> Array:
-        """Give a row of the quantities for each row of parameters."""
-        (values,) = self._compiled(points)
-        return np.broadcast_to(values, (len(points), values.shape[-1]))
-
-    def jacobian(self, point: Array, count: int) -> Array:
-        """Give each quantity's gradient at one point."""
-        with building():
-            weights = pt.dvector()
-            total = (weights * self._expression).sum()
-            try:
-                gradient = pytensor.grad(total, self._point, disconnected_inputs="ignore")
-            except (NotImplementedError, TypeError):
-                raise ValueError(
-                    "A derived quantity must be smooth, and this has no gradient."
-                ) from None
-        compiled = Compiled([weights, self._point], [gradient])
-        return np.array([compiled(row, point)[0] for row in np.eye(count)])
-
-    def denominators(self) -> Iterator[tuple[Function, Any]]:
-        """Yield each denominator, and a function that gives the quantities with it changed."""
-        for variable in ancestors([self._expression]):
-            divisor = self._divisor(variable.owner)
-            if divisor is not None and self._point in sources([divisor]):
-                yield Function(self._point, divisor.ravel()), functools.partial(self._with, divisor)
-
-    def _divisor(self, node: Any) -> Any:
-        """Give what a node divides by, also through a negative power; or None."""
-        name = type(getattr(node and node.op, "scalar_op", None)).__name__
-        if name in ("TrueDiv", "Reciprocal"):
-            return node.inputs[-1]
-        if name != "Pow" or self._point in sources(node.inputs[1:]):
-            return None
-        return node.inputs[0] if np.all(Compiled([], node.inputs[1:])()[0] < 0) else None
-
-    def _with(self, divisor: Any, point: Array, values: Array) -> Array:
-        with building():
-            changed = pt.constant(values).reshape(divisor.shape, ndim=divisor.ndim)
-            changed = pt.specify_shape(changed, divisor.type.shape)
-            outputs = substitute([self._expression], {divisor: changed})
-            return Compiled([self._point], outputs)(point)[0]
+def _own(parameter: Parameter, natural: Expression) -> Expression:
+    """Write out `Parameter.own`."""
+    if isinstance(parameter, Scale):
+        ratio, power = total([(natural, 1 / parameter.factor)]), 1 / parameter.power
+        return (
+            total([(call(LOG, ratio), power)]) if parameter.logarithm else product([(ratio, power)])
+        )
+    if parameter.link == "tanh":
+        return call(NAMED["ArcTanh"], natural)
+    return total([(natural, 0.5), (ONE, 0.5)]) if parameter.link == "unit" else natural
 
 
 def read_quantities(
-    quantities: Any, names: list[str], estimates: Array, variables: Variables | None
-) -> tuple[Function, pd.Index]:
-    """Give the quantities, and a label for each."""
+    quantities: Any, studies: Studies, variables: Variables | None
+) -> tuple[list[Expression | None], pd.Index]:
+    """Give the quantities, with None for an element that has no data, and a label for each."""
     if isinstance(quantities, str):
         quantities = [quantities]
     is_list = isinstance(quantities, list | tuple | pd.Index)
@@ -110,23 +74,68 @@ def read_quantities(
     if not isinstance(quantities, Mapping) or not quantities:
         raise TypeError(
             "quantities must be a Deterministic's name, a list of those, or a mapping from labels "
-            f'to functions, as in {{"twice": lambda p: 2 * p["{names[0]}"]}}, '
+            f'to functions, as in {{"twice": lambda p: 2 * p["{studies.names[0]}"]}}, '
             f"not {quantities!r:.60}."
         )
-    with building():
-        point = pt.tensor(shape=(len(names),), dtype="float64")
-        parameters, parts = _Parameters(names, point), []
-        labels: list[Any] = []
+    found: list[Expression | None] = []
+    labels: list[Any] = []
+    with building(), np.errstate(all="ignore"):
+        parameters = _Parameters(studies.names)
+        known = _inputs(studies, parameters, variables)
         for label, given in quantities.items():
             if isinstance(given, str):
-                part = _named(given, point, parameters, variables)
+                part = translate(_named(given, parameters, variables), known)
             else:
-                part = _called(label, given, parameters)
-            shape = Compiled([point], [part])(estimates)[0].shape
-            axes = _axes(given if isinstance(given, str) else None, shape, variables)
-            labels += element_names(str(label), axes) if shape else [label]
-            parts.append(part.astype("float64").ravel())
-        return Function(point, pt.concatenate(parts)), pd.Index(labels)
+                part = translate(_called(label, given, parameters), known)
+            axes = _axes(given if isinstance(given, str) else None, part.shape, variables)
+            names = element_names(str(label), axes) if part.shape else [label]
+            found += _with_data(list(part.flat), names, studies)
+            labels += names
+    return found, pd.Index(labels)
+
+
+def _inputs(
+    studies: Studies, parameters: _Parameters, variables: Variables | None
+) -> dict[Any, np.ndarray]:
+    """Give the expressions that a graph's inputs stand for."""
+    beta = [Symbol(j) for j in range(len(studies.coefficients))]
+    own = list(map(_own, studies.parameters, natural_symbols(studies)))
+    pairs = zip(parameters.values(), [*beta, *own], strict=True)
+    known = {variable: np.array(each, dtype=object) for variable, each in pairs}
+    if variables is None:
+        return known
+    # Random effects and unseen variables are refused by name, but their shapes may be read.
+    vectors = np.array(beta, dtype=object), np.array(own, dtype=object)
+    known |= zip(variables.form.inputs, [*vectors, np.zeros(variables.form.sizes[2])], strict=True)
+    # An element with no data is a constant in the graph. It gets a position past the parameters'.
+    unseen = {name: Symbol(j) for j, name in enumerate(studies.unseen, len(studies.names))}
+    whole = {node.name for node in variables.unseen}
+    for name, value in variables.values.items():
+        if name not in whole and any(each.startswith(f"{name}[") for each in unseen):
+            elements = translate(value, known)
+            names = element_names(name, _axes(name, elements.shape, variables))
+            marked = [unseen.get(*pair) for pair in zip(names, elements.flat, strict=True)]
+            known[value] = np.array(marked, dtype=object).reshape(elements.shape)
+    return known
+
+
+def _with_data(
+    elements: list[Expression], labels: list[Any], studies: Studies
+) -> list[Expression | None]:
+    """Refuse a quantity that rests on a level with no data, or drop the elements that do."""
+    count = len(studies.names)
+    needed = [[studies.unseen[j - count] for j in e.positions if j >= count] for e in elements]
+    if any(needed):
+        lost = [label for label, names in zip(labels, needed, strict=True) if names]
+        message = (
+            f"{_checks.quoted(lost)} is not estimable: it depends on "
+            f"{_checks.quoted(dict.fromkeys(name for names in needed for name in names))}, which "
+            "the likelihood never sees, as with a level that no row has."
+        )
+        if all(needed):
+            raise ValueError(f"{message} Use only the parameters in Fit.params.")
+        _checks.warn(f"{message} Its row is NaN.")
+    return [None if names else each for each, names in zip(elements, needed, strict=True)]
 
 
 def _called(label: Any, function: Any, parameters: _Parameters) -> Any:
@@ -155,7 +164,7 @@ def _require_smooth(label: Any, value: Any) -> None:
         raise ValueError(f'The quantity "{label}" has the type {value.dtype}, so it is not smooth.')
 
 
-def _named(name: str, point: Any, parameters: _Parameters, variables: Variables | None) -> Any:
+def _named(name: str, parameters: _Parameters, variables: Variables | None) -> Any:
     values = {} if variables is None else variables.values
     if name not in values:
         if name in parameters:
@@ -163,8 +172,8 @@ def _named(name: str, point: Any, parameters: _Parameters, variables: Variables 
         choices = dict.fromkeys([*values, *parameters])
         raise ValueError(f'There is no Deterministic "{name}". {_checks.suggestion(name, choices)}')
     assert variables is not None
-    (beta, own, z), read = variables.form.inputs, set(sources([values[name]]))
-    if z in read:
+    read = set(sources([values[name]]))
+    if variables.form.inputs[2] in read:
         raise ValueError(
             f'"{name}" depends on random effects, which are integrated out and so have no profile. '
             "Fit.point and Fit.random_effects give their conditional means, and sample their draws."
@@ -175,8 +184,7 @@ def _named(name: str, point: Any, parameters: _Parameters, variables: Variables 
             "determine it. For a new study's effect, use Fit.predict or sample."
         )
     _require_smooth(name, values[name])
-    p, _, effects = variables.form.sizes
-    return substitute([values[name]], {beta: point[:p], own: point[p:], z: pt.zeros(effects)})[0]
+    return values[name]
 
 
 def _axes(name: str | None, shape: tuple[int, ...], variables: Variables | None) -> list[Any]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
+from pymc_brpl._input.encoding import as_listed
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Correlation, Parameter, are_variances, correlations
 
@@ -92,6 +93,7 @@ def within_reach(analysis: Analysis, j: int, values: Array) -> Array:
 def _zeros(analysis: Analysis, name: str) -> dict[str, float]:
     """Write out the null that a parameter, a formula's term or a vector variable is 0."""
     names, encoding, p = analysis.names, analysis.studies.encoding, analysis.p
+    name = as_listed(name, names)
     found = [names.index(name)] if name in names else []
     if not found and encoding is not None:
         found = encoding.find_term(name)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,8 +37,48 @@ _SAME = 1e-9  # relative; two encodings of a row that differ by less agree
 _CATEGORY = re.compile(r"\bC\(\s*(`[^`]*`|\w+)\s*(?:,[^:]*)?\)")
 
 
+def _as_name(quoted: re.Match[str]) -> str:
+    return quoted[1] if quoted[1].isidentifier() else repr(quoted[1])
+
+
+def _standard_code(code: str) -> str:
+    """Write Python in a formula as formulaic prints it, or else without its spaces."""
+    try:
+        return ast.unparse(ast.parse(re.sub(r"`([^`]*)`", _as_name, code).strip()))
+    except (SyntaxError, ValueError):
+        return re.sub(r"\s", "", code)
+
+
+def _standard_name(name: str) -> str:
+    """Write the calls and the braces in a name in one way, and leave its levels as they are."""
+    parts, depth, start = [], 0, 0
+    for i, character in enumerate(name):
+        if character in "({" and not depth:
+            parts.append(name[start:i])
+            start = i
+        depth += (character in "({") - (character in ")}")
+        if character in ")}" and not depth:
+            code = name[start : i + 1]
+            parts.append(
+                _standard_code(f"f{code}")[1:] if character == ")" else _standard_code(code[1:-1])
+            )
+            start = i + 1
+    return "".join(parts) + name[start:]
+
+
+def as_listed(name: Any, names: Collection[str]) -> Any:
+    """Give the one of `names` that was typed as `name`, such as I(x ** 2) for I(x**2).
+
+    A name that stands for none, or for several, is given back as it is.
+    """
+    if not isinstance(name, str) or name in names:
+        return name
+    found = [each for each in names if _standard_name(each) == _standard_name(name)]
+    return found[0] if len(found) == 1 else name
+
+
 def _factors(term: str) -> list[str]:
-    return sorted(re.sub(r"[\s`]", "", term).replace('"', "'").split(":"))
+    return sorted(re.sub(r"[\s`]", "", _standard_name(term)).replace('"', "'").split(":"))
 
 
 @dataclass(frozen=True, eq=False)

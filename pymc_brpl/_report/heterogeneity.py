@@ -10,10 +10,13 @@ from scipy import special
 
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._inference import asymptotic, derived
+from pymc_brpl._inference import asymptotic
+from pymc_brpl._inference.derived import Profiles
+from pymc_brpl._inference.expressions import ONE, product, total
+from pymc_brpl._inference.functions import natural_symbols
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._studies.parameters import to_linear
+from pymc_brpl._studies.parameters import correlations, to_linear
 from pymc_brpl._studies.studies import Studies
 
 Rows = dict[str, list[float]]
@@ -114,14 +117,22 @@ def _several_variances(analysis: Analysis, cut: float) -> Rows:
 def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
     """Give rows for each term's I², and for the whole I² and H², which have no test."""
     means = _mean_weights(analysis.studies)
-    weights = np.array([*means.values(), sum(means.values())]).T
-
-    def shares(beta: Array, natural: Array) -> Array:
-        variances = to_linear(analysis.parameters, natural) @ weights[:-1] + weights[-1]
-        return variances / (variances[:, -1:] + typical)
-
-    estimate = shares(np.empty(0), analysis.profile.natural[None])
-    found = np.column_stack([estimate.T, derived.limits(analysis, shares, cut)]).clip(0, 1)
+    linear = natural = natural_symbols(analysis.studies)
+    for a, (b, c) in correlations(analysis.parameters).items():
+        covariance = product([(natural[a], 1.0), (natural[b], 0.5), (natural[c], 0.5)])
+        linear = [*linear[:a], covariance, *linear[a + 1 :]]
+    every = [*means.values(), np.sum([*means.values()], axis=0)]
+    variances = [total(zip([*linear, ONE], weights, strict=True)) for weights in every]
+    whole = total([(variances[-1], 1.0), (ONE, typical)])
+    profiles = Profiles(analysis, cut)
+    estimates = analysis.profile.beta[None], analysis.profile.natural[None]
+    found = np.empty((len(variances), 3))
+    with np.errstate(all="ignore"):
+        for row, variance in zip(found, variances, strict=True):
+            share = product([(variance, 1.0), (whole, -1.0)])
+            pieces, _ = profiles.pieces(share)
+            row[:] = share(*estimates)[0], np.min(pieces), np.max(pieces)
+    found = found.clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
     asymptotic.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
     rows["H2"] = 1 / (1 - found[-1])

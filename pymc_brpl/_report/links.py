@@ -12,9 +12,12 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._inference.expressions import Symbol
+from pymc_brpl._inference.structure import as_contrast
 from pymc_brpl._studies.studies import Studies
 
 Original = Literal["ratio", "proportion", "correlation"] | None
+_CANCELLED = 1e-8  # a sum this small, beside its terms, is 0
 _EFFECTS = ["estimate", "lower", "upper", "prediction_lower", "prediction_upper"]
 
 
@@ -75,6 +78,49 @@ def of_differences(table: pd.DataFrame, link: Link) -> pd.DataFrame:
         return of_means(table, link)
     _warn_of_differences(table.index, link, "means without versus=")
     return table.assign(**{name: np.nan for name in _EFFECTS if name in table})
+
+
+def of_quantities(
+    table: pd.DataFrame, quantities: list[Any], studies: Studies, link: Link
+) -> pd.DataFrame:
+    """Take back derived quantities, with NaN for the slopes and differences among them."""
+    table = of_means(table, link)
+    if not link.keeps_differences and (lost := _are_differences(quantities, studies)).any():
+        table.loc[lost, table.columns.isin(_EFFECTS)] = np.nan
+        instead = f"a function that takes each mean back to a {link.scale} before it subtracts"
+        _warn_of_differences(table.index[lost], link, instead)
+    return table
+
+
+def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
+    """Mark the contrasts that stay as they are when every effect grows by the same amount.
+
+    One with a constant added is taken for a mean, since the constant may be a baseline. Where no
+    coefficients can follow the effects in that way, a coefficient by itself is a slope.
+    """
+    design, found = studies.design, np.zeros(len(quantities), dtype=bool)
+    length = np.linalg.norm(design, axis=0).clip(np.finfo(float).tiny)
+    shift = np.linalg.lstsq(design / length, np.ones(len(design)))[0]
+    can_follow = np.allclose(design / length @ shift, 1)
+    for i, each in enumerate(quantities):
+        row = each and as_contrast(each, design.shape[1])
+        if row is not None and row.any() and not getattr(each, "constant", 0):
+            stays = (
+                abs(row / length @ shift)
+                < _CANCELLED * np.sum(abs(row) / length) * abs(shift).max()
+            )
+            found[i] = stays if can_follow else isinstance(each, Symbol)
+    return found
+
+
+def warn_of_null(null: Array, link: Link) -> None:
+    """Warn of a null that looks like the value of no effect on the original scale."""
+    if (none := float(link.back(0.0))) and np.any(null == none):
+        _checks.warn(
+            f'null={none:g} is a value of your function, before scale="{link.scale}" is applied, '
+            f"so it tests a {link.scale} of {link.back(none):.3g}. To test a {link.scale} of "
+            f"{none:g}, use null=0, which is the default."
+        )
 
 
 def _warn_of_differences(names: Any, link: Link, instead: str) -> None:

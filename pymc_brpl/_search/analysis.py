@@ -12,6 +12,7 @@ from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import Precision
 from pymc_brpl._checks import Array, Mask, Penalty
+from pymc_brpl._input.encoding import as_listed
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.coefficients import SearchedObjective
 from pymc_brpl._search.least_squares import Solution
@@ -177,6 +178,7 @@ class Analysis:
 
     def position(self, name: Any) -> int:
         """Find a parameter by name."""
+        name = as_listed(name, self.names)
         if not isinstance(name, str) or name not in self.names:
             mend = self.studies.suggestion(name, self.names)
             raise ValueError(f'There is no parameter "{name}". {mend}')

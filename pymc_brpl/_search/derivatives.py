@@ -15,11 +15,8 @@ from pymc_brpl._search.tasks import Tasks
 _CANCELLING, _WIDE = 1e13, 1e-2
 
 
-def derivatives(tasks: Tasks, x: Array, moves: Array | None = None) -> tuple[Array, Array, Array]:
-    """Give each task's objective at its coordinates, with the gradient and a Hessian.
-
-    With `moves`, there are further coordinates: one for each column, by which the values move.
-    """
+def derivatives(tasks: Tasks, x: Array) -> tuple[Array, Array, Array]:
+    """Give each task's objective at its coordinates, with the gradient and a Hessian."""
     regions, objective, unit = tasks.regions, tasks.objective, tasks.objective.squares.unit
     natural, theta = regions.point(x)
     at = regions.atlas.likelihood.evaluate(theta, tasks.outcome)
@@ -39,14 +36,7 @@ def derivatives(tasks: Tasks, x: Array, moves: Array | None = None) -> tuple[Arr
         gradient, hessian = gradient + slope, hessian + curvature
     if regions.atlas.sets and len(rows := np.flatnonzero(_cancels(jacobian, in_theta))):
         gradient[rows], hessian[rows] = _from_values(tasks.take(rows), x[rows])
-    if moves is None or not len(moves):
-        return value, gradient, hessian
-
-    slope, curvature = _in_moves(tasks, part, moves)
-    whitened = tasks.contrasts @ objective.squares.transform @ part.root
-    across = jacobian.mT @ mixed @ np.linalg.pinv(whitened) @ moves
-    hessian = np.block([[hessian, across], [across.mT, curvature]])
-    return value, np.hstack([gradient, slope]), hessian
+    return value, gradient, hessian
 
 
 def _of_noise(tasks: Tasks, part: Slice, noise: Array, mixed: Array) -> tuple[Array, Array]:
@@ -86,15 +76,3 @@ def _from_values(tasks: Tasks, x: Array) -> tuple[Array, Array]:
         return tasks.held(part, np.arange(len(each)).reshape(len(x), -1))
 
     return of_values(values, x, tasks.regions.lower, tasks.regions.upper, _WIDE)
-
-
-def _in_moves(tasks: Tasks, part: Slice, moves: Array) -> tuple[Array, Array]:
-    """Differentiate in the values at which the contrasts are held, with θ fixed."""
-
-    def held(steps: Array, each: np.ndarray) -> Array:
-        values = tasks.values[:, None] + steps.reshape(len(tasks.values), -1, len(moves)) @ moves.T
-        own = part.take(np.arange(len(values))[:, None])
-        return tasks.objective.held(own, tasks.contrasts[:, None], values)
-
-    anywhere = np.full(tasks.values.shape, np.inf)
-    return of_values(held, 0 * tasks.values, -anywhere, anywhere)

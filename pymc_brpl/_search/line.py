@@ -15,6 +15,13 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._search import interpolation
+from pymc_brpl._search.landscapes import (
+    Landscape,
+    Sections,
+    along_variance,
+    sections_of,
+    within_bounds,
+)
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
@@ -151,13 +158,13 @@ class Line(Profile):
 
     def tau2_ratio(self, tau2: Array) -> Array:
         """Give the ratio statistic at values of tau2."""
-        return self._at_fixed_tau2(lambda part: part.value, tau2)
+        return self._at_fixed_tau2(lambda natural: self.objective.at(natural).value, tau2)
 
-    def _at_fixed_tau2(self, f: Callable[[Slice], Array], tau2: Array) -> Array:
+    def _at_fixed_tau2(self, f: Callable[[Array], Array], tau2: Array) -> Array:
         low, high = self._axis.bounds
         possible = (tau2 >= low) & (tau2 <= high) & ((tau2 > 0) | self._axis.has_zero)
         farthest = self._axis.tau2(np.array(self._ends))
-        values = f(self._slice(np.clip(np.where(possible, tau2, self.tau2), *farthest)))
+        values = f(np.clip(np.where(possible, tau2, self.tau2), *farthest)[:, None])
         return np.where(possible & np.isfinite(tau2), self.ratio(values), np.inf)
 
     def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
@@ -232,10 +239,24 @@ class Line(Profile):
         ends = origin + lower.min(axis=0) - beyond, origin + upper.max(axis=0) + beyond
         return np.column_stack([*ends, split])
 
+    def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
+        contrasts, bounds = within_bounds(self.objective, contrasts)
+        general = along_variance(self, contrasts, cut, self._axis.bounds)
+        if not self.objective.is_quadratic:
+            return general._replace(bounds=bounds)
+
+        def sections(x: Array) -> Sections:
+            tau2 = general.sections(x).natural[:, 0]
+            least = self._axis.tau2(np.array(self._ends[0]))
+            return sections_of(self, self._slice(np.maximum(tau2, least)), contrasts)
+
+        return general._replace(sections=sections, held=None)
+
     def hold(self, contrasts: Array, values: Array, fixed: Array | None = None) -> Restricted:
         if fixed is not None and not np.isnan(fixed).all():
             held = self.objective.held
-            ratio = self._at_fixed_tau2(lambda part: held(part, contrasts, values), fixed[:, 0])
+            at = self.objective.quadratic_at if contrasts.shape[1] else self.objective.at
+            ratio = self._at_fixed_tau2(lambda tau2: held(at(tau2), contrasts, values), fixed[:, 0])
             return Restricted(ratio, fixed)
 
         def search(contrasts: Array, values: Array) -> Array:

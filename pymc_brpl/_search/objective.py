@@ -68,6 +68,12 @@ class Objective:
         self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
     ) -> Slice:
         """Evaluate at natural values, which give θ where there is no correlation."""
+        return self.quadratic_at(natural, theta, outcomes)
+
+    def quadratic_at(
+        self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
+    ) -> Slice:
+        """Evaluate the quadratic part alone, which is all that `held` needs for its equations."""
         value, gamma, root = self.likelihood(natural if theta is None else theta, outcomes)  # type: ignore[arg-type]
         return self.quadratic(natural, value, gamma, root)
 

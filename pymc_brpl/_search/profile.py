@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._search.landscapes import Landscape, along_variance
+from pymc_brpl._search.nonlinear import NonlinearProfile
 from pymc_brpl._search.objective import Objective, Slice
 
 _CANCELLED = 1e-8  # a sum this small, beside its terms, is 0
@@ -105,6 +107,14 @@ class Profile(ABC):
         table[found] = self._limits(contrasts[estimable], cut, list(parameters))
         lower, upper, split = table.T
         return Limits(lower, upper, split > 0)
+
+    def nonlinear(self, contrasts: Array, parameters: list[int], cut: float) -> NonlinearProfile:
+        """Give the search for functions of some independent contrasts and variance parameters."""
+        return NonlinearProfile(self._landscape(contrasts, parameters, cut), cut)
+
+    def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
+        """Serve any smooth objective with one variance parameter or none."""
+        return along_variance(self, contrasts, cut)
 
     @abstractmethod
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:

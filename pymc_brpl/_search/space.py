@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._search.charts import Atlas
+from pymc_brpl._search.charts import Atlas, Chart
+from pymc_brpl._search.landscapes import Landscape, sections_of, within_bounds
 from pymc_brpl._search.limits import Findings, LimitSearch, Quantities
 from pymc_brpl._search.multistart import Multistart
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
+from pymc_brpl._search.regions import Regions
 from pymc_brpl._search.tasks import ENOUGH, EXACT, Peaks, Tasks
 from pymc_brpl._studies.parameters import correlations
 from pymc_brpl._studies.studies import Studies
@@ -22,7 +25,7 @@ from pymc_brpl._studies.studies import Studies
 _USUAL = critical_value(0.95) ** 2
 _SAME_PEAK = 1e-6  # in height
 _MOST_PEAKS = 6
-_NEARLY = 0.9  # of the ratio that is left, what a start for a derived quantity uses up
+_BESIDE_FACE = 1e-3  # in a coordinate
 _LESS_NOISE = 1e-2  # with the rows' noise this much below the first guess, the scan is repeated
 _OFF_DIAGONAL = 1e-3  # the weight of such an entry of L, in naming the variance that is at fault
 _BATCH = 200  # hypotheses or quantities at a time
@@ -167,40 +170,46 @@ class Space(Profile):
             limits += [each.limits for each in findings]
         return np.array(limits)
 
-    def accepted(
-        self, cut: float, involved: Mask, zeros: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Give points whose ratio is within `cut`, with the maximum first: beta, natural, θ, ratio.
+    def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
+        """Take a chart in which the parameters are smooth, with its scan and their findings."""
+        atlas, pairs = self.search.atlas, correlations(self.objective.parameters)
+        contrasts, bounds = within_bounds(self.objective, contrasts)
+        variances = [b for a in parameters for b in pairs.get(a, (a,))]
+        is_named = np.isin(np.arange(len(atlas.even)), variances)
+        regions = Regions.of(atlas, np.where(is_named, atlas.even, np.nan)[None])
+        chart = Chart._make([*(array[0] for array in regions.charts[:-1]), ()])
+        # A standard deviation keeps its sign, so that a function of it has no kink.
+        has_face = (chart.source >= 0) & ~chart.is_log & ~chart.is_angle
+        lower = np.where(has_face, chart.lower.clip(0), chart.lower)
+        regions = replace(regions, lower=lower[None], upper=chart.upper[None])
 
-        They include the limits of the `involved` parameters, and the best under each row of
-        `zeros`, which holds some variances at 0.
-        """
-        p, count = len(self.beta), len(zeros)
-        findings = self._findings(Quantities.of(np.empty((0, p)), np.flatnonzero(involved[p:])))
-        theta, part, _ = self.search.scan_whole()
-        points = [
-            (self._at_peaks.natural, self.peaks),
-            *((f.natural, f.theta) for f in findings),
-            (part.natural, theta),
-        ]
-        if count:
-            tasks = self.search.tasks(np.empty((count, 0, p)), np.empty((count, 0)), zeros)
-            points.append(tasks.regions.point(self._best(tasks).x))
-        natural, theta = map(np.vstack, zip(*points, strict=True))
-        part = self.objective.at(natural, theta)
-        ratio = np.append(0.0, self.ratio(part.value[1:]))
-        (rows,) = np.nonzero(ratio <= cut)
-        beta, ratios = [part.beta[rows]], [ratio[rows]]
-        # With the variances held, each coefficient may go nearly to its limit there.
-        root = self.squares.transform @ part.root[rows]
-        movable = involved[:p] & root[0].any(axis=1) & self.objective.is_quadratic
-        for j in np.flatnonzero(movable):
-            step = np.vecdot(root, root[:, j, None]) / np.linalg.norm(root[:, j], axis=1)[:, None]
-            step *= np.sqrt(_NEARLY * (cut - ratios[0]))[:, None]
-            beta += [beta[0] - step, beta[0] + step]
-            ratios += [ratios[0] + _NEARLY * (cut - ratios[0])] * 2
-        rows = np.tile(rows, len(beta))
-        return np.vstack(beta), natural[rows], theta[rows], np.concatenate(ratios)
+        def each(rows: Array) -> Regions:
+            return regions.take(np.zeros(len(rows), dtype=int))
+
+        def at(x: Array) -> Slice:
+            return self.objective.at(*each(x).point(x))
+
+        def held(x: Array, beta: Array) -> Array:
+            part = self.objective.quadratic_at(*each(x).point(x)) if len(contrasts) else at(x)
+            return self.ratio(self.objective.held(part, contrasts, beta @ contrasts.T))
+
+        findings = self._findings(Quantities.of(contrasts, parameters))
+        theta = np.vstack([self.peaks, *(found.theta for found in findings)])
+        known, theta = each(theta).locate(theta), self.search.scan_whole()[0]
+        # Beside a face, a quotient of variances has values that it has nowhere else.
+        on_faces = known[(known - lower < _BESIDE_FACE).any(axis=1)]
+        turned = np.vstack([np.where(chart.is_angle, a, on_faces) for a in (on_faces, 0, np.pi)])
+        beside = np.unique(turned, axis=0)[:, None] + _BESIDE_FACE * np.eye(len(lower))[has_face]
+        scan = np.vstack([known, *beside, each(theta).locate(theta)]).clip(lower, chart.upper)
+        return Landscape(
+            scan,
+            lower,
+            chart.upper,
+            lambda x: sections_of(self, at(x), contrasts),
+            None if self.objective.is_quadratic else held,
+            bounds,
+            chart.is_angle,
+        )
 
     def _is_split(self, quantities: Quantities, findings: list[Findings], cut: float) -> Array:
         """Say whether the ratio passes the cut between each quantity's values at accepted peaks."""

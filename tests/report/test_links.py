@@ -45,3 +45,28 @@ def test_bad_scales():
         cases.fit_bcg().summary(ratio=True, scale="proportion")
     with pytest.raises(ValueError, match='Did you mean "proportion"'):
         cases.fit_bcg().predict(scale="proportions")
+
+
+@pytest.mark.parametrize("formula", ["allocation + year", "0 + allocation + year"])
+def test_a_derived_difference_is_no_proportion(formula):
+    fit = cases.fit_bcg(f"log_rr ~ {formula}")
+    first, second = fit.params.index[:2]
+    functions = {
+        "mean": lambda p: p[first] + 1970 * p["year"],
+        "gap": lambda p: p[second] - p[first] * int(formula.startswith("0")),
+        "decade": lambda p: 10 * p["year"],
+        "from a baseline": lambda p: special.logit(0.2) + 10 * p["year"],
+    }
+    with pytest.warns(UserWarning, match='NaN for "gap", "decade": .* is no proportion'):
+        found = fit.derived(functions, scale="proportion")
+    expected = fit.derived(functions)
+    expected[LIMITS] = special.expit(expected[LIMITS]).drop(["gap", "decade"])
+    assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize(("scale", "null"), [("ratio", 1), ("proportion", 0.5)])
+def test_a_null_on_the_wrong_scale_draws_a_warning(scale, null):
+    fit = cases.fit_bcg()
+    with pytest.warns(UserWarning, match=f"To test a {scale} of {null}, use null=0"):
+        found = fit.derived("Intercept", scale=scale, null=null)
+    assert found["pvalue"].item() == pytest.approx(fit.test({"Intercept": null}).pvalue)

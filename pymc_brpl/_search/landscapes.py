@@ -1,0 +1,106 @@
+"""The ratio statistic in coordinates that suit a search for a function of the parameters.
+
+A point has coordinates x for the variance parameters, and w for the contrasts on which the
+function depends. At each x the coefficients are `beta + root @ w`, so the confidence region is a
+ball in w, or nearly so. All other coefficients are at their best.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pymc_brpl._checks import Array
+from pymc_brpl._search.objective import Objective, Slice
+
+if TYPE_CHECKING:
+    from pymc_brpl._search.profile import Profile
+
+_STEP, _LEAST_POINTS = 0.125, 17  # of the scan across the variance's interval, in x
+_BEYOND = np.linspace(0.25, 12, 48)  # the scan's points above that interval, for distant nulls
+_WIDEST = 1e24  # the multiple of the variance's unit at which an endless interval is cut off
+
+
+class Sections(NamedTuple):
+    """The confidence region's sections at rows of x, with the ratio at the best coefficients."""
+
+    natural: Array
+    ratio: Array
+    beta: Array
+    root: Array
+
+
+class Landscape(NamedTuple):
+    """What the search for a nonlinear function needs of a likelihood."""
+
+    scan: Array  # rows of x, with the estimate first
+    lower: Array
+    upper: Array
+    sections: Callable[[Array], Sections]
+    # The ratio at rows of x and of coefficients; None if it is the section's own plus |w|².
+    held: Callable[[Array, Array], Array] | None = None
+    bounds: Any = None  # the least and the greatest coefficients that priors allow, if any
+    is_angle: Any = False  # marks the coordinates of correlations
+
+
+def restricted_root(root: Array, contrasts: Array) -> Array:
+    """Give the columns along which some contrasts move, from roots of the whole covariance."""
+    axes, triangle = np.linalg.qr((contrasts @ root).mT)
+    return root @ (axes * np.sign(triangle.diagonal(0, -2, -1))[..., None, :])
+
+
+def sections_of(profile: Profile, part: Slice, contrasts: Array) -> Sections:
+    """Give the ellipsoids of a Gaussian likelihood."""
+    root = restricted_root(profile.squares.transform @ part.root, contrasts)
+    return Sections(part.natural, profile.ratio(part.value), part.beta, root)
+
+
+def within_bounds(objective: Objective, contrasts: Array) -> tuple[Array, Array | None]:
+    """Give the contrasts to hold, and the priors' bounds if any coefficient in them has one."""
+    involved, axes = contrasts.any(axis=0), np.eye(contrasts.shape[1])
+    bounds = np.array([-objective.greatest(-axes), objective.greatest(axes)])
+    if np.isinf(bounds[:, involved]).all():
+        return contrasts, None
+    return axes[involved], np.where(involved, bounds, [[-np.inf], [np.inf]])
+
+
+def along_variance(
+    profile: Profile, contrasts: Array, cut: float, bounds: tuple[float, float] = (0.0, np.inf)
+) -> Landscape:
+    """Scan a profile with one variance parameter or none, through its `hold` and `limits` alone.
+
+    x is the asinh of the standard deviation in some unit, and `bounds` are those of the variance.
+    """
+    root, count = restricted_root(profile.root, contrasts), len(profile.natural)
+    unit, scan = 1.0, np.empty((1, 0))
+
+    def to_x(variance: Any) -> Array:
+        return np.arcsinh(np.sqrt(np.minimum(np.divide(variance, unit), _WIDEST)))
+
+    def to_variance(x: Array) -> Array:
+        return np.clip(unit * np.sinh(x) ** 2, *bounds)
+
+    if count:
+        (low,), (high,), _ = profile.limits(contrasts[:0], cut, [0])
+        unit = min(profile.variance_unit((high - low) / 4), high / 4) or 1.0
+        start, end = to_x([low, high])
+        across = np.linspace(start, end, _LEAST_POINTS + int((end - start) / _STEP))
+        below = np.linspace(0, start, _LEAST_POINTS)
+        others = np.unique(np.concatenate([below, across, end + _BEYOND]).clip(*to_x(bounds)))
+        scan = np.append(to_x(profile.natural), others)[:, None]
+
+    def sections(x: Array) -> Sections:
+        natural = to_variance(x)
+        # Standard errors grow about as the root of the total variance.
+        growth = np.sqrt((natural + unit) / (profile.natural + unit)).prod(axis=1)
+        beta = np.tile(profile.beta, (len(x), 1))
+        return Sections(natural, np.zeros(len(x)), beta, growth[:, None, None] * root)
+
+    def held(x: Array, beta: Array) -> Array:
+        equations = np.broadcast_to(contrasts, (len(x), *contrasts.shape))
+        return profile.hold(equations, beta @ contrasts.T, to_variance(x)).ratio
+
+    lower, upper = np.repeat(to_x(bounds)[:, None], count, axis=1)
+    return Landscape(scan, lower, upper, sections, held)
