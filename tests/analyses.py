@@ -115,6 +115,30 @@ def draw(seed):
     return Case(kind, penalty, table, dense.Dense(yi, design, known, terms))
 
 
+def of_outcomes(table, penalty):
+    """Describe a table of correlated outcomes with independent sampling errors."""
+    design, within = pd.get_dummies(table["o"]).to_numpy(float), dense.same(table["g"].to_numpy())
+    described = dense.Dense(
+        table["yi"].to_numpy(), design, np.diag(table["vi"]), [(design, within)]
+    )
+    return Case(
+        "two outcomes" if design.shape[1] == 2 else "three outcomes", penalty, table, described
+    )
+
+
+def draw_registries(seed):
+    """Draw 4 to 10 large studies of 2 or 3 outcomes, whose tau is about 100 standard errors."""
+    random, q = np.random.default_rng(seed), 2 + bool(seed % 3)
+    levels, shared = random.integers(4, 11), random.choice([-0.95, -0.7, 0, 0.7, 0.95], q)
+    g, o = np.nonzero((random.random((levels, q)) < 0.8) | (np.arange(levels)[:, None] < 3))
+    z = random.normal(size=(levels, q + 1))
+    effects = 0.3 * (shared * z[:, :1] + np.sqrt(1 - shared**2) * z[:, 1:])
+    se = 0.003 * np.exp(0.6 * random.normal(size=levels)[g] + 0.2 * random.normal(size=len(g)))
+    yi = effects[g, o] - 1.3 + se * random.normal(size=len(g))
+    table = pd.DataFrame({"g": g, "o": np.array(list("ABC"))[o], "yi": yi, "vi": se**2})
+    return of_outcomes(table, ["median", "mean", "median", "none"][seed % 4])
+
+
 def fit_unless_refused(case):
     """Give None where the table does not identify the described model."""
     try:

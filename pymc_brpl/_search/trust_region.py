@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._search.differences import of_values
 
 # Takes points and the numbers of their climbs, and gives `bordered` Hessians.
 Function = Callable[[Array, np.ndarray], Array]
@@ -26,8 +27,10 @@ _SHORT, _SHORTEST, _LEAST_COSINE = 0.3, 1e-6, 0.1
 _INSIDE = 1e-4  # on a bound the slope may be 0 by symmetry, so it is judged this far inside
 _FLAT = 1e-5  # a curvature below this is rounding error
 _LEAST_CURVATURE, _LEAST_RADIUS = 1e-8, 1e-100  # these keep divisions finite
-_DIFFERENCE = 1e-5  # the step that measures a Hessian
-_SKEW, _LACKING = 0.1, 10.0  # the most that this may differ from its transpose, and the given one
+_STIFFEST = 1e16  # across a ridge with more curvature than this, a step would be lost in rounding
+# In coordinates with no curvature over 1:
+_DIFFERENCE = 2e-2  # the step that measures a Hessian
+_NOISE = 0.5  # the most by which two such measures may differ
 # Gains in the objective:
 _UNSEEN = 1e-10  # too small for its values to judge
 _ROUNDING = 1e-7  # a loss that values may show without there being one
@@ -76,7 +79,7 @@ def climb(f: Function, starts: Starts, tolerance: float, level: float | None = N
     tops, task = _newton(f, starts, tolerance, level), starts.task
     best = np.full(task.max() + 1, -np.inf)
     np.fmax.at(best, task, tops.height)
-    # On a narrow ridge no step is long enough to learn from, so the Hessian is measured instead.
+    # On a narrow ridge no step is long enough to learn from, and the gradient loses its digits.
     (rows,) = np.nonzero(~tops.converged & (tops.height > best[task] - _BEATEN))
     if len(rows):
         ends = Starts(tops.x[rows], starts.lower[rows], starts.upper[rows], task[rows])
@@ -91,19 +94,34 @@ def climb(f: Function, starts: Starts, tolerance: float, level: float | None = N
 
 
 def _measured(f: Function, x: Array, rows: np.ndarray, lower: Array, upper: Array) -> Array:
-    """Take the Hessians from differences of the gradients: NaN where rounding spoils those."""
-    count, d = x.shape
-    steps = _DIFFERENCE * np.vstack([np.eye(d), -np.eye(d), np.zeros(d)])
-    points = np.clip(x[:, None] + steps, lower[:, None], upper[:, None])
-    whole = f(points.reshape(-1, d), rows.repeat(len(steps))).reshape(count, len(steps), d + 1, -1)
-    value, gradient, given = _parts(whole[:, -1])
-    width = (points[:, :d] - points[:, d:-1]).sum(axis=2, keepdims=True)
-    found = (whole[:, :d, -1, :-1] - whole[:, d:-1, -1, :-1]) / np.where(width > 0, width, 1)
-    found = np.where((width > 0) & (width > 0).mT, found, given)
-    size = np.abs(given.diagonal(0, 1, 2))
-    sound = np.abs(found - found.mT) < _SKEW
-    sound &= np.abs(found - given) < _LACKING + np.sqrt(size[:, None] * size[..., None])
-    return bordered(value, gradient, np.where(sound, (found + found.mT) / 2, np.nan))
+    """Take the derivatives from values, which outlast them: NaN where rounding spoils those too.
+
+    The differences are taken in coordinates that make the ridge round.
+    """
+    value, _, given = _parts(f(x, rows))
+    is_clear = np.minimum(x - lower, upper - x) > 3 * _DIFFERENCE
+    coupled = is_clear[:, None] & is_clear[..., None] | np.eye(x.shape[1], dtype=bool)
+
+    def whitening(hessian: Array) -> Array:
+        curvature, axes = np.linalg.eigh(np.where(coupled & np.isfinite(hessian), hessian, 0))
+        lengths = np.abs(curvature).clip(1, _STIFFEST) ** -0.5
+        return coupled * (axes * lengths[:, None] @ axes.mT)
+
+    def differenced(basis: Array) -> tuple[Array, Array]:
+        def values(u: Array, each: np.ndarray) -> Array:
+            points = x[each] + np.vecdot(basis[each], u[:, None])
+            return _parts(f(points.clip(lower[each], upper[each]), rows[each]))[0]
+
+        low, high = np.sort([lower - x, upper - x] / basis.diagonal(0, 1, 2), axis=0)
+        slope, bend = of_values(values, 0 * x, low, high, _DIFFERENCE)
+        back = np.linalg.inv(basis)
+        return np.vecdot(back, slope[:, None]), back @ bend @ back
+
+    with np.errstate(invalid="ignore"):
+        basis = whitening(differenced(whitening(given))[1])
+        (gradient, forward), (_, backward) = differenced(basis), differenced(-basis)
+        sound = np.abs(basis @ (forward - backward) @ basis) < _NOISE
+        return bordered(value, gradient, np.where(sound, (forward + backward) / 2, np.nan))
 
 
 @dataclass

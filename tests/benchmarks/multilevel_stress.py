@@ -16,8 +16,8 @@ from tqdm import tqdm
 from tests import analyses
 
 
-def check(dense, seed):
-    case, numbers = analyses.draw(seed), 0
+def check(draw, dense, seed):
+    case, numbers = draw(seed), 0
     try:
         fit = analyses.fit_unless_refused(case)
         if fit is None:
@@ -34,14 +34,16 @@ def check(dense, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dense", action="store_true")
+    parser.add_argument("--registries", action="store_true", help="tau is 100 standard errors")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2_100)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     seeds = range(arguments.first, arguments.first + arguments.count)
+    draw = analyses.draw_registries if arguments.registries else analyses.draw
     with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        results = pool.map(functools.partial(check, arguments.dense), seeds)
+        results = pool.map(functools.partial(check, draw, arguments.dense), seeds)
         table = pd.DataFrame(tqdm(results, total=len(seeds), mininterval=10))
     totals = table.groupby("kind").sum()
     totals.loc["all"] = totals.sum()

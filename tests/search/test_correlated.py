@@ -4,6 +4,7 @@ Pinned values are from dense matrices, unless metafor is named.
 """
 
 import gc
+import json
 import pickle
 import tracemalloc
 
@@ -51,6 +52,23 @@ def test_a_null_that_is_best_met_far_from_the_estimates():
 )
 def test_limits_on_a_second_ridge(name, row, upper):
     assert fresh(name).summary().loc[row, "upper"] == pytest.approx(upper, rel=2e-5)
+
+
+def registries(name):
+    case = json.loads((cases.DATA / "derived.json").read_text())[name]
+    return analyses.of_outcomes(pd.DataFrame(case["table"]), case["penalty"])
+
+
+def test_a_limit_where_tau_is_a_hundred_standard_errors():
+    found = registries("nine registries").fit().derived("o[C]")
+    assert found["upper"].item() == pytest.approx(-0.9871, abs=5e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nine registries", "four registries"])
+def test_ridges_on_which_the_gradient_has_no_digits(name):
+    case = registries(name)
+    assert analyses.wrong_numbers(case, case.fit(), starts=8) == []
 
 
 def test_five_trials_against_metafor():
