@@ -123,7 +123,7 @@ class Brute:
 
 def least(f, d):
     """Minimise over the unit cube: on a grid, then by a pattern search from its three best dips."""
-    side = [1, 200, 26, 11][d]
+    side = [1, 200, 44, 11][d]
     grid = np.indices((side,) * d).reshape(d, side**d) / max(side - 1, 1)
 
     def values(u):

@@ -29,6 +29,7 @@ from pymc_brpl._search.nonlinear import Function, NonlinearProfile
 
 _AGREEMENT = 1e-3  # a statistic this near the cut-off, relatively, agrees with either verdict
 _TIE = 1e-6  # statistics that differ by less are equal
+_SHORT = 1e-6  # the share of the way to an accepted null by which a search may stop short of it
 _AT_BREAK = 1e-9  # a denominator this small, beside its largest accepted value, is 0
 _ENDLESS = 1e9  # the multiple of a quotient's estimate that stands for an infinite null
 _DEPENDENT = 1e-10  # the share of a contrast that must be new for it to be another
@@ -170,6 +171,9 @@ class Profiles:
         for _ in range(2):  # the second try starts from all that the first has found
             pieces, notes = self.pieces(expression)
             test = self._test(expression, null)
+            gap = np.abs(np.subtract(pieces, null)).min()
+            if test.statistic < self._cut and gap < _SHORT * abs(estimate - null):
+                pieces = [*pieces, (null, null)]
             # An end may be a value that is only approached, so it agrees with either verdict.
             inside = any(low < null < high for low, high in pieces) and "split" not in notes
             outside = not holds(pieces, null) and not np.isnan(pieces).any()

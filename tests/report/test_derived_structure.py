@@ -121,6 +121,14 @@ def test_poles_and_folds_of_the_mean():
     assert endless_row(fit, lambda m, t: pt.sqrt(t) / abs(m))[LIMITS].tolist() == [0, np.inf]
 
 
+@pytest.mark.parametrize("power", [1, 0.5])
+def test_an_accepted_null_at_the_end_of_a_range_is_a_limit(power):
+    fit = brpl.fit(**SIX)
+    found = row(fit, lambda m, t: (m**2 + t) ** power)
+    assert found["lower"] == 0
+    assert found["pvalue"] == pytest.approx(fit.test({"Intercept": 0, "tau2": 0}).pvalue)
+
+
 @pytest.mark.parametrize("name", ["slope", "slow slope"])
 def test_a_slope_on_an_outcome_that_may_not_vary(name):
     found = endless_row(pinned(name), lambda m, n, a, b, r: r * pt.sqrt(b) / pt.sqrt(a))
