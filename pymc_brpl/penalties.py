@@ -67,19 +67,26 @@ def _orthonormal(design: Any) -> tuple[Any, ...]:
     """Give Q, which columns are redundant, I, and log|X'WX| - log|Q'WQ| over the other columns.
 
     A raw year and its square make X'WX itself singular. New data may also make a column a
-    combination of earlier ones, so a tiny ridge is stacked on X before its QR decomposition. What
+    combination of earlier ones, so a tiny ridge is put under X before its QR decomposition. What
     such a column adds to the earlier ones then lies in the ridge's rows, and it is set to 0 in Q.
     The ridge biases nothing, since X = QR still holds in X's own rows.
     """
     squares = pt.sum(pt.sqr(design), axis=0)
-    numbers = pt.cumsum(squares >= 0)  # JAX compiles no eye or arange of a size that may change
-    identity = pt.eq(numbers[:, None], numbers)
+    rows = _positions(design[:, 0])
+    columns = _positions(squares)
+    identity = pt.eq(columns[:, None], columns)
     ridge = identity * (COLLINEAR * pt.sqrt(pt.switch(squares > 0, squares, 1.0)))
-    _, r = pt.linalg.qr(pt.concatenate([ridge, design]), mode="economic")
-    q = pt.dot(design, pt.linalg.inv(r))  # X's rows of Q, which JAX could not slice off
+    q, r = pt.linalg.qr(pt.concatenate([design, ridge]), mode="economic")
+    q = q[rows]
     kept = pt.sum(pt.sqr(q), axis=0) > 0.5
     constant = 2 * pt.sum(kept * pt.log(pt.abs(pt.diagonal(r))))
     return q * kept, ~kept, identity, constant
+
+
+def _positions(vector: Any) -> Any:
+    """Number a vector's finite elements from 0. JAX compiles no arange, eye or slice by a size."""
+    # PyTensor would turn a count of ones into an arange, and gives a count of booleans their type.
+    return pt.cumsum((vector < np.inf).astype("int64")) - 1
 
 
 def marked(value: Any, penalty: Penalty) -> TensorVariable:

@@ -52,7 +52,7 @@ def check_gradient(model, mode):
 def check_constants(model):
     for each in ancestors(model.potentials):
         if isinstance(each, Constant) and np.asarray(each.data).dtype.kind == "f":
-            sizes = np.abs(each.data[(each.data != 0) & ~np.isnan(each.data)])
+            sizes = np.abs(each.data[(each.data != 0) & np.isfinite(each.data)])
             assert np.all((sizes > 1e-15) & (sizes < 1e15))
 
 

@@ -82,6 +82,7 @@ def designs():
     random = np.random.default_rng(0)
     year = np.repeat([1950.0, 1951, 1980], 3)
     yield np.vander(year, 4, increasing=True)
+    yield np.vander(np.arange(1990.0, 2010), 3, increasing=True)
     yield np.column_stack([year**0, year, year - 1950, np.arange(9)])
     yield np.column_stack([np.zeros(5), np.eye(5)[:, :2], np.ones(5)])
     for _ in range(40):
@@ -93,19 +94,30 @@ def designs():
 
 def check_every_design(way, mode, count=None):
     model, random = papers_model(way), np.random.default_rng(1)
-    penalty = potential(model, "tau2", "beta", mode=mode)
+    (value,) = model.potentials
+    outputs = [value, pt.grad(value, model["tau2"])]
+    both = pm.compile([model["tau2"], model["beta"]], outputs, mode=mode, on_unused_input="ignore")
     for design in list(designs())[:count]:
         unit = 10.0 ** random.integers(-14, 15)
         variance = unit * random.uniform(0.1, 1, len(design)) * (np.arange(len(design)) > 0)
         set_rows(model, 0 * variance, variance, design)
         q, r = np.linalg.qr(np.delete(design, redundant_columns(design), axis=1))
         right = expected(q, variance, [0.3 * unit]) - np.log(np.abs(r.diagonal())).sum()
-        assert penalty(0.3 * unit, np.zeros(4)) == pytest.approx(right, abs=1e-7)
+        w = 1 / (variance + 0.3 * unit)
+        trace = np.linalg.solve(q.T * w @ q, q.T * w**2 @ q).trace()
+        penalty, slope = both(0.3 * unit, np.zeros(design.shape[1]))
+        assert penalty == pytest.approx(right, abs=1e-7)
+        assert_allclose(slope, trace / 2 + np.sum(w**3) / np.sum(w**2) / 3, rtol=1e-7)
 
 
 @pytest.mark.parametrize("way", WAYS)
 def test_any_rank_any_rows_any_units_and_a_variance_of_zero(way):
     check_every_design(way, "FAST_COMPILE")
+
+
+def test_any_rank_after_pytensors_rewrites():
+    with pytensor.config.change_flags(cxx=""):
+        check_every_design("meta_regression", pytensor.compile.Mode("py", "fast_run"))
 
 
 @pytest.mark.slow
