@@ -23,7 +23,6 @@ from pymc_brpl.models import build_model
 
 _CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
 _LEAST_EIGENVALUE = 1e-16  # of H with a unit diagonal; rounding may make a smaller one negative
-_KEPT_BYTES = 31 * 2**20  # just under the most that glibc adapts to
 
 
 @functools.cache
@@ -43,15 +42,6 @@ def _compiled_simple(penalty: Penalty, has_loading: bool) -> Compiled:
         arguments |= zip(lengths, arguments[model["design"]].shape, strict=True)
         total = pt.add(*log_densities(model, [*model.basic_RVs, *model.potentials]))
         return Compiled(inputs, substitute([total], arguments), batched=2, trusted=True)
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Free one large array, since glibc then keeps freed memory up to twice that size.
-
-    Otherwise it hands back every evaluation's arrays, and page faults take half the time.
-    """
-    np.empty(_KEPT_BYTES, dtype=np.uint8)
 
 
 class Simple:
@@ -95,7 +85,6 @@ class Multilevel:
         self._columns = layout.arrange(np.vstack([squares.design.T, squares.effect]))[None]
         self._effects = self._columns[:, -1]
         self.floats = _CACHE * layout.plan.floats  # what `in_chunks` should count for one θ
-        _keep_freed_memory()
 
     def with_outcomes(self, effects: Array) -> Multilevel:
         """Give the logp of other sets of effects, one in each row, from which `origin` is gone."""

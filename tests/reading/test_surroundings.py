@@ -1,6 +1,9 @@
 """Copies of a model, other threads, forks, and settings that are not the default."""
 
 import multiprocessing
+import platform
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -87,6 +90,25 @@ def test_find_map_leaves_the_compiler_alone_and_never_calls_it(monkeypatch):
         brpl.add_penalty()
         assert brpl.find_map(priors=False).point["u"].shape == (8, 2)
     assert seen == {pytensor.config.cxx}
+
+
+FREEING = """
+import resource, numpy as np, pymc_brpl as brpl
+def resident():
+    return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
+brpl.fit("yi ~ (1 | district)", brpl.datasets.school_calendars(), variance="vi")
+before = resident()
+arrays = [np.ones(2_000_000) for _ in range(11)]
+del arrays[:10]
+print((resident() - before) / arrays[0].nbytes)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc's allocator")
+def test_memory_that_is_freed_after_a_fit_goes_back_to_the_system():
+    done = subprocess.run([sys.executable, "-c", FREEING], capture_output=True, check=True)
+    assert float(done.stdout) < 2
 
 
 @pytest.mark.slow
