@@ -6,6 +6,7 @@ and Z = I. The median penalty for several is this package's extension.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,7 @@ def adjustment(log_det_g: Any, log_det_h: Any, penalty: Penalty, s: Any = 1.0) -
 
 def independent(weights: Any, design: Any, penalty: Penalty, loading: Any = 1.0) -> TensorVariable:
     """Build the paper's penalty, for variances v + loading * tau2 whose inverses are `weights`."""
-    q, redundant, identity, constant = _orthonormal(design)
-    g = pt.dot(q.T * weights, q) + identity * redundant
-    scale = pt.sqrt(pt.dot(weights, pt.sqr(q)) + redundant)  # a unit diagonal, against overflow
-    _, log_det = pt.linalg.slogdet(g / scale / scale[:, None])
-    log_det_g = log_det + 2 * pt.sum(pt.log(scale)) + constant
+    log_det_g = _log_det_g(design, times_w=lambda x: weights[:, None] * x)
     h = pt.sum(pt.sqr(weights * loading))
     is_defined = pt.and_(h > 0, pt.all(weights >= 0))  # tau2 reaches a row; no variance is negative
     return marked(pt.switch(is_defined, adjustment(log_det_g, pt.log(h), penalty), np.nan), penalty)
@@ -50,43 +47,52 @@ def independent(weights: Any, design: Any, penalty: Penalty, loading: Any = 1.0)
 
 def _dense(covariance: Any, components: Any, design: Any, penalty: Penalty, s: float) -> Any:
     """Build the penalty for any Σ, from a stack of the Zₐ."""
-    q, redundant, identity, constant = _orthonormal(design)
     w = pt.linalg.inv(covariance)
+    log_det_g = _log_det_g(design, times_w=lambda x: w @ x)
     wz = w @ components
     h = wz.flatten(2) @ wz.mT.flatten(2).T
-    log_det_g = _log_det(q.T @ w @ q + identity * redundant) + constant
-    return marked(adjustment(log_det_g, _log_det(h), penalty, s), penalty)
+    log_det_h = 2 * pt.sum(pt.log(pt.diagonal(pt.linalg.cholesky(h))))  # |H| itself may overflow
+    return marked(adjustment(log_det_g, log_det_h, penalty, s), penalty)
 
 
-def _log_det(matrix: Any) -> Any:
-    """Give a positive definite matrix's log-determinant, where the determinant may overflow."""
-    return 2 * pt.sum(pt.log(pt.diagonal(pt.linalg.cholesky(matrix))))
+def _log_det_g(design: Any, times_w: Callable[[Any], Any]) -> Any:
+    """Give log|X'WX| over the columns that are not redundant, as log|Q'WQ| + log|R'R| for X = QR.
+
+    A raw year and its square would make X'WX itself singular.
+    """
+    q, r, kept = _decomposed(design)
+    g = pt.dot(q.T, times_w(q)) + _diagonal(1 - kept)
+    scale = pt.sqrt(pt.sum(q * times_w(q), axis=0) + (1 - kept))  # or |G| may overflow
+    sign, log_det = pt.linalg.slogdet(g / scale / scale[:, None])
+    log_det = pt.switch(sign > 0, log_det, np.nan) + 2 * pt.sum(pt.log(scale))
+    return log_det + 2 * pt.sum(kept * pt.log(pt.abs(pt.diagonal(r))))
 
 
-def _orthonormal(design: Any) -> tuple[Any, ...]:
-    """Give Q, which columns are redundant, I, and log|X'WX| - log|Q'WQ| over the other columns.
+def _decomposed(design: Any) -> tuple[Any, Any, Any]:
+    """Give Q, R, and 1 for each column of X that is kept. The others are 0 in Q.
 
-    A raw year and its square make X'WX itself singular. New data may also make a column a
-    combination of earlier ones, so a tiny ridge is put under X before its QR decomposition. What
-    such a column adds to the earlier ones then lies in the ridge's rows, and it is set to 0 in Q.
-    The ridge biases nothing, since X = QR still holds in X's own rows.
+    New data may make a column a combination of earlier ones, so a tiny ridge is put under X. What
+    such a column adds to the earlier ones then lies in the ridge's rows. The ridge biases nothing,
+    since X = QR still holds in X's own rows.
     """
     squares = pt.sum(pt.sqr(design), axis=0)
-    rows = _positions(design[:, 0])
-    columns = _positions(squares)
-    identity = pt.eq(columns[:, None], columns)
-    ridge = identity * (COLLINEAR * pt.sqrt(pt.switch(squares > 0, squares, 1.0)))
+    ridge = _diagonal(COLLINEAR * pt.sqrt(pt.switch(squares > 0, squares, 1.0)))
     q, r = pt.linalg.qr(pt.concatenate([design, ridge]), mode="economic")
-    q = q[rows]
-    kept = pt.sum(pt.sqr(q), axis=0) > 0.5
-    constant = 2 * pt.sum(kept * pt.log(pt.abs(pt.diagonal(r))))
-    return q * kept, ~kept, identity, constant
+    q = q[_positions(design.sum(axis=1))]
+    kept = (pt.sum(pt.sqr(q), axis=0) > 0.5).astype("float64")
+    return q * kept, r, kept
+
+
+def _diagonal(vector: Any) -> Any:
+    """Give `pt.diag(vector)`, in a form that JAX compiles when the size may change."""
+    positions = _positions(vector)
+    return pt.eq(positions[:, None], positions) * vector
 
 
 def _positions(vector: Any) -> Any:
-    """Number a vector's finite elements from 0. JAX compiles no arange, eye or slice by a size."""
+    """Give `pt.arange(vector.size)` for a finite vector, in such a form."""
     # PyTensor would turn a count of ones into an arange, and gives a count of booleans their type.
-    return pt.cumsum((vector < np.inf).astype("int64")) - 1
+    return pt.cumsum((vector.astype("float64") < np.inf).astype("int64")) - 1
 
 
 def marked(value: Any, penalty: Penalty) -> TensorVariable:

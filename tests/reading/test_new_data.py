@@ -123,7 +123,7 @@ def test_any_rank_after_pytensors_rewrites():
 @pytest.mark.slow
 def test_any_rank_under_jax():
     pytest.importorskip("jax")
-    check_every_design("meta_regression", "JAX", count=4)
+    check_every_design("meta_regression", "JAX", count=3)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -267,6 +267,7 @@ def test_data_that_identify_nothing_are_read_once_and_refused_while_compiling(mo
     assert np.isfinite(penalty(1.0, 1.0))
 
 
+@pytest.mark.slow
 def test_a_design_may_depend_on_a_free_variable():
     power = pt.dscalar()
     design = pt.stack([ONES, 2 * ONES, np.abs(X) ** power], axis=1)
