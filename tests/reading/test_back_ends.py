@@ -116,6 +116,7 @@ def formulas_model():
     return *of_a_vector(total, [beta, model["tau2[a]"], model["tau2"]]), reference
 
 
+@pytest.mark.slow
 def test_the_hessian_where_a_residual_and_a_variance_are_tiny():
     vector, value, reference = formulas_model()
     point = np.array([YI[0] + 1e-14, 0, 0.3, 1e-13])

@@ -276,6 +276,7 @@ def test_a_multilevel_model_from_a_formula_cannot_lose_a_variance():
         brpl.find_map(pm.do(model, {"tau2": 0.1}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("length", "reparameterize"), [(3.0, True), (0.05, False)])
 def test_a_latent_process_is_told_of_its_jitter(length, reparameterize):
     kernel = pm.gp.cov.ExpQuad(1, ls=length)

@@ -29,7 +29,9 @@ COPIES = {
 
 
 @pytest.mark.filterwarnings("ignore:RV y has already been observed")
-@pytest.mark.parametrize("formula", ["yi ~ x", "yi ~ x + (x | a)"])
+@pytest.mark.parametrize(
+    "formula", [pytest.param("yi ~ x", marks=pytest.mark.slow), "yi ~ x + (x | a)"]
+)
 @pytest.mark.parametrize("way", [name for name, copy in COPIES.items() if copy])
 def test_a_copy_gives_the_same_fit(way, formula):
     copy = COPIES[way](brpl.meta_regression(formula, TABLE, variance="vi"))
