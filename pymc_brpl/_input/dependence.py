@@ -71,7 +71,8 @@ def covariance(
     else:
         correlations = _by_outcome(given["outcome"].values, used, rho)
         if time is not None:
-            correlations = _product(correlations, _by_time(numbers["time"], "phi", phi))
+            name, per_unit = ("rho", rho) if phi is None else ("phi", phi)
+            correlations = _product(correlations, _by_time(numbers["time"], name, per_unit))
     codes, names = pd.factorize(given["cluster"].values.astype(object).where(used))
     slips.warn_of_twins(given["cluster"].title, names)
     matrix = _assemble(variances, codes, names, correlations, None if len(given) > 2 else rho)
@@ -111,11 +112,10 @@ def _check_choice(rho: Any, outcome: Any, time: Any, phi: Any, shared: Any) -> N
             "phi goes with outcome= and time= together. With time= alone, give that correlation "
             "as rho."
         )
-    if is_both and phi is None:
+    if is_both and phi is None and isinstance(rho, pd.DataFrame):
         raise TypeError(
-            "outcome= and time= together need two correlations, and rho gives at most one of "
-            "them. Give the correlation between outcomes as rho, and that over one unit of time "
-            "as phi=."
+            "A matrix as rho gives the correlations between outcomes alone. Give that over one "
+            "unit of time as phi=."
         )
     if isinstance(rho, pd.DataFrame) and outcome is None:
         raise TypeError("A matrix as rho needs outcome=, which says what each effect measures.")

@@ -397,7 +397,6 @@ def test_covariances_against_vcalc(kind):
     ("options", "message"),
     [
         ({}, "exactly one of rho"),
-        ({"rho": 0.5, "time": "time", "outcome": "outcome"}, "at most one"),
         ({"rho": pd.DataFrame(np.eye(2))}, "needs outcome="),
         (
             {"rho": pd.DataFrame(np.eye(2), list("ab"), list("ab")), "outcome": "outcome"},
