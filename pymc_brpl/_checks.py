@@ -31,6 +31,10 @@ MAX_VARIANCE_PARAMETERS = 21
 MAX_BLOCK = 2_000  # rows, or effects, that must be inverted together
 MAX_DENSE = 1e8  # numbers in one array that an evaluation makes
 MAX_OUTCOMES = 1_000_000_000  # in memory; Dask-backed input has no limit
+MAX_COUNT = 10**9  # events, or participants in an arm; SciPy draws tables in 32-bit integers
+MAX_COUNT_STUDIES = 10_000
+MAX_COUNT_COEFFICIENTS = 50
+MAX_COUNT_TAU2 = 1e12  # the quadrature is tested up to here
 MAX_REPLICATES = 100_000_000
 MAX_SIMULATED_EFFECTS = 10_000_000_000
 # Past these, squares overflow or rounding error outweighs the least precise study.

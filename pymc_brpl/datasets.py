@@ -6,7 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["bcg", "meat", "school_calendars", "sleep"]
+__all__ = ["bcg", "catheters", "meat", "school_calendars", "sleep"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -27,6 +27,23 @@ def bcg() -> pd.DataFrame:
         the log risk ratio ``log_rr`` with its ``variance``.
     """
     return _read("bcg.csv")
+
+
+def catheters() -> pd.DataFrame:
+    """Give 18 trials of anti-infective central venous catheters against bloodstream infection.
+
+    From Niel-Weise, Stijnen and van den Broek 2007, Intensive Care Med 33:2058, as tabulated in the
+    R package metadat 1.2. Infections are rare: six trials have none in the treated arm, and one of
+    those has none at all.
+
+    Returns
+    -------
+    DataFrame
+        ``trial``; its ``year``; and the numbers of infections and of patients with the treated
+        catheter and with the standard one: ``events_treated``, ``n_treated``, ``events_control``
+        and ``n_control``.
+    """
+    return _read("catheters.csv")
 
 
 def meat() -> pd.DataFrame:

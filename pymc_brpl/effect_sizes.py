@@ -16,7 +16,8 @@ default, as in metafor. Other studies are unchanged. With ``correction=0``, a st
 then infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves it out.
 
 With under five events expected in a control arm, a pooled log odds ratio is about a third too near
-0, and from five studies on tau2 is usually too small: use a binomial model for such counts.
+0, and from five studies on tau2 is usually too small. So the logit and the log ratios warn where
+most studies have a cell below 5, and name the formula with which `fit` takes the counts themselves.
 
 A study with no events in either arm, or with nothing but events, says little about a ratio. It is
 kept under the same rule, unless ``double_zero="drop"`` leaves it out.
@@ -34,7 +35,9 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Missing
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._input import dependence
+from pymc_brpl._input.events import usage
 from pymc_brpl._input.published import Rows, read_counts, read_means, read_rates
+from pymc_brpl._studies.counts import KINDS
 
 __all__ = [
     "covariance",
@@ -53,9 +56,26 @@ __all__ = [
 DoubleZero = Literal["keep", "drop"]
 
 _ZERO = "A cell is 0: use a positive correction, such as 0.5"
+_FEW = 5
+_FORMULAS = {kind: usage(kind) for kind in KINDS}
+_FORMULAS["risk_ratio"] = _FORMULAS["rate_ratio"].replace("time", "n")
+_NEAR_RISK = " That is close to the risk ratio if events are rare. Otherwise use odds_ratio."
 
 
-def _corrected(rows: Rows, cells: Array, correction: float, double_zero: str = "keep") -> Array:
+def _warn_if_sparse(cells: Array, kind: str) -> None:
+    """Warn where most studies have a small cell. `kind` is that of the counts to fit instead."""
+    small = int(np.sum((cells < _FEW).any(axis=0)))
+    if 2 * small > cells.shape[1] > 1:
+        _checks.warn(
+            f"{small:,} of the {cells.shape[1]:,} studies have a cell below {_FEW}, so the normal "
+            "approximation to these effects is biased. Fit the counts themselves, with "
+            f'fit("{_FORMULAS[kind]} ~ 1", data).' + _NEAR_RISK * (kind == "risk_ratio")
+        )
+
+
+def _corrected(
+    rows: Rows, cells: Array, kind: str | None, correction: float, double_zero: str = "keep"
+) -> Array:
     """Deal with zeros in cells that are laid out arm by arm, with a column for each study."""
     _checks.choice("double_zero", double_zero, ("keep", "drop"))
     if _checks.number("correction", correction) < 0:
@@ -65,16 +85,23 @@ def _corrected(rows: Rows, cells: Array, correction: float, double_zero: str = "
         unwanted = (treated & control).any(axis=0)
         rows.leave_out(unwanted, "having no events, or nothing but events, in both arms")
         cells = cells[:, ~unwanted]
+    if kind is not None:
+        _warn_if_sparse(cells, kind)
     return cells + float(correction) * (cells == 0).any(axis=0)
 
 
 def _tables(
-    given: tuple[Any, ...], data: Any, missing: str, correction: float, double_zero: str
+    given: tuple[Any, ...],
+    kind: str | None,
+    data: Any,
+    missing: str,
+    correction: float,
+    double_zero: str,
 ) -> tuple[Rows, Array]:
     """Give the 2×2 tables as events and non-events, treated and then control."""
     roles = "events_treated", "n_treated", "events_control", "n_control"
     rows, cells = read_counts(roles, given, data, missing)
-    return rows, _corrected(rows, cells, correction, double_zero)
+    return rows, _corrected(rows, cells, kind, correction, double_zero)
 
 
 @_checks.keywords
@@ -95,7 +122,7 @@ def log_odds_ratio(
     five events expected in a control arm, the pooled ratio is too near 1 and tau2 too small.
     """
     given = events_treated, n_treated, events_control, n_control
-    rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
+    rows, (a, b, c, d) = _tables(given, "odds_ratio", data, missing, correction, double_zero)
     with np.errstate(all="ignore"):
         return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d, _ZERO)
 
@@ -118,7 +145,7 @@ def log_risk_ratio(
     five events expected in a control arm, the pooled ratio is too near 1 and tau2 too small.
     """
     given = events_treated, n_treated, events_control, n_control
-    rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
+    rows, (a, b, c, d) = _tables(given, "risk_ratio", data, missing, correction, double_zero)
     with np.errstate(all="ignore"):
         return rows.result(
             np.log(a / (a + b) * (c + d) / c), b / a / (a + b) + d / c / (c + d), _ZERO
@@ -142,7 +169,7 @@ def risk_difference(
     ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
     """
     given = events_treated, n_treated, events_control, n_control
-    rows, (a, b, c, d) = _tables(given, data, missing, correction, double_zero)
+    rows, (a, b, c, d) = _tables(given, None, data, missing, correction, double_zero)
     return rows.result(
         a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3, _ZERO
     )
@@ -166,7 +193,7 @@ def log_rate_ratio(
     out studies with no events at all.
     """
     rows = read_rates((events_treated, time_treated, events_control, time_control), data, missing)
-    a, c = _corrected(rows, np.array(rows.values[::2]), correction, double_zero)
+    a, c = _corrected(rows, np.array(rows.values[::2]), "rate_ratio", correction, double_zero)
     t1, t2 = rows.values[1::2]
     with np.errstate(all="ignore"):
         return rows.result(np.log(a / c) + np.log(t2) - np.log(t1), 1 / a + 1 / c, _ZERO)
@@ -186,7 +213,7 @@ def logit_proportion(
     Where none or all of a group have the event, its events and non-events both gain `correction`.
     """
     rows, cells = read_counts(("events", "n"), (events, n), data, missing)
-    a, b = _corrected(rows, cells, correction)
+    a, b = _corrected(rows, cells, "proportion", correction)
     with np.errstate(all="ignore"):
         return rows.result(np.log(a / b), 1 / a + 1 / b, _ZERO)
 
@@ -342,8 +369,9 @@ def covariance(
     time : str or array-like, optional
         When each was measured. The correlation is then `rho` to the power of the gap.
     phi : float, optional
-        With `outcome` and `time` together: the correlation over one unit of time. Two effects then
-        have their outcomes' correlation times `phi` to the power of the gap, as in metafor's vcalc.
+        With `outcome` and `time` together: the correlation over one unit of time, which is `rho`
+        by default. Two effects then have their outcomes' correlation times `phi` to the power of
+        the gap, as in metafor's vcalc.
     shared : str or array-like, optional
         In place of `rho`: the variance of a control arm that a cluster's rows have in common, which
         is their covariance. For mean differences it is sd² / n, and for log odds ratios it is

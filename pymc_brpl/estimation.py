@@ -19,9 +19,8 @@ from pymc_brpl._reading.model import read_model, warn_of_lone_effects
 from pymc_brpl._reading.priors import prior_names, read_priors, refuse_entangled, warn_of_priors
 from pymc_brpl._reading.variables import Variables
 from pymc_brpl._report.display import not_estimable
-from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.models import settled
-from pymc_brpl.results import Fit
+from pymc_brpl.results import Fit, analyse
 
 __all__ = ["find_map", "fit"]
 
@@ -88,7 +87,10 @@ def fit(
     )
     with _progress.job("fit", progressbar):
         studies, layout = settled(studies)
-        return Fit(Analysis(studies, penalty, layout), progressbar=progressbar)
+        analysis = analyse(studies, penalty, layout)
+    for caution in analysis.cautions():
+        _checks.warn(caution)
+    return Fit(analysis, progressbar=progressbar)
 
 
 @_checks.keywords
@@ -129,7 +131,7 @@ def find_map(
         variables = Variables.of(reading)
     kept, ignored = (names, ()) if priors else ((), names)
     with _progress.job("find_map", progressbar):
-        analysis = Analysis(reading.studies, potentials.penalty, reading.layout, logp, kept)
+        analysis = analyse(reading.studies, potentials.penalty, reading.layout, logp, kept)
     warn_of_lone_effects(reading)
     if not analysis.estimable.all():
         _checks.warn(not_estimable(analysis))

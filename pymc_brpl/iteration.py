@@ -53,6 +53,8 @@ def two_step(
     """
     _checks.penalty(penalty)
     studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
+    if studies.counts is not None:
+        raise studies.counts.refusal("two_step", "use fit")
     studies.require_simple("two_step", "Use fit.")
     squares = LeastSquares.of(studies)
     tau2 = float(squares.moment_estimate())

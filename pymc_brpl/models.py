@@ -37,19 +37,25 @@ def build_model(studies: Studies, penalty: Penalty) -> pm.Model:
     """Write validated studies as a model that stands alone, even inside another's `with` block."""
     coords = {"study": studies.labels.tolist(), "coef": list(studies.coefficients)}
     with building(), pm.Model(coords=coords, model=None) as model:
-        effect = pm.Data("effect", studies.effect.copy(), dims="study")
-        variance = pt.constant(studies.variance)
-        if studies.covariance is None:
-            variance = pm.Data("variance", studies.variance.copy(), dims="study")
+        data = _effects(studies) if studies.counts is None else ()
         design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
         beta = pm.Flat("beta", dims="coef")
-        likelihood = _simple if studies.is_simple else _multilevel
-        pm.Potential(POTENTIAL, likelihood(studies, penalty, effect, variance, design, beta))
+        likelihood: Any = _simple if studies.is_simple else _multilevel
+        if studies.counts is not None:
+            from pymc_brpl._counts.distribution import add_counts as likelihood
+        pm.Potential(POTENTIAL, likelihood(studies, penalty, *data, design, beta))
     if studies.is_simple:
         # So that find_map can name coefficients and encode data. PyMC's copies of a model may
         # make beta anew, but keep the tag of its random generator.
         beta.owner.inputs[0].tag.brpl_studies = studies
     return model
+
+
+def _effects(studies: Studies) -> tuple[Any, ...]:
+    effect = pm.Data("effect", studies.effect.copy(), dims="study")
+    if studies.covariance is None:
+        return effect, pm.Data("variance", studies.variance.copy(), dims="study")
+    return effect, pt.constant(studies.variance)
 
 
 def _simple(

@@ -53,7 +53,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     ValueError
         If there are too few studies or levels for the posterior to be proper.
     """
-    analysis = analysis_of(fit)
+    analysis = analysis_of(fit).gaussian("sample")
     _checks.penalty(penalty)
     _check_keywords(kwargs)
     _require_jit(kwargs)

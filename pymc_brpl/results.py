@@ -12,7 +12,9 @@ import pandas as pd
 import pymc as pm
 
 from pymc_brpl import _checks, _progress
+from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
+from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._graphs.compiling import building
 from pymc_brpl._inference import asymmetry, asymptotic, derived, robust
 from pymc_brpl._inference import prediction as predictions
@@ -26,7 +28,9 @@ from pymc_brpl._reading.variables import Variables
 from pymc_brpl._report import display, effects, heterogeneity, influence, links
 from pymc_brpl._report.links import Original
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._storage import format1, formats, graphs
+from pymc_brpl._studies.studies import Studies
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.models import build_model
 
@@ -89,7 +93,7 @@ class Fit:
         logp = graphs.load_graph(self._logp)
         if isinstance(logp, format1.OwnLogp):
             logp = logp.as_priors(self._studies, self._params[:-1])
-        return Analysis(self._studies, self._penalty, None, logp, self._priors)
+        return analyse(self._studies, self._penalty, None, logp, self._priors)
 
     @functools.cached_property
     def _own_variables(self) -> Variables | None:
@@ -120,7 +124,7 @@ class Fit:
 
         Its diagonal is `se` squared.
         """
-        se, root = self._se[: self._analysis.p], self._analysis.solution.root
+        se, root = self._se[: self._analysis.p], self._analysis.root
         known = np.isfinite(se)
         matrix = np.where(known & known[:, None], root @ root.T, np.nan)
         np.fill_diagonal(matrix, se**2)
@@ -196,7 +200,7 @@ class Fit:
         DataFrame
             With columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
         """
-        link = links.read_link(scale, ratio)
+        link = links.read_link(self._studies, scale, ratio)
         robust.check_method(method, ("profile", "calibrated"), cluster)
         if method == "robust":
             table = robust.summary(self._analysis, level, cluster)
@@ -354,7 +358,7 @@ class Fit:
             identify, which are NaN. It is fitted without them, so the interval of a single study
             or cluster is for that one alone, and allows for no variation between such.
         """
-        link = links.read_link(scale)
+        link = links.read_link(self._studies, scale)
         from pymc_brpl._inference import subgroups
 
         table = subgroups.table(self._analysis, by, Method.of(level, method, cluster))
@@ -419,7 +423,7 @@ class Fit:
                estimate     se  lower  upper  pvalue
         share     0.677  0.132  0.339  0.893     0.0
         """
-        link = links.read_link(scale)
+        link = links.read_link(self._studies, scale)
         how = Method.of(level, method, cluster)
         analysis = self._analysis
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
@@ -461,7 +465,7 @@ class Fit:
         scale, method, cluster
             As in `summary`.
         """
-        link, how = links.read_link(scale), Method.of(level, method, cluster)
+        link, how = links.read_link(self._studies, scale), Method.of(level, method, cluster)
         table = predictions.means(self._analysis, by, versus, how)
         return links.of_means(table, link) if versus is None else links.of_differences(table, link)
 
@@ -504,7 +508,7 @@ class Fit:
             The mean's ``estimate``, ``se``, ``lower`` and ``upper``; and ``prediction_lower`` and
             ``prediction_upper``.
         """
-        link, how = links.read_link(scale), Method.of(level, method, cluster)
+        link, how = links.read_link(self._studies, scale), Method.of(level, method, cluster)
         _checks.choice("prediction", prediction, predictions.KINDS)
         return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 
@@ -626,6 +630,19 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(formats.attributes_of(state))
+
+
+def analyse(
+    studies: Studies,
+    penalty: Penalty,
+    layout: Layout | None = None,
+    densities: Priors | None = None,
+    priors: tuple[str, ...] = (),
+) -> Analysis:
+    """Maximise the likelihood that the studies have."""
+    if studies.counts is not None:
+        return CountAnalysis(studies, penalty)
+    return GaussianAnalysis(studies, penalty, layout, densities, priors)
 
 
 def variables_of(fit: Fit) -> Variables | None:

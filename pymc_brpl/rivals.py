@@ -47,7 +47,7 @@ def compare_methods(
         estimate that it starts from. With moderators, Bartlett's row differs from that of the R
         package metatest, whose factor depends on the units of the effects.
     """
-    analysis = analysis_of(fit)
+    analysis = analysis_of(fit).gaussian("compare_methods")
     analysis.studies.require_simple("compare_methods", "Use Fit.test and Fit.confint.")
     analysis.require_meta_analysis("compare_methods", flat=True)
     j, studies = analysis.position(name), analysis.studies

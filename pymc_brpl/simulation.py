@@ -74,7 +74,8 @@ class Simulation:
             ``coverage_greater`` of the one-sided ones; each followed by its ``_mcse``.
         """
         bias = self._means["error"]
-        variance = np.maximum(self._means["square"] - bias**2, 0)
+        with np.errstate(invalid="ignore"):
+            variance = np.maximum(self._means["square"] - bias**2, 0)
         columns = {"bias": bias, "bias_mcse": np.sqrt(variance / (self.n - 1))}
         for name in ("underestimation", "coverage", "coverage_less", "coverage_greater"):
             columns |= {name: self._means[name], f"{name}_mcse": self._mcse(self._means[name])}
@@ -172,6 +173,19 @@ def _setting(
     return Setting.of(studies, beta, _checks.tau2(tau2), shifts)
 
 
+def _warn_of_infinite(bias: Array, names: tuple[str, ...]) -> None:
+    lost = [
+        f'{_checks.quoted(np.array(names)[row])} under penalty="{penalty}"'
+        for penalty, row in zip(PENALTIES, ~np.isfinite(bias), strict=True)
+        if row.any()
+    ]
+    if lost:
+        _checks.warn(
+            f"Some replicates have no finite estimate of {', or of '.join(lost)}, so that bias is "
+            "infinite or NaN. The other columns count those estimates as infinite."
+        )
+
+
 def run(
     settings: list[Setting],
     n: int,
@@ -194,6 +208,7 @@ def run(
                 tally.update(*next(results))
             assert tally.critical is not None
             means = {name: total / n for name, total in tally.totals.items()}
+            _warn_of_infinite(means["error"], setting.names)
             counted = means, tally.critical, np.concatenate(tally.errors)
             simulations.append(
                 Simulation(n, level, setting.names, setting.truth, setting.shifts, *counted)

@@ -11,6 +11,8 @@ import pymc_brpl as brpl
 from pymc_brpl import effect_sizes
 from tests.cases import DATA, METAFOR
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*have a cell below 5")
+
 ESCALC = json.loads((DATA / "escalc.json").read_text())
 COUNTS = ["cases_vaccinated", "n_vaccinated", "cases_control", "n_control"]
 

@@ -51,7 +51,7 @@ def identified(studies: Studies, optional_tau2: bool = False) -> tuple[Studies, 
 
     With `optional_tau2`, the last term is the rows' own, and goes if the others span it.
     """
-    if studies.is_simple:
+    if studies.is_simple or studies.counts is not None:
         return studies, None
     layout = Layout.of(studies)
     if not studies.parameters:

@@ -13,6 +13,7 @@ from pymc_brpl._studies.collinearity import unidentified
 
 def with_standard_error(analysis: Analysis) -> Analysis:
     """Refit with the standard error as the last moderator."""
+    analysis.gaussian("asymmetry", "test the inverse of each study's size as a moderator")
     analysis.require_meta_analysis("asymmetry", flat=True)
     studies = analysis.studies
     design = np.column_stack([studies.design, np.sqrt(studies.variance)])

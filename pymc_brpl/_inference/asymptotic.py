@@ -114,16 +114,16 @@ def _quadratic(root: Array, gap: Array) -> float:
 def _wald(analysis: Analysis, null: Null) -> float:
     if not np.isfinite(analysis.se[null.positions]).all():
         analysis.studies.require_estimable('method="wald"')
-    gap = analysis.params[null.positions] - null.values
-    statistic = _quadratic(analysis.solution.root[null.positions], gap)
-    params, se = analysis.params[analysis.p :], analysis.se[analysis.p :]
-    held = null.held[np.isfinite(se[null.held])]
-    signs = np.array([1 if analysis.parameters[a].increasing else -1 for a in held])
-    scores = signs * (params[held] - to_own(analysis.parameters, null.natural)[held]) / se[held]
-    root = analysis.natural_root[held]
+    rows = np.append(null.positions, analysis.p + null.held).astype(int)
+    values = np.append(null.values, to_own(analysis.parameters, null.natural)[null.held])
+    signs = np.array([1] * analysis.p + [1 if a.increasing else -1 for a in analysis.parameters])
+    known = np.isfinite(analysis.se[rows])
+    rows, values = rows[known], values[known]
+    scores = signs[rows] * (analysis.params[rows] - values) / analysis.se[rows]
+    root = analysis.joint_root[rows]
     if not np.isfinite(scores).all():
         return np.inf
-    return statistic + _quadratic(root / np.linalg.norm(root, axis=1, keepdims=True), scores)
+    return _quadratic(root / np.linalg.norm(root, axis=1, keepdims=True), scores)
 
 
 def pvalue(analysis: Analysis, null: Null, alternative: Alternative, statistic: float) -> float:
@@ -203,6 +203,8 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
     most = analysis.profile.most_distance
     ends = np.arcsinh(np.clip((np.array([lower, upper]) - centre) / width, -most, most))
     values = np.clip(centre + width * np.sinh(np.linspace(ends[0], ends[1], points)), lower, upper)
+    if j >= p:
+        values = np.minimum(values, analysis.profile.largest_variance)
     values[0] = lower if np.isfinite(lower) else values[0]
     values = np.append(values, centre)
     return np.unique(values if j < p else analysis.parameter(j).own(values))

@@ -104,10 +104,10 @@ def _require_estimates(
 
 def _delta_method(analysis: Analysis, gradient: Array) -> float:
     """Give a standard error, which is infinite where a slope or a parameter's own error is."""
-    of_beta, weights = gradient[None, : analysis.p], gradient[analysis.p :, None]
-    root = np.where(weights != 0, weights * analysis.natural_root, 0).sum(axis=0)
-    variance = analysis.contrast_se(of_beta)[0] ** 2 + root @ root
-    return np.inf if np.isnan(variance) else float(np.sqrt(variance))
+    weights = gradient[:, None]
+    se = np.linalg.norm(np.where(weights != 0, weights * analysis.joint_root, 0).sum(axis=0))
+    is_finite = np.isfinite(se + analysis.contrast_se(gradient[None, : analysis.p])[0])
+    return float(se) if is_finite else np.inf
 
 
 class _Test(NamedTuple):

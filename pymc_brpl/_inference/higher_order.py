@@ -25,7 +25,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import in_chunks
 
 _NEAR = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding
@@ -47,7 +47,7 @@ class _Fits(NamedTuple):
 class HigherOrder:
     """The corrections for coefficient j, at a maximum-likelihood fit."""
 
-    def __init__(self, ml: Analysis, j: int) -> None:
+    def __init__(self, ml: GaussianAnalysis, j: int) -> None:
         self.profile, self.squares = ml.profile, ml.profile.squares
         self.estimate, self.se = ml.params[j], ml.se[j]
         self._contrast = np.eye(len(ml.profile.beta))[j]

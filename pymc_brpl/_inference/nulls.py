@@ -72,7 +72,9 @@ def to_natural(analysis: Analysis, j: int, values: Array) -> Array:
         )
     natural, a = parameter.natural(values), j - analysis.p
     size = analysis.profile.natural[a] + analysis.natural_se[a]
-    if np.any(natural > analysis.profile.most_variance * size):
+    if np.any(
+        natural > min(analysis.profile.most_variance * size, analysis.profile.largest_variance)
+    ):
         raise ValueError(
             f"A value given for {parameter.name} makes the variance infinite, or too large to "
             "compute with. Check its units."

@@ -125,13 +125,15 @@ def limits(
 ) -> Array:
     """Give prediction limits, widened where need be to hold the intervals of the means."""
     added = np.broadcast_to(added, (len(rows), added.shape[1]))
-    if kind == "t":
+    if not analysis.estimates_variances:
+        lower, upper = np.outer([-np.inf, np.inf], np.ones(len(rows)))
+    elif kind == "t":
         theta = np.append(analysis.linear, 1)
         t = -special.stdtrit(clusters.least_df(analysis.studies), (1 - level) / 2)
         half = t * np.sqrt((added @ theta).clip(0) + mean["se"].to_numpy() ** 2)
         lower, upper = mean["estimate"].to_numpy() + np.outer([-1, 1], half)
     else:
-        if not analysis.profile.objective.is_quadratic:
+        if not analysis.profile.objective.predicts:
             raise ValueError(
                 'prediction="profile" needs flat or Normal priors on the coefficients. Use '
                 'prediction="t", or find_map(priors=False).'

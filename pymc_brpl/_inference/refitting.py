@@ -18,7 +18,9 @@ MAX_REFITS = 5_000
 
 def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
     """Analyse some of the rows in the same way, or say what stands in the way."""
-    lost = list(np.array(rest.coefficients)[unidentified(rest.design)])
+    if not rest.is_informative.any():
+        return "unidentified: all"
+    lost = list(np.array(rest.coefficients)[unidentified(rest.design[rest.is_informative])])
     for term in (term for term in rest.terms if len(term.values) > 1):
         variances = term.positions.diagonal()[unidentified(term.values)]
         lost += [rest.parameters[a].name for a in variances]
@@ -27,16 +29,17 @@ def refit(analysis: Analysis, rest: Studies) -> Analysis | str:
     if lost:
         return f"unidentified: {', '.join(lost)}"
     try:
-        return analysis.refit(rest)
+        found = analysis.refit(rest)
     except ValueError as error:
         kind = "unidentified" if isinstance(error, Unidentified) else "failed"
         return f"{kind}: {str(error).partition('. ')[0]}"
+    return found if found.estimates_variances else "unidentified: tau2"
 
 
 def identifiable(studies: Studies) -> Studies:
     """Keep the terms that the rows identify: their own tau2 first, then the others in order."""
     if studies.residual_df < 1:
-        return _with_terms(studies, [])
+        return without_terms(studies)
     terms = [_narrowed(term, _distinct_columns(term)) for term in studies.terms]
     terms = [term for term in terms if term.columns]
     if terms and _holds(studies, terms):
@@ -53,6 +56,11 @@ def identifiable(studies: Studies) -> Studies:
             for alone in (_narrowed(term, [c]) for c in range(len(term.columns))):
                 kept += [alone] * _holds(studies, [*kept, alone])
     return _with_terms(studies, kept)
+
+
+def without_terms(studies: Studies) -> Studies:
+    """Drop every variance parameter."""
+    return _with_terms(studies, [])
 
 
 def _holds(studies: Studies, terms: list[Term]) -> bool:

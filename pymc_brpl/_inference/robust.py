@@ -32,6 +32,7 @@ def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
 
 
 def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
+    analysis = analysis.gaussian('method="robust"', 'use method="profile"')
     analysis.studies.require_estimable('method="robust"')
     if analysis.priors:
         raise ValueError(
@@ -83,7 +84,7 @@ def _why_blind(sandwich: Sandwich, contrasts: Array) -> str:
 def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[Array, Array]:
     """Give each contrast's standard error and degrees of freedom."""
     sandwich, se = _sandwich(analysis, cluster), analysis.contrast_se(rows)
-    contrasts = rows @ analysis.solution.root / se[:, None]
+    contrasts = rows @ analysis.root / se[:, None]
     factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
     blind = sandwich.is_blind(contrasts) | (factor < _NO_SPREAD)
     if blind.any():
@@ -158,7 +159,7 @@ def joint_test(
     sandwich = _sandwich(analysis, cluster)
     q = len(rows)
     gaps = rows @ analysis.profile.beta - values
-    basis, triangle = np.linalg.qr((rows @ analysis.solution.root).T)
+    basis, triangle = np.linalg.qr((rows @ analysis.root).T)
     gap = np.linalg.solve(triangle.T, gaps)
     _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)
     enough = len(sandwich.scores) > q

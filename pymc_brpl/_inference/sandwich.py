@@ -14,14 +14,14 @@ from scipy import sparse
 
 from pymc_brpl._checks import Array
 from pymc_brpl._inference.clusters import Grouping
-from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.terms import indicator
 
 _EXACT = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
 
 
-def fitted_covariance(analysis: Analysis) -> sparse.csr_array:
+def fitted_covariance(analysis: GaussianAnalysis) -> sparse.csr_array:
     """Give Σ at the estimates."""
     studies, rows = analysis.studies, len(analysis.studies.effect)
     theta = analysis.linear
@@ -42,7 +42,7 @@ class Sandwich:
     is E'Λ^(-1/2) Q'r for residuals r, where E = Λ (Λ(I - ZZ')Λ)^(-1/2) Z.
     """
 
-    def __init__(self, analysis: Analysis, grouping: Grouping) -> None:
+    def __init__(self, analysis: GaussianAnalysis, grouping: Grouping) -> None:
         codes, self._labels = grouping
         solution, sigma = analysis.solution, fitted_covariance(analysis)
         self._sum = sparse.csr_array(indicator(codes, codes.max() + 1).T)

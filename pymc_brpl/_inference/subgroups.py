@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,9 +16,9 @@ from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import clusters, contrasts, robust
 from pymc_brpl._inference.clusters import Grouping
 from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._inference.refitting import MAX_REFITS, identifiable
+from pymc_brpl._inference.refitting import MAX_REFITS, identifiable, without_terms
 from pymc_brpl._search import interpolation
-from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.analysis import Analysis, NoEstimate
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import INTERCEPT
 from pymc_brpl.inference import HypothesisTest
@@ -29,7 +30,11 @@ _RATIO_ERROR = {"profile": 1e-7, "calibrated": 1e-4}
 
 @dataclass(frozen=True, eq=False)
 class Subgroup:
-    """Some rows with one mean. A single study has no analysis, only its normal likelihood."""
+    """Some rows with one mean.
+
+    A single Gaussian study has no analysis, only its normal likelihood. Nor have counts that give
+    no estimate, whose results are all NaN.
+    """
 
     label: Any
     studies: Studies
@@ -41,6 +46,15 @@ class Subgroup:
     def estimate(self) -> float:
         """The pooled effect."""
         return float((self.studies.effect if self.analysis is None else self.analysis.params)[0])
+
+    @property
+    def status(self) -> str:
+        """What the subgroup lacks, or "ok"."""
+        if np.isnan(self.estimate):
+            return "no estimate" if self.studies.is_informative.any() else "no information"
+        if self.left_out:
+            return f"without {', '.join(self.left_out)}"
+        return (self.analysis and self.analysis.doubt) or "ok"
 
     @property
     def _lone_se(self) -> float:
@@ -77,6 +91,8 @@ def divide(
 ) -> tuple[Grouping, list[Subgroup]]:
     """Fit each subgroup alone, with one mean and the terms that it identifies."""
     analysis.require_meta_analysis(purpose, flat=True)
+    if method.name != "profile":
+        analysis.gaussian(f'method="{method.name}"', 'use method="profile"')
     if method.name == "calibrated":
         analysis.studies.require_simple('method="calibrated"', 'Use method="profile".')
     if method.name == "robust":
@@ -91,15 +107,24 @@ def divide(
     whole, found = replace(analysis.studies, design=ones, coefficients=(INTERCEPT,)), []
     for code, label in enumerate(_progress.counted(grouping.labels, "subgroups")):
         rows = whole.take(grouping.codes == code)
-        part = identifiable(rows)
         try:
-            alone = analysis.refit(part) if part.residual_df else None
+            part, alone = _fit_alone(analysis, rows)
         except ValueError as error:
             raise ValueError(f'The subgroup "{label}" cannot be fitted. {error}') from None
         lost = [name for name in _present(rows) if name not in part.names]
         own = None if method.cluster is None else method.cluster[grouping.codes == code]
         found.append(Subgroup(label, part, alone, lost, method._replace(cluster=own)))
     return grouping, found
+
+
+def _fit_alone(analysis: Analysis, rows: Studies) -> tuple[Studies, Analysis | None]:
+    """Fit a subgroup with the variance parameters that it can estimate."""
+    for part in identifiable(rows), without_terms(rows):
+        if part.residual_df >= analysis.least_residual_df:
+            with contextlib.suppress(NoEstimate):
+                if (alone := analysis.refit(part)).estimates_variances:
+                    return part, alone
+    return part, None
 
 
 def _present(studies: Studies) -> list[str]:
@@ -133,9 +158,8 @@ def table(analysis: Analysis, by: Any, method: Method) -> pd.DataFrame:
         if fitted is not None and part.tau2_position is not None:
             tau2 = float(part.tau2(fitted.profile.natural))
         own = {} if fitted is None else dict(zip(fitted.names, fitted.params, strict=True))
-        status = f"without {', '.join(each.left_out)}" if each.left_out else "ok"
         mean = [len(part.effect), *each.mean(tested=True)]
-        rows.append([*mean, tau2, *(own.get(name, np.nan) for name in others), status])
+        rows.append([*mean, tau2, *(own.get(name, np.nan) for name in others), each.status])
     columns = ["studies", *_MEAN, "tau2", *others, "status"]
     return pd.DataFrame(rows, grouping.labels, columns)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input import random_effects, slips
+from pymc_brpl._input import events, random_effects, slips
 from pymc_brpl._input.alignment import Origin
 from pymc_brpl._input.columns import (
     Column,
@@ -63,7 +63,6 @@ def read_studies(
     if missing is not None:
         _checks.choice("missing", missing, ("raise", "drop"))
     tau2 = None if tau2 is None else _checks.tau2(tau2)
-    kind, uncertainty = variance_or_se(variance, se)
     if data is not None and not isinstance(effect, str) and not hasattr(data, "keys"):
         raise TypeError(
             "The second argument is data, a pandas DataFrame. Pass variances or standard errors "
@@ -73,6 +72,11 @@ def read_studies(
     if table is not None and len(table) == 0:
         _checks.enough_studies(0, 0)
     request = read_request(effect, table, moderators, intercept)
+    if request.kind is None:
+        kind, uncertainty = variance_or_se(variance, se)
+    else:
+        events.refuse_extras(request.kind, variance, se, bool(request.written or correlation))
+        kind, uncertainty = "counts", None
     source = _Source.of(request, table, kind, uncertainty, labels)
     cells = _Cells.of(request, source)
     keep = cells.complete(request, source, missing)
@@ -81,7 +85,12 @@ def read_studies(
 
     names, table = source.names[keep], _kept_table(table, keep)
     _warn_of_slips(request, names, table, frame, designs)
-    variances = to_variance(kind, source.uncertainty.title, cells.uncertainties[keep], names)
+    counts, variances = None, cells.uncertainties[keep]
+    if source.uncertainty is not None:
+        variances = to_variance(kind, source.uncertainty.title, variances, names)
+    if request.kind is not None:
+        counts = events.read_counts(request.kind, effects, request.titles, names)
+        effects = effects * np.nan
     (encoding, design, coefficients), *designs = designs
     for written, (_, loadings, titles) in zip(request.written, designs, strict=True):
         if titles:
@@ -90,7 +99,7 @@ def read_studies(
         request.written, designs, cells.groupings, keep, correlation, tau2 is not None
     )
     studies = Studies(
-        effect=effects,
+        effect=effects[:, 0],
         variance=variances,
         design=design,
         coefficients=coefficients,
@@ -104,6 +113,7 @@ def read_studies(
         fixed_tau2=tau2,
         table=table,
         origin=replace(source.origin, kept=keep),
+        counts=counts,
     )
     check_names(coefficients, (parameter.name for parameter in parameters))
     check_studies(studies)
@@ -115,7 +125,7 @@ class _Source(NamedTuple):
 
     origin: Origin
     names: pd.Index
-    uncertainty: Column
+    uncertainty: Column | None  # counts have none
     matrix: Covariance | None
     present: Mask  # the rows that are not wholly empty
 
@@ -125,7 +135,7 @@ class _Source(NamedTuple):
     ) -> _Source:
         matrix = Covariance.of(kind, uncertainty) if is_matrix(uncertainty) else None
         columns = request.columns()
-        if matrix is None:
+        if matrix is None and uncertainty is not None:
             columns.append(_read_uncertainty(kind, uncertainty, table))
         whole = [] if table is None else [Column("the table", pd.Series(0, table.index), True)]
         given = None if labels is None else read_column("labels", labels, table)
@@ -156,7 +166,7 @@ class _Source(NamedTuple):
         cells = [column.values for column in [*others[len(whole) :], own]]
         unused = () if table is None else (values for _, values in table.items())
         empty = empty_rows(itertools.chain(cells, unused), len(index))
-        return cls(origin, names, own, matrix, ~empty)
+        return cls(origin, names, None if uncertainty is None else own, matrix, ~empty)
 
 
 class _Cells(NamedTuple):
@@ -169,10 +179,10 @@ class _Cells(NamedTuple):
 
     @classmethod
     def of(cls, request: Request, source: _Source) -> _Cells:
-        names, declared = source.names, request.declared
+        names, given, declared = source.names, source.uncertainty, request.declared
         return cls(
             {name: to_numbers(column, names) for name, column in request.effects.items()},
-            to_numbers(source.uncertainty, names),
+            to_numbers(given, names) if given else np.full(len(names), np.nan),
             {n: clean_moderator(c, names, n in declared) for n, c in request.moderators.items()},
             {name: random_effects.read_labels(c) for name, c in request.groupings.items()},
         )
@@ -180,7 +190,8 @@ class _Cells(NamedTuple):
     def complete(self, request: Request, source: _Source, missing: str | None) -> Mask:
         """Mark the rows that have all their values. Unless they may be dropped, refuse others."""
         gaps = {c.title: ~np.isfinite(self.effects[name]) for name, c in request.effects.items()}
-        gaps[source.uncertainty.title] = ~np.isfinite(self.uncertainties)
+        if source.uncertainty is not None:
+            gaps[source.uncertainty.title] = ~np.isfinite(self.uncertainties)
         gaps |= moderator_gaps(self.moderators)
         gaps |= {request.groupings[name].title: c.isna() for name, c in self.groupings.items()}
         gaps = {title: gap & source.present for title, gap in gaps.items()}
@@ -223,7 +234,7 @@ def _evaluate(
             _checks.enough_studies(int(keep.sum()), 0)
         frame = moderator_frame(cells.moderators, keep, request.declared)
         designs, effects = request.designs(frame, intercept), request.effect(cells.effects, keep)
-        gaps = {f'The effect "{request.name}"': ~np.isfinite(effects)}
+        gaps = {f'The effect "{request.name}"': ~np.isfinite(effects).all(axis=1)}
         for _, design, titles in designs:
             gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(titles)}
         undefined = incomplete_rows(gaps, source.names[keep], policy)

@@ -20,9 +20,9 @@ from pymc_brpl._input.columns import (
     study_labels,
     to_numbers,
 )
+from pymc_brpl._input.events import WHOLE
 from pymc_brpl._input.slips import warn_of_totals
 
-_WHOLE = 1e-6  # how far from a whole number a spreadsheet's arithmetic may leave a count
 _ORDER = "Check the order of the arguments."
 
 
@@ -107,7 +107,7 @@ class Rows:
 
 
 def _whole(values: Array) -> Mask:
-    return np.abs(values - np.round(values)) < _WHOLE
+    return np.abs(values - np.round(values)) < WHOLE
 
 
 def _snap(values: Array) -> Array:
@@ -127,8 +127,8 @@ def _is_corrected(events: Array, has_counts: bool) -> Mask:
     seldom share one, and without a value above 1 only the usual half is believed.
     """
     fractions = events % 1
-    halves = np.all(np.abs(fractions - 0.5) < _WHOLE, axis=0)
-    is_common = fractions.size > 0 and np.ptp(fractions) < _WHOLE
+    halves = np.all(np.abs(fractions - 0.5) < WHOLE, axis=0)
+    is_common = fractions.size > 0 and np.ptp(fractions) < WHOLE
     if halves.all() or (has_counts and is_common):
         return np.ones_like(halves)
     return halves & has_counts & (len(events) > 1)

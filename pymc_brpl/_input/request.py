@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input import random_effects
+from pymc_brpl._input import events, random_effects
 from pymc_brpl._input.columns import (
     Column,
     read_column,
@@ -40,21 +40,23 @@ class Request:
     formulas: tuple[tuple[str, list[str]], ...] = ()  # the fixed part and each term, with columns
     written: list[Written] = field(default_factory=list)
     groupings: dict[str, Column] = field(default_factory=dict)
+    kind: str | None = None  # of the counts that `expression` gives, if it gives counts
+    titles: list[str] = field(default_factory=list)  # of their columns
 
     def columns(self) -> list[Column]:
         """List them all."""
         return [*self.effects.values(), *self.moderators.values(), *self.groupings.values()]
 
     def effect(self, numbers: dict[str, Array], keep: Mask) -> Array:
-        """Give the kept rows' effects, from the numbers in their columns."""
+        """Give the kept rows' effects as a column, or their counts, from the columns' numbers."""
         if not self.effects:
-            return np.zeros(keep.sum())
+            return np.zeros((keep.sum(), 1))
         if self.expression is None:
-            return numbers[self.name][keep]
+            return numbers[self.name][keep, None]
         values, _ = self.expression.evaluate(moderator_frame(numbers, keep))
-        if values.shape[1] != 1:
+        if values.shape[1] != max(len(self.titles), 1):
             raise ValueError(f'The effect "{self.name}" must be one column of numbers.')
-        return values[:, 0]
+        return values
 
     def designs(self, frame: pd.DataFrame, intercept: bool) -> list[Design]:
         """Encode the fixed part, and then each random term's effects."""
@@ -95,6 +97,7 @@ def _from_formula(effect: str, table: pd.DataFrame) -> Request:
         formulas.append((formula, read))
         declared |= categories
     left = parse_formula(fixed, tuple(table.columns))[0]
+    counts = events.read_left(left) if left.factors() else None
     outcomes, _ = left.variables(table.columns)
     if not outcomes:
         raise ValueError(f'The left of the formula "{effect}" must name the column of effects.')
@@ -102,14 +105,17 @@ def _from_formula(effect: str, table: pd.DataFrame) -> Request:
     if absent := [name for name in [*outcomes, *read] if name not in table.columns]:
         require_backticks(effect, absent, table.columns)
     name = left.as_typed(left.factors()[0].expr)
+    kind, expression, titles = counts or (None, None if outcomes == [name] else left, [])
     groupings = [key for term in written for key in term.grouping]
     return Request(
         name=name,
         effects={key: read_column("effect", key, table) for key in outcomes},
         moderators={key: read_column(moderator_title(key), key, table) for key in read},
         declared=declared,
-        expression=None if outcomes == [name] else left,
+        expression=expression,
         formulas=tuple(formulas),
         written=written,
         groupings={k: read_column(random_effects.grouping_title(k), k, table) for k in groupings},
+        kind=kind,
+        titles=titles,
     )

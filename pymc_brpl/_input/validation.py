@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._input.columns import refuse
+from pymc_brpl._input.events import check_counts
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.studies import Studies
 
@@ -22,6 +23,8 @@ def variance_or_se(variance: Any, se: Any) -> tuple[str, Any]:
         raise TypeError(
             "Give exactly one of variance= (the studies' sampling variances) and se= (their "
             f"standard errors), but {'neither was' if se is None else 'both were'} given."
+            + ' Counts need neither: write them as in "proportion(events, n) ~ 1".'
+            * (se is None)
         )
     return ("variance", variance) if se is None else ("se", se)
 
@@ -56,9 +59,8 @@ def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> No
 def check_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
     labels, variance = studies.labels, studies.variance
-    _checks.enough_studies(
-        len(labels), len(labels) - studies.residual_df - (not studies.parameters)
-    )
+    rank = len(studies.coefficients) - len(studies.redundant)
+    _checks.enough_studies(len(labels), rank - (not studies.parameters))
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
     huge = np.abs(studies.effect) > _checks.MAX_MAGNITUDE
     refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")
@@ -75,6 +77,8 @@ def check_studies(studies: Studies) -> None:
         refuse(far, studies.effect_name, rule, studies.effect, labels, "Check the units.")
     names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
     check_design(studies.independent_columns, tuple(names))
+    if studies.counts is not None:
+        check_counts(studies)
 
 
 def check_design(design: Array, coefficients: tuple[str, ...]) -> None:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import ALTERNATIVES, Alternative, Array, Seed
+from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._inference import asymptotic
 from pymc_brpl._inference.nulls import Null, direction
-from pymc_brpl._montecarlo import refits, replicates
+from pymc_brpl._montecarlo import recounts, refits, replicates
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl.inference import HypothesisTest
 
 _TIE = 1e-6  # signed roots this close are equal, as those of 0 are
@@ -37,7 +39,7 @@ def _by_kernel(
 
 
 def _by_search(
-    analysis: Analysis, null: Null, natural: Array, block: replicates.Block
+    analysis: GaussianAnalysis, null: Null, natural: Array, block: replicates.Block
 ) -> Statistics:
     for effects in refits.draw(analysis, natural, block):
         fits = refits.Refits(analysis, analysis.penalty, effects, natural)
@@ -60,7 +62,9 @@ def test(
         )
     side = ALTERNATIVES[alternative]
     observed = np.sqrt(statistic) * (side * direction(analysis, null) if side else 1)
-    refit = _by_kernel if analysis.studies.is_simple else _by_search
+    refit: Callable[..., Statistics] = _by_kernel if analysis.studies.is_simple else _by_search
+    if isinstance(analysis, CountAnalysis):
+        refit = recounts.under_null
 
     def count(_: None, block: replicates.Block) -> int:
         total = 0

@@ -12,14 +12,17 @@ from pymc_brpl._inference.nulls import Null, direction
 from pymc_brpl._montecarlo.inversion import Calibration, Interval
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl.inference import HypothesisTest
 
 MAX_STUDIES = 1_000
 
 
-def require_calibratable(analysis: Analysis) -> None:
+def _calibratable(analysis: Analysis) -> GaussianAnalysis:
     """Refuse a model whose ratios the kernel cannot simulate, and say what to use instead."""
+    instead = 'use method="profile", or method="bootstrap" for a p-value'
+    analysis = analysis.gaussian('method="calibrated"', instead)
     studies = analysis.studies
     studies.require_simple(
         'method="calibrated"', 'Use method="profile", or method="bootstrap" for a p-value.'
@@ -41,11 +44,12 @@ def require_calibratable(analysis: Analysis) -> None:
             f'method="calibrated" takes at most {MAX_STUDIES:,} studies, but there are '
             f'{len(studies.effect):,}. Use method="profile": with so many, χ² needs no calibration.'
         )
+    return analysis
 
 
 def calibrate(analysis: Analysis, stream: int = 0) -> Calibration:
     """Prepare an analysis for calibrated inference."""
-    require_calibratable(analysis)
+    analysis = _calibratable(analysis)
     studies, profile = analysis.studies, analysis.line
     # Dividing each study by the root of its loading changes no ratio, and leaves v + tau2.
     loading = np.broadcast_to(studies.loading, studies.variance.shape)
@@ -55,6 +59,7 @@ def calibrate(analysis: Analysis, stream: int = 0) -> Calibration:
 
 
 def _calibration(analysis: Analysis) -> Calibration:
+    analysis = _calibratable(analysis)
     if analysis.calibration is None:
         analysis.calibration = calibrate(analysis)
     return analysis.calibration

@@ -9,18 +9,18 @@ import numpy as np
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._montecarlo.replicates import Block
-from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.multistart import Multistart
-from pymc_brpl._search.objective import Objective
+from pymc_brpl._search.objective import GaussianObjective
 from pymc_brpl._search.tasks import ENOUGH, EXACT
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
 _MOST = 250  # sets at a time, so that progress shows
 
 
-def draw(analysis: Analysis, natural: Array, block: Block) -> Iterator[Array]:
+def draw(analysis: GaussianAnalysis, natural: Array, block: Block) -> Iterator[Array]:
     """Draw a block of effects with mean 0, in as many parts as keep their scans small."""
     theta = analysis.layout.theta(natural)
     effects = analysis.layout.draw(theta, np.random.default_rng(block.seed), block.size)
@@ -33,11 +33,13 @@ def draw(analysis: Analysis, natural: Array, block: Block) -> Iterator[Array]:
 class Refits:
     """The maxima for several sets of effects, whose true coefficients are 0."""
 
-    def __init__(self, analysis: Analysis, penalty: Penalty, effects: Array, truth: Array) -> None:
+    def __init__(
+        self, analysis: GaussianAnalysis, penalty: Penalty, effects: Array, truth: Array
+    ) -> None:
         studies, layout, self.truth = analysis.studies, analysis.layout, truth
         likelihood = Multilevel(studies, penalty, layout).with_outcomes(effects)
         theta, self._each = layout.theta(truth), np.arange(len(effects))
-        objective = Objective(likelihood, studies.parameters)
+        objective = GaussianObjective(likelihood, studies.parameters)
         self._search = search = Multistart(Atlas(studies, objective, theta))
         self._origin, whole = likelihood.squares.origin, search.unrestricted(self._each)
         search.scan_whole(self._each)

@@ -12,11 +12,13 @@ import pandas as pd
 
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._input.columns import read_vector
-from pymc_brpl._montecarlo import refits
+from pymc_brpl._montecarlo import recounts, refits
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl._studies.parameters import Correlation, Parameter, is_natural
 from pymc_brpl._studies.studies import Studies
@@ -65,13 +67,16 @@ class Setting:
     def at(cls, analysis: Analysis, natural: Array) -> Setting:
         """Set up a simulation of an analysis, at its coefficients and these variance parameters."""
         studies, beta = analysis.studies, analysis.profile.beta
-        if studies.is_simple:
+        shifts = _DEFAULT_SHIFTS * analysis.se[: analysis.p]
+        if isinstance(analysis, CountAnalysis):
+            analyse = functools.partial(recounts.at_estimates, analysis, shifts)
+        elif studies.is_simple:
             return cls.of(studies, beta, float(natural[0]))
-        shifts = _DEFAULT_SHIFTS * analysis.solution.se
+        else:
+            analyse = functools.partial(_by_search, analysis.gaussian("simulate"), natural, shifts)
         nulls = [Null.of_parameter(analysis, a, value) for a, value in enumerate(natural)]
         boundary = np.append(0 * beta, [null.edges[a] * null.df for a, null in enumerate(nulls)])
         names = (*studies.coefficients, *map(_natural_name, studies.parameters))
-        analyse = functools.partial(_by_search, analysis, natural, shifts)
         return cls(names, np.append(beta, natural), len(studies.effect), shifts, boundary, analyse)
 
 
@@ -102,7 +107,7 @@ def _by_kernel(
     return _by_penalty(map(counts, PENALTIES))
 
 
-def _by_search(analysis: Analysis, natural: Array, shifts: Array, block: Block) -> Counts:
+def _by_search(analysis: GaussianAnalysis, natural: Array, shifts: Array, block: Block) -> Counts:
     parts = [
         _by_penalty(
             _counts(refits.Refits(analysis, p, effects, natural), shifts) for p in PENALTIES

@@ -25,7 +25,8 @@ class Tally:
         self.critical: Array | None = None
 
     def _add(self, name: str, values: np.ndarray) -> None:
-        self.totals[name] = self.totals.get(name, 0.0) + values.sum(axis=0)
+        with np.errstate(invalid="ignore"):  # estimates from counts may be infinite on both sides
+            self.totals[name] = self.totals.get(name, 0.0) + values.sum(axis=0)
 
     def update(self, error: Array, root: Array, shifted: Array) -> None:
         """Add a block: estimates less the truth, and signed roots at the truth and away from it."""

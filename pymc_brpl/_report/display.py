@@ -68,6 +68,7 @@ def report(
     notes = [
         "95% profile intervals; likelihood-ratio p-values against 0 (no effect, no heterogeneity)."
     ]
+    notes += analysis.notes()
     notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
     if studies.variance.max() > _FAR_APART * studies.variance.min() > 0:
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
@@ -140,7 +141,9 @@ def _title(studies: Studies, penalty: Penalty) -> str:
 
 def _simple_notes(analysis: Analysis) -> list[str]:
     studies, notes = analysis.studies, []
-    if analysis.line.tau2 == 0:
+    if analysis.doubt:
+        return []
+    if analysis.profile.natural[0] == 0:
         notes.append(
             "tau2 is estimated as 0, on the boundary: the studies differ no more than their "
             "sampling errors explain. The intervals still allow for a positive tau2."

@@ -15,7 +15,6 @@ from pymc_brpl._checks import Array
 from pymc_brpl._reading.form import jacobian
 from pymc_brpl._reading.scales import TINY
 from pymc_brpl._reading.variables import Variables
-from pymc_brpl._report.influence import residuals
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Correlation, are_variances, to_own
 from pymc_brpl._studies.terms import INTERCEPT
@@ -35,9 +34,7 @@ def _near_own(analysis: Analysis) -> Array:
 def _standard_effects(analysis: Analysis, variables: Variables) -> Array:
     if not variables.form.sizes[2]:
         return np.empty(0)
-    return variables.form.transposed_loadings(
-        _near_own(analysis), analysis.precision.times(residuals(analysis))
-    )
+    return variables.form.transposed_loadings(_near_own(analysis), analysis.scores)
 
 
 def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
@@ -87,7 +84,7 @@ def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> A
 
 
 def _of_terms(analysis: Analysis) -> Iterator[Effects]:
-    studies, weighted = analysis.studies, analysis.precision.times(residuals(analysis))
+    studies, weighted = analysis.studies, analysis.scores
     theta = analysis.linear
     several = [term.name for term in studies.terms]
     for term in studies.terms:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import asymptotic
@@ -21,25 +20,6 @@ from pymc_brpl._studies.studies import Studies
 
 Rows = dict[str, list[float]]
 _SAME = 1e-9  # relative; what a change of scale and back may cost
-
-
-def _cochran(analysis: Analysis) -> tuple[float, float]:
-    """Give Q, and Higgins and Thompson's typical sampling variance.
-
-    That is (K - p) / tr(W - WX(X'WX)⁻¹X'W), where W is the inverse of the known covariance.
-    """
-    studies = analysis.studies
-    if studies.covariance is None:
-        squares = analysis.profile.squares
-        if studies.fixed_tau2:
-            squares = type(squares).of(replace(studies, fixed_tau2=None))
-        fixed = squares.at(0.0)
-        return fixed.q, studies.residual_df / fixed.residual_weight
-    common = Analysis(replace(studies, terms=(), parameters=(), fixed_tau2=0.0), "none")
-    residual, precision = common.solution.residual, common.precision
-    lost = np.sum(precision.times(common.solution.fitted_root) ** 2)
-    q, weight = residual @ precision.times(residual), precision.diagonal().sum() - lost
-    return float(q), studies.residual_df / float(weight)
 
 
 def _mean_weights(studies: Studies) -> dict[str, Array]:
@@ -62,7 +42,7 @@ def _h2(studies: Studies, natural: Array, q: float, typical: float) -> Array:
 
 def q_and_i2(analysis: Analysis) -> tuple[float, float]:
     """Give the Q and the whole I² of `heterogeneity`, without the work of its intervals."""
-    q, typical = _cochran(analysis)
+    q, typical = analysis.homogeneity()
     return q, 100 * (1 - 1 / _h2(analysis.studies, analysis.profile.natural[None], q, typical)[0])
 
 
@@ -143,9 +123,11 @@ def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
     df, cut = analysis.studies.residual_df, critical_value(level) ** 2
-    if df == 0:
-        raise ValueError("heterogeneity needs more studies than coefficients.")
-    q, typical = _cochran(analysis)
+    if df < 1:
+        raise ValueError("heterogeneity needs more informative studies than coefficients.")
+    for caution in analysis.cautions():
+        _checks.warn(caution)
+    q, typical = analysis.homogeneity()
     rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
     if len(analysis.parameters) < 2:
         rows |= _one_variance(analysis, cut, q, typical)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._inference.expressions import Symbol
 from pymc_brpl._inference.structure import as_contrast
+from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
 
 Original = Literal["ratio", "proportion", "correlation"] | None
@@ -31,16 +32,12 @@ class Link:
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
     reach: float  # the size of effect up to which the inverse keeps values apart
+    has_null: bool = True  # whether an effect of 0 is no effect; a proportion of ½ is not
 
     @property
     def keeps_differences(self) -> bool:
         """Whether a difference of effects has a meaning once it is taken back, as a ratio has."""
         return self.scale in (None, "ratio")
-
-    @property
-    def has_null(self) -> bool:
-        """Whether an effect of 0 is no effect. A proportion of one half is nothing special."""
-        return self.scale != "proportion"
 
     def back(self, values: Any) -> Array:
         """Take effects to the original scale."""
@@ -48,23 +45,39 @@ class Link:
             return self.inverse(np.asarray(values, float))
 
 
-_IDENTITY = Link(None, "effects", "", np.asarray, np.asarray, np.inf)
+IDENTITY = Link(None, "effects", "", np.asarray, np.asarray, np.inf)
 _LINKS = {
     "ratio": Link("ratio", "log effects", "Ratio (log scale)", np.log, np.exp, 300),
-    "proportion": Link("proportion", "logits", "Proportion", special.logit, special.expit, 30),
+    "proportion": Link(
+        "proportion", "logits", "Proportion", special.logit, special.expit, 30, False
+    ),
     "correlation": Link("correlation", "Fisher's z", "Correlation", np.arctanh, np.tanh, 15),
 }
 
 
-def read_link(scale: Original, ratio: bool = False) -> Link:
+def read_link(studies: Studies, scale: Original, ratio: bool = False) -> Link:
     """Validate `scale`, and `ratio=True`, which is short for scale="ratio"."""
     _checks.flag("ratio", ratio)
-    if scale is None:
-        return _LINKS["ratio"] if ratio else _IDENTITY
-    _checks.choice("scale", scale, _LINKS)
-    if ratio and scale != "ratio":
+    if scale is not None:
+        _checks.choice(
+            "scale", scale, _LINKS if studies.counts is None else _scales(studies.counts)
+        )
+    if ratio and scale not in (None, "ratio"):
         raise ValueError(f'ratio=True means scale="ratio", but scale is "{scale}". Give only one.')
-    return _LINKS[scale]
+    link = _LINKS["ratio"] if ratio else IDENTITY if scale is None else _LINKS[scale]
+    return link if studies.counts is None else _named(link, studies.counts)
+
+
+def _scales(counts: Counts) -> list[str]:
+    return ["proportion", "ratio"] if counts.kind == "proportion" else ["ratio"]
+
+
+def _named(link: Link, counts: Counts) -> Link:
+    """Say on the axis what the effects of counts are. Only two arms have a value of no effect."""
+    kind = KINDS[counts.kind]
+    titles = {None: kind.effect, "ratio": f"{kind.exponential} (log scale)"}
+    title = titles.get(link.scale, link.title).capitalize()
+    return replace(link, title=title, has_null=counts.has_two_arms)
 
 
 def of_means(table: pd.DataFrame, link: Link) -> pd.DataFrame:

@@ -23,19 +23,12 @@ from pymc_brpl._search.analysis import Analysis
 
 def weights(analysis: Analysis) -> Array:
     """Give each row's weight in the fit. They add up to 1."""
-    return analysis.solution.weights / analysis.solution.weights.sum()
-
-
-def shares(analysis: Analysis, means: Array, codes: np.ndarray) -> Array:
-    """Give what multiplies row i's effect in the estimate of means[codes[i]] @ beta."""
-    weighted = analysis.precision.times(analysis.solution.fitted_root)
-    return np.vecdot(weighted, (means @ analysis.solution.root)[codes])
+    return analysis.weights / analysis.weights.sum()
 
 
 def of_rows(analysis: Analysis, level: float) -> pd.DataFrame:
     """Tabulate each row by itself."""
-    studies = analysis.studies
-    return _table(studies.effect, studies.variance, weights(analysis), level)
+    return _table(*analysis.own_estimates(critical_value(level) ** 2), weights(analysis))
 
 
 def of_groups(analysis: Analysis, codes: np.ndarray, level: float) -> tuple[pd.DataFrame, Array]:
@@ -45,21 +38,22 @@ def of_groups(analysis: Analysis, codes: np.ndarray, level: float) -> tuple[pd.D
     under the model. Also give the same mean of the design's rows.
     """
     studies = analysis.studies
-    within = _weights_within(analysis, codes)
+    within = _weights_within(analysis.gaussian("aggregate=", "give each study one row"), codes)
     precision = np.bincount(codes, within)
     pooling = sparse.csr_array((within / precision[codes], (codes, np.arange(len(codes)))))
     variance = (pooling @ studies.known_covariance()).multiply(pooling).sum(axis=1)
     # Departures from a group's first row leave exact what the group's rows have in common.
     first = studies.design[np.unique(codes, return_index=True)[1]]
     design = first + pooling @ (studies.design - first[codes])
-    return _table(pooling @ studies.effect, variance, precision / precision.sum(), level), design
-
-
-def _table(estimate: Array, variance: Array, weight: Array, level: float) -> pd.DataFrame:
-    se = np.sqrt(variance)
+    mean, se = pooling @ studies.effect, np.sqrt(variance)
     half = critical_value(level) * se
-    limits = {"lower": estimate - half, "upper": estimate + half}
-    return pd.DataFrame({"estimate": estimate, "se": se, **limits, "weight": weight})
+    return _table(mean, se, mean - half, mean + half, precision / precision.sum()), design
+
+
+def _table(*columns: Array) -> pd.DataFrame:
+    return pd.DataFrame(
+        np.transpose(columns), columns=["estimate", "se", "lower", "upper", "weight"]
+    )
 
 
 def _weights_within(analysis: Analysis, codes: np.ndarray) -> Array:

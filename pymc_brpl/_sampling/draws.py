@@ -12,7 +12,7 @@ from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled
 from pymc_brpl._reading.variables import Variables
-from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._studies.parameters import to_own
 from pymc_brpl.models import variable_name
@@ -21,7 +21,7 @@ from pymc_brpl.models import variable_name
 class Output:
     """What `sample` returns for an analysis, and for the user's own model if there is one."""
 
-    def __init__(self, analysis: Analysis, variables: Variables | None) -> None:
+    def __init__(self, analysis: GaussianAnalysis, variables: Variables | None) -> None:
         self._analysis, self._variables = analysis, variables
         studies = analysis.studies
         if variables is None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._search.objective import Objective
+from pymc_brpl._search.objective import GaussianObjective
 from pymc_brpl._studies.parameters import are_variances, subsets
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
@@ -17,7 +17,7 @@ _GROWTHS = 1e7, 1e8  # far enough out that the density falls as a power
 _ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer
 
 
-def excess(analysis: Analysis, penalty: Penalty) -> Array:
+def excess(analysis: GaussianAnalysis, penalty: Penalty) -> Array:
     """Give the power at which each variance's tail probability falls. Refuse 0, and warn up to 2.
 
     A correlation has no tail, and gets infinity.
@@ -39,7 +39,7 @@ def excess(analysis: Analysis, penalty: Penalty) -> Array:
     return powers
 
 
-def _simple(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
+def _simple(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, float]:
     k, p = analysis.studies.design.shape
     lost = {"none": p, "mean": 2 * p, "median": 2 * p + 2 / 3}[penalty]
     power = (k - lost) / 2 - 1
@@ -53,7 +53,7 @@ def _simple(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
     return np.array([power]), power
 
 
-def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
+def _measured(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, float]:
     """Measure how the density falls as each set of variances grows, against their volume."""
     studies, layout = analysis.studies, analysis.layout
     if not studies.parameters:
@@ -62,7 +62,7 @@ def _measured(analysis: Analysis, penalty: Penalty) -> tuple[Array, float]:
     count = int(is_variance.sum())
     sets = subsets(is_variance, range(1, count + 1) if count <= _MOST_SUBSETS else (1, 2, count))
     likelihood, heights, log_dets = Multilevel(studies, penalty, layout), [], []
-    atlas = Atlas(studies, Objective(likelihood, studies.parameters))
+    atlas = Atlas(studies, GaussianObjective(likelihood, studies.parameters))
     base = np.zeros(len(is_variance))
     base[is_variance] = [atlas.extent(theta)[1] for theta in layout.whiten.T[is_variance]]
     for growth in _GROWTHS:

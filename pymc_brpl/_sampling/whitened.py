@@ -18,7 +18,7 @@ from scipy import special
 
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
-from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._studies.parameters import are_variances, correlated_sets
 
@@ -39,7 +39,7 @@ class Marginal:
     A log variance is middle + t + stretch * softplus(t - 2).
     """
 
-    def __init__(self, analysis: Analysis, penalty: Penalty, excess: Array) -> None:
+    def __init__(self, analysis: GaussianAnalysis, penalty: Penalty, excess: Array) -> None:
         self._likelihood = Multilevel(analysis.studies, penalty, analysis.layout)
         self._parameters, self._coefficients = analysis.parameters, analysis.studies.coefficients
         typical = np.abs(analysis.profile.natural) + analysis.natural_se

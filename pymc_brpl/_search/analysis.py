@@ -1,89 +1,161 @@
-"""Studies with their objective, maximised by the search that suits them."""
+"""What tables, tests and plots may ask of a fit, whatever its likelihood."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_brpl import _checks
-from pymc_brpl._algebra.identification import identified
-from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._algebra.precision import Precision
 from pymc_brpl._checks import Array, Mask, Penalty
 from pymc_brpl._input.encoding import as_listed
-from pymc_brpl._reading.priors import Priors
-from pymc_brpl._search.coefficients import SearchedObjective
-from pymc_brpl._search.least_squares import Solution
-from pymc_brpl._search.likelihood import Multilevel, Simple
-from pymc_brpl._search.line import Line
-from pymc_brpl._search.objective import Objective
 from pymc_brpl._search.profile import Profile, is_estimable
-from pymc_brpl._search.space import Space
-from pymc_brpl._studies.parameters import Parameter, Scale, correlations, to_linear, to_own
+from pymc_brpl._studies.parameters import Parameter, Scale, to_linear, to_own
 from pymc_brpl._studies.studies import Studies
 
+if TYPE_CHECKING:
+    from pymc_brpl._search.gaussian import GaussianAnalysis
 
-class Analysis:
+
+class NoEstimate(ValueError):
+    """The objective has no maximum, as that of maximum likelihood may not where counts are 0."""
+
+
+class Diagnostics(NamedTuple):
+    """Each row's part in a fit, with the variance parameters taken as known."""
+
+    effect: Array  # its own estimate
+    fitted: Array
+    shrunken: Array
+    error: Array  # the variance of the error in `shrunken`
+    residual: Array  # standardised
+    unexplained: Array  # the share of the row's variance that the coefficients leave to it
+    hat: Array
+    distance: Array  # Cook's
+
+
+class Curvature(Protocol):
+    """W, which is minus the log-likelihood's second derivative in the rows' means."""
+
+    def times(self, values: Array) -> Array:
+        """Multiply a vector or a matrix by W."""
+
+    def quadratic(self, columns: Any) -> Array:
+        """Give c'Wc for each column c of a sparse matrix."""
+
+
+class Analysis(ABC):
     """The estimates, their standard errors, and the profile from which all inference follows."""
+
+    least_residual_df = 1  # that a fit without variance parameters needs
+    estimates_variances = True  # False where the data leave tau2 open, and it is taken as 0
 
     def __init__(
         self,
         studies: Studies,
         penalty: Penalty,
-        layout: Layout | None = None,
-        densities: Priors | None = None,
+        profile: Profile,
         priors: tuple[str, ...] = (),
+        bounds: Array | None = None,
     ) -> None:
-        self.studies, self.penalty, self.priors = studies, penalty, priors
+        """`priors` names those that the profile includes; `bounds` are theirs on the variances."""
+        self.studies = studies
+        self.penalty = penalty
+        self.profile = profile
+        self.priors = priors
         self.names = studies.names
         self.parameters = studies.parameters
         self.p = studies.design.shape[1]
-        self._layout, self._densities = layout, densities
-        self.profile: Profile = Line(self._objective(True)) if studies.is_simple else self.space
-        own = to_own(self.parameters, self.profile.natural)
-        own = own if densities is None else own.clip(*densities.bounds)
+        own = to_own(self.parameters, profile.natural)
+        own = own if bounds is None else own.clip(*bounds)
         self.estimable = np.append(self.is_estimable(np.eye(self.p)), np.ones(len(own), dtype=bool))
-        self.params = np.where(self.estimable, np.append(self.profile.beta, own), np.nan)
-        self.calibration: Any = None  # what method="calibrated" has simulated, once it has run
+        self.params = np.where(self.estimable, np.append(profile.beta, own), np.nan)
 
-    def _objective(self, simple: bool) -> Objective:
-        studies, priors = self.studies, self._densities
-        penalty: Penalty = "none" if priors is not None and priors.holds_penalty else self.penalty
-        likelihood = (
-            Simple(studies, penalty) if simple else Multilevel(studies, penalty, self.layout)
-        )
-        if priors is None or priors.on_coefficients is None:
-            return Objective(likelihood, self.parameters, priors)
-        return SearchedObjective(likelihood, self.parameters, priors)
+    @abstractmethod
+    def refit(self, studies: Studies) -> Analysis:
+        """Analyse other studies under flat priors and the same penalty, if they are identified."""
 
-    @functools.cached_property
-    def space(self) -> Space:
-        """The search that serves any terms. Simple studies need it only for derived quantities."""
-        return Space(self._objective(False), self.studies)
+    @abstractmethod
+    def with_penalty(self, penalty: Penalty) -> Analysis:
+        """Analyse the same studies under flat priors and another penalty."""
+
+    @abstractmethod
+    def gaussian(self, purpose: str, instead: str = "") -> GaussianAnalysis:
+        """Give this analysis to what needs least squares, or refuse and say what to do instead."""
+
+    @property
+    @abstractmethod
+    def root(self) -> Array:
+        """A root R of the coefficients' covariance RR', by expected information without priors."""
+
+    @property
+    @abstractmethod
+    def joint_root(self) -> Array:
+        """The same for the coefficients and then the variances and correlations."""
+
+    @property
+    @abstractmethod
+    def scores(self) -> Array:
+        """The log-likelihood's derivatives in the rows' means, at the estimates."""
+
+    @property
+    @abstractmethod
+    def precision(self) -> Curvature:
+        """W at the estimates."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> Array:
+        """Each row's weight in the fit, in any unit."""
+
+    @abstractmethod
+    def shares(self, means: Array, codes: np.ndarray) -> Array | None:
+        """Give what multiplies row i's effect in the estimate of means[codes[i]] @ beta, if any."""
+
+    @abstractmethod
+    def true_variances(self) -> Array:
+        """Give the variance of each row's true effect, at the estimates."""
+
+    @abstractmethod
+    def own_estimates(self, cut: float) -> Array:
+        """Give rows of each study's own estimate, standard error, lower limit and upper limit."""
+
+    @abstractmethod
+    def diagnostics(self) -> Diagnostics:
+        """Describe each row in the light of the others."""
+
+    @abstractmethod
+    def homogeneity(self) -> tuple[float, float]:
+        """Give Q, and Higgins and Thompson's typical sampling variance."""
+
+    @property
+    def doubt(self) -> str:
+        """A few words on why the estimate of a variance should not be interpreted, if so."""
+        return ""
+
+    def cautions(self) -> list[str]:
+        """Say what a user must be warned of when the fit is made."""
+        return []
+
+    def notes(self) -> list[str]:
+        """Say what the display must add about this likelihood."""
+        return []
 
     def is_estimable(self, contrasts: Array) -> Mask:
         """Mark the contrasts that the data determine, with any priors."""
         return is_estimable(contrasts, self.profile.objective.unresolved)
 
+    @functools.cached_property
+    def _aliases(self) -> Array:
+        return self.studies.aliases()
+
     def contrast_se(self, contrasts: Array) -> Array:
         """Give standard errors: infinite where only priors tell, and NaN where nothing does."""
-        se = np.linalg.norm(contrasts @ self.solution.root, axis=1)
-        by_data = is_estimable(contrasts, self.profile.objective.likelihood.aliases)
+        se = np.linalg.norm(contrasts @ self.root, axis=1)
+        by_data = is_estimable(contrasts, self._aliases)
         return np.where(self.is_estimable(contrasts), np.where(by_data, se, np.inf), np.nan)
-
-    @property
-    def layout(self) -> Layout:
-        """The covariance's arrays."""
-        self._layout = self._layout or Layout.of(self.studies)
-        return self._layout
-
-    @property
-    def line(self) -> Line:
-        """The profile of simple studies."""
-        assert isinstance(self.profile, Line)
-        return self.profile
 
     @property
     def scale(self) -> Scale:
@@ -92,48 +164,15 @@ class Analysis:
         assert isinstance(scale, Scale)
         return scale
 
-    @functools.cached_property
-    def precision(self) -> Precision:
-        """W at the estimates."""
-        return Precision(self.layout, self.profile.theta)
-
-    @functools.cached_property
-    def solution(self) -> Solution:
-        """The least-squares fit at the estimates of the variance parameters, without priors."""
-        return self.profile.objective.likelihood.solution(self.profile.theta)
-
-    def true_variances(self) -> Array:
-        """Give the variance of each row's true effect, at the estimates."""
-        fixed = np.full(len(self.studies.effect), self.studies.fixed_variance)
-        theta = self.profile.theta
-        return sum((term.own_variance(theta[term.positions]) for term in self.layout.terms), fixed)
-
     @property
     def linear(self) -> Array:
         """The estimates of the variances and covariances, in the user's basis."""
         return to_linear(self.parameters, self.profile.natural)
 
-    @functools.cached_property
-    def natural_root(self) -> Array:
-        """A root of the covariance of the variances and correlations, by expected information.
-
-        A correlation's row is infinite where one of its variances is 0.
-        """
-        natural = self.profile.natural
-        root = self.profile.objective.likelihood.theta_root(self.profile.theta)
-        for a, pair in correlations(self.parameters).items():
-            variances = natural[list(pair)]
-            if variances.all():
-                shift = natural[a] / 2 * (1 / variances) @ root[list(pair)]
-                root[a] = root[a] / np.sqrt(variances).prod() - shift
-            else:
-                root[a] = np.inf
-        return root
-
     @property
     def natural_se(self) -> Array:
         """The standard errors of the variances and correlations."""
-        return np.linalg.norm(self.natural_root, axis=1)
+        return np.linalg.norm(self.joint_root[self.p :], axis=1)
 
     @functools.cached_property
     def se(self) -> Array:
@@ -141,14 +180,6 @@ class Analysis:
         triples = zip(self.parameters, self.profile.natural, self.natural_se, strict=True)
         own = [parameter.se(natural, se) for parameter, natural, se in triples]
         return np.append(self.contrast_se(np.eye(self.p)), own)
-
-    def with_penalty(self, penalty: Penalty) -> Analysis:
-        """Analyse the same studies under flat priors and another penalty."""
-        return self if penalty == self.penalty else Analysis(self.studies, penalty, self._layout)
-
-    def refit(self, studies: Studies) -> Analysis:
-        """Analyse other studies under flat priors and the same penalty, if they are identified."""
-        return Analysis(studies, self.penalty, identified(studies)[1])
 
     def require_meta_analysis(self, purpose: str, *, flat: bool = False) -> None:
         """Refuse a user's model for which `purpose` would give numbers of another model."""
@@ -163,7 +194,7 @@ class Analysis:
 
     def require_simulable(self, purpose: str) -> None:
         """Refuse a fit whose replicates cannot be refitted. The kernel takes only meta-analyses."""
-        if isinstance(self.profile, Line):
+        if self.studies.is_simple:
             self.require_meta_analysis(purpose)
         self.require_flat(purpose)
 

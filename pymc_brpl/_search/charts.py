@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._search.objective import Objective
+from pymc_brpl._search.objective import GaussianObjective
 from pymc_brpl._studies.parameters import are_variances, correlated_sets, correlations
 from pymc_brpl._studies.studies import Studies
 
@@ -56,7 +56,9 @@ class Atlas:
     Its units are the standard errors at `theta`; by default, where the variances share the spread.
     """
 
-    def __init__(self, studies: Studies, objective: Objective, theta: Array | None = None) -> None:
+    def __init__(
+        self, studies: Studies, objective: GaussianObjective, theta: Array | None = None
+    ) -> None:
         assert isinstance(objective.likelihood, Multilevel)
         self.objective, self.likelihood = objective, objective.likelihood
         self.layout = self.likelihood.layout

@@ -13,7 +13,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search import active_set
 from pymc_brpl._search.likelihood import Multilevel, Simple
-from pymc_brpl._search.objective import Objective, Slice
+from pymc_brpl._search.objective import GaussianObjective, Slice
 from pymc_brpl._studies.parameters import Parameter
 
 # Across a kink, a slope changes as much over the short pair of steps as over the long one.
@@ -21,7 +21,7 @@ _ACROSS = 1e-7, -1e-7, 1e-8, -1e-8
 _LAST_RESORT = 1e-30  # the weight of a coefficient that is a pivot only if no other can be
 
 
-class SearchedObjective(Objective):
+class SearchedObjective(GaussianObjective):
     """Climbs over the coefficients, from the data's side and from the priors'."""
 
     is_quadratic = False

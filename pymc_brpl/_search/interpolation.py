@@ -8,6 +8,7 @@ support the bracket is narrowed instead.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
@@ -34,17 +35,26 @@ _LEAST_SLOPE = 1e-200  # keeps a division finite
 _MOST_PEAKS = 8  # a function has more only where it is flat to within rounding
 
 
+class Paired(NamedTuple):
+    """Functions that are dear to evaluate, so that each is asked only for its own points."""
+
+    values: Callable[[Rows, Array], Array]  # of function rows[i] at points[i]
+
+
 def _between(low: Array, high: Array, t: Array) -> Array:
     return low * (1 - t) / 2 + high * (1 + t) / 2
 
 
 def _sample(
-    f: Functions, rows: Rows, low: Array, high: Array, noise: float = 0.0
+    f: Functions | Paired, rows: Rows, low: Array, high: Array, noise: Any = 0.0
 ) -> tuple[Array, Array, Array, Mask]:
     """Give the nodes, the values, their polynomial less its largest value, and whether it fits."""
     x = _between(low[:, None], high[:, None], _NODES)
-    points, where = np.unique(x, return_inverse=True)
-    y = f(points)[rows[:, None], where.reshape(x.shape)]
+    if isinstance(f, Paired):
+        y = f.values(rows.repeat(len(_NODES)), x.ravel()).reshape(x.shape)
+    else:
+        points, where = np.unique(x, return_inverse=True)
+        y = f(points)[rows[:, None], where.reshape(x.shape)]
     finite = np.asarray(np.isfinite(y).all(axis=1))
     z = np.where(finite[:, None], y, 0)
     top = z.max(axis=1)
@@ -75,11 +85,11 @@ def _solve(powers: Array, low: Array, high: Array) -> Array:
 
 
 def peaks(
-    f: Functions, grid: Array, values: Array, noise: float = 0.0
+    f: Functions | Paired, grid: Array, values: Array, noise: Any = 0.0
 ) -> tuple[Rows, Array, Array]:
     """Polish every local maximum that the grid shows. Give their rows, places and heights.
 
-    `noise` is the error of the functions' values, beyond rounding.
+    `noise` is the error of the functions' values beyond rounding: one for all, or one for each.
     """
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
@@ -89,11 +99,11 @@ def peaks(
     rows, at = np.nonzero(is_peak)
     place, height = grid[at], values[rows, at]
     low, high = grid[np.maximum(at - 1, 0)], grid[np.minimum(at + 1, len(grid) - 1)]
-    todo = np.arange(len(rows))
+    todo, noise = np.arange(len(rows)), np.broadcast_to(noise, len(values))[rows]
     for _ in range(_ROUNDS):
         if not len(todo):
             break
-        x, y, powers, smooth = _sample(f, rows[todo], low, high, noise)
+        x, y, powers, smooth = _sample(f, rows[todo], low, high, noise[todo])
         each, best = np.arange(len(todo)), y.argmax(axis=1)
         left, right = np.maximum(best - 1, 0), np.minimum(best + 1, _DEGREE)
         t = _solve(powers @ _DERIVATIVE, _NODES[left], _NODES[right])
@@ -105,9 +115,11 @@ def peaks(
     return rows, place, height
 
 
-def maxima(f: Functions, grid: Array, values: Array) -> tuple[Array, Array]:
+def maxima(
+    f: Functions | Paired, grid: Array, values: Array, noise: Any = 0.0
+) -> tuple[Array, Array]:
     """Give the place and the height of each function's global maximum."""
-    rows, places, heights = peaks(f, grid, values)
+    rows, places, heights = peaks(f, grid, values, noise)
     place, height = np.full(len(values), grid[0]), np.full(len(values), -np.inf)
     np.maximum.at(height, rows, heights)
     best = heights == height[rows]
@@ -115,13 +127,13 @@ def maxima(f: Functions, grid: Array, values: Array) -> tuple[Array, Array]:
     return place, height
 
 
-def crossings(f: Functions, inside: Array, outside: Array) -> Array:
+def crossings(f: Functions, inside: Array, outside: Array, noise: float = 0.0) -> Array:
     """Find where one function falls below zero, between pairs of points."""
     place, todo = inside.copy(), np.arange(len(inside))
     for _ in range(_ROUNDS):
         if not len(todo):
             break
-        x, y, powers, smooth = _sample(f, np.zeros_like(todo), inside, outside)
+        x, y, powers, smooth = _sample(f, np.zeros_like(todo), inside, outside, noise)
         each = np.arange(len(todo))
         below = y < 0
         below[:, 0], below[:, -1] = False, True  # as was found before, whatever the rounding

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._search.objective import Objective, Slice
+from pymc_brpl._search.objective import GaussianObjective, Slice
 
 if TYPE_CHECKING:
-    from pymc_brpl._search.profile import Profile
+    from pymc_brpl._search.profile import GaussianProfile, Profile
 
 _STEP, _LEAST_POINTS = 0.125, 17  # of the scan across the variance's interval, in x
 _BEYOND = np.linspace(0.25, 12, 48)  # the scan's points above that interval, for distant nulls
@@ -51,13 +51,13 @@ def restricted_root(root: Array, contrasts: Array) -> Array:
     return root @ (axes * np.sign(triangle.diagonal(0, -2, -1))[..., None, :])
 
 
-def sections_of(profile: Profile, part: Slice, contrasts: Array) -> Sections:
+def sections_of(profile: GaussianProfile, part: Slice, contrasts: Array) -> Sections:
     """Give the ellipsoids of a Gaussian likelihood."""
     root = restricted_root(profile.squares.transform @ part.root, contrasts)
     return Sections(part.natural, profile.ratio(part.value), part.beta, root)
 
 
-def within_bounds(objective: Objective, contrasts: Array) -> tuple[Array, Array | None]:
+def within_bounds(objective: GaussianObjective, contrasts: Array) -> tuple[Array, Array | None]:
     """Give the contrasts to hold, and the priors' bounds if any coefficient in them has one."""
     involved, axes = contrasts.any(axis=0), np.eye(contrasts.shape[1])
     bounds = np.array([-objective.greatest(-axes), objective.greatest(axes)])

@@ -34,7 +34,9 @@ class Quantities(NamedTuple):
 
     contrasts: Array
     parameter: np.ndarray  # -1 for a contrast
-    added: Array | None = None  # makes each contrast a new row's effect: see `Objective.noise`
+    added: Array | None = (
+        None  # makes each contrast a new row's effect: see `GaussianObjective.noise`
+    )
 
     @classmethod
     def of(cls, contrasts: Array, parameters: Sequence[int] | np.ndarray) -> Quantities:

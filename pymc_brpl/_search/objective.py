@@ -6,6 +6,7 @@ least squares, and holding some of them subtracts a known square.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -36,8 +37,31 @@ class Slice(NamedTuple):
         return Slice(*(array[rows] for array in self))
 
 
-class Objective:
-    """The objective where the coefficients' priors are flat or Normal."""
+class Objective(ABC):
+    """What a search needs of any likelihood."""
+
+    unresolved: Array  # columns along which the coefficients can move without changing the value
+    has_priors = False  # priors may put a maximum outside the range of the data
+    predicts = True  # whether the limits of a new row's effect can be profiled
+
+    @abstractmethod
+    def at(self, natural: Array) -> Slice:
+        """Maximise over the coefficients, at rows of natural values."""
+
+    def quadratic_at(self, natural: Array) -> Slice:
+        """Evaluate as much as `held` needs."""
+        return self.at(natural)
+
+    @abstractmethod
+    def held(self, part: Slice, contrasts: Array, values: Array) -> Array:
+        """Give the maximum where contrasts @ beta = values, each a stack of q equations.
+
+        The stacks' leading axes broadcast against those of the slice.
+        """
+
+
+class GaussianObjective(Objective):
+    """The objective of Gaussian effects, where the coefficients' priors are flat or Normal."""
 
     is_quadratic = True
 
@@ -58,11 +82,8 @@ class Objective:
         ends = [each.range for each in parameters] if priors is None else priors.bounds.T
         natural = [np.sort(each.natural(end)) for each, end in zip(parameters, ends, strict=True)]
         self.bounds = np.reshape(natural, (-1, 2)).T
-
-    @property
-    def has_priors(self) -> bool:
-        """Whether priors may put a maximum outside the range of the data."""
-        return self.priors is not None
+        self.has_priors = priors is not None
+        self.predicts = self.is_quadratic
 
     def at(
         self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
@@ -141,11 +162,7 @@ class Objective:
         return value - triangle[:, p, p] ** 2 / 2, gamma + shift, root
 
     def held(self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0) -> Array:
-        """Give the maximum where contrasts @ beta = values, each a stack of q equations.
-
-        The stacks' leading axes broadcast against those of the slice. A single equation may hold
-        only up to an error with the variance `noise`.
-        """
+        """A single equation may hold only up to an error with the variance `noise`."""
         if not contrasts.shape[-2]:
             shape = np.broadcast_shapes(part.value.shape, values.shape[:-1])
             return np.broadcast_to(part.value, shape)

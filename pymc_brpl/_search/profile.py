@@ -10,8 +10,9 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.landscapes import Landscape, along_variance
+from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl._search.nonlinear import NonlinearProfile
-from pymc_brpl._search.objective import Objective, Slice
+from pymc_brpl._search.objective import GaussianObjective, Objective, Slice
 
 _CANCELLED = 1e-8  # a sum this small, beside its terms, is 0
 _HIGHER = 1e-6  # a restricted maximum that is relatively this much higher is no rounding error
@@ -50,8 +51,12 @@ class Profile(ABC):
     # the multiple of its unit that a curve may span.
     most_variance, most_distance = 1e12, 1e10
 
+    largest_variance = np.inf  # a limit of the likelihood's own, in the effects' units
+    error = 0.0  # of the objective's values, beyond rounding
+    has_maximum = True  # False where `best` is only the highest point within those limits
+
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.squares = objective, objective.squares
+        self.objective = objective
 
     @property
     def natural(self) -> Array:
@@ -64,9 +69,9 @@ class Profile(ABC):
         return self.best.beta
 
     @property
+    @abstractmethod
     def root(self) -> Array:
         """A root R of the covariance RR' of those, with any Normal priors."""
-        return self.squares.transform @ self.best.root
 
     @property
     def maximum(self) -> float:
@@ -120,7 +125,7 @@ class Profile(ABC):
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
         """Take the extremes over θ of mean ± sqrt(noise + se²) * sqrt(cut - ratio), as two columns.
 
-        The objective must be quadratic. `added` is as in `Objective.noise`.
+        `added` is as in `GaussianObjective.noise`.
         """
 
     @abstractmethod
@@ -129,13 +134,28 @@ class Profile(ABC):
 
     def ratio(self, values: Array) -> Array:
         """Give the ratio statistics of restricted maxima."""
-        if np.any(values > self.maximum + _HIGHER * (1 + abs(self.maximum))):
+        if np.any(values > self.maximum + _HIGHER * (1 + abs(self.maximum)) + 10 * self.error):
             mend = "Use priors and Potentials with one mode each."
             raise ValueError(
                 "The logp has a higher maximum than the one that was found, so this fit's results "
                 f"are wrong. {mend if self.objective.has_priors else 'Use fewer random terms.'}"
             )
         return np.maximum(2 * (self.maximum - values), 0.0)
+
+
+class GaussianProfile(Profile):
+    """A profile whose coefficients come from least squares."""
+
+    objective: GaussianObjective
+
+    @property
+    def squares(self) -> LeastSquares:
+        """The studies in standard form."""
+        return self.objective.squares
+
+    @property
+    def root(self) -> Array:
+        return self.squares.transform @ self.best.root
 
     def _no_maximum(self, name: str) -> ValueError:
         mend = (

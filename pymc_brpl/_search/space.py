@@ -15,8 +15,8 @@ from pymc_brpl._search.charts import Atlas, Chart
 from pymc_brpl._search.landscapes import Landscape, sections_of, within_bounds
 from pymc_brpl._search.limits import Findings, LimitSearch, Quantities
 from pymc_brpl._search.multistart import Multistart
-from pymc_brpl._search.objective import Objective, Slice
-from pymc_brpl._search.profile import Profile, Restricted
+from pymc_brpl._search.objective import GaussianObjective, Slice
+from pymc_brpl._search.profile import GaussianProfile, Restricted
 from pymc_brpl._search.regions import Regions
 from pymc_brpl._search.tasks import ENOUGH, EXACT, Peaks, Tasks
 from pymc_brpl._studies.parameters import correlations
@@ -31,14 +31,14 @@ _OFF_DIAGONAL = 1e-3  # the weight of such an entry of L, in naming the variance
 _BATCH = 200  # hypotheses or quantities at a time
 
 
-class Space(Profile):
+class Space(GaussianProfile):
     """The profile over no, one or several variance parameters.
 
     Every search for a single quantity starts from its findings at the usual level, which depend on
     nothing but the fit. So intervals and tests agree, in whatever order they are asked for.
     """
 
-    def __init__(self, objective: Objective, studies: Studies) -> None:
+    def __init__(self, objective: GaussianObjective, studies: Studies) -> None:
         super().__init__(objective)
         self._kept: dict[Any, Findings] = {}
         self._latest: dict[Any, Findings] = {}

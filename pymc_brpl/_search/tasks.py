@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.least_squares import in_chunks
-from pymc_brpl._search.objective import Objective, Slice
+from pymc_brpl._search.objective import GaussianObjective, Slice
 from pymc_brpl._search.regions import Regions
 
 
@@ -19,10 +19,10 @@ class Tasks(NamedTuple):
     contrasts: Array  # (tasks, equations, p); a single equation of zeros holds nothing
     values: Array
     outcome: np.ndarray | None = None  # which set of effects each task is for
-    added: Array | None = None  # for predictions: see `Objective.noise`
+    added: Array | None = None  # for predictions: see `GaussianObjective.noise`
 
     @property
-    def objective(self) -> Objective:
+    def objective(self) -> GaussianObjective:
         """What is maximised."""
         return self.regions.atlas.objective
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pymc_brpl._input.alignment import Origin
 from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._studies.counts import Counts
 from pymc_brpl._studies.parameters import Correlation, Scale
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
@@ -30,6 +31,7 @@ def dump(studies: Studies) -> dict[str, Any]:
         "labels": studies.labels.tolist(),
         "encoding": _dump_encoding(studies.encoding),
         "origin": _dump_origin(studies.origin),
+        "counts": studies.counts and vars(studies.counts),
         "terms": terms,
         "parameters": [dataclasses.asdict(parameter) for parameter in studies.parameters],
         "covariance": _dump_matrix(studies.covariance),
@@ -56,6 +58,7 @@ def load(fields: dict[str, Any]) -> Studies:
             (Correlation if "pair" in p else Scale)(**p) for p in fields["parameters"]
         ),
         "covariance": _load_matrix(fields["covariance"]),
+        "counts": fields.get("counts") and Counts(**fields["counts"]),
         "table": _load_table(fields["table"]),
         "origin": _load_origin(fields.get("origin")),
     }

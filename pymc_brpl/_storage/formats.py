@@ -10,7 +10,7 @@ from typing import Any
 
 from pymc_brpl._storage import fields, format1, graphs
 
-FORMAT = 3
+FORMAT = 4
 _PLAIN = ("penalty", "priors", "ignored", "params", "se", "natural", "progressbar")
 _GRAPHS = ("logp", "model", "variables")
 

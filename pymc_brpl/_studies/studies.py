@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._studies.counts import Counts
 from pymc_brpl._studies.parameters import Parameter, Scale
 from pymc_brpl._studies.terms import Term, rows_own
 
@@ -44,6 +45,7 @@ class Studies:
     fixed_tau2: float | None = None
     table: pd.DataFrame | None = None  # the user's rows, for columns that are named later
     origin: Origin | None = None  # absent for a user's own model, and in formats 1 and 2
+    counts: Counts | None = None  # with these, `effect` and `variance` are NaN
     # Only a user's own model has the next two.
     redundant: tuple[int, ...] = ()  # the columns of the design that combine earlier ones
     unseen: tuple[str, ...] = ()  # the variables and elements that the likelihood never sees
@@ -54,9 +56,16 @@ class Studies:
         vars(self).update({key: value for key, value in state.items() if key != "loading"})
 
     @property
+    def is_informative(self) -> Mask:
+        """Mark the rows that carry information, as a trial with no events does not."""
+        return (
+            np.ones(len(self.effect), bool) if self.counts is None else self.counts.is_informative
+        )
+
+    @property
     def residual_df(self) -> int:
-        """K less the rank of the design."""
-        return len(self.effect) - len(self.coefficients) + len(self.redundant)
+        """The number of rows that carry information, less the rank of the design."""
+        return int(self.is_informative.sum()) - len(self.coefficients) + len(self.redundant)
 
     @property
     def independent_columns(self) -> Array:
@@ -181,6 +190,7 @@ class Studies:
             labels=self.labels[keep],
             terms=tuple(term.take(keep) for term in self.terms),
             covariance=None if self.covariance is None else self.covariance[keep][:, keep],
+            counts=self.counts and self.counts.take(keep),
             encoding=None,
             table=None,
             origin=None,

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._report.links import Link, Original, read_link
+from pymc_brpl._studies.studies import Studies
 
 _UNITS = {"ratio": "log ratio", "proportion": "logit", "correlation": "Fisher's z"}
 
 
-def link_for(estimates: Any, scale: Original, ratio: bool) -> Link:
+def link_for(studies: Studies, estimates: Any, scale: Original, ratio: bool) -> Link:
     """Read the scale, refusing estimates that cannot have come from it."""
-    link = read_link(scale, ratio)
+    link = read_link(studies, scale, ratio)
     largest = max(estimates[np.isfinite(estimates)], key=abs, default=0.0)
     if abs(largest) > min(link.reach, 100 if link.scale else np.inf):
         asked = "ratio=True" if ratio else f'scale="{scale}"'
@@ -39,9 +40,11 @@ def spaced_title(link: Link, effect_name: str) -> str:
     return f"{link.title} ({_UNITS[link.scale]} scale)"
 
 
-def error_title(link: Link) -> str:
+def error_title(link: Link, where: str) -> str:
     """Name an axis of standard errors, which stay on the scale of the analysis."""
-    return "Standard error" + ("" if link.scale is None else f" ({_UNITS[link.scale]} scale)")
+    return f"Standard error{where}" + (
+        "" if link.scale is None else f" ({_UNITS[link.scale]} scale)"
+    )
 
 
 def read_range(name: str, given: Any, link: Link) -> tuple[float, float]:

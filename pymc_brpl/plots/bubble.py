@@ -86,7 +86,7 @@ def plot_bubble(
     studies, encoding = analysis.studies, analysis.studies.encoding
     assert encoding is not None
     own = study_estimates.of_rows(analysis, how.level)
-    link = _effect_axis.link_for(own["estimate"], scale, ratio)
+    link = _effect_axis.link_for(studies, own["estimate"], scale, ratio)
     moderator, by = _read_moderators(encoding, moderator, by)
     with job_of(fit, "plot_bubble"):
         series = _fitted_series(analysis, moderator, by, how)
@@ -129,6 +129,7 @@ def plot_bubble(
     interval = f"{_style.percent(level)} {method} interval" + " (runs off the plot)" * is_cut
     points = f"{_style.points_name(studies)}, with area by weight"
     points += _style.not_drawn(~np.isnan(estimates))
+    points += "; arrows have a zero cell" * bool(np.isinf(estimates).any())
     _write_key(ax, [fitted, interval, points], ACCENT if by is None else GUIDE, levels is None)
     _effect_axis.set_up(ax, "y", low, high, link)
     ax.set_xlabel(_style.wrapped(moderator), **LITERAL)

@@ -11,6 +11,8 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._inference import asymptotic
+from pymc_brpl._report.display import METHOD_NAMES
+from pymc_brpl._search.analysis import NoEstimate
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 from pymc_brpl.posterior import draws_of
@@ -30,7 +32,12 @@ def plot_profile(
     name = analysis.names[analysis.p - 1] if name is None else name
     j, z = analysis.position(name), critical_value(_checks.level(level))
     alone = bool(analysis.priors) or not analysis.parameters
-    analyses = [analysis] if alone else [analysis.with_penalty(p) for p in PENALTIES]
+    analyses, absent = [], []
+    for penalty in [analysis.penalty] if alone else PENALTIES:
+        try:
+            analyses.append(analysis.with_penalty(penalty))
+        except NoEstimate:
+            absent.append(METHOD_NAMES[penalty])
     top, points = 1.5 * z**2, 151 if analysis.studies.is_simple else 61
     ranges = [asymptotic.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
@@ -41,6 +48,8 @@ def plot_profile(
         curve = asymptotic.profile(each, name, values)
         label = _style.source(each) + " with priors" * bool(each.priors)
         ax.plot(values, curve.to_numpy(), label=label, **_style.PENALTY_STYLES[each.penalty])
+    for method in absent:
+        ax.plot([], [], " ", label=f"{method}: no estimate exists")
     ax.axhline(
         z**2, color=GUIDE, linewidth=0.9, linestyle="-.", label=f"{_style.percent(level)} cut-off"
     )

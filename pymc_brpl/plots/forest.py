@@ -108,7 +108,7 @@ def plot_forest(
     analysis.require_meta_analysis("plot_forest")
     studies = analysis.studies
     estimates = study_estimates.of_rows(analysis, how.level)["estimate"]
-    link = _effect_axis.link_for(estimates, scale, ratio)
+    link = _effect_axis.link_for(studies, estimates, scale, ratio)
     ends = None if xlim is None else _effect_axis.read_range("xlim", xlim, link)
     _check_favours(favours, link, ends)
     with job_of(fit, "plot_forest"):
@@ -142,7 +142,8 @@ def _check_favours(favours: Any, link: Link, ends: tuple[float, float] | None) -
         )
     if not link.has_null:
         raise ValueError(
-            "favours labels the sides of no effect, which a proportion does not have. Leave it out."
+            "favours labels the sides of no effect, which a proportion or a rate does not "
+            "have. Leave it out."
         )
     if ends is not None and not ends[0] <= 0 <= ends[1]:
         raise ValueError(

@@ -35,7 +35,8 @@ def plot_funnel(
     """Draw the effects against their standard errors, with the regions where they should fall.
 
     With moderators, residuals take the place of effects. Dependent effects are drawn one by one,
-    so a cluster of them can look like asymmetry.
+    so a cluster of them can look like asymmetry. For counts, the standard errors are those at the
+    fitted mean, and a study with a zero cell is an arrow at the edge.
 
     Parameters
     ----------
@@ -59,29 +60,35 @@ def plot_funnel(
     _checks.flag("contours", contours)
     studies, z = analysis.studies, critical_value(_checks.level(level))
     own = study_estimates.of_rows(analysis, level)
-    link = _effect_axis.link_for(own["estimate"], scale, ratio)
+    link = _effect_axis.link_for(studies, own["estimate"], scale, ratio)
     pooled = bool(np.all(studies.design == 1))
     if contours and not link.has_null:
         raise ValueError(
-            "contours shows tests of no effect, which a proportion does not have. Leave it out."
+            "contours shows tests of no effect, which a proportion or a rate does not "
+            "have. Leave it out."
+        )
+    if contours:
+        analysis.gaussian(
+            "contours=True", "leave it out, and see plot_forest for each study's interval"
         )
     as_residuals = not (pooled or contours)
     centre, x, label = _points(analysis, own["estimate"].to_numpy(), link, as_residuals)
     se = own["se"].to_numpy()
-    seen = np.isfinite(x) & np.isfinite(se)
-    if not seen.any():
+    seen = ~np.isnan(x) & np.isfinite(se)
+    if not np.isfinite(x[seen]).any():
         raise ValueError("plot_funnel needs a study with a finite estimate. Try plot_forest.")
     x, se = x[seen], se[seen]
+    finite = np.isfinite(x)
     points = _style.points_name(studies) + _style.not_drawn(seen)
 
     def place(values: Any) -> Array:
         return link.back(np.clip(values, -link.reach, link.reach))
 
-    shown = [x]
+    shown = [x[finite]]
     grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), analysis.true_variances().mean()
     percent = _style.percent(level)
     ax = _style.axes(ax, _style.room_for(label, 6.4))
-    ax.plot(place(x), se, "o", color=INK, markersize=4, zorder=3, label=points)
+    ax.plot(place(x[finite]), se[finite], "o", color=INK, markersize=4, zorder=3, label=points)
     if pooled or not contours:
         ax.axvline(float(place(centre)), color=GUIDE, linewidth=0.9, label="Fitted mean")
         outer = centre + _SIDES * z * np.sqrt(grid**2 + tau2)
@@ -99,8 +106,14 @@ def plot_funnel(
     if contours:
         shown.append(_shade_contours(ax, grid, place))
     low, high = np.sort(np.concatenate(shown))[[0, -1]]
-    _effect_axis.set_up(ax, "x", low - 0.04 * (high - low), high + 0.04 * (high - low), link)
-    ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel=_effect_axis.error_title(link))
+    low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
+    _effect_axis.set_up(ax, "x", low, high, link)
+    for end, edge, arrow in (-np.inf, low, "<"), (np.inf, high, ">"):
+        if len(errors := se[x == end]):
+            at, words = place(np.full(len(errors), edge)), "Studies with a zero cell"
+            ax.plot(at, errors, arrow, color=INK, markersize=5, clip_on=False, label=words)
+    where = " at the fitted mean" * (studies.counts is not None)
+    ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel=_effect_axis.error_title(link, where))
     ax.set_xlabel(_style.wrapped(label), **LITERAL)
     _style.legend(ax, columns=2 if studies.is_independent and seen.all() else 1)
     return ax

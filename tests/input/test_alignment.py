@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
 from pymc_brpl._inference import clusters
-from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.gaussian import GaussianAnalysis
 from tests import cases, dense
 
 SCHOOLS, SIZES = brpl.datasets.school_calendars(), brpl.effect_sizes
@@ -167,7 +167,7 @@ def test_a_refit_that_fails_is_not_called_unidentified(monkeypatch):
         raise ValueError("Something else. Mend it.")
 
     fit = cases.fit_bcg()
-    monkeypatch.setattr(Analysis, "refit", fail)
+    monkeypatch.setattr(GaussianAnalysis, "refit", fail)
     with pytest.warns(UserWarning, match="the refit fails"):
         assert set(fit.leave_one_out()["status"]) == {"failed: Something else"}
 

@@ -38,6 +38,7 @@ def test_subtotals_are_named():
         sizes(pd.concat(rows))
 
 
+@pytest.mark.filterwarnings("ignore:.*have a cell below 5")
 def test_sums_by_chance_are_rare():
     random = np.random.default_rng(0)
     for _ in range(300):

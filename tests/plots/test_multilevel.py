@@ -30,7 +30,7 @@ def test_contours_lie_at_their_pvalues(formula):
 def test_the_funnel_refuses_what_has_no_meaning():
     with pytest.raises(ValueError, match="is no correlation"):
         brpl.plot_funnel(cases.fit_bcg(), scale="correlation")
-    with pytest.raises(ValueError, match="which a proportion does not have"):
+    with pytest.raises(ValueError, match="which a proportion or a rate does not have"):
         brpl.plot_funnel(cases.fit_bcg("log_rr ~ 1"), scale="proportion", contours=True)
 
 

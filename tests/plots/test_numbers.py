@@ -14,6 +14,7 @@ from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import read_link
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.plots._forest import wording
+from pymc_brpl.results import analysis_of
 from tests import cases, dense
 from tests.plots import drawn
 from tests.plots.test_plots import assert_legible
@@ -177,7 +178,8 @@ def test_an_adjusted_diamond_names_the_other_moderators():
 )
 def test_a_limit_shows_its_side_of_no_effect(scale, values, expected):
     typical = np.array([[0.0, -0.5, 0.5]])
-    assert wording.writer(typical, typical[0], read_link(scale))(np.array(values)) == expected
+    link = read_link(analysis_of(cases.fit_bcg()).studies, scale)
+    assert wording.writer(typical, typical[0], link)(np.array(values)) == expected
 
 
 def test_a_pvalue_shows_its_side_of_five_percent():
@@ -201,38 +203,6 @@ def test_no_study_vanishes_from_a_narrow_axis(bcg, scale, xlim):
         values = effect + Z * np.sqrt(variance) * np.array([0, -1, 1])
         line.assert_shows(np.exp(values) if scale else values, xlim)
         assert line.arrows or line.area
-
-
-@pytest.fixture
-def _unbounded(monkeypatch):
-    """Give the first rows what a likelihood of counts can: infinite values, and none."""
-    of_rows = study_estimates.of_rows
-
-    def changed(analysis, level):
-        table = of_rows(analysis, level)
-        table.iloc[0] = -np.inf, np.inf, -np.inf, -0.3, 0.03
-        table.iloc[1] = np.nan, np.nan, np.nan, np.nan, 0.0
-        table.iloc[2] = np.inf, np.inf, 0.1, np.inf, 0.02
-        return table
-
-    monkeypatch.setattr(study_estimates, "of_rows", changed)
-
-
-@pytest.mark.usefixtures("_unbounded")
-def test_infinite_estimates_end_in_arrows_and_an_empty_row_has_no_line():
-    ax = brpl.plot_forest(cases.fit_bcg("log_rr ~ 1"), scale="ratio")
-    lines = drawn.lines(ax)
-    assert [(line.printed, line.arrows, line.area) for line in lines[:3]] == [
-        ("0.00 [0.00, 0.74]", "<", None),
-        ("Not estimable", "", None),
-        ("∞ [1.11, ∞]", ">", None),
-    ]
-    assert np.isnan(lines[1].marks).all()
-    assert all(line.weight is None for line in lines)
-    bubble, funnel = brpl.plot_bubble(cases.fit_bcg()), brpl.plot_funnel(cases.fit_bcg())
-    assert len(bubble.collections[-1].get_offsets()) == len(funnel.lines[0].get_xdata()) == 10
-    assert [line.get_marker() for line in bubble.lines[1:3]] == ["v", "^"]
-    assert "3 without an estimate" in funnel.get_legend().get_texts()[0].get_text()
 
 
 def test_long_texts_are_wrapped(bcg):

@@ -78,6 +78,7 @@ class Entries:
         """Write the columns of text, each under its heading."""
         written = [] if self.labels is None else [self.labels]
         written += [["Effects", *map(str, np.bincount(self.codes))]] * counted
+        written += [] if self.studies.counts is None else wording.arms(self.studies.counts)
         for heading, given in _pairs(columns):
             values = self.column(f'column "{heading}"', given)
             written.append([str(heading), *wording.cells(values)])

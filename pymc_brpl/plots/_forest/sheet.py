@@ -16,7 +16,7 @@ from pymc_brpl._inference.clusters import Grouping
 from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._input.averaging import mean_rows
 from pymc_brpl._montecarlo.reference import SMALLEST
-from pymc_brpl._report import links, study_estimates
+from pymc_brpl._report import links
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
@@ -116,15 +116,14 @@ class Sheet:
         analysis, entries = self.analysis, self._entries
         if self._level_rows is not None and self._sections is not None:
             means, codes = self._level_rows, self._sections.codes
-            shares = np.bincount(entries.codes, study_estimates.shares(analysis, means, codes))
-            codes = codes[entries.first]
         elif self.is_pooled:
-            means, codes = analysis.studies.design[:1], np.zeros(len(self._own), dtype=int)
-            shares = np.bincount(entries.codes, study_estimates.weights(analysis))
+            means, codes = analysis.studies.design[:1], np.zeros_like(entries.codes)
         else:
             return None
+        if (shares := analysis.shares(means, codes)) is None:
+            return None
+        shares, codes = np.bincount(entries.codes, shares), codes[entries.first]
         gaps = self._own[:, 0] - (means @ analysis.profile.beta)[codes]
-        gaps[shares == 0] = 0  # a line without weight may have no estimate
         agree = np.abs(np.bincount(codes, shares * gaps)) <= _UNSEEN * analysis.contrast_se(means)
         return shares if agree.all() and np.allclose(np.bincount(codes, shares), 1) else None
 
@@ -181,8 +180,9 @@ class Sheet:
             label = "Subgroup" + ", without moderators" * unadjusted
             self._add("subgroup", [label], part.mean(tested=False)[_MEAN].to_numpy())
             self._note([] if part.analysis is None else wording.heterogeneity(part.analysis))
-            self._note(wording.left_out(part.left_out))
-        if len(parts) > 1:
+            self._note([] if np.isnan(part.estimate) else wording.left_out(part.left_out))
+        parts = [part for part in parts if part.studies.is_informative.any()]
+        if len(parts) > 1 and not np.isnan([part.estimate for part in parts]).any():
             found, joint = subgroups.difference(self.analysis, sections, parts, self.method)
             self._add_test("Subgroup differences" + ", in one model" * joint + ":", found)
 
@@ -241,7 +241,10 @@ class Sheet:
 
     def _explain_lines(self) -> None:
         """Say what the lines and the weights are, where a reader could take them otherwise."""
-        notes = []
+        notes, counts = [], self.analysis.studies.counts
+        if counts is not None:
+            notes.append("Each study's interval is from its own exact likelihood.")
+            notes += [f"{counts.left_out}."] * (not counts.is_informative.all())
         if self._is_aggregated:
             notes.append("A line is its effects' mean, weighted as in the model.")
         if self._has_weights and self._sections is not None and self._level_rows is None:
@@ -258,7 +261,7 @@ class Sheet:
         names = pd.Index(analysis.names)[known]
         table = contrasts.table(analysis, np.eye(analysis.p)[known], names, self.method)
         unit = "ratios" if link.scale == "ratio" else link.effects
-        link = link if link.keeps_differences else links.read_link(None)
+        link = link if link.keeps_differences else links.IDENTITY
         title = f"Coefficients, as {unit}" if self.link.scale else "Coefficients"
         self.rows.append(Row("heading", [f"{title} ({self.source})"], gap=0.5))
         values = table[_MEAN].to_numpy()
@@ -287,12 +290,12 @@ class Sheet:
     def _add(
         self, kind: Kind, cells: list[str], values: Array, share: float | None = None, **rest: Any
     ) -> None:
-        weight = ""
-        if share is not None and self._has_weights and not np.isnan(values).all():
+        weight, interval = "", self._write(values)
+        if kind == "study" and np.isnan(values).all():
+            interval = "No information"
+        if share is not None and self._has_weights:
             weight = f"{100 * share:z.1f}%".replace("-", "−")
-        self.rows.append(
-            Row(kind, cells, values, self._write(values), weight, share or 0.0, **rest)
-        )
+        self.rows.append(Row(kind, cells, values, interval, weight, share or 0.0, **rest))
 
     def _note(self, phrases: list[str], gap: float = 0.0) -> None:
         self.rows += [Row("note", phrases, gap=gap)] if phrases else []

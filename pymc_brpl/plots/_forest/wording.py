@@ -12,6 +12,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._report import heterogeneity as measures
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl.inference import HypothesisTest
 
 _LARGEST = 1e300
@@ -97,6 +98,19 @@ def cells(values: pd.Series) -> list[str]:
     return ["" if np.isnan(number) else _minus(format(number, form)) for number in numbers]
 
 
+def arms(counts: Counts) -> list[list[str]]:
+    """Write a column for each arm's events and totals, under its heading."""
+    is_timed = KINDS[counts.kind].is_timed
+    headings = ["Events/time" if is_timed else "Events/total"]
+    if counts.has_two_arms:
+        headings = [
+            f"{arm}, {'events/time' if is_timed else 'n/N'}" for arm in ("Treated", "Control")
+        ]
+    written = [cells(pd.Series(column)) for column in counts.cells.T]
+    parts = zip(headings, written[::2], written[1::2], strict=True)
+    return [[heading, *map("{}/{}".format, events, totals)] for heading, events, totals in parts]
+
+
 def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²") -> str:
     """Write a χ² or an F test, of whose statistic only a lower bound may be known."""
     value, pvalue, df = found.statistic, found.pvalue, str(found.df)
@@ -120,14 +134,12 @@ def heterogeneity(analysis: Analysis) -> list[str]:
         f"{_greek(name)} = {_minus(format(value, 'z.3g'))}," for name, value in named.items()
     ]
     phrases += [f"τ² fixed at {studies.fixed_tau2:.3g},"] if studies.fixed_tau2 else []
-    if not df:
-        return []
+    doubt = analysis.doubt.replace("tau2", "τ²")
+    if not (df and analysis.estimates_variances):
+        return doubt.split()
     q, i2 = measures.q_and_i2(analysis)
-    return [
-        *phrases,
-        f"I² = {i2:.1f}%,",
-        statistic(HypothesisTest(q, df, special.chdtrc(df, q)), symbol="Q"),
-    ]
+    test = statistic(HypothesisTest(q, df, special.chdtrc(df, q)), symbol="Q")
+    return [*phrases, f"I² = {i2:.1f}%,", test + ";" * bool(doubt), *doubt.split()]
 
 
 def left_out(names: list[str]) -> list[str]:

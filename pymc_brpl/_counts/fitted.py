@@ -1,0 +1,228 @@
+"""An analysis of counts: what the tables, tests and plots ask of it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._counts import profiles, single
+from pymc_brpl._counts.expectations import Information
+from pymc_brpl._counts.observations import Observations
+from pymc_brpl._counts.separation import separated
+from pymc_brpl._counts.surface import Surface
+from pymc_brpl._search.analysis import Analysis, Diagnostics, NoEstimate
+from pymc_brpl._search.gaussian import GaussianAnalysis
+from pymc_brpl._studies.counts import KINDS
+from pymc_brpl._studies.studies import Studies
+
+# Information on tau2 that is the error of quadrature, beside what the coefficients take of it.
+_NO_INFORMATION = 1e-8
+_COMMON = "For a common effect, pass tau2=0."
+
+
+class _Diagonal(NamedTuple):
+    """The curvature of independent studies."""
+
+    values: Array
+
+    def times(self, values: Array) -> Array:
+        return (self.values * values.T).T
+
+    def quadratic(self, columns: Any) -> Array:
+        return self.values @ columns.power(2)
+
+
+class CountAnalysis(Analysis):
+    """Counts, fitted by their exact likelihood. Only the informative studies enter it."""
+
+    profile: profiles.CountLine | profiles.CountPoint
+    least_residual_df = 0
+
+    def __init__(self, studies: Studies, penalty: Penalty) -> None:
+        assert studies.counts is not None
+        self.counts = studies.counts
+        self._used = studies.is_informative
+        design = studies.design[self._used]
+        self.surface = Surface.of(Observations.of(self.counts.take(self._used)), design, penalty)
+        if (endless := separated(self.surface, design)).any():
+            raise NoEstimate(
+                "The maximum-likelihood estimate of "
+                f"{_checks.quoted(np.array(studies.coefficients)[endless])} does not exist. It is "
+                "infinite, because an arm or a category has no events, or nothing but events. Use "
+                'penalty="median".'
+            )
+        profile = profiles.search(self.surface, studies.fixed_tau2, len(studies.parameters))
+        is_line = isinstance(profile, profiles.CountLine)
+        self.estimates_variances = is_line or not studies.parameters
+        if penalty != "median" and not (self.estimates_variances and profile.has_maximum):
+            raise NoEstimate(
+                f'The estimate of tau2 does not exist under penalty="{penalty}". '
+                f"{self._shortage()}, and no value of tau2 fits them best. {_COMMON} Or use "
+                'penalty="median".'
+            )
+        super().__init__(studies, penalty, profile)
+
+    def refit(self, studies: Studies) -> CountAnalysis:
+        return CountAnalysis(studies, self.penalty)
+
+    def with_penalty(self, penalty: Penalty) -> CountAnalysis:
+        return self if penalty == self.penalty else CountAnalysis(self.studies, penalty)
+
+    def gaussian(self, purpose: str, instead: str = "") -> GaussianAnalysis:
+        raise self.counts.refusal(purpose, instead)
+
+    def _shortage(self) -> str:
+        whole, studies = int(self.counts.has_all_cells.sum()), len(self._used)
+        if not whole:
+            return f"All {studies} studies have a zero cell"
+        return (
+            f"Only {whole} of the {studies} studies {'has' if whole == 1 else 'have'} no zero cell"
+        )
+
+    @property
+    def doubt(self) -> str:
+        if not self.estimates_variances:
+            return "tau2 cannot be estimated"
+        if not self.parameters or self.counts.has_all_cells.sum() > self.p:
+            return ""
+        if self.penalty == "none":
+            return "tau2 is hardly determined by the data"
+        return "tau2 rests on the penalty and not on the data"
+
+    def cautions(self) -> list[str]:
+        if not self.estimates_variances:
+            return [
+                f"tau2 cannot be estimated. {self._shortage()}, and no value of tau2 fits them "
+                "best. The coefficients are those of a common effect, so their intervals do not "
+                "allow for heterogeneity. Pass tau2=0 to ask for that fit."
+            ]
+        if self.doubt:
+            return [f"{self._shortage()}, so {self.doubt}. Do not interpret it. {_COMMON}"]
+        return []
+
+    def notes(self) -> list[str]:
+        effect = KINDS[self.counts.kind].effect
+        given = ", given each study's total events" * self.counts.has_two_arms
+        notes = [f"Effects are {effect}s, from the exact likelihood of the counts{given}."]
+        if not self.parameters and self.penalty != "none":
+            notes.append(f"The {self.penalty} penalty applies to the coefficients.")
+        if not self._used.all():
+            lost = self.studies.labels[~self._used]
+            notes.append(f"{self.counts.left_out}: {_checks.some_studies(lost, 20)}.")
+        return notes + self.cautions()
+
+    @property
+    def _psi(self) -> Array:
+        return self.profile.objective.psi(self.profile.natural[None])
+
+    @functools.cached_property
+    def _information(self) -> Information:
+        found = self.surface.information(self.profile.best.gamma[None], self._psi)
+        return Information(*(part[0] for part in found))
+
+    def _in_rows(self, values: Array, otherwise: float = np.nan) -> Array:
+        """Put values of the informative studies, on the last axis, among those of all."""
+        filled = np.full((*values.shape[:-1], len(self._used)), otherwise)
+        filled[..., self._used] = values
+        return filled
+
+    @functools.cached_property
+    def joint_root(self) -> Array:
+        """Unlike Gaussian effects, counts correlate the estimates of the coefficients and tau2."""
+        known, transform = self._information, self.surface.transform
+        root = np.pad(transform @ known.root, (0, len(self.parameters)))
+        if isinstance(self.profile, profiles.CountLine):
+            explained = np.sum(np.linalg.solve(known.root, known.coupling) ** 2)
+            if known.of_variance > _NO_INFORMATION * explained:
+                root[:, -1] = np.append(-transform @ known.coupling, 1) / np.sqrt(known.of_variance)
+            else:
+                root[:, -1] = np.inf
+        elif self.parameters:
+            root[-1, -1] = np.inf
+        return root
+
+    @property
+    def root(self) -> Array:
+        return self.joint_root[: self.p]
+
+    @functools.cached_property
+    def _derivatives(self) -> Array:
+        """Each study's log-likelihood's first and second derivative in its mean."""
+        fitted = self.profile.best.gamma @ self.surface.design.T
+        marginal = self.surface.observations.marginal(fitted[None], self._psi)
+        return self._in_rows(np.vstack([marginal.score, marginal.curvature]), 0.0)
+
+    @property
+    def scores(self) -> Array:
+        return self._derivatives[0]
+
+    @property
+    def precision(self) -> _Diagonal:
+        return _Diagonal(-self._derivatives[1])
+
+    def true_variances(self) -> Array:
+        return self._psi.repeat(len(self._used))
+
+    def shares(self, means: Array, codes: np.ndarray) -> None:
+        """The estimates are no weighted means of the studies' own."""
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        return self._in_rows(self._information.weights, 0.0)
+
+    @property
+    def _fitted_root(self) -> Array:
+        """A root of the covariance of the fitted means, with tau2 taken as known."""
+        return self.studies.design @ self.surface.transform @ self._information.root
+
+    def _information_at(self, effects: Array) -> Array:
+        family, _, offset = self.surface.observations
+        return family.information(effects[self._used] + offset)
+
+    def own_estimates(self, cut: float) -> Array:
+        """A study with a zero cell has no standard error, so all are taken at the fitted mean."""
+        estimate, lower, upper = single.own_intervals(self.surface.observations, cut)
+        with np.errstate(divide="ignore"):
+            se = self._information_at(self.studies.design @ self.profile.beta) ** -0.5
+        return self._in_rows(np.array([estimate, se, lower, upper]))
+
+    def diagnostics(self) -> Diagnostics:
+        fitted, psi = self.studies.design @ self.profile.beta, self._psi
+        score, curvature = self._derivatives
+        of_mean, kept = np.sum(self._fitted_root**2, axis=1), 1 + psi * curvature
+        hat = self.weights * of_mean
+        with np.errstate(divide="ignore", invalid="ignore"):
+            residual = score / np.sqrt(self.weights * (1 - hat))
+            distance = np.where(self._used, residual**2 * hat / (1 - hat), 0.0)
+        theta, sides = single.own_maxima(self.surface.observations)
+        own = np.where(
+            sides == 0, theta - self.surface.observations.offset, np.copysign(np.inf, sides)
+        )
+        error = (psi * kept).clip(0) + kept**2 * of_mean
+        return Diagnostics(
+            self._in_rows(own),
+            fitted,
+            fitted + psi * score,
+            error,
+            residual,
+            1 - hat,
+            hat,
+            distance,
+        )
+
+    def homogeneity(self) -> tuple[float, float]:
+        """Q is the deviance of a common effect. The variances are those at the shrunken effects."""
+        observations, design = self.surface.observations, self.surface.design
+        saturated = observations.family.log_kernel(
+            observations.y, single.own_maxima(observations)[0]
+        )[0]
+        common = replace(self.surface, penalty="none").unrestricted(np.zeros(1))
+        weights = self._information_at(self.diagnostics().shrunken)
+        leverage = np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None]).Q ** 2, axis=1)
+        q = max(2 * (saturated.sum() - common.value[0]), 0.0)
+        return float(q), self.studies.residual_df / float(weights @ (1 - leverage))

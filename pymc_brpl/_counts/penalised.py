@@ -1,0 +1,111 @@
+"""The penalised log-likelihood of counts, at its best coefficients for each value of tau2."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_brpl._checks import Array
+from pymc_brpl._counts.curve import Curve
+from pymc_brpl._counts.surface import Surface, Tops
+from pymc_brpl._search.objective import Objective, Slice
+from pymc_brpl._search.secant import find_limits
+
+_LEAST_ROOM = 1e-4  # a smaller fall of the objective would drown in the error of quadrature
+_HIGHER = 2e-5  # a rival maximum that lowers the ratio by less is the same one
+_MOST_WALKS = 8
+
+
+class CountObjective(Objective):
+    """The objective of counts. With `fixed_tau2`, it is ℓ + b at that value."""
+
+    def __init__(self, surface: Surface, fixed_tau2: float | None) -> None:
+        self.surface = surface
+        self.fixed_tau2 = fixed_tau2
+        self.curve = Curve(surface) if fixed_tau2 is None else None
+        self.unresolved = np.empty((len(surface.transform), 0))
+
+    def at(self, natural: Array) -> Slice:
+        psi, surface = self.psi(natural), self.surface
+        if self.curve is None:
+            added, tops = 0 * psi, surface.unrestricted(psi)
+        else:
+            added, start = self.curve.at(psi)
+            p = start.shape[1]
+            tops = surface.climb(start, np.broadcast_to(np.eye(p), (len(psi), p, p)), psi)
+        beta = tops.point @ surface.transform.T
+        return Slice(natural, tops.value + added, beta, tops.value, tops.point, tops.root)
+
+    def psi(self, natural: Array) -> Array:
+        """Give tau2 at rows of natural values."""
+        return natural[:, 0] if self.fixed_tau2 is None else np.full(len(natural), self.fixed_tau2)
+
+    def held(self, part: Slice, contrasts: Array, values: Array) -> Array:
+        shape = np.broadcast_shapes(part.value.shape, values.shape[:-1])
+        if not contrasts.shape[-2]:
+            return np.broadcast_to(part.value, shape)
+        points = np.broadcast_to(np.arange(len(part.value)), shape).ravel()
+        equations = np.broadcast_to(contrasts, shape + contrasts.shape[-2:])
+        directions = equations.reshape(len(points), *contrasts.shape[-2:]) @ self.surface.transform
+        values = np.broadcast_to(values, shape + values.shape[-1:]).reshape(len(points), -1)
+        part = part.take(points)
+        return (part.value + (self.restricted(part, directions, values).value - part.top)).reshape(
+            shape
+        )
+
+    def restricted(self, part: Slice, directions: Array, values: Array) -> Tops:
+        """Maximise ℓ + b with directions @ gamma = values, at each point of a slice."""
+        start = _moved(part.gamma, part.root, directions, values)
+        return self.surface.maximise(start, _null_space(directions), self.psi(part.natural))
+
+    def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
+        """Give the greatest contrast @ beta at which the ratio has risen by `room`, at each point.
+
+        With `is_new`, give the greatest true effect of a new study.
+        """
+        surface, psi = self.surface, self.psi(part.natural)
+        directions, gamma, root = contrasts @ surface.transform, part.gamma.copy(), part.root
+        if is_new:
+            directions = np.column_stack([directions, np.sqrt(psi)])
+            gamma, root = np.pad(gamma, ((0, 0), (0, 1))), np.pad(root, ((0, 0), (0, 1), (0, 1)))
+            root[:, -1, -1] = 1
+        centre, basis = np.vecdot(directions, gamma), _null_space(directions[:, None])
+        enough = np.maximum(room, _LEAST_ROOM)
+        step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
+        weights = np.empty((len(psi), len(surface.design)))
+
+        def ratio(tops: Tops, rows: np.ndarray) -> Array:
+            gamma[rows], weights[rows] = tops.point, tops.weights
+            return np.maximum(2 * (part.top[rows] - tops.value) / enough[rows], 0)
+
+        def follow(distances: Array, at: np.ndarray) -> Array:
+            rows = walks[at]
+            values = (centre[rows] + distances)[:, None]
+            start = _moved(gamma[rows], root[rows], directions[rows, None], values)
+            return ratio(surface.climb(start, basis[rows], psi[rows]), rows)
+
+        # Each walk follows one maximum outwards, and goes on if there is a higher one at its end.
+        walks, (distances, reached) = np.arange(len(psi)), np.zeros((2, len(psi)))
+        for _ in range(_MOST_WALKS):
+            ahead = step[walks] * (1 - np.sqrt(reached))
+            distances[walks] = find_limits(
+                follow, 1.0, distances[walks], reached, ahead, np.inf + ahead
+            )
+            ends = Tops(part.top - enough / 2, gamma, basis, weights).take(walks)
+            reached = ratio(surface.with_rivals(ends, basis[walks], psi[walks]), walks)
+            is_short = reached < 1 - _HIGHER / enough[walks]
+            if not len(walks := walks[is_short]):
+                break
+            reached = reached[is_short]
+        return centre + distances * np.sqrt(room.clip(0) / enough)
+
+
+def _null_space(directions: Array) -> Array:
+    """Give orthonormal columns along which each stack of equations keeps its values."""
+    return np.linalg.qr(directions.mT, mode="complete").Q[..., directions.shape[1] :]
+
+
+def _moved(gamma: Array, root: Array, directions: Array, values: Array) -> Array:
+    """Move to directions @ gamma = values, at the least cost under a quadratic model."""
+    gap = values - np.vecdot(directions, gamma[:, None])
+    axes, triangle = np.linalg.qr((directions @ root).mT)
+    return gamma + (root @ axes @ np.linalg.solve(triangle.mT, gap[..., None]))[..., 0]

@@ -1,0 +1,162 @@
+"""Read counts of events from the left of a formula, and refuse numbers that are no counts."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array
+from pymc_brpl._input.columns import refuse
+from pymc_brpl._input.formula import Side
+from pymc_brpl._studies.collinearity import unidentified
+from pymc_brpl._studies.counts import KINDS, Counts
+from pymc_brpl._studies.studies import Studies
+
+WHOLE = 1e-6  # how far from a whole number a spreadsheet's arithmetic may leave a count
+_RISK_RATIO = (
+    "A risk ratio has no such likelihood: for rare events, rate_ratio with the arms' sizes as "
+    "times is close to it, and otherwise use effect_sizes.log_risk_ratio."
+)
+
+
+def usage(kind: str) -> str:
+    """Write a kind of counts with the names of its arguments."""
+    return f"{kind}({', '.join(KINDS[kind].arguments)})"
+
+
+def read_left(left: Side) -> tuple[str, Side, list[str]] | None:
+    """Give the kind of counts, a side that evaluates its arguments, and their titles; or None."""
+    factor, *others = left.factors()
+    call = (
+        ast.parse(factor.expr, mode="eval").body if factor.eval_method.value == "python" else None
+    )
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        return None
+    kind = call.func.id
+    if kind not in KINDS:
+        if len(call.args) > 1 and kind not in TRANSFORMS and not hasattr(builtins, kind):
+            mend = _RISK_RATIO if "risk" in kind else _checks.suggestion(kind, KINDS)
+            raise ValueError(f'There is no kind of counts called "{kind}". {mend}')
+        return None
+    names = KINDS[kind].arguments
+    given = dict(zip(names, call.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+    if others or set(given) != set(names) or len(call.args) + len(call.keywords) != len(names):
+        typed = left.as_typed(" + ".join(map(str, left.factors())))
+        raise ValueError(
+            f"The left of the formula must be {usage(kind)}, with a column or an expression for "
+            f"each of those {len(names)} arguments, but is {typed}."
+        )
+    texts = [ast.unparse(given[name]) for name in names]
+    stacked = f"np.column_stack(np.broadcast_arrays({', '.join(texts)}))"
+    side = Side(SimpleFormula([Term([Factor(stacked, eval_method="python")])]), left.aliases)
+    titles = [f'{name} ("{left.as_typed(text)}")' for name, text in zip(names, texts, strict=True)]
+    return kind, side, titles
+
+
+def refuse_extras(kind: str, variance: Any, se: Any, has_terms: bool) -> None:
+    """Refuse the arguments of `fit` that counts have no use for."""
+    if variance is not None or se is not None:
+        raise TypeError(
+            f"The counts in {kind}(...) give each study's precision, so leave out "
+            f"{'variance' if se is None else 'se'}=."
+        )
+    if has_terms:
+        raise ValueError(
+            f"Counts take no random terms and no correlation=, so fit {KINDS[kind].estimates} "
+            "with those, or give each study one row."
+        )
+
+
+def read_counts(kind: str, cells: Array, titles: list[str], labels: pd.Index) -> Counts:
+    """Validate each arm's events, and its size or its time."""
+    is_timed, order = KINDS[kind].is_timed, f"The order of the arguments is {usage(kind)}."
+    cells = cells.copy()
+    for j, (title, values) in enumerate(zip(titles, cells.T, strict=True)):
+        is_time = is_timed and j % 2 == 1
+        refuse(
+            values < (0 if is_time else -WHOLE),
+            title,
+            "0 or more",
+            values,
+            labels,
+            "Check for a code for missing values.",
+        )
+        if is_time:
+            most = _checks.MAX_MAGNITUDE
+            outside = (values > most) | ((values > 0) & (values < 1 / most))
+            refuse(
+                outside,
+                title,
+                f"between {1 / most:g} and {most:g}",
+                values,
+                labels,
+                "Change the units.",
+            )
+            continue
+        mend = (
+            "Give counts as they were observed: no percentages, rates or corrections for zero "
+            f"cells. For divided or deflated counts, fit {KINDS[kind].estimates}."
+        )
+        refuse(
+            np.abs(values - values.round()) >= WHOLE, title, "a whole number", values, labels, mend
+        )
+        rule = f"at most {_checks.MAX_COUNT:,}"
+        refuse(
+            values > _checks.MAX_COUNT,
+            title,
+            rule,
+            values,
+            labels,
+            f"For such sizes, fit {KINDS[kind].estimates}.",
+        )
+        cells[:, j] = values.round() + 0.0
+    for j in range(0, len(titles), 2):
+        events, total = cells[:, j : j + 2].T
+        if is_timed:
+            refuse(
+                (total == 0) & (events > 0),
+                titles[j + 1],
+                "positive where there are events",
+                total,
+                labels,
+                order,
+            )
+        else:
+            refuse(events > total, titles[j], f"at most {titles[j + 1]}", events, labels, order)
+    return Counts(kind, cells)
+
+
+def check_counts(studies: Studies) -> None:
+    """Require studies within the limits, whose informative ones determine every coefficient."""
+    assert studies.counts is not None
+    sizes = [
+        (len(studies.labels), _checks.MAX_COUNT_STUDIES, "studies"),
+        (len(studies.coefficients), _checks.MAX_COUNT_COEFFICIENTS, "coefficients"),
+        (studies.fixed_variance, _checks.MAX_COUNT_TAU2, "as tau2"),
+    ]
+    for size, limit, what in sizes:
+        if size > limit:
+            raise ValueError(
+                f"A fit of counts takes at most {limit:,.0f} {what}, not {size:,.0f}. Beyond that, "
+                f"fit {KINDS[studies.counts.kind].estimates}."
+            )
+    informative = studies.counts.is_informative
+    effect = KINDS[studies.counts.kind].effect
+    cause = f"a study with {studies.counts.uninformative} says nothing about the {effect}"
+    if not informative.any():
+        raise ValueError(f"No study carries information: {cause}, so there is no estimate.")
+    if (lost := unidentified(studies.design[informative])).any():
+        raise ValueError(
+            f"{_checks.quoted(np.array(studies.coefficients)[lost])} cannot be estimated without "
+            f"{_checks.some_studies(studies.labels[~informative])}, and {cause}. Remove a "
+            "moderator, or merge categories."
+        )

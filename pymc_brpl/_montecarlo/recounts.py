@@ -1,0 +1,97 @@
+"""Draw counts from a fit and fit them again, each replicate with a penalty of its own.
+
+Where an estimate does not exist, it is taken as infinite, and the tests use the likelihood's bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_brpl import _progress
+from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._counts import profiles
+from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.separation import separated
+from pymc_brpl._counts.surface import Surface
+from pymc_brpl._inference.nulls import Null
+from pymc_brpl._montecarlo.replicates import Block
+
+T = TypeVar("T")
+
+
+def _each(
+    analysis: CountAnalysis,
+    truth: tuple[Array, Array],
+    block: Block,
+    function: Callable[[Surface], T],
+) -> Iterator[T]:
+    """Apply a function to each replicate. Sparse counts repeat, and are then fitted once."""
+    studies, surface, (beta, natural) = analysis.studies, analysis.surface, truth
+    mean, psi = (
+        studies.design[studies.is_informative] @ beta,
+        natural.sum() + studies.fixed_variance,
+    )
+    random, found = np.random.default_rng(block.seed), {}
+    for _ in range(block.size):
+        drawn = surface.observations.drawn(mean, psi, random)
+        if (key := drawn.y.tobytes()) not in found:
+            found[key] = function(replace(surface, observations=drawn))
+        yield found[key]
+        _progress.tick(1)
+
+
+def _fit(analysis: CountAnalysis, surface: Surface) -> profiles.CountLine | profiles.CountPoint:
+    return profiles.search(surface, analysis.studies.fixed_tau2, len(analysis.parameters))
+
+
+def under_null(
+    analysis: CountAnalysis, null: Null, natural: Array, block: Block
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Give the bootstrap's statistics, in replicates from the fit under a null."""
+    contrasts = np.eye(analysis.p)[None, null.positions]
+    objective = analysis.profile.objective
+    part, directions = objective.at(natural[None]), contrasts @ analysis.surface.transform
+    gamma = objective.restricted(part, directions, null.values[None]).point[0]
+    beta, last = analysis.surface.transform @ gamma, [0, *null.positions][-1]
+
+    def statistics(surface: Surface) -> Array:
+        profile = _fit(analysis, surface)
+        ratio = profile.hold(contrasts, null.values[None], null.natural[None]).ratio
+        return np.concatenate([ratio, [profile.beta[last] - beta[last]], profile.natural])
+
+    found = np.array(list(_each(analysis, (beta, natural), block, statistics)))
+    yield found[:, 0], found[:, 1], found[:, 2:]
+
+
+def at_estimates(
+    analysis: CountAnalysis, shifts: Array, block: Block
+) -> tuple[Array, Array, Array]:
+    """Give what a simulation tallies: errors, and signed roots at the truth and away from it."""
+    if not analysis.estimates_variances:
+        raise ValueError("simulate needs an estimate of tau2, and this fit has none. Pass tau2=.")
+    beta, natural, p = analysis.profile.beta, analysis.profile.natural, analysis.p
+    contrasts, values = np.eye(p).repeat(len(shifts), axis=0), (beta - shifts).T
+    design = analysis.studies.design[analysis.studies.is_informative]
+
+    def under(surface: Surface, penalty: Penalty) -> tuple[Array, Array, Array]:
+        profile = _fit(analysis, surface := replace(surface, penalty=penalty))
+        ratios = profile.hold(contrasts[:, None], values.reshape(-1, 1)).ratio.reshape(p, -1)
+        shifted = np.copysign(np.sqrt(ratios), profile.beta[:, None] - values)
+        error = np.append(profile.beta - beta, profile.natural - natural)
+        own = profile.hold_parameters(0, natural).ratio if len(natural) else natural
+        root = np.copysign(np.append(shifted[:, 0], np.sqrt(own)), error)
+        endless = np.append(separated(surface, design), [not profile.has_maximum] * len(natural))
+        return np.where(endless, np.copysign(np.inf, error), error), root, shifted
+
+    def all_penalties(surface: Surface) -> list[Array]:
+        return [
+            np.array(kind) for kind in zip(*(under(surface, p) for p in PENALTIES), strict=True)
+        ]
+
+    found = _each(analysis, (beta, natural), block, all_penalties)
+    errors, roots, shifted = map(np.array, zip(*found, strict=True))
+    return errors, roots, shifted

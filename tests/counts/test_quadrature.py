@@ -1,0 +1,70 @@
+"""The integrals over true effects and the sums over counts, each against a plain computation."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+from pymc_brpl._counts.observations import Observations
+from pymc_brpl._counts.surface import Surface
+from pymc_brpl._studies.counts import Counts
+from tests.counts import exact
+
+STUDIES = [
+    ("proportion", [0, 50]),
+    ("proportion", [1, 1]),
+    ("proportion", [3, 1e8]),
+    ("rate", [0, 20.5]),
+    ("rate", [4000, 3e5]),
+    ("rate_ratio", [0, 100, 7, 260]),
+    ("odds_ratio", [0, 116, 3, 117]),
+    ("odds_ratio", [40, 60, 55, 58]),
+]
+
+
+def log_probability(kind, cells, theta):
+    if kind == "rate":
+        return stats.poisson.logpmf(cells[0], cells[1] * np.exp(np.minimum(theta, 300)))
+    y, n = cells[:2]
+    if kind == "rate_ratio":
+        n, theta = y + cells[2], theta + np.log(cells[1] / cells[3])
+    if kind != "odds_ratio":
+        ways = -np.log(n + 1) - special.betaln(n - y + 1, y + 1)
+        return ways + y * special.log_expit(theta) + (n - y) * special.log_expit(-theta)
+    every = np.arange(n + 1)
+    logs = stats.hypergeom.logpmf(every, n + cells[3], n, y + cells[2]) + np.outer(theta, every)
+    return special.log_softmax(logs, axis=1)[:, y]
+
+
+@pytest.mark.parametrize(("kind", "cells"), STUDIES)
+def test_log_probabilities_from_no_heterogeneity_to_a_cliff(kind, cells):
+    observations = Observations.of(Counts(kind, np.array([cells], float)))
+    constant = observations.family.log_constant(observations.y)[0]
+    own, error = (each[0] for each in observations.rough_effects())
+    for psi in (1e-6, 0.01, 1, 30, 1e3, 1e5):
+        for eta in own + np.array([-2, 0, 1.5]) * np.sqrt(psi + error):
+            reach = np.linspace(-12, 12, 2001)
+            theta = np.union1d(eta + np.sqrt(psi) * reach, own + 3 * np.sqrt(error) * reach)
+            theta = theta[np.append(True, np.diff(theta) > 1e-7)]
+            logs = log_probability(kind, cells, theta) + stats.norm.logpdf(theta, eta, np.sqrt(psi))
+            right = logs.max() + np.log(integrate.simpson(np.exp(logs - logs.max()), x=theta))
+            found = observations.marginal(np.array([[eta]]), np.array([psi])).value[0, 0]
+            assert found + constant == pytest.approx(right, abs=5e-6), (psi, eta)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells"),
+    [
+        ("proportion", [[0, 1], [2, 30], [40, 190]]),
+        ("rate", [[0, 12], [3, 50], [9, 140]]),
+        ("odds_ratio", [[0, 9, 2, 12], [70, 150, 85, 160], [1, 40, 5, 33]]),
+    ],
+)
+def test_the_adjustment_is_the_sum_over_every_count(kind, cells):
+    right = exact.Exact(kind, cells, most=1.0)
+    observations = Observations.of(Counts(kind, np.array(cells, float)))
+    surface = Surface.of(observations, np.ones((3, 1)), "median")
+    for mean, psi in (-2.0, 0.0), (-1.0, 0.3), (-3.0, 8.0), (-9.0, 400.0):
+        gamma = np.linalg.solve(surface.transform, [mean])
+        found = surface.information(gamma[None], np.array([psi])).adjustment("median")
+        assert_allclose(found, right.expect(np.array([mean]), psi)[0], rtol=3e-4)

@@ -1,0 +1,95 @@
+"""The figures of counts show the tables' numbers, and each study's own likelihood."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import pymc_brpl as brpl
+from tests.plots import drawn
+
+CELLS = ["events_treated", "n_treated", "events_control", "n_control"]
+ODDS = f"odds_ratio({', '.join(CELLS)})"
+MEAN = ["estimate", "lower", "upper"]
+
+
+@pytest.fixture(scope="module")
+def trials():
+    table = brpl.datasets.catheters()
+    return table.assign(era=np.where(table["year"] < 2000, "early", "late"))
+
+
+def own_interval(a, n1, c, n2):
+    """Give a table's conditional estimate of the odds ratio, and its likelihood-ratio limits."""
+
+    def height(theta):
+        return stats.nchypergeom_fisher.logpmf(a, n1 + n2, n1, a + c, np.exp(theta))
+
+    estimate = stats.contingency.odds_ratio([[a, n1 - a], [c, n2 - c]]).statistic
+    top = np.log(max(estimate, 1e-12))
+
+    def limit(end):
+        return np.exp(optimize.brentq(lambda t: height(top) - height(t) - 3.841459 / 2, top, end))
+
+    return estimate, limit(-12) if a else 0, limit(8)
+
+
+def test_the_forest_plot_has_each_arm_and_each_studys_own_interval(trials):
+    fit = brpl.fit(f"{ODDS} ~ 1", trials, labels="trial")
+    ax = brpl.plot_forest(fit, scale="ratio")
+    *studies, diamond = drawn.lines(ax)
+    texts = [text.get_text() for text in ax.texts]
+    for line, (a, n1, c, n2) in zip(studies, trials[CELLS].to_numpy(), strict=True):
+        assert {f"{a}/{n1}", f"{c}/{n2}"} <= set(texts)
+        assert line.weight is None
+        if a + c:
+            line.assert_shows(own_interval(a, n1, c, n2), ax.get_xlim())
+        else:
+            assert line.printed == "No information"
+    diamond.assert_shows(fit.summary(scale="ratio").loc["Intercept", MEAN], ax.get_xlim())
+    assert "1 study with no events carries no information" in drawn.notes(ax)
+    assert ax.get_xlabel() == "Odds ratio (log scale)"
+
+
+@pytest.mark.parametrize("right", ["1", "era"])
+def test_the_diamonds_of_groups_are_the_tables(trials, right):
+    fit = brpl.fit(f"proportion(events_control, n_control) ~ {right}", trials)
+    ax = brpl.plot_forest(fit, by="era", scale="proportion")
+    table = (fit.subgroups if right == "1" else fit.means)("era", scale="proportion")
+    diamonds = [line for line in drawn.lines(ax) if line.is_diamond]
+    for line, values in zip(diamonds[:2], table[MEAN].to_numpy(), strict=True):
+        line.assert_shows(values, ax.get_xlim())
+
+
+def test_a_subgroup_without_information_is_left_out_of_the_test(trials):
+    groups = trials["era"].mask(trials["trial"] == "Yucel 2004", "empty")
+    whole = brpl.plot_forest(brpl.fit(f"{ODDS} ~ 1", trials), by=groups)
+    rest = brpl.plot_forest(brpl.fit(f"{ODDS} ~ 1", trials.drop(14)), by="era")
+    found, right = (drawn.notes(ax).partition("differences:")[2][:30] for ax in (whole, rest))
+    assert found == right
+    assert "1 df" in found
+
+
+def test_the_bubble_and_the_funnel_draw_every_informative_study(trials):
+    fit = brpl.fit(f"{ODDS} ~ era", trials)
+    effects = fit.study_effects()
+    finite = effects[np.isfinite(effects["effect"])]
+    ax = brpl.plot_bubble(fit)
+    bubbles = ax.collections[-1]
+    assert_allclose(bubbles.get_offsets()[:, 1], finite["effect"])
+    assert_allclose(np.ptp(bubbles.get_sizes() / finite["weight"]), 0, atol=1e-9)
+    assert [len(each.get_xdata()) for each in ax.lines if each.get_marker() == "v"] == [5]
+    points = {each.get_marker(): each.get_xdata() for each in brpl.plot_funnel(fit).lines}
+    assert_allclose(points["o"], finite["effect"] - finite["fitted"])
+    assert len(points["<"]) == 5
+
+
+def test_the_profile_plot_names_a_penalty_that_has_no_estimate(trials):
+    fit = brpl.fit("proportion(0 * n_control, n_control) ~ 1", trials[:3], tau2=0)
+    assert len(brpl.plot_profile(fit).lines) == 2
+    with pytest.warns(UserWarning, match="rests on the penalty"):
+        fit = brpl.fit("proportion(0 * n_control, n_control) ~ 1", trials[:3])
+    curves = {each.get_label(): each for each in brpl.plot_profile(fit, "tau2").lines}
+    assert "Maximum likelihood: no estimate exists" in curves
+    x, y = curves["Median BRPL"].get_data()
+    assert_allclose(y, fit.profile("tau2", x))
