@@ -62,7 +62,8 @@ def test_each_reason_for_dropping_names_its_own_rows():
     options = {"correction": 0, "double_zero": "drop", "missing": "drop"}
     with pytest.warns(UserWarning, match="Dropped") as caught:
         sizes = effect_sizes.log_risk_ratio(*COUNTS, data=table, **options)
-    assert [str(w.message).partition(": ")[2] for w in caught] == ['"d".', '"c", "f".', '"a".']
+    drops = [str(w.message) for w in caught if "cell below 5" not in str(w.message)]
+    assert [message.partition(": ")[2] for message in drops] == ['"d".', '"c", "f".', '"a".']
     assert list(sizes.index) == ["b", "e"]
     assert_allclose(sizes["effect"], [np.nan, np.log(2)])
 

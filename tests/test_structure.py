@@ -9,8 +9,8 @@ PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
     "datasets _progress _checks _distributions _internals _studies",  # the ground floor
     "_input effect_sizes",
-    "penalties _algebra _graphs _reading",  # a model with its Potential
-    "_search _counts models inference _inference",  # the maximum, intervals and tests
+    "penalties _algebra _graphs _reading models",  # a model with its Potential
+    "_search _counts inference _inference",  # the maximum, intervals and tests
     "_report _storage results estimation",  # Fit
     # Leaves, which the stages above may import only inside a function.
     "_sampling posterior iteration rivals",

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.families import Family
+from pymc_brpl._counts.exponential import Family
 from pymc_brpl._counts.marginal import COARSE, integrate
 
 _REACH = 6.0  # standard deviations, shared between the true effect and the count's own noise

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.families import Family
+from pymc_brpl._counts.exponential import Family
 
 SHARES = {"none": 0.0, "mean": 1 / 2, "median": 1 / 6}  # c, for each penalty
 IN_SPAN = 1e-18  # a row whose squared distance from a span is relatively less lies in it

@@ -21,7 +21,7 @@ from scipy import special
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._counts import polynomials
-from pymc_brpl._counts.families import Family
+from pymc_brpl._counts.exponential import Family
 from pymc_brpl._counts.gamma import log_rising
 
 _MARGIN = 20.0  # this far beyond a knee, both functions are straight lines to within 2e-9

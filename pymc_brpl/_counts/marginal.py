@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.families import Family
+from pymc_brpl._counts.exponential import Family
 
 _PROBE = 7.0  # narrow steps, after which a tangent bounds the rest of the integrand
 _NO_SPREAD = 1e-11  # ψ times the information, below which one term of a series in ψ is exact

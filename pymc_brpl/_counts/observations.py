@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._counts import hypergeometric
-from pymc_brpl._counts.families import Binomial, Family, Poisson
+from pymc_brpl._counts.exponential import Binomial, Family, Poisson
 from pymc_brpl._counts.marginal import Marginal, integrate
 from pymc_brpl._studies.counts import Counts
 

@@ -42,9 +42,8 @@ def spaced_title(link: Link, effect_name: str) -> str:
 
 def error_title(link: Link, where: str) -> str:
     """Name an axis of standard errors, which stay on the scale of the analysis."""
-    return f"Standard error{where}" + (
-        "" if link.scale is None else f" ({_UNITS[link.scale]} scale)"
-    )
+    gap = "\n" if where else " "
+    return f"Standard error{where}" + (f"{gap}({_UNITS[link.scale]} scale)" if link.scale else "")
 
 
 def read_range(name: str, given: Any, link: Link) -> tuple[float, float]:

@@ -53,7 +53,9 @@ def plot_profile(
     ax.axhline(
         z**2, color=GUIDE, linewidth=0.9, linestyle="-.", label=f"{_style.percent(level)} cut-off"
     )
-    _style.compress_tails(ax, ranges[0][[0, -1]], np.sort(np.concatenate(ranges))[[0, -1]], name)
+    # The range of maximum likelihood is the shortest. Without it, all may be nearly endless.
+    core = asymptotic.profile_range(analysis, j, 1.0, 2) if absent else ranges[0]
+    _style.compress_tails(ax, core[[0, -1]], np.sort(np.concatenate(ranges))[[0, -1]], name)
     ax.set(ylim=(0, top), ylabel="Likelihood-ratio statistic")
     _style.legend(ax)
     return ax

@@ -15,10 +15,8 @@ def outcome(seed, brute):
     fit = checks.fitted(case, checks.penalty_of(seed))
     if fit is None:
         return "refused", {}
-    kind = analysis_of(fit).doubt or "plain"
-    return kind, checks.brute_errors(case, fit) if brute else {
-        "agreement": checks.disagreement(fit)
-    }
+    errors = checks.brute_errors(case, fit) if brute else {"agreement": checks.disagreement(fit)}
+    return analysis_of(fit).doubt or "plain", errors
 
 
 def main():

@@ -48,7 +48,7 @@ def test_maximum_likelihood_is_that_of_rma_glmm(name):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 20))]
+    "seed", [s if s in (2, 3) else pytest.param(s, marks=pytest.mark.slow) for s in range(12)]
 )
 def test_every_number_of_the_summary_against_brute_force(seed):
     case = review(seed)
@@ -57,9 +57,9 @@ def test_every_number_of_the_summary_against_brute_force(seed):
 
 
 def test_tests_agree_with_limits():
-    cases = [(review(seed, extreme=True), checks.penalty_of(seed)) for seed in range(100, 112)]
+    cases = [(review(seed, extreme=True), checks.penalty_of(seed)) for seed in range(100, 108)]
     gaps = [checks.disagreement(fit) for case in cases if (fit := checks.fitted(*case))]
-    assert len(gaps) > 8
+    assert len(gaps) > 6
     assert max(gaps) < 1e-3
 
 

@@ -109,7 +109,7 @@ def test_a_scale_must_suit_the_counts(trials):
         ("log_risk_ratio", f"rate{ODDS[4:]}"),
         (
             "log_rate_ratio",
-            "rate_ratio(events_treated, time_treated, events_control, time_control)",
+            f"rate{ODDS[4:]}".replace("n_", "time_"),
         ),
         ("logit_proportion", "proportion(events, n)"),
     ],

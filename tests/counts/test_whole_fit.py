@@ -46,12 +46,18 @@ def test_means_predictions_and_derived_agree_with_another_coding(trials, by_era)
     assert_allclose(np.diag(by_era.cov), by_era.se[:2] ** 2)
 
 
-def test_a_function_of_the_mean_and_tau2_against_a_grid(pooled):
-    analysis = analysis_of(pooled)
-    mean, tau2 = (
-        a.ravel() for a in np.meshgrid(np.linspace(-2.4, -0.6, 70), np.linspace(0, 4, 70))
-    )
-    ratios = analysis.profile.hold(np.ones((len(mean), 1, 1)), mean[:, None], tau2[:, None]).ratio
+@pytest.fixture(scope="module")
+def grid(pooled):
+    """Give means and values of tau2 that cover the confidence region, and their statistics."""
+    axes = np.linspace(-2.4, -0.6, 70), np.linspace(0, 4, 70)
+    mean, tau2 = (each.ravel() for each in np.meshgrid(*axes))
+    held = analysis_of(pooled).profile.hold(np.ones((4900, 1, 1)), mean[:, None], tau2[:, None])
+    return mean, tau2, held.ratio
+
+
+@pytest.mark.slow
+def test_a_function_of_the_mean_and_tau2_against_a_grid(pooled, grid):
+    analysis, (mean, tau2, ratios) = analysis_of(pooled), grid
     accepted = (mean / np.sqrt(1 + tau2))[ratios <= exact.CUT]
     found = pooled.derived({"scaled": lambda p: p["Intercept"] / (1 + p["tau2"]) ** 0.5}).iloc[0]
     assert 0 <= accepted.min() - found["lower"] < 0.01
@@ -59,20 +65,15 @@ def test_a_function_of_the_mean_and_tau2_against_a_grid(pooled):
     mean, tau2 = pooled.params
     gradient = np.array([1, -mean / (1 + tau2) / 2]) / np.sqrt(1 + tau2)
     information = exact.Exact("odds_ratio", analysis.counts.cells, most=1).expect([mean], tau2)[1]
-    assert found["se"] ** 2 == pytest.approx(
-        gradient @ np.linalg.solve(information, gradient), 1e-3
-    )
+    assert_allclose(found["se"] ** 2, gradient @ np.linalg.solve(information, gradient), 1e-3)
     gap = pooled.params - [-1, 0.5]
     wald = pooled.test({"Intercept": -1, "tau2": 0.5}, method="wald")
     assert wald.statistic == pytest.approx(gap @ information @ gap, 1e-3)
 
 
-def test_a_profile_prediction_is_the_extreme_of_mean_and_deviation(pooled):
-    profile = analysis_of(pooled).profile
-    mean, tau2 = (
-        a.ravel() for a in np.meshgrid(np.linspace(-2.4, -0.6, 40), np.linspace(0, 4, 40))
-    )
-    room = exact.CUT - profile.hold(np.ones((len(mean), 1, 1)), mean[:, None], tau2[:, None]).ratio
+def test_a_profile_prediction_is_the_extreme_of_mean_and_deviation(pooled, grid):
+    mean, tau2, ratios = grid
+    room = exact.CUT - ratios
     mean, half = mean[room > 0], np.sqrt(tau2 * room.clip(0))[room > 0]
     found = pooled.predict(prediction="profile").filter(like="prediction").iloc[0]
     assert_allclose(found, [np.min(mean - half), np.max(mean + half)], atol=3e-3)
@@ -203,9 +204,8 @@ def test_the_models_logp_is_the_objective_that_is_searched(seed, tau2):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_model_is_a_distribution_of_the_counts(kind):
-    cells = np.array([[2, 9, 1, 7], [0, 5, 3, 8], [4, 6, 4, 9]], float)[
-        :, : 4 if "ratio" in kind else 2
-    ]
+    cells = np.array([[2, 9, 1, 7], [0, 5, 3, 8], [4, 6, 4, 9]], float)
+    cells = cells if "ratio" in kind else cells[:, :2]
     case, point = Review(kind, cells), {"beta": np.array([-0.7]), "tau2_log__": np.log(0.4)}
     model = brpl.meta_regression(case.formula, case.table)
     right, means = 0.0, []
