@@ -19,6 +19,7 @@ from pymc_brpl._search.differences import of_values
 Function = Callable[[Array, np.ndarray], Array]
 
 _ROUNDS = 250
+_MEASURED_ROUNDS = 20  # each costs many evaluations, and more would only follow their rounding
 _WIDEST = 4.0  # the greatest radius
 _SURE = 1e-2  # a last step this short is taken unseen
 # An update is skipped along a step that is longer or shorter than these, or at less than this
@@ -76,7 +77,7 @@ def climb(f: Function, starts: Starts, tolerance: float, level: float | None = N
 
     With `level`, a climb may stop as soon as its distance from that height is known closely.
     """
-    tops, task = _newton(f, starts, tolerance, level), starts.task
+    tops, task = _newton(f, starts, tolerance, level, _ROUNDS), starts.task
     best = np.full(task.max() + 1, -np.inf)
     np.fmax.at(best, task, tops.height)
     # On a narrow ridge no step is long enough to learn from, and the gradient loses its digits.
@@ -87,7 +88,7 @@ def climb(f: Function, starts: Starts, tolerance: float, level: float | None = N
         def measured(x: Array, at: np.ndarray) -> Array:
             return _measured(f, x, rows[at], ends.lower[at], ends.upper[at])
 
-        again = _newton(measured, ends, tolerance, level)
+        again = _newton(measured, ends, tolerance, level, _MEASURED_ROUNDS)
         for whole, part in zip(tops, again, strict=True):
             whole[rows[again.converged]] = part[again.converged]
     return tops
@@ -162,7 +163,9 @@ class _Leaders:
         return below | _joins(way, lead, climbs.gradient, model, promise)
 
 
-def _newton(f: Function, starts: Starts, tolerance: float, level: float | None) -> Tops:
+def _newton(
+    f: Function, starts: Starts, tolerance: float, level: float | None, rounds: int
+) -> Tops:
     starts = starts._replace(x=np.clip(starts.x, starts.lower, starts.upper))
     count, leaders = len(starts.x), _Leaders(starts)
     value, gradient, hessian = _parts(f(starts.x, np.arange(count)))
@@ -170,7 +173,7 @@ def _newton(f: Function, starts: Starts, tolerance: float, level: float | None) 
     learnt, radius, last = np.zeros_like(hessian), np.ones(count), np.full(count, np.inf)
     climbs = _Climbs(np.arange(count), *starts, value, gradient, hessian, learnt, radius, last)
     going = _is_finite(value, hessian)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         if not going.any():
             break
         climbs = climbs.take(going)
