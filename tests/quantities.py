@@ -125,6 +125,7 @@ def least(f, d):
     """Minimise over the unit cube: on a grid, then by a pattern search from its three best dips."""
     side = [1, 200, 44, 11][d]
     grid = np.indices((side,) * d).reshape(d, side**d) / max(side - 1, 1)
+    grid = grid.clip(1e-3)  # at a variance of 0, nothing would show which correlation is best
 
     def values(u):
         with np.errstate(all="ignore"):
