@@ -13,10 +13,13 @@ from pytensor.compile import Mode, get_default_mode
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._reading.graph import element_names
 from pymc_brpl._sampling import containers, tails
-from pymc_brpl._sampling.draws import Output, zeros_like
-from pymc_brpl._sampling.whitened import Marginal
+from pymc_brpl._sampling.count_draws import CountsOutput, has_same_counts
+from pymc_brpl._sampling.count_whitening import WhitenedCounts
+from pymc_brpl._sampling.draws import EffectsOutput, zeros_like
+from pymc_brpl._sampling.whitened import WhitenedEffects
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Scale
 from pymc_brpl.models import variable_name
@@ -35,7 +38,8 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     fit : Fit
         Supplies the studies. Its penalty, and any priors of its model, are not used.
     penalty : {"none", "mean", "median"}
-        A penalty to include, which acts as a prior on the variance parameters.
+        A penalty to include, which acts as a prior on the variance parameters. For counts, it is
+        a prior on the coefficients too.
     **kwargs
         For ``pm.sample``, such as ``draws``, ``random_seed`` and ``progressbar``. Here ``chains``
         defaults to 4 and ``target_accept`` to 0.9.
@@ -46,14 +50,16 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
         As the installed ArviZ uses, with ``beta`` (dim ``coef``) and each variance parameter. A
         model of your own gets its variables and Deterministics, and ``beta`` and ``tau2`` unless it
         uses those names. The log-likelihood is each row's given the other rows, with the random
-        effects integrated out, as ``az.loo`` needs it.
+        effects integrated out, as ``az.loo`` needs it. For counts, it leaves out the studies that
+        carry no information, such as a trial with no events.
 
     Raises
     ------
     ValueError
-        If there are too few studies or levels for the posterior to be proper.
+        If there are too few studies or levels for the posterior to be proper. Of counts, only the
+        studies without a zero cell bound tau2, and a category with no events needs a penalty.
     """
-    analysis = analysis_of(fit).gaussian("sample")
+    analysis: Any = analysis_of(fit)
     _checks.penalty(penalty)
     _check_keywords(kwargs)
     _require_jit(kwargs)
@@ -65,7 +71,8 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
             "include them, call pm.sample on fit.model."
         )
     options: dict[str, Any] = {"chains": 4} | kwargs
-    output = Output(analysis, variables_of(fit))
+    are_counts = isinstance(analysis, CountAnalysis)
+    output = (CountsOutput if are_counts else EffectsOutput)(analysis, variables_of(fit))
     kept = list(options.pop("var_names", None) or output.names)
     for name in kept:
         _checks.choice("var_names", name, output.names)
@@ -74,23 +81,24 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     pointwise = options["idata_kwargs"].pop("log_likelihood", True)
     with_prior = options["idata_kwargs"].pop("log_prior", False)
-    marginal = Marginal(analysis, penalty, excess)
+    whitened = (WhitenedCounts if are_counts else WhitenedEffects)(analysis, penalty, excess)
     if options.setdefault("nuts_sampler", "pymc") == "pymc" and "backend" not in options:
         options.setdefault("compile_kwargs", {"mode": Mode("py", "fast_compile")})
     # The sampler's variables have the user's floatX, as PyMC needs. The algebra is always double.
-    with marginal.model():  # init="map" looks for the model in the context alone
+    with whitened.model():  # init="map" looks for the model in the context alone
         idata = pm.sample(**options)
     # The sampler's own variables go only now, since PyMC's convergence checks read them.
     for name in ("posterior", "warmup_posterior"):
         if (draws := containers.group(idata, name)) is None:
             continue
-        draws = marginal.unwhitened(draws)
+        draws = whitened.unwhitened(draws)
         # Seeded by the draws, and so by whatever seeded the sampler.
         random = np.random.default_rng(draws["z"].to_numpy().ravel()[-8:].copy().view(np.uint32))
         posterior = output.posterior(draws, random)[kept]
         containers.set_group(idata, name, posterior)
         if name == "posterior":
-            containers.set_group(idata, "observed_data", output.observed())
+            for group, data in output.data().items():
+                containers.set_group(idata, group, data)
             if pointwise:
                 containers.set_group(idata, "log_likelihood", output.log_likelihood(draws))
             if with_prior:
@@ -157,6 +165,8 @@ def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
 
 
 def _same_effects(analysis: Analysis, idata: Any) -> bool:
+    if analysis.studies.counts is not None:
+        return has_same_counts(analysis.studies.counts, idata)
     observed = containers.group(idata, "observed_data")
     if observed is None or not observed.data_vars or analysis.studies.has_offset:
         return True

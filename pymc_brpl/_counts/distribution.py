@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pymc_brpl import _internals
 from pymc_brpl._checks import Penalty
 from pymc_brpl._counts import logp
-from pymc_brpl._graphs.callback import Callback
+from pymc_brpl._graphs.callback import Callback, Pointwise
 from pymc_brpl._studies.counts import KINDS
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl.penalties import marked
@@ -43,7 +43,8 @@ def _centre(op: Any, rv: Any, rng: Any, mean: Any, psi: Any, cells: Any) -> Any:
 
 @_internals._logprob.register(MixedCountsRV)
 def _logp(op: Any, values: Any, rng: Any, mean: Any, psi: Any, cells: Any, **_: Any) -> Any:
-    return Callback(partial(logp.log_likelihood, op.kind), 2)(mean, psi, values[0], cells)[0]
+    likelihood = Pointwise(partial(logp.log_likelihood, op.kind), 2)
+    return likelihood(mean, pt.zeros_like(mean) + psi[0], values[0], cells)[0]
 
 
 def add_counts(studies: Studies, penalty: Penalty, design: Any, beta: Any) -> Any:

@@ -40,31 +40,36 @@ def _in_psi(function: Callable[[Array], Array], psi: float, unit: float) -> Arra
 
 
 def log_likelihood(kind: str, events: Array, cells: Array) -> Function:
-    """Give the log-probability of `events`, as a function of the mean effects."""
+    """Give each count's log-probability, as a function of its mean effect and its copy of tau2."""
     counts = _validated(kind, cells)
     least, most = counts.range
+    is_possible = (events >= least) & (events <= most) & (events % 1 == 0)
     used = counts.is_informative
-    if np.any((events < least) | (events > most) | (events % 1 != 0)):
-        return lambda mean, psi, along=None: (-np.inf, 0 * mean, 0 * psi)[along is not None :]
-    observations = Observations.of(counts.with_events(events).take(used))
-    constant = observations.family.log_constant(observations.y).sum()
+    observations = Observations.of(
+        counts.with_events(np.where(is_possible, events, least)).take(used)
+    )
+    constant = np.where(is_possible, 0.0, -np.inf)
+    constant[used] += observations.family.log_constant(observations.y)
     unit = min(observations.rough_effects()[1].min(), 1.0)
 
     def scores(mean: Array, psi: Array) -> Array:
         marginal = observations.marginal(np.tile(mean[used], (len(psi), 1)), psi)
-        return np.column_stack([marginal.score, marginal.variance_score.sum(axis=1)])
+        return np.hstack([marginal.score, marginal.variance_score])
 
     def function(mean: Array, psi: Array, along: Sequence[Array] | None = None) -> tuple[Any, ...]:
-        in_mean = np.zeros(len(mean))
+        value, in_mean, in_psi = np.zeros((3, len(mean)))
         if not (psi[0] >= 0 and np.isfinite(psi[0] + mean.sum())):
-            return (-np.inf, in_mean, 0 * psi)[along is not None :]
-        marginal = observations.marginal(mean[None, used], psi)
+            return (value - np.inf, in_mean, in_psi)[along is not None :]
+        marginal = observations.marginal(mean[None, used], psi[:1])
         if along is None:
+            value[used] = marginal.value[0]
             in_mean[used] = marginal.score[0]
-            return constant + marginal.value.sum(), in_mean, marginal.variance_score.sum(axis=1)
-        column = _in_psi(lambda values: scores(mean, values), psi[0], unit)
-        in_mean[used] = marginal.curvature[0] * along[0][used] + column[:-1] * along[1]
-        return in_mean, np.atleast_1d(column @ np.append(along[0][used], along[1]))
+            in_psi[used] = marginal.variance_score[0]
+            return value + constant, in_mean, in_psi
+        mixed, second = _in_psi(lambda values: scores(mean, values), psi[0], unit).reshape(2, -1)
+        in_mean[used] = marginal.curvature[0] * along[0][used] + mixed * along[1][used]
+        in_psi[used] = mixed * along[0][used] + second * along[1][used]
+        return in_mean, in_psi
 
     return function
 

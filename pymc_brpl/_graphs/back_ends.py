@@ -101,7 +101,7 @@ class ValueOnly(NumpyOp):
         self.count = source.count
 
     def like(self, scalar: Any, inputs: Sequence[Any]) -> list[Any]:
-        return [scalar]
+        return self.source.like(scalar, inputs)[:1]
 
     def prepared(self, data: Sequence[Any]) -> Callable[..., Any]:
         return self.source.prepared(data)
@@ -157,13 +157,15 @@ def _differentiable(op: Callback, sizes: list[int], flat: Any, data: Any) -> lis
     """Give functions for the value and for the gradient, to which JAX can apply its own grad."""
     import jax
 
-    value = jax.custom_jvp(lambda x, found, data: found[0])
-    gradient = jax.custom_jvp(lambda x, found, data: found[1:])
+    shape = op.like((), [(size,) for size in sizes])[0]
+    start = op.like(1, sizes)[0]
+    value = jax.custom_jvp(lambda x, found, data: found[:start].reshape(shape))
+    gradient = jax.custom_jvp(lambda x, found, data: found[start:])
     last_order = jax.custom_jvp(lambda x: x)
 
     @value.defjvp
     def of_value(primals: Any, tangents: Any) -> Any:
-        return value(*primals), gradient(*primals) @ tangents[0]
+        return value(*primals), (gradient(*primals) * tangents[0]).reshape(-1, *shape).sum(axis=0)
 
     @gradient.defjvp
     def of_gradient(primals: Any, tangents: Any) -> Any:

@@ -114,6 +114,16 @@ class Callback(NumpyOp):
         L_op = pullback
 
 
+class Pointwise(Callback):
+    """A Callback with a value for each element, which depends on that element of each vector.
+
+    The gradients and the Hessian are those of the values' sum. Pickled models hold this class.
+    """
+
+    def like(self, scalar: Any, inputs: Sequence[Any]) -> list[Any]:
+        return [inputs[0], *inputs[: self.count]]
+
+
 class HessianProduct(NumpyOp):
     """A Callback's Hessian times directions, which come between its vectors and its data."""
 

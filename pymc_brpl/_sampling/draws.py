@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_brpl._algebra.precision import solve
@@ -12,16 +14,17 @@ from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled
 from pymc_brpl._reading.variables import Variables
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._studies.parameters import to_own
 from pymc_brpl.models import variable_name
 
 
-class Output:
+class Output(ABC):
     """What `sample` returns for an analysis, and for the user's own model if there is one."""
 
-    def __init__(self, analysis: GaussianAnalysis, variables: Variables | None) -> None:
+    def __init__(self, analysis: Analysis, variables: Variables | None) -> None:
         self._analysis, self._variables = analysis, variables
         studies = analysis.studies
         if variables is None:
@@ -38,10 +41,6 @@ class Output:
         beta = draws["beta"].to_numpy().reshape(-1, self._analysis.p)
         natural = draws["natural"]
         return beta, np.reshape(np.asarray(natural), (len(beta), len(self._analysis.parameters)))
-
-    def _solve(self, natural: Array, residual: Array) -> tuple[Array, Array]:
-        layout = self._analysis.layout
-        return solve(layout, layout.theta(natural), residual)
 
     def _dataset(self, draws: xr.Dataset | None, arrays: dict[str, Array]) -> xr.Dataset:
         """Label arrays, whose first axis runs over any draws, with the dims of the user's model."""
@@ -65,7 +64,7 @@ class Output:
         return xr.Dataset(labelled, lead, None if draws is None else draws.attrs)
 
     def posterior(self, draws: xr.Dataset, random: np.random.Generator) -> xr.Dataset:
-        """Give every variable, with the random effects drawn from their conditional Gaussian."""
+        """Give every variable, with the random effects drawn given the data."""
         beta, natural = self._flatten(draws)
         arrays = {}
         if self._variables is not None:
@@ -82,6 +81,35 @@ class Output:
         clash = "coef" in result.variables and not result["coef"].equals(draws["coef"])
         result["beta"] = draws["beta"].rename(coef="beta_coef") if clash else draws["beta"]
         return result
+
+    def _by_study(self, draws: xr.Dataset, values: Array, labels: pd.Index) -> xr.Dataset:
+        values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
+        pointwise = draws[["chain", "draw"]].assign(y=(("chain", "draw", "study"), values))
+        return pointwise.assign_coords(study=labels.tolist())
+
+    @abstractmethod
+    def _effects(
+        self, beta: Array, natural: Array, own: Array, random: np.random.Generator
+    ) -> Array:
+        """Draw the model's standardised random effects, given the data."""
+
+    @abstractmethod
+    def data(self) -> dict[str, xr.Dataset]:
+        """Give the groups that hold the data."""
+
+    @abstractmethod
+    def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
+        """Give each row's density given the other rows, with the random effects integrated out."""
+
+
+class EffectsOutput(Output):
+    """The output for Gaussian effects."""
+
+    _analysis: GaussianAnalysis
+
+    def _solve(self, natural: Array, residual: Array) -> tuple[Array, Array]:
+        layout = self._analysis.layout
+        return solve(layout, layout.theta(natural), residual)
 
     def _effects(
         self, beta: Array, natural: Array, own: Array, random: np.random.Generator
@@ -115,8 +143,10 @@ class Output:
             bool(variables.effects) or not self._analysis.studies.is_simple
         )
 
-    def observed(self) -> xr.Dataset:
-        """Give the data."""
+    def data(self) -> dict[str, xr.Dataset]:
+        return {"observed_data": self._observed()}
+
+    def _observed(self) -> xr.Dataset:
         studies = self._analysis.studies
         ours = xr.Dataset(
             {"y": ("study", studies.effect.copy())}, {"study": studies.labels.tolist()}
@@ -130,7 +160,6 @@ class Output:
         return own if clash or self._uses_own_names() else own.assign(y=ours["y"])
 
     def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
-        """Give each row's density given the other rows, with the random effects integrated out."""
         studies = self._analysis.studies
 
         def some(beta: Array, natural: Array) -> Array:
@@ -142,9 +171,7 @@ class Output:
             (name, data), *others = self._variables.observed.items()
             if not others and data.ndim == 1:
                 return self._dataset(draws, {name: values})
-        values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
-        pointwise = draws[["chain", "draw"]].assign(y=(("chain", "draw", "study"), values))
-        return pointwise.assign_coords(study=studies.labels.tolist())
+        return self._by_study(draws, values, studies.labels)
 
 
 def zeros_like(posterior: xr.Dataset, names: Any) -> xr.Dataset:

@@ -6,6 +6,9 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._sampling import count_tails
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
@@ -17,21 +20,26 @@ _GROWTHS = 1e7, 1e8  # far enough out that the density falls as a power
 _ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer
 
 
-def excess(analysis: GaussianAnalysis, penalty: Penalty) -> Array:
+def excess(analysis: Analysis, penalty: Penalty) -> Array:
     """Give the power at which each variance's tail probability falls. Refuse 0, and warn up to 2.
 
     A correlation has no tail, and gets infinity.
     """
     studies = analysis.studies
-    find = _simple if studies.is_simple and np.all(studies.loading) else _measured
-    powers, of_beta = find(analysis, penalty)
+    if isinstance(analysis, CountAnalysis):
+        powers, of_beta = count_tails.powers(analysis, penalty, _ROUNDING)
+        counted = f"only {analysis.counts.has_all_cells.sum()} studies that have no zero cell,"
+    else:
+        find = _simple if studies.is_simple and np.all(studies.loading) else _measured
+        powers, of_beta = find(analysis.gaussian("sample"), penalty)
+        counted = f"{len(studies.effect)} studies"
     needs = [("mean of beta", of_beta, 0.5), ("sd of beta", of_beta, 1)]
     for name, power in zip(studies.variance_names, powers, strict=True):
         needs += [(f"mean of {name}", power, 1), (f"sd of {name}", power, 2)]
     absent = [moment for moment, power, least in needs if power <= least + _ROUNDING]
     if absent:
         _checks.warn(
-            f"With {len(studies.effect)} studies the posterior has such heavy tails that "
+            f"With {counted} the posterior has such heavy tails that "
             f"these do not exist: {', '.join(absent)} (sd is the standard deviation). ArviZ's "
             "columns for them, and their Monte Carlo errors, mean nothing. Use medians and "
             "quantiles, as compare_posterior does."

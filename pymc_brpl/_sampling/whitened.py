@@ -1,13 +1,14 @@
 """The flat-prior posterior, written in variables that have no funnel and no heavy tail.
 
-The random effects are integrated out. Given the variance parameters, beta is normal with precision
-G = LL', so z = L'(beta - its best value) is standard normal whatever they are. The tail of a log
-variance may fall as slowly as at the rate 1/6, so it is compressed to fall at the rate 1.
+The random effects are integrated out. Given the variance parameters, beta is a centre plus a root
+of its covariance times z, so z is near standard normal whatever they are. The tail of a log
+variance may fall as slowly as at the rate 1/12, so it is compressed to fall at the rate 1.
 """
 
 from __future__ import annotations
 
 import itertools
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from scipy import special
 
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._graphs.callback import Callback
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._studies.parameters import are_variances, correlated_sets
 
 _DIFFERENCE = 1e-6  # for the change of variables, which sees no data
-_SECOND_DIFFERENCE = 1e-3  # of the gradient in t, whose scale is about 1
+_SECOND_DIFFERENCE = 1e-3  # of the gradient in t and z, whose scales are about 1
 
 
 class _AtZero(pm.Model):
@@ -33,20 +35,21 @@ class _AtZero(pm.Model):
         return {each.name: np.zeros(each.type.shape, each.dtype) for each in self.value_vars}
 
 
-class Marginal:
-    """The posterior of t, with its gradient, by the search's own algebra. So nothing is compiled.
+class Whitened(ABC):
+    """The posterior of t and z, by the search's own algebra. So nothing is compiled.
 
     A log variance is middle + t + stretch * softplus(t - 2).
     """
 
-    def __init__(self, analysis: GaussianAnalysis, penalty: Penalty, excess: Array) -> None:
-        self._likelihood = Multilevel(analysis.studies, penalty, analysis.layout)
+    def __init__(self, analysis: Analysis, excess: Array) -> None:
         self._parameters, self._coefficients = analysis.parameters, analysis.studies.coefficients
         typical = np.abs(analysis.profile.natural) + analysis.natural_se
         self._middle = np.log(np.where(np.isfinite(typical), typical, 1))
         self._stretch = np.maximum(1 / excess - 1, 0)
         self._is_variance = are_variances(analysis.parameters)
         self._sets = correlated_sets(analysis.parameters)
+        d = len(self._parameters)
+        self._steps = _DIFFERENCE * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
 
     def natural(self, t: Array) -> tuple[Array, Array]:
         """Give the variances and correlations at each row of t, and the log-Jacobian."""
@@ -65,36 +68,39 @@ class Marginal:
                 jacobian -= (q - j) * np.log(np.cosh(x))
         return natural, jacobian
 
-    def _fits(self, natural: Array) -> tuple[Array, Array, Array]:
-        return self._likelihood(self._likelihood.layout.theta(natural))
+    @abstractmethod
+    def _given(self, natural: Array, z: Array) -> tuple[float, Array, Array]:
+        """Give the log-density of the first row of `natural` and of z, with z's Jacobian.
 
-    def __call__(self, t: Array) -> tuple[Any, Array]:
-        """Give the log-density of t, and its gradient."""
-        likelihood, d = self._likelihood, len(t)
-        with likelihood.layout.arithmetic():
-            steps = _DIFFERENCE * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
-            natural, jacobian = self.natural(t + steps)
-            theta = likelihood.layout.theta(natural)
-            at = likelihood.evaluate(theta[:1])
-            value = at.value[0] + np.log(at.root[0].diagonal()).sum() + jacobian[0]
-            tangent = theta @ at.score(integrated=True)[0] / likelihood.squares.unit + jacobian
-            gradient = (tangent[1 : d + 1] - tangent[d + 1 :]) / (2 * _DIFFERENCE)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, 0 * t)
+        The second result is linear in the other rows, which lie close to the first, and has the
+        density's slope. The third is the gradient in z.
+        """
 
-    def _joint(self, t: Array, z: Array, along: list[Array] | None = None) -> tuple[Any, ...]:
+    @abstractmethod
+    def _beta(self, natural: Array, z: Array) -> Array:
+        """Give the coefficients at each row of the arguments."""
+
+    def __call__(self, t: Array, z: Array, along: list[Array] | None = None) -> tuple[Any, ...]:
+        """Give the log-density and its gradients; or its Hessian times `along`."""
         if along is not None:  # for pm.sample(init="map")
-            step = _SECOND_DIFFERENCE / (np.linalg.norm(along[0]) or 1.0)
-            up, down = (self._joint(t + h * along[0], z)[1] for h in (step, -step))
-            return (up - down) / (2 * step), -along[1]
-        value, gradient = self(t) if len(t) else (0.0, t)
-        return value - z @ z / 2, gradient, -z
+            step = _SECOND_DIFFERENCE / (np.linalg.norm(np.concatenate(along)) or 1.0)
+            up, down = (self(t + h * along[0], z + h * along[1])[1:] for h in (step, -step))
+            return tuple((a - b) / (2 * step) for a, b in zip(up, down, strict=True))
+        with np.errstate(all="ignore"):
+            natural, jacobian = self.natural(t + self._steps)
+            value, tangent, in_z = self._given(natural, z)
+            ahead, behind = (tangent + jacobian)[1:].reshape(2, -1)
+            in_t = (ahead - behind) / (2 * _DIFFERENCE)
+            if np.isfinite(value + in_t.sum() + in_z.sum()):
+                return value + jacobian[0], in_t, in_z
+        return -np.inf, np.zeros(len(t)), np.zeros(len(z))
 
     def model(self) -> pm.Model:
         """Give the model of t and z."""
         with _AtZero(model=None) as model:
             z = pm.Flat("z", shape=len(self._coefficients))
             t = pm.Flat("t", shape=len(self._parameters)) if self._parameters else pt.zeros(0)
-            pm.Potential("posterior", Callback(lambda: self._joint, 2)(t, z)[0])
+            pm.Potential("posterior", Callback(lambda: self, 2)(t, z)[0])
         return model
 
     def unwhitened(self, draws: xr.Dataset) -> xr.Dataset:
@@ -103,9 +109,30 @@ class Marginal:
         t = np.asarray(draws.get("t", z[..., :0]), dtype=float)
         t = t.reshape(z[..., 0].size, len(self._parameters))
         natural, _ = self.natural(t)
-        _, gamma, root = self._fits(natural)
-        beta = self._likelihood.squares.beta(gamma + np.vecdot(root, z.reshape(len(t), 1, -1)))
+        beta = self._beta(natural, z.reshape(len(t), -1))
         return draws.assign_coords(coef=list(self._coefficients)).assign(
             beta=(("chain", "draw", "coef"), beta.reshape(z.shape)),
             natural=(("chain", "draw", "parameter"), natural.reshape(*z.shape[:2], t.shape[1])),
         )
+
+
+class WhitenedEffects(Whitened):
+    """Gaussian effects. Given the variance parameters, beta is normal, and z is standard normal."""
+
+    def __init__(self, analysis: GaussianAnalysis, penalty: Penalty, excess: Array) -> None:
+        super().__init__(analysis, excess)
+        self._likelihood = Multilevel(analysis.studies, penalty, analysis.layout)
+
+    def _given(self, natural: Array, z: Array) -> tuple[float, Array, Array]:
+        if not self._parameters:
+            return float(-z @ z / 2), np.zeros(1), -z
+        likelihood = self._likelihood
+        with likelihood.layout.arithmetic():
+            theta = likelihood.layout.theta(natural)
+            at = likelihood.evaluate(theta[:1])
+            value = at.value[0] + np.log(at.root[0].diagonal()).sum() - z @ z / 2
+            return value, theta @ at.score(integrated=True)[0] / likelihood.squares.unit, -z
+
+    def _beta(self, natural: Array, z: Array) -> Array:
+        _, gamma, root = self._likelihood(self._likelihood.layout.theta(natural))
+        return self._likelihood.squares.beta(gamma + np.vecdot(root, z[:, None]))

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_brpl as brpl
 from pymc_brpl._sampling import tails
-from pymc_brpl._sampling.whitened import Marginal
+from pymc_brpl._sampling.whitened import WhitenedEffects
 from tests import cases, dense
 from tests.reading import spellings
 from tests.reading.spellings import SE, TABLE, Y
@@ -132,7 +132,7 @@ def test_the_prior_is_flat_in_variances_and_correlations():
     analysis = brpl.fit(
         "yi ~ 0 + C(o) + (0 + C(o) | a)", TABLE, variance="vi", penalty="none"
     )._analysis
-    natural, gaps = Marginal(analysis, "none", np.full(7, 0.5)).natural, []
+    natural, gaps = WhitenedEffects(analysis, "none", np.full(7, 0.5)).natural, []
     for t in np.random.default_rng(0).normal(size=(3, 1, 7)):
         slopes = (natural(t + 1e-6 * np.eye(7))[0] - natural(t - 1e-6 * np.eye(7))[0]) / 2e-6
         gaps.append(np.linalg.slogdet(slopes)[1] - natural(t)[1])

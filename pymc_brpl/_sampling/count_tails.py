@@ -1,0 +1,68 @@
+"""How the flat-prior posterior of counts falls, as tau2 or a coefficient grows.
+
+At a large τ, a study without a zero cell has a probability of the order of 1/τ, and any other has
+one of the order of 1. "The posterior of counts" in docs/method.md gives the powers that follow.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.separation import separated
+from pymc_brpl._counts.surface import Surface
+
+_FAR = np.array([1e10])  # a ψ at which ψA is within 0.001 of its limit
+
+
+def spreads_with_tau(surface: Surface) -> bool:
+    """Say whether the coefficients spread as τ does.
+
+    The term b holds them within about log ψ, unless a count has no upper end.
+    """
+    return surface.penalty == "none" or bool(np.isinf(surface.observations.family.size).any())
+
+
+def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[Array, float]:
+    """Give the power at which tau2's tail probability falls, and that which beta's moments need."""
+    surface, studies = replace(analysis.surface, penalty=penalty), analysis.studies
+    if (endless := separated(surface, studies.design[studies.is_informative])).any():
+        raise ValueError(
+            'With penalty="none", the flat-prior posterior is improper at any tau2: nothing bounds '
+            f"{_checks.quoted(np.array(studies.coefficients)[endless])}, because an arm or a "
+            f"category has no events, or nothing but events. {_uncounted(analysis)}Pass "
+            'penalty="median" to sample, or write your own model with proper priors.'
+        )
+    if not studies.parameters:
+        return np.empty(0), np.inf
+    whole, spreads = int(analysis.counts.has_all_cells.sum()), spreads_with_tau(surface)
+    power = (whole - analysis.p * spreads) / 2 - 1
+    if penalty != "none":
+        information = surface.information(surface.unrestricted(_FAR).point, _FAR)
+        power -= (information.adjustment(penalty) * _FAR).item()
+    if not power > rounding:
+        # Only where the penalty's share is the same for any studies is the number known.
+        needed = whole + int(2 * (rounding - power)) + 1
+        enough = "more" if spreads and penalty != "none" else f"at least {needed}"
+        raise ValueError(
+            f'With {analysis.p} coefficient{"s" * (analysis.p > 1)} and penalty="{penalty}", the '
+            "flat-prior posterior is improper. Only studies without a zero cell bound tau2: there "
+            f"{'is' if whole == 1 else 'are'} {whole}, and it would take {enough}. "
+            f"{_uncounted(analysis)}The fit's profile intervals remain valid; or fit with a fixed "
+            "tau2, such as tau2=0; or give tau2 a proper prior in your own model."
+        )
+    return np.array([power]), power if spreads else np.inf
+
+
+def _uncounted(analysis: CountAnalysis) -> str:
+    lost = analysis.studies.labels[~analysis.counts.has_all_cells]
+    if not len(lost):
+        return ""
+    subject = (
+        "This has a zero cell, and does" if len(lost) == 1 else "These have a zero cell, and do"
+    )
+    return f"{subject} not count: {_checks.some_studies(lost, 20)}. "

@@ -1,0 +1,106 @@
+"""The whitened posterior of counts, whose coefficients are only roughly normal given tau2.
+
+Their centre and spread are tabulated in log ψ. The density has the table's own Jacobian, so an
+error in the table costs the sampler time, and does not change what it draws.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import interpolate
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._counts.curve import Curve
+from pymc_brpl._counts.firth import SHARES
+from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.surface import Surface
+from pymc_brpl._sampling.count_tails import spreads_with_tau
+from pymc_brpl._sampling.whitened import Whitened
+
+_NODES = np.arange(-8.0, 15)  # in t. The posterior has next to no mass outside them.
+_REACH = 2.0  # standard deviations, at which the spread is measured
+_WIDEST, _HALVINGS = 12.0, 10  # of the logarithm of that distance over Laplace's
+_LARGEST = 1e100  # ψ, and the square of a mean effect, beyond which the density is taken as 0
+
+
+def _spread(surface: Surface, psi: Array) -> tuple[Array, Array]:
+    """Give a centre of γ and a triangular root of its covariance, at each ψ.
+
+    The curvature at the mode would not serve, since b makes a plateau with steep sides. So only its
+    axes are kept, and the density's fall is measured along each, in both directions.
+    """
+    tops = surface.unrestricted(psi)
+    steps = _REACH * np.array([tops.root.mT, -tops.root.mT])
+    each = np.broadcast_to(psi[:, None], steps.shape[:3])
+    logs = np.zeros(each.shape)
+    for halving in range(1, _HALVINGS + 1):
+        points = tops.point[:, None] + np.exp(logs)[..., None] * steps
+        values = surface.height(points.reshape(each.size, -1), each.ravel()).value
+        is_inside = values.reshape(each.shape) > tops.value[:, None] - _REACH**2 / 2
+        logs += np.where(is_inside, _WIDEST, -_WIDEST) / 2**halving
+    ahead, behind = np.exp(logs)
+    centre = tops.point + np.vecdot(tops.root, (ahead - behind)[:, None]) * _REACH / 3
+    root = np.linalg.qr((tops.root * (ahead + behind)[:, None] / 2).mT, mode="r").mT
+    return centre, root * np.sign(root.diagonal(0, 1, 2))[:, None]
+
+
+class WhitenedCounts(Whitened):
+    """γ = growth (centre + triangle (exp(log_scale) z)), where the growth is √(1 + ψ) or 1."""
+
+    def __init__(self, analysis: CountAnalysis, penalty: Penalty, excess: Array) -> None:
+        super().__init__(analysis, excess)
+        self._surface = surface = replace(analysis.surface, penalty=penalty)
+        self._power = spreads_with_tau(surface) / 2
+        self._fixed = analysis.studies.fixed_variance
+        psi, self._curve = np.array([self._fixed]), None
+        if self._parameters:
+            logs = np.log(self.natural(_NODES[:, None])[0][:, 0])
+            last = np.log(_checks.MAX_COUNT_TAU2)
+            logs = logs if logs[-1] < last else np.append(logs[logs < last - 1], last)
+            psi = np.exp(logs)
+        if self._parameters and penalty != "none":
+            self._curve = Curve(surface)
+            self._curve.at(psi)  # tabulated once, and not again in each chain
+        centre, root = _spread(surface, psi)
+        scale, growth = root.diagonal(0, 1, 2), (1 + psi[:, None]) ** self._power
+        triangle = (root / scale[:, None]).reshape(len(psi), -1)
+        table = np.hstack([centre / growth, np.log(scale / growth), triangle])
+        if not self._parameters:
+            logs, table = np.arange(2.0), table.repeat(2, axis=0)
+        self._table = interpolate.CubicSpline(logs, table, bc_type="clamped")
+
+    def _psi(self, natural: Array) -> Array:
+        return natural[:, 0] if self._parameters else np.full(len(natural), self._fixed)
+
+    def _gamma(self, psi: Array, z: Array) -> tuple[Array, Array, Array]:
+        """Give γ, its derivative in z, and the logarithm of that one's determinant."""
+        p, ends = z.shape[-1], self._table.x
+        table = self._table(np.minimum(np.log(np.maximum(psi, np.exp(ends[0]))), ends[-1]))
+        log_growth = self._power * np.log1p(psi)[:, None]
+        log_scale = table[:, p : 2 * p] + log_growth
+        root = table[:, 2 * p :].reshape(-1, p, p) * np.exp(log_scale)[:, None]
+        gamma = table[:, :p] * np.exp(log_growth) + np.vecdot(root, z[..., None, :])
+        return gamma, root, log_scale.sum(axis=1)
+
+    def _given(self, natural: Array, z: Array) -> tuple[float, Array, Array]:
+        surface, psi = self._surface, self._psi(natural)
+        gamma, root, volume = self._gamma(psi, z)
+        if not psi[0] + gamma[0] @ gamma[0] < _LARGEST:
+            return -np.inf, volume, z
+        marginal = surface.observations.marginal(gamma[:1] @ surface.design.T, psi[:1])
+        value, in_psi = marginal.value.sum(), marginal.variance_score.sum()
+        in_gamma = marginal.score[0] @ surface.design
+        if share := SHARES[surface.penalty]:
+            b = surface.log_determinant(gamma[:1], psi[:1])
+            added, slope, _ = self._curve.derivatives(psi[0]) if self._curve else (0, 0, 0)
+            value += share * b.value[0] + added
+            in_psi += slope - share * b.leverage[0] @ np.exp(b.log_weights[0])
+            in_gamma += share * b.gradient[0]
+        tangent = (gamma - gamma[0]) @ in_gamma + (psi - psi[0]) * in_psi + volume
+        return value + volume[0], tangent, in_gamma @ root[0]
+
+    def _beta(self, natural: Array, z: Array) -> Array:
+        return self._gamma(self._psi(natural), z)[0] @ self._surface.transform.T
