@@ -74,7 +74,7 @@ def along_variance(
     x is the asinh of the standard deviation in some unit, and `bounds` are those of the variance.
     """
     root, count = restricted_root(profile.root, contrasts), len(profile.natural)
-    unit, scan = 1.0, np.empty((1, 0))
+    unit, scan, end = 1.0, np.empty((1, 0)), np.inf
 
     def to_x(variance: Any) -> Array:
         return np.arcsinh(np.sqrt(np.minimum(np.divide(variance, unit), _WIDEST)))
@@ -96,7 +96,8 @@ def along_variance(
         # Standard errors grow about as the root of the total variance.
         growth = np.sqrt((natural + unit) / (profile.natural + unit)).prod(axis=1)
         beta = np.tile(profile.beta, (len(x), 1))
-        return Sections(natural, np.zeros(len(x)), beta, growth[:, None, None] * root)
+        least = np.where(np.any(x > end + _STEP, axis=1), np.inf, 0.0)  # none there is accepted
+        return Sections(natural, least, beta, growth[:, None, None] * root)
 
     def held(x: Array, beta: Array) -> Array:
         equations = np.broadcast_to(contrasts, (len(x), *contrasts.shape))
