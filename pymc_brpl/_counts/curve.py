@@ -21,7 +21,7 @@ _DEGREE = 10
 # Pieces may be wider where ψ has left the studies' variances far behind.
 _EDGES = np.append(np.arange(0.0, 12, 3), np.arange(12.0, 800, 6))
 _TOLERANCE = 2e-4  # a piece with a larger estimated error is halved
-_NARROWEST = 0.02  # where β̃ leaps from one maximum to another, halving must end
+_NARROWEST = 0.05  # where β̃ leaps from one maximum to another, halving must end
 _AT_ONCE = 20_000  # studies times points
 
 
@@ -90,7 +90,11 @@ class Curve:
             values = self._values(u.ravel()).reshape(*u.shape, -1)
             values[..., 0] *= (high - low) / 2  # so that it is the integral's slope in t
             errors = polynomials.error(values[..., 0]) / _DEGREE + polynomials.error(values[..., 1])
-            is_good = (errors < _TOLERANCE) | (high - low <= _NARROWEST)
+            leaps = (errors >= _TOLERANCE) & (high - low <= _NARROWEST)
+            # A polynomial would overshoot beside a leap, so a straight line bridges it.
+            shares = (1 + polynomials.nodes(_DEGREE)[:, None, None]) / 2
+            values[:, leaps] = (1 - shares) * values[0, leaps] + shares * values[-1, leaps]
+            is_good = (errors < _TOLERANCE) | leaps
             pieces += [
                 (high[i], polynomials.through(values[:, i])) for i in np.flatnonzero(is_good)
             ]

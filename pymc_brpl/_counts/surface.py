@@ -27,7 +27,8 @@ _FLATTEST = 1e-15  # a curvature, beside the largest
 # A bound on b's upward bend over ℓ's downward one, from which more starts are tried. The bound is
 # loose: in seeded sparse reviews, second maxima were found only where it passed 20.
 _DOUBTFUL = 2.0
-_MOST_STARTS = 12
+_STARTS = 4, 14  # with one free coefficient, and with more
+_MOST_EDGES = 4
 _UNCHOSEN = 1e-6  # the weight, in a start, of the studies that it need not fit
 _AT_ONCE = 200_000  # studies times points times coefficients
 
@@ -220,13 +221,27 @@ class Surface:
         return np.lexsort((np.vecdot(self.design, self.design).round(6), variance, rough))
 
     def _subsets(self, size: int) -> Array:
-        """Give rows of weights that each choose some studies: in all ways, or in a fixed few."""
-        count = len(self.design)
-        if math.comb(count, size) <= _MOST_STARTS:
-            chosen = np.array(list(itertools.combinations(range(count), size)))
+        """Give rows of weights that each choose some studies: in all ways, or in a few.
+
+        Other maxima keep studies at one edge of the design, and send the rest far outwards. So most
+        choices are neighbours at different edges, and the others are a fixed sample.
+        """
+        rows, most = self.design[self._order], _STARTS[size > 1]
+        if math.comb(len(rows), size) <= most:
+            chosen = list(itertools.combinations(range(len(rows)), size))
         else:
-            random = np.random.default_rng(0)
-            chosen = np.array([random.choice(count, size, False) for _ in range(_MOST_STARTS)])
-        weights = np.full((len(chosen), count), _UNCHOSEN)
-        np.put_along_axis(weights, self._order[chosen], 1.0, axis=1)
+            distinct = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+            gaps, chosen = np.linalg.norm(rows[distinct] - rows.mean(axis=0), axis=1), []
+            for turn in range(min(rows.shape[1], _MOST_EDGES)):
+                distances = np.linalg.norm(rows[distinct] - rows[distinct[gaps.argmax()]], axis=1)
+                nearest = distinct[np.argsort(distances, kind="stable")][: size + 2]
+                ways = itertools.combinations(nearest.tolist(), size)
+                chosen += itertools.islice(ways, (most - 2) // min(rows.shape[1], _MOST_EDGES))
+                gaps = np.minimum(gaps, distances) if turn else distances
+            chosen, random = list(dict.fromkeys(chosen)), np.random.default_rng(0)
+            chosen += [
+                tuple(random.choice(len(rows), size, False)) for _ in range(most - len(chosen))
+            ]
+        weights = np.full((len(chosen), len(rows)), _UNCHOSEN)
+        np.put_along_axis(weights, self._order[np.array(chosen)], 1.0, axis=1)
         return weights

@@ -45,7 +45,10 @@ def brute_errors(review, fit):
     """Give the errors of the summary's columns; none if tau2 has no estimate to compare."""
     if not analysis_of(fit).estimates_variances:
         return {}
-    return exact.errors(summary_of(fit)[0], review.kind, review.cells, review.x, fit.penalty)
+    axes = np.eye(len(fit.cov))
+    nulls = analysis_of(fit).profile.hold(axes[:, None], np.zeros((len(axes), 1)))
+    far = nulls.natural[nulls.ratio < 100].max(initial=0)
+    return exact.errors(summary_of(fit)[0], review.kind, review.cells, review.x, fit.penalty, far)
 
 
 def disagreement(fit):

@@ -242,11 +242,14 @@ class Exact:
         return 2 * (self.maximum - spline(np.linspace(self.u[low], self.u[high - 1], 300)).max())
 
 
-def errors(summary, kind, cells, x=None, penalty="median"):
-    """Give the largest error in each column of a summary: in the statistic, or relatively."""
+def errors(summary, kind, cells, x=None, penalty="median", far=0.0):
+    """Give the largest error in each column of a summary: in the statistic, or relatively.
+
+    `far` is a tau2 that the grid must reach, besides the upper limit.
+    """
     estimate, se, lower, upper, pvalue = np.asarray(summary, float).T
     p = len(estimate) - 1
-    exact = Exact(kind, cells, x, penalty, most=min(max(3e3, 30 * upper[p]), 1e12))
+    exact = Exact(kind, cells, x, penalty, most=min(max(3e3, 30 * upper[p], 30 * far), 1e12))
     found = {"estimate": 0.0, "limits": 0.0, "pvalue": 0.0}
 
     def note(name, error):

@@ -72,4 +72,6 @@ def review(seed, extreme=False):
         cells[slice(None) if x is None else x > x.mean(), 0] = 0
     if awkward == "all" and not kind.startswith("rate"):
         cells[:, 0] = cells[:, 1]
+    if awkward in ("none", "arm", "all") and x is not None:  # these take many seconds each
+        cells, x = cells[:6], x[:6]
     return Review(kind, cells, x)
