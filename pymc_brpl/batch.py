@@ -39,35 +39,65 @@ def fit_many(
     inference: bool = True,
     level: float = 0.95,
 ) -> xr.Dataset:
-    """Fit many outcomes of the same studies, on all cores, with the answers that `fit` gives.
+    """Fit one meta-analysis for each of many outcomes, such as genes or voxels.
 
-    The first call after installation compiles the kernel and logs that it does. The kernel is then
-    cached on disk, if a folder is writable.
+    All outcomes come from the same studies, and share their moderators. The results are those that
+    `fit` would give for each outcome, but they are computed much faster and on all processor cores.
+    The input must be effect sizes of independent studies: this function takes no formula, and so no
+    counts and no random terms.
+
+    The first call after installation compiles the numerical code, and writes a log message to say
+    so. The compiled code is kept on disk for later use, if there is a folder that can be written
+    to.
 
     Parameters
     ----------
-    effect : array, DataFrame or DataArray
-        The studies lie on the dim or axis named ``study``, and otherwise on the last axis.
-        A NaN effect or variance leaves that study out of that outcome. Dask-backed input gives a
-        lazy result.
+    effect : array-like, pandas.DataFrame or xarray.DataArray
+        The effects. The studies lie along the dimension or axis named ``study`` if there is one,
+        and otherwise along the last axis. If an effect or its variance is NaN, that study is left
+        out of that outcome. If the input is backed by Dask, the result is lazy, so it is computed
+        only when you ask for it.
     variance, se : array-like
-        Exactly one: a value for each study, or for each effect.
-    moderators : array-like or DataFrame, optional
-        A row for each study, shared by the outcomes.
-    intercept : bool
-    penalty : {"median", "mean", "none"}
-    inference : bool
-        Whether to add profile intervals and p-values against 0.
-    level : float
+        The sampling variances, or the standard errors. Give exactly one of the two, with one value
+        for each study or one value for each effect.
+    moderators : array-like or pandas.DataFrame, optional
+        A row for each study, and a column for each moderator.
+    intercept : bool, default True
+        Whether the model has an intercept.
+    penalty : {"median", "mean", "none"}, default "median"
+        The penalty, as in `fit`.
+    inference : bool, default True
+        Whether to compute the profile confidence intervals and the p-values of the coefficients.
+    level : float, default 0.95
+        The confidence level, as a proportion.
 
     Returns
     -------
     xarray.Dataset
-        ``beta`` and ``se`` (with the dim ``coef``), ``tau2`` and ``status``; with `inference`,
-        also ``lower``, ``upper`` and ``pvalue``, and ``pieces``, which is above 1 where the
-        confidence set is several separate intervals and the limits are their hull. ``status`` is
-        "ok", or the reason why an outcome is NaN. One warning counts such outcomes, unless the
-        result is lazy.
+        The results for each outcome. Those that belong to a coefficient have the further dimension
+        ``coef``.
+
+        - ``beta``, ``se``: the estimates of the coefficients, and their standard errors.
+        - ``tau2``: the estimate of the between-study variance.
+        - ``status``: "ok", or the reason why the results of that outcome are NaN. One warning gives
+          the number of such outcomes, unless the result is lazy.
+
+        With ``inference=True`` there are four more variables.
+
+        - ``lower``, ``upper``: the limits of the confidence interval.
+        - ``pvalue``: the two-sided p-value of the test that the coefficient is 0.
+        - ``pieces``: the number of separate intervals in the confidence set. If it is above 1,
+          ``lower`` and ``upper`` enclose all of those intervals.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> effect = [[0.1, 0.5, 0.3, 0.9], [-0.2, 0.1, 0.0, 0.2]]  # two outcomes of four studies
+    >>> result = brpl.fit_many(effect, variance=[0.02, 0.03, 0.02, 0.05])
+    >>> result["beta"].sel(coef="Intercept").to_numpy().round(3)
+    array([ 0.426, -0.007])
+    >>> result["tau2"].to_numpy().round(3)
+    array([0.106, 0.011])
     """
     _checks.penalty(penalty)
     _checks.flag("inference", inference)

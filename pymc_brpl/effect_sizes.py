@@ -1,26 +1,47 @@
-"""Effects and their variances, from the numbers that studies publish.
+"""Compute effects and their variances from the numbers that studies publish.
 
-Each function takes columns (or their names, with ``data=``), and returns a DataFrame with the same
-index and the columns ``effect`` and ``variance``. Plain arrays take the index of ``data``.
-Contrasts are treated less control. A missing value is an error, unless ``missing="drop"`` leaves
-that row out. So is a study that is not estimable: with an empty arm, an arm of one, or no spread in
-either. A wholly empty row stays, as NaN. `covariance` then turns the variances of dependent effects
-into a matrix.
+Each function takes columns of numbers, or the names of columns together with ``data=``. It returns
+a DataFrame with the same index and the columns ``effect`` and ``variance``. Plain arrays take the
+index of ``data``. An effect that compares two arms is the treated arm minus the control arm. Where
+several effects come from one study, `covariance` turns their variances into a covariance matrix.
 
-Counts and sizes may be fractions, as when a control arm is divided among the comparisons that share
-it. A count between 0 and 1 is refused as a proportion, unless the other numbers show such an arm,
-or a correction that you have added: to every count, or a half to both arms of a study.
+Notes
+-----
+**Missing values.** A missing value is an error, unless ``missing="drop"`` leaves that row out. The
+same holds for a study whose effect cannot be estimated. Such a study has an empty arm, or a
+standard deviation from an arm of one participant, or a standard deviation of 0 in both arms. A row
+that is wholly empty stays in the result, as NaN.
 
-Zero cells: where a study has a cell of 0, each of its cells gains ``correction``, which is ½ by
-default, as in metafor. Other studies are unchanged. With ``correction=0``, a study whose effect is
-then infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves it out.
+**Fractions.** Counts and sizes may be fractions, as when a control arm is divided among the
+comparisons that share it. A count between 0 and 1 is refused, because it is probably a proportion.
+It is accepted if the other numbers show a divided arm, or a correction that you have added
+yourself. That correction may be one constant added to every count, or a half added to both arms of
+a study.
 
-With under five events expected in a control arm, a pooled log odds ratio is about a third too near
-0, and from five studies on tau2 is usually too small. So the logit and the log ratios warn where
-most studies have a cell below 5, and name the formula with which `fit` takes the counts themselves.
+**Zero cells.** If a study has a cell of 0, ``correction`` is added to each of its cells. The
+default is ½, as in the R package metafor. Other studies are not changed. With ``correction=0``, a
+study whose effect is infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves
+it out.
 
 A study with no events in either arm, or with nothing but events, says little about a ratio. It is
-kept under the same rule, unless ``double_zero="drop"`` leaves it out.
+kept and corrected in the same way, unless ``double_zero="drop"`` leaves it out.
+
+**Rare events.** If fewer than five events are expected in a control arm, the pooled log odds ratio
+is about a third too near 0. With five studies or more, the estimate of tau2 is then usually too
+small as well. So the functions for the logit and for the log ratios of counts warn if most studies
+have a cell below 5. The warning gives the formula with which `fit` analyses the counts themselves.
+
+Examples
+--------
+>>> import pymc_brpl as brpl
+>>> trials = brpl.datasets.bcg()
+>>> arms = ["cases_vaccinated", "n_vaccinated", "cases_control", "n_control"]
+>>> sizes = brpl.effect_sizes.log_odds_ratio(*arms, data=trials)
+>>> fit = brpl.fit("effect ~ 1", sizes, variance="variance")
+>>> fit.summary(scale="ratio").round(3)
+           estimate     se  lower  upper  pvalue
+Intercept     0.474  0.192  0.310  0.710   0.002
+tau2          0.366  0.182  0.135  1.148   0.000
 """
 
 from __future__ import annotations
@@ -116,10 +137,58 @@ def log_odds_ratio(
     correction: float = 0.5,
     double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give log odds ratios. A table with a zero cell gains `correction` in all four cells.
+    """Compute log odds ratios from the events and the sizes of two arms.
 
-    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events. With under
-    five events expected in a control arm, the pooled ratio is too near 1 and tau2 too small.
+    If fewer than five events are expected in a control arm, the pooled odds ratio is too near 1 and
+    the estimate of tau2 is too small. In that case give the counts themselves to `fit`, with
+    ``odds_ratio(...)`` on the left of the formula.
+
+    Parameters
+    ----------
+    events_treated, n_treated : str or array-like
+        The number of participants with the event in the treated arm, and the size of that arm. Give
+        each as a column's name or as values.
+    events_control, n_control : str or array-like
+        The same two numbers for the control arm.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+    correction : float, default 0.5
+        The number that is added to all four cells of a study's 2×2 table if one of those cells is
+        0. Other studies are not changed.
+    double_zero : {"keep", "drop"}, default "keep"
+        Whether to keep a study in which no participant has the event, or every participant has it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the logarithm of the odds in the treated arm divided by the odds in the
+          control arm.
+        - ``variance``: its sampling variance, which is the sum of the reciprocals of the four
+          cells.
+
+    See Also
+    --------
+    pymc_brpl.effect_sizes : The rules for missing values, fractions and zero cells.
+
+    References
+    ----------
+    Borenstein M, Hedges LV, Higgins JPT, Rothstein HR (2009). Introduction to Meta-Analysis. Wiley.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> arms = ["cases_vaccinated", "n_vaccinated", "cases_control", "n_control"]
+    >>> brpl.effect_sizes.log_odds_ratio(*arms, data=trials).head(3).round(3)
+       effect  variance
+    0  -0.939     0.357
+    1  -1.666     0.208
+    2  -1.386     0.433
     """
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, "odds_ratio", data, missing, correction, double_zero)
@@ -139,10 +208,58 @@ def log_risk_ratio(
     correction: float = 0.5,
     double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give log risk ratios. A table with a zero cell gains `correction` in all four cells.
+    """Compute log risk ratios from the events and the sizes of two arms.
 
-    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events. With under
-    five events expected in a control arm, the pooled ratio is too near 1 and tau2 too small.
+    If fewer than five events are expected in a control arm, the pooled risk ratio is too near 1 and
+    the estimate of tau2 is too small. For rare events, give the counts themselves to `fit`, with
+    ``rate_ratio(...)`` on the left of the formula and the sizes of the arms as the times.
+
+    Parameters
+    ----------
+    events_treated, n_treated : str or array-like
+        The number of participants with the event in the treated arm, and the size of that arm. Give
+        each as a column's name or as values.
+    events_control, n_control : str or array-like
+        The same two numbers for the control arm.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+    correction : float, default 0.5
+        The number that is added to all four cells of a study's 2×2 table if one of those cells is
+        0. Other studies are not changed.
+    double_zero : {"keep", "drop"}, default "keep"
+        Whether to keep a study in which no participant has the event, or every participant has it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the logarithm of the risk in the treated arm divided by the risk in the
+          control arm.
+        - ``variance``: its sampling variance, which is the sum of ``1 / events - 1 / n`` over the
+          two arms.
+
+    See Also
+    --------
+    pymc_brpl.effect_sizes : The rules for missing values, fractions and zero cells.
+
+    References
+    ----------
+    Borenstein M, Hedges LV, Higgins JPT, Rothstein HR (2009). Introduction to Meta-Analysis. Wiley.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> arms = ["cases_vaccinated", "n_vaccinated", "cases_control", "n_control"]
+    >>> brpl.effect_sizes.log_risk_ratio(*arms, data=trials).head(3).round(3)
+       effect  variance
+    0  -0.889     0.326
+    1  -1.585     0.195
+    2  -1.348     0.415
     """
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, "risk_ratio", data, missing, correction, double_zero)
@@ -164,9 +281,50 @@ def risk_difference(
     correction: float = 0.5,
     double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give risk differences. A table with a zero cell gains `correction` in all four cells.
+    """Compute risk differences from the events and the sizes of two arms.
 
-    ``double_zero="drop"`` leaves out tables with no events, or with nothing but events.
+    Parameters
+    ----------
+    events_treated, n_treated : str or array-like
+        The number of participants with the event in the treated arm, and the size of that arm. Give
+        each as a column's name or as values.
+    events_control, n_control : str or array-like
+        The same two numbers for the control arm.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+    correction : float, default 0.5
+        The number that is added to all four cells of a study's 2×2 table if one of those cells is
+        0. Other studies are not changed.
+    double_zero : {"keep", "drop"}, default "keep"
+        Whether to keep a study in which no participant has the event, or every participant has it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the risk in the treated arm minus the risk in the control arm.
+        - ``variance``: its sampling variance, which is the sum of ``risk * (1 - risk) / n`` over
+          the two arms.
+
+    See Also
+    --------
+    pymc_brpl.effect_sizes : The rules for missing values, fractions and zero cells.
+
+    References
+    ----------
+    Borenstein M, Hedges LV, Higgins JPT, Rothstein HR (2009). Introduction to Meta-Analysis. Wiley.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.effect_sizes.risk_difference([12, 30], [100, 150], [20, 45], [100, 150]).round(4)
+       effect  variance
+    0   -0.08    0.0027
+    1   -0.10    0.0025
     """
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, None, data, missing, correction, double_zero)
@@ -187,10 +345,49 @@ def log_rate_ratio(
     correction: float = 0.5,
     double_zero: DoubleZero = "keep",
 ) -> pd.DataFrame:
-    """Give log ratios of incidence rates, from each arm's events and total time at risk.
+    """Compute log ratios of incidence rates from the events and the times at risk of two arms.
 
-    Where an arm has no events, both arms' events gain `correction`. ``double_zero="drop"`` leaves
-    out studies with no events at all.
+    If events are rare, give the counts themselves to `fit`, with ``rate_ratio(...)`` on the left of
+    the formula.
+
+    Parameters
+    ----------
+    events_treated, time_treated : str or array-like
+        The number of events in the treated arm, and that arm's total time at risk, such as its
+        person-years. Give each as a column's name or as values.
+    events_control, time_control : str or array-like
+        The same two numbers for the control arm, with the time in the same unit.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+    correction : float, default 0.5
+        The number that is added to the events of both arms if one arm has no events. Other studies
+        are not changed.
+    double_zero : {"keep", "drop"}, default "keep"
+        Whether to keep a study that has no events in either arm.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the logarithm of the rate in the treated arm divided by the rate in the
+          control arm.
+        - ``variance``: its sampling variance, which is the sum of ``1 / events`` over the two arms.
+
+    See Also
+    --------
+    pymc_brpl.effect_sizes : The rules for missing values, fractions and zero cells.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.effect_sizes.log_rate_ratio([14, 25], [410, 980], [28, 31], [395, 1010]).round(3)
+       effect  variance
+    0  -0.730     0.107
+    1  -0.185     0.072
     """
     rows = read_rates((events_treated, time_treated, events_control, time_control), data, missing)
     a, c = _corrected(rows, np.array(rows.values[::2]), "rate_ratio", correction, double_zero)
@@ -208,9 +405,45 @@ def logit_proportion(
     missing: Missing = "raise",
     correction: float = 0.5,
 ) -> pd.DataFrame:
-    """Give the log odds of single groups. scipy.special.expit turns one back into a proportion.
+    """Compute the logits, or log odds, of the proportions in single groups.
 
-    Where none or all of a group have the event, its events and non-events both gain `correction`.
+    Use ``scale="proportion"`` in `Fit.summary` and in the plots, or ``scipy.special.expit``, to
+    turn a logit back into a proportion. If events are rare, give the counts themselves to `fit`,
+    with ``proportion(events, n)`` on the left of the formula.
+
+    Parameters
+    ----------
+    events, n : str or array-like
+        The number of participants with the event, and the size of the group. Give each as a
+        column's name or as values.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+    correction : float, default 0.5
+        The number that is added to both the events and the non-events of a group in which no
+        participant has the event, or every participant has it. Other groups are not changed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the logarithm of the number of events divided by the number of non-events.
+        - ``variance``: its sampling variance, which is ``1 / events + 1 / (n - events)``.
+
+    See Also
+    --------
+    pymc_brpl.effect_sizes : The rules for missing values, fractions and zero cells.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.effect_sizes.logit_proportion([12, 30], [80, 150]).round(3)
+       effect  variance
+    0  -1.735     0.098
+    1  -1.386     0.042
     """
     rows, cells = read_counts(("events", "n"), (events, n), data, missing)
     a, b = _corrected(rows, cells, "proportion", correction)
@@ -230,7 +463,45 @@ def mean_difference(
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Give differences of means, without assuming that the arms' variances are equal."""
+    """Compute differences between the means of two arms.
+
+    The two arms need not have the same standard deviation.
+
+    Parameters
+    ----------
+    mean_treated, sd_treated, n_treated : str or array-like
+        The mean, the standard deviation (not the standard error) and the size of the treated arm.
+        Give each as a column's name or as values.
+    mean_control, sd_control, n_control : str or array-like
+        The same three numbers for the control arm.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the mean of the treated arm minus the mean of the control arm.
+        - ``variance``: its sampling variance, which is the sum of ``sd² / n`` over the two arms.
+
+    References
+    ----------
+    Borenstein M, Hedges LV, Higgins JPT, Rothstein HR (2009). Introduction to Meta-Analysis. Wiley.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> treated = [12.1, 9.8], [3.0, 2.5], [20, 35]  # means, standard deviations and sizes
+    >>> control = [10.4, 9.1], [2.8, 2.9], [22, 33]
+    >>> brpl.effect_sizes.mean_difference(*treated, *control).round(3)
+       effect  variance
+    0     1.7     0.806
+    1     0.7     0.433
+    """
     given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
     rows = read_means(given, data, missing)
     m1, s1, n1, m2, s2, n2 = rows.values
@@ -249,7 +520,49 @@ def hedges_g(
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Give standardised mean differences, with Hedges' exact correction for bias."""
+    """Compute standardised mean differences, with Hedges' exact correction for bias.
+
+    Use this effect size if the studies measure one outcome on different scales.
+
+    Parameters
+    ----------
+    mean_treated, sd_treated, n_treated : str or array-like
+        The mean, the standard deviation (not the standard error) and the size of the treated arm.
+        Give each as a column's name or as values.
+    mean_control, sd_control, n_control : str or array-like
+        The same three numbers for the control arm.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: Hedges' g. This is the mean of the treated arm minus the mean of the control
+          arm, divided by the pooled standard deviation, and then corrected for bias.
+        - ``variance``: its sampling variance, which is
+          ``1 / n_treated + 1 / n_control + g² / (2 * N)``, where N is the size of both arms
+          together.
+
+    References
+    ----------
+    Hedges LV (1981). Distribution theory for Glass's estimator of effect size and related
+    estimators. J Educ Stat 6:107–128.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> treated = [12.1, 9.8], [3.0, 2.5], [20, 35]  # means, standard deviations and sizes
+    >>> control = [10.4, 9.1], [2.8, 2.9], [22, 33]
+    >>> brpl.effect_sizes.hedges_g(*treated, *control).round(3)
+       effect  variance
+    0   0.576     0.099
+    1   0.256     0.059
+    """
     given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
     rows = read_means(given, data, missing)
     m1, s1, n1, m2, s2, n2 = rows.values
@@ -273,10 +586,49 @@ def log_ratio_of_means(
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Give log ratios of means, or response ratios, for outcomes on a scale with a true zero.
+    """Compute log ratios of means, which ecologists call log response ratios.
 
-    The arms' variances need not be equal. Means that are 0 or differ in sign have no such ratio:
-    they are an error, unless ``missing="drop"`` leaves that study out.
+    The outcome must be on a scale with a true zero, such as a mass or a length. The two arms need
+    not have the same standard deviation. If a study has a mean of 0, or two means that differ in
+    sign, it has no log ratio. That is an error, unless ``missing="drop"`` leaves the study out.
+
+    Parameters
+    ----------
+    mean_treated, sd_treated, n_treated : str or array-like
+        The mean, the standard deviation (not the standard error) and the size of the treated arm.
+        Give each as a column's name or as values.
+    mean_control, sd_control, n_control : str or array-like
+        The same three numbers for the control arm.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the logarithm of the mean of the treated arm divided by the mean of the
+          control arm.
+        - ``variance``: its sampling variance, which is the sum of ``sd² / (n * mean²)`` over the
+          two arms.
+
+    References
+    ----------
+    Hedges LV, Gurevitch J, Curtis PS (1999). The meta-analysis of response ratios in experimental
+    ecology. Ecology 80:1150–1156.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> treated = [12.1, 9.8], [3.0, 2.5], [20, 35]  # means, standard deviations and sizes
+    >>> control = [10.4, 9.1], [2.8, 2.9], [22, 33]
+    >>> brpl.effect_sizes.log_ratio_of_means(*treated, *control).round(4)
+       effect  variance
+    0  0.1514    0.0064
+    1  0.0741    0.0049
     """
     given = mean_treated, sd_treated, n_treated, mean_control, sd_control, n_control
     rows = read_means(given, data, missing)
@@ -290,7 +642,43 @@ def log_ratio_of_means(
 def fisher_z(
     correlation: Any, n: Any, *, data: pd.DataFrame | None = None, missing: Missing = "raise"
 ) -> pd.DataFrame:
-    """Give Fisher's z of correlations. np.tanh turns a pooled z back into a correlation."""
+    """Compute Fisher's z from correlations.
+
+    Use ``scale="correlation"`` in `Fit.summary` and in the plots, or ``numpy.tanh``, to turn a
+    pooled z back into a correlation.
+
+    Parameters
+    ----------
+    correlation : str or array-like
+        Each study's correlation, strictly between -1 and 1, as a column's name or as values.
+    n : str or array-like
+        The number of pairs of observations behind each correlation. It must be 4 or more.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: Fisher's z, which is the inverse hyperbolic tangent of the correlation.
+        - ``variance``: its sampling variance, which is ``1 / (n - 3)``.
+
+    References
+    ----------
+    Borenstein M, Hedges LV, Higgins JPT, Rothstein HR (2009). Introduction to Meta-Analysis. Wiley.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.effect_sizes.fisher_z([0.3, 0.55], [53, 28]).round(3)
+       effect  variance
+    0   0.310      0.02
+    1   0.618      0.04
+    """
     rows = Rows(("correlation", "n"), (correlation, n), data, missing)
     pairs = "Give the number of pairs behind the correlation."
     rows.require_estimable(1, ~np.isin(rows.values[1], range(4)), "4 or more", pairs)
@@ -313,10 +701,47 @@ def from_interval(
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Give effects from estimates and their normal-theory confidence intervals.
+    """Compute effects and variances from published estimates and their confidence intervals.
 
-    `ratio` must be stated: True for odds, risk or hazard ratios, whose logarithms are returned, and
-    False for a plain scale. A lopsided interval draws a warning.
+    Each interval is assumed to come from the normal distribution, as the estimate plus or minus z
+    standard errors. There is a warning if one side of an interval is more than twice as long as the
+    other side.
+
+    Parameters
+    ----------
+    estimate : str or array-like
+        Each study's estimate, as a column's name or as values.
+    lower, upper : str or array-like
+        The limits of each study's confidence interval.
+    ratio : bool
+        You must give this argument. Use True for odds ratios, risk ratios or hazard ratios, whose
+        logarithms are then taken. Use False for differences, and for numbers that are logarithms
+        already.
+    level : float, default 0.95
+        The confidence level of the published intervals, as a proportion.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays take its index.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value, or whose effect cannot be estimated, is an error or is
+        left out with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each study, with the index of the input.
+
+        - ``effect``: the estimate, or its logarithm if ``ratio=True``.
+        - ``variance``: its sampling variance, from the length of the interval on the scale of
+          ``effect``.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> hazard_ratio, lower, upper = [0.80, 0.65], [0.64, 0.45], [1.00, 0.94]
+    >>> brpl.effect_sizes.from_interval(hazard_ratio, lower, upper, ratio=True).round(3)
+       effect  variance
+    0  -0.223     0.013
+    1  -0.431     0.035
     """
     _checks.flag("ratio", ratio)
     z = critical_value(_checks.level(level))
@@ -351,39 +776,59 @@ def covariance(
     shared: Any = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
-    """Give the sampling covariance of effects that are correlated within clusters.
+    """Build the sampling covariance matrix of effects that are correlated within clusters.
+
+    Sampling errors are correlated if several effects come from the same participants, or share a
+    control arm. Give the resulting matrix to `fit` as ``variance=``.
 
     Parameters
     ----------
     variance : str or array-like
-        The effects' sampling variances, not their standard errors.
+        The sampling variances of the effects, not their standard errors, as a column's name or as
+        values.
     cluster : str or array-like
-        A label for each effect, such as its study. A cluster's rows need not be adjacent.
-    rho : float or DataFrame
-        The correlation between the sampling errors of two effects in one cluster. With `outcome`,
-        it may be a matrix that is labelled by the outcomes on both axes.
-    data : DataFrame, optional
-        The table in which names are looked up. Plain arrays of its length take its index.
+        The cluster of each effect, such as its study. The rows of a cluster need not be next to
+        each other.
+    rho : float or pandas.DataFrame, optional
+        The correlation between the sampling errors of two effects in one cluster. If you give
+        ``outcome``, this may be a matrix that has the outcomes as its index and as its columns.
+        Give either ``rho`` or ``shared``.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up. Plain arrays of the same length take its
+        index.
     outcome : str or array-like, optional
-        What each effect measures.
+        The outcome that each effect measures.
     time : str or array-like, optional
-        When each was measured. The correlation is then `rho` to the power of the gap.
+        The time at which each effect was measured. The correlation of two effects is then ``rho``
+        to the power of the time between them.
     phi : float, optional
-        With `outcome` and `time` together: the correlation over one unit of time, which is `rho`
-        by default. Two effects then have their outcomes' correlation times `phi` to the power of
-        the gap, as in metafor's vcalc.
+        The correlation over one unit of time, if you give both ``outcome`` and ``time``. It is
+        ``rho`` by default. The correlation of two effects is then the correlation of their
+        outcomes, multiplied by ``phi`` to the power of the time between them. The function vcalc of
+        the R package metafor does the same.
     shared : str or array-like, optional
-        In place of `rho`: the variance of a control arm that a cluster's rows have in common, which
-        is their covariance. For mean differences it is sd² / n, and for log odds ratios it is
-        1 / events + 1 / non-events.
-    missing : {"raise", "drop"}
-        With "drop", a row with a missing value is left NaN, and so `fit` can drop it in turn.
+        The variance that comes from a control arm which the rows of a cluster share. It is the
+        covariance of those rows. For mean differences it is the control arm's ``sd² / n``, and for
+        log odds ratios it is that arm's ``1 / events + 1 / non-events``.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error. With "drop", the row stays in the matrix as NaN, so
+        that `fit` can drop it in turn.
 
     Returns
     -------
-    DataFrame
-        K × K, with the input's index on both axes: the correlation times sqrt(v_i * v_j) within a
-        cluster, and 0 between clusters. A wholly empty row has NaN on the diagonal. K is at most
-        10,000.
+    pandas.DataFrame
+        A square matrix with a row and a column for each effect, and the index of the input on both
+        axes. The covariance of two effects in one cluster is their correlation multiplied by both
+        standard errors. The covariance of effects in different clusters is 0. A wholly empty row
+        has NaN on the diagonal. There may be at most 10,000 effects.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.effect_sizes.covariance([0.04, 0.09, 0.05], cluster=["a", "a", "b"], rho=0.5)
+          0     1     2
+    0  0.04  0.03  0.00
+    1  0.03  0.09  0.00
+    2  0.00  0.00  0.05
     """
     return dependence.covariance(variance, cluster, rho, data, outcome, time, phi, shared, missing)

@@ -1,4 +1,13 @@
-"""The result of a test. Users' programs and pickles know it by this path."""
+"""Hold the result of a test, as a `HypothesisTest`.
+
+Users' programs and pickles know that class by this module's name.
+
+Examples
+--------
+>>> import pymc_brpl as brpl
+>>> brpl.inference.HypothesisTest(statistic=3.84, df=1, pvalue=0.05).pvalue
+0.05
+"""
 
 from __future__ import annotations
 
@@ -9,20 +18,36 @@ __all__ = ["HypothesisTest"]
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """The result of `Fit.test`.
+    """The result of `Fit.test` or `Fit.asymmetry`.
 
-    Attributes
+    Parameters
     ----------
     statistic : float
-        The penalised likelihood-ratio or Wald statistic, on the χ² scale for every alternative.
-        A robust test's is an F statistic, which for one coefficient is t².
+        The penalised likelihood-ratio statistic, or the Wald statistic. It is on the scale of χ²
+        even if the test is one-sided. The statistic of a robust test is an F statistic, which for
+        one coefficient is the square of t.
     df : int
-        The number of parameters that the null fixes. A variance of 0 fixes its correlations too.
+        The degrees of freedom, which is the number of parameters that the null hypothesis fixes. A
+        null hypothesis that sets a variance to 0 also fixes the correlations of that variance.
     pvalue : float
+        The p-value.
     mcse : float
-        The Monte Carlo standard error of a bootstrap or calibrated p-value; otherwise 0.
+        The Monte Carlo standard error of a bootstrap or calibrated p-value. It is 0 for the other
+        methods.
     df_denominator : float or None
-        The second degrees of freedom of a robust test's F distribution; otherwise None.
+        The denominator degrees of freedom of a robust test's F distribution. It is None for the
+        other methods.
+
+    Examples
+    --------
+    Each of the values above is an attribute of the result.
+
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ latitude", trials, variance="variance", labels="trial")
+    >>> result = fit.test("latitude")
+    >>> print(f"χ² = {result.statistic:.2f}, df = {result.df}, p = {result.pvalue:.3f}")
+    χ² = 6.49, df = 1, p = 0.011
     """
 
     statistic: float

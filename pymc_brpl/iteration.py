@@ -25,7 +25,26 @@ _UNCHANGED = 100 * _ROOT
 
 @dataclass(frozen=True, eq=False)
 class TwoStep:
-    """The result of `two_step`: the estimates `params`, and the number of `iterations`."""
+    """The result of `two_step`.
+
+    Parameters
+    ----------
+    params : pandas.Series
+        The estimates of the coefficients, followed by the estimate of ``tau2``.
+    iterations : int
+        The number of iterations that were needed.
+
+    Examples
+    --------
+    Each of the values above is an attribute of the result.
+
+    >>> import pymc_brpl as brpl
+    >>> result = brpl.two_step("log_rr ~ 1", brpl.datasets.bcg(), variance="variance")
+    >>> result.params.round(3)
+    Intercept   -0.717
+    tau2         0.340
+    Name: estimate, dtype: float64
+    """
 
     params: pd.Series
     iterations: int
@@ -44,12 +63,56 @@ def two_step(
     penalty: Penalty = "median",
     missing: Missing = "raise",
 ) -> TwoStep:
-    """Estimate by the paper's iteration. The arguments are as for `fit`, without random terms.
+    """Estimate a meta-regression by the iteration of Kyriakou, Kosmidis and Sartori.
 
-    From the DerSimonian–Laird estimate, it alternates weighted least squares for beta with a root
-    of the adjusted score for tau2, until every component of the score is below 1e-6. It finds a
-    **local** maximum, which with few and unequal studies is sometimes not the highest: publish
-    the results of `fit`.
+    This function is for comparison with that paper. It finds a **local** maximum of the penalised
+    likelihood. If the studies are few and of unequal size, that is sometimes not the highest
+    maximum, so publish the results of `fit`.
+
+    The iteration starts from the DerSimonian–Laird estimate of tau2. It then repeats two steps: it
+    estimates the coefficients by weighted least squares, and it solves the adjusted score equation
+    for tau2. It stops when every component of the score is below 1e-6. The studies must be
+    independent, so random terms and covariance matrices are refused. Counts are refused too.
+
+    Parameters
+    ----------
+    effect : str or array-like
+        A formula such as ``"log_rr ~ latitude"``, the name of a column, or the studies' effects.
+    data : pandas.DataFrame, optional
+        The table in which column names are looked up.
+    variance, se : str or array-like
+        The studies' sampling variances, or their standard errors. Give exactly one of the two.
+    moderators : array-like or pandas.DataFrame, optional
+        The moderators, if there is no formula: a row for each study and a column for each
+        moderator.
+    intercept : bool, default True
+        Whether the model has an intercept, if there is no formula.
+    labels : str or array-like, optional
+        The names of the studies, for messages. By default, they are the index.
+    penalty : {"median", "mean", "none"}, default "median"
+        The penalty, as in `fit`.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a study with a missing value is an error or is left out, as in `fit`.
+
+    Returns
+    -------
+    TwoStep
+        The estimates, as ``params``, and the number of iterations, as ``iterations``.
+
+    References
+    ----------
+    Kyriakou S, Kosmidis I, Sartori N (2019). Median bias reduction in random-effects meta-analysis
+    and meta-regression. Stat Methods Med Res 28(6):1622–1636. doi:10.1177/0962280218771717.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> result = brpl.two_step("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance")
+    >>> result.params.round(4)
+    Intercept    0.2397
+    latitude    -0.0289
+    tau2         0.0986
+    Name: estimate, dtype: float64
     """
     _checks.penalty(penalty)
     studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)

@@ -106,31 +106,68 @@ def marked(value: Any, penalty: Penalty) -> TensorVariable:
 def log_penalty(
     tau2: Any, variance: Any, design: Any, penalty: Penalty = "median", *, components: Any = None
 ) -> TensorVariable:
-    """Give the term that is added to the log-likelihood, for a ``pm.Potential`` of your own.
+    """Build the penalty as a PyTensor expression, for a ``pm.Potential`` of your own.
 
-    With W the inverse of the effects' covariance, the mean penalty is -log|X'WX| / 2. With
-    independent studies, the median penalty also subtracts log(tr W²) / 6; the method page has it
-    for several variance parameters.
+    The penalty is the term that is added to the log-likelihood of normally distributed effects. It
+    is not the penalty for counts. In most models it is easier to call `add_penalty`, which finds
+    these arguments for you.
 
     Parameters
     ----------
-    tau2 : scalar or tensor
-        The between-study variance (not the standard deviation). With `components`, a vector or a
-        list: the variance or covariance that multiplies each.
+    tau2 : float or tensor
+        The between-study variance, not the standard deviation. If you give ``components``, this is
+        a vector or a list, with the variance or covariance that multiplies each component.
     variance : array-like or tensor, shape (K,) or (K, K)
-        The studies' sampling variances, or their covariance; zeros for ordinary regression.
+        The sampling variances of the K studies, or their covariance matrix. Use zeros for an
+        ordinary regression.
     design : array-like or tensor, shape (K, p)
-        The whole design matrix, with a column of ones for any intercept.
-    penalty : {"median", "mean", "none"}
+        The whole design matrix, with a column for each of the p coefficients. Include a column of
+        ones if the model has an intercept.
+    penalty : {"median", "mean", "none"}, default "median"
+        The penalty, as in `fit`.
     components : list of arrays, each of shape (K, K), optional
-        Known symmetric matrices, such that the effects' covariance is ``variance`` plus the sum of
-        ``tau2[a] * components[a]``. One that is not positive semidefinite belongs to a covariance.
+        Known symmetric matrices, for a model with several variance parameters. The covariance
+        matrix of the effects is then ``variance`` plus the sum of ``tau2[a] * components[a]``. If a
+        matrix is not positive semidefinite, its element of ``tau2`` is taken to be a covariance.
 
     Returns
     -------
-    TensorVariable
-        A scalar. Arrays are validated; tensors only in their number of dimensions. Columns of a
-        tensor `design` that are 0, or combinations of earlier ones, are left out.
+    pytensor.tensor.TensorVariable
+        The penalty, which is a scalar.
+
+    Notes
+    -----
+    Let X be the design matrix, and let W be the inverse of the covariance matrix of the effects.
+    The mean penalty is ``-log|X'WX| / 2``. For independent studies, the median penalty also
+    subtracts ``log(tr W²) / 6``. The manual's page on the method gives the median penalty for
+    several variance parameters.
+
+    The values of arrays are checked, but a tensor is checked only for its number of dimensions. If
+    ``design`` is a tensor, any column that is 0 or is a combination of earlier columns is left out.
+
+    References
+    ----------
+    Kyriakou S, Kosmidis I, Sartori N (2019). Median bias reduction in random-effects meta-analysis
+    and meta-regression. Stat Methods Med Res 28(6):1622–1636. doi:10.1177/0962280218771717.
+
+    Kosmidis I, Guolo A, Varin C (2017). Improving the accuracy of likelihood-based inference in
+    meta-analysis and meta-regression. Biometrika 104:489–496.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> variance, design = trials["variance"].to_numpy(), np.ones((13, 1))
+    >>> with pm.Model() as model:
+    ...     mu, tau2 = pm.Flat("mu"), pm.HalfFlat("tau2")
+    ...     y = pm.Normal("y", mu, (variance + tau2) ** 0.5, observed=trials["log_rr"])
+    ...     penalty = pm.Potential("penalty", brpl.log_penalty(tau2, variance, design))
+    >>> brpl.find_map(model).params.round(3)
+    mu     -0.717
+    tau2    0.340
+    Name: estimate, dtype: float64
     """
     _checks.penalty(penalty)
     if components is None and not is_square(variance):

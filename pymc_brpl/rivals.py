@@ -26,26 +26,81 @@ _ROOT, _NOTHING = 1e-13, 1e-10
 def compare_methods(
     fit: Fit, name: str, *, level: float = 0.95, random_seed: Seed = None
 ) -> pd.DataFrame:
-    """Test a coefficient against 0 by nine methods, each with the interval that inverts its test.
+    """Test one coefficient against 0 by nine methods, and give each method's confidence interval.
+
+    Each interval holds the values that the method's own test does not reject. The fit must be a
+    meta-analysis or meta-regression of independent effect sizes, with one between-study variance
+    and no priors. A fit of counts is refused.
 
     Parameters
     ----------
     fit : Fit
-        Supplies the studies; its own penalty makes no difference.
+        The fit whose studies and moderators are used. Its penalty makes no difference.
     name : str
-        The coefficient.
-    level : float
-    random_seed : int or Generator, optional
-        For double resampling, which is left out when there are moderators.
+        The name of the coefficient, as in `Fit.params`.
+    level : float, default 0.95
+        The confidence level, as a proportion.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the random numbers for double resampling.
 
     Returns
     -------
-    DataFrame
-        ``estimate``, ``lower``, ``upper`` and the two-sided ``pvalue``, for ``wald``,
-        ``dersimonian-laird``, ``double-resampling``, ``lr``, ``knapp-hartung``, ``mean-brpl``,
-        ``bartlett``, ``skovgaard`` and ``median-brpl``. A method that is only a test shows the
-        estimate that it starts from. With moderators, Bartlett's row differs from that of the R
-        package metatest, whose factor depends on the units of the effects.
+    pandas.DataFrame
+        A row for each method, with these columns:
+
+        - ``estimate``: the estimate of the coefficient. A method that is only a test shows the
+          estimate from which it starts.
+        - ``lower``, ``upper``: the limits of the confidence interval.
+        - ``pvalue``: the two-sided p-value.
+
+        The rows are these:
+
+        - ``wald``: maximum likelihood, with the Wald test.
+        - ``dersimonian-laird``: the moment estimate of tau2, with the Wald test.
+        - ``double-resampling``: the method of Zeng and Lin. This row is absent if the model has
+          moderators.
+        - ``lr``: maximum likelihood, with the likelihood-ratio test.
+        - ``knapp-hartung``: the moment estimate of tau2, with the t test of Knapp and Hartung.
+        - ``mean-brpl``: the likelihood-ratio test under the mean penalty.
+        - ``bartlett``: the likelihood-ratio test with Bartlett's correction. With moderators, this
+          row differs from the result of the R package metatest, whose correction depends on the
+          units of the effects.
+        - ``skovgaard``: the likelihood-ratio test with Skovgaard's correction.
+        - ``median-brpl``: the likelihood-ratio test under the median penalty, which is the default
+          of `fit`.
+
+    References
+    ----------
+    Kyriakou S, Kosmidis I, Sartori N (2019). Median bias reduction in random-effects meta-analysis
+    and meta-regression. Stat Methods Med Res 28(6):1622–1636. doi:10.1177/0962280218771717.
+
+    DerSimonian R, Laird N (1986). Meta-analysis in clinical trials. Control Clin Trials 7:177–188.
+
+    Knapp G, Hartung J (2003). Improved tests for a random effects meta-regression with a single
+    covariate. Stat Med 22:2693–2710.
+
+    Huizenga HM, Visser I, Dolan CV (2011). Testing overall and moderator effects in random effects
+    meta-regression. Br J Math Stat Psychol 64:1–19.
+
+    Zeng D, Lin DY (2015). On random-effects meta-analysis. Biometrika 102:281–294.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ 1", trials, variance="variance", labels="trial")
+    >>> brpl.compare_methods(fit, "Intercept", random_seed=1).round(3)
+                       estimate  lower  upper  pvalue
+    method
+    wald                 -0.711 -1.048 -0.374   0.000
+    dersimonian-laird    -0.714 -1.064 -0.364   0.000
+    double-resampling    -0.714 -1.071 -0.357   0.001
+    lr                   -0.711 -1.089 -0.355   0.001
+    knapp-hartung        -0.714 -1.108 -0.320   0.002
+    mean-brpl            -0.715 -1.111 -0.339   0.001
+    bartlett             -0.711 -1.119 -0.328   0.002
+    skovgaard            -0.711 -1.128 -0.332   0.002
+    median-brpl          -0.717 -1.128 -0.326   0.002
     """
     analysis = analysis_of(fit).gaussian("compare_methods")
     analysis.studies.require_simple("compare_methods", "Use Fit.test and Fit.confint.")

@@ -26,14 +26,34 @@ __all__ = ["Simulation", "simulate", "simulate_grid"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """The result of `simulate`. Proportions lie in [0, 1], and `mcse` is their Monte Carlo error.
+    """The results of a simulation, with methods that tabulate them.
+
+    You get a Simulation from `simulate` or `Fit.simulate`, and do not create one yourself.
+
+    A replicate is one simulated set of studies, and every replicate is analysed under all three
+    penalties. In the tables, every proportion lies between 0 and 1. A column whose name ends in
+    ``mcse`` is a Monte Carlo standard error, which shrinks as the number of replicates grows.
 
     Attributes
     ----------
     n : int
         The number of replicates.
     level : float
-        The level of the intervals; tests are at 1 - level.
+        The confidence level of the intervals. The significance level of the tests is ``1 - level``.
+
+    See Also
+    --------
+    Simulation.summary : The bias of the estimates, and the coverage of the intervals.
+    Simulation.pvalues : The distribution of the p-values.
+    Simulation.power : The power of the tests.
+    plot_simulation : Figures of these results.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+    >>> simulation.n, simulation.level
+    (10000, 0.95)
     """
 
     n: int
@@ -48,12 +68,46 @@ class Simulation:
 
     @property
     def truth(self) -> pd.Series:
-        """The values from which the effects were drawn."""
+        """The true values of the parameters, from which the replicates were drawn.
+
+        Returns
+        -------
+        pandas.Series
+            The coefficients, followed by the variance parameters.
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+        >>> simulation.truth
+        Intercept    0.5
+        tau2         0.1
+        Name: truth, dtype: float64
+        """
         return pd.Series(self._truth.copy(), list(self._names), name="truth")
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """The first replicates' estimates (about 100,000 at most), by penalty and parameter."""
+        """The estimates from each replicate.
+
+        Only the first replicates are kept, up to about 100,000. The other tables use all
+        replicates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each replicate, and a column for each pair of a penalty and a parameter.
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+        >>> simulation.estimates["median"].median().round(2)
+        parameter
+        Intercept    0.5
+        tau2         0.1
+        dtype: float64
+        """
         values = (self._errors + self._truth).reshape(len(self._errors), -1)
         return pd.DataFrame(values, columns=self._index()).rename_axis(index="replicate")
 
@@ -64,14 +118,36 @@ class Simulation:
         return np.sqrt(proportion * (1 - proportion) / self.n)
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate each method's bias and coverage, by penalty and parameter.
+        """Tabulate the bias of the estimates and the coverage of the intervals under each penalty.
 
         Returns
         -------
-        DataFrame
-            ``bias``; ``underestimation``, the probability that the estimate is at most the truth;
-            ``coverage`` of the two-sided profile confidence set, and ``coverage_less`` and
-            ``coverage_greater`` of the one-sided ones; each followed by its ``_mcse``.
+        pandas.DataFrame
+            A row for each pair of a penalty and a parameter. Each of these columns is followed by
+            its Monte Carlo standard error, such as ``bias_mcse``.
+
+            - ``bias``: the mean of the estimates minus the true value. For counts it is infinite or
+              NaN if some replicate has no finite estimate.
+            - ``underestimation``: the proportion of estimates that are at most the true value. It
+              is 0.5 for an estimator without median bias.
+            - ``coverage``: the proportion of two-sided profile confidence sets that hold the true
+              value.
+            - ``coverage_less``: the same proportion for one-sided sets with an upper limit.
+            - ``coverage_greater``: the same proportion for one-sided sets with a lower limit.
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+        >>> simulation.summary()[["bias", "underestimation", "coverage"]].round(2)
+                           bias  underestimation  coverage
+        penalty parameter
+        none    Intercept -0.00             0.50      0.93
+                tau2      -0.03             0.71      0.99
+        mean    Intercept -0.00             0.50      0.95
+                tau2       0.01             0.59      0.99
+        median  Intercept -0.00             0.50      0.97
+                tau2       0.05             0.49      0.98
         """
         bias = self._means["error"]
         with np.errstate(invalid="ignore"):
@@ -83,13 +159,35 @@ class Simulation:
 
     @_checks.keywords
     def pvalues(self, alternative: Alternative = "two-sided") -> pd.DataFrame:
-        """Tabulate the distribution of the p-value in tests of the true values.
+        """Tabulate the distribution of the p-value when each parameter is tested at its true value.
+
+        If a test is exact, the proportion of its p-values that are at most alpha equals alpha.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "less", "greater"}, default "two-sided"
+            The alternative hypothesis of the tests.
 
         Returns
         -------
-        DataFrame
-            By penalty, parameter and ``alpha``: the ``proportion`` of p-values at most alpha, and
-            its ``mcse``.
+        pandas.DataFrame
+            A row for each penalty, parameter and significance level ``alpha``. There are eleven
+            values of ``alpha``, from 0.01 to 0.99.
+
+            - ``proportion``: the proportion of p-values that are at most ``alpha``.
+            - ``mcse``: the Monte Carlo standard error of that proportion.
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+        >>> simulation.pvalues().loc["median", "Intercept"].head(4).round(3)
+               proportion   mcse
+        alpha
+        0.010       0.002  0.000
+        0.025       0.011  0.001
+        0.050       0.030  0.002
+        0.100       0.076  0.003
         """
         _checks.choice("alternative", alternative, ALTERNATIVES)
         values = self._means[alternative]
@@ -97,14 +195,34 @@ class Simulation:
         return _table({"proportion": values, "mcse": self._mcse(values)}, index)
 
     def power(self) -> pd.DataFrame:
-        """Tabulate the power of each coefficient's two-sided test.
+        """Tabulate the power of the two-sided test of each coefficient.
 
         Returns
         -------
-        DataFrame
-            By penalty, coefficient and ``shift``, the true value less the null value: the power at
-            the ``asymptotic`` χ² critical value and at the ``simulated`` one, their ``_mcse``, and
-            that simulated ``critical_value``.
+        pandas.DataFrame
+            A row for each penalty, coefficient and ``shift``. The shift is the true value of the
+            coefficient minus its value under the null hypothesis.
+
+            - ``asymptotic``: the power of the usual test, whose critical value comes from the χ²
+              distribution.
+            - ``simulated``: the power of the test whose critical value comes from the simulation,
+              so that its type I error rate is right.
+            - ``asymptotic_mcse``, ``simulated_mcse``: the Monte Carlo standard errors of those two
+              powers.
+            - ``critical_value``: the simulated critical value of the likelihood-ratio statistic.
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> simulation = brpl.simulate(
+        ...     beta=0.5, tau2=0.1, variance=[0.1] * 5, shifts=[0.5, 1], random_seed=1
+        ... )
+        >>> simulation.power().loc["median", "Intercept"][["asymptotic", "simulated"]].round(2)
+               asymptotic  simulated
+        shift
+        0.0          0.03       0.05
+        0.5          0.43       0.53
+        1.0          0.94       0.97
         """
         simulated, liberal, strict = np.moveaxis(self._means["simulated"], -1, 0)
         asymptotic = self._means["asymptotic"]
@@ -231,26 +349,60 @@ def simulate(
     level: float = 0.95,
     progressbar: bool = True,
 ) -> Simulation:
-    """Draw effects for given studies many times, and analyse each set under the three penalties.
+    """Simulate a meta-analysis many times, and analyse each replicate under the three penalties.
+
+    Use this function to learn the bias, the coverage and the power of each penalty for studies of
+    given sizes. It draws normally distributed effects of independent studies. For counts or for a
+    model with random terms, fit the model and call `Fit.simulate`.
 
     Parameters
     ----------
     beta : float, array-like or mapping
-        The true coefficients, the intercept first.
+        The true coefficients, with the intercept first. A mapping gives them by name.
     tau2 : float
         The true between-study variance.
-    variance, se, moderators, intercept
-        The studies, as arrays for `fit`.
+    variance, se : array-like
+        The studies' sampling variances, or their standard errors. Give exactly one of the two.
+    moderators : array-like or pandas.DataFrame, optional
+        A row for each study, and a column for each moderator.
+    intercept : bool, default True
+        Whether the model has an intercept.
     shifts : array-like, optional
-        Distances of a coefficient from its null value at which to find the power. By default, 0 to
-        4 of its standard errors.
-    n : int
+        The differences between a coefficient's true value and its null value at which
+        `Simulation.power` gives the power. By default, they run from 0 to 4 standard errors of the
+        coefficient.
+    n : int, default 10000
         The number of replicates.
-    random_seed : int or Generator, optional
-        With the same seed, results are the same for any number of threads.
-    level : float
-    progressbar : bool
-        Whether a run of more than two seconds shows its progress.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. One seed gives the same results with any number of threads.
+    level : float, default 0.95
+        The confidence level of the intervals, as a proportion.
+    progressbar : bool, default True
+        Whether to show a progress bar if the work takes more than two seconds.
+
+    Returns
+    -------
+    Simulation
+        The results. Start with `Simulation.summary` or `plot_simulation`.
+
+    References
+    ----------
+    Kyriakou S, Kosmidis I, Sartori N (2019). Median bias reduction in random-effects meta-analysis
+    and meta-regression. Stat Methods Med Res 28(6):1622–1636. doi:10.1177/0962280218771717.
+
+    Examples
+    --------
+    With five studies, maximum likelihood ("none") underestimates tau2 far more often than half of
+    the time, and the median penalty does not.
+
+    >>> import pymc_brpl as brpl
+    >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+    >>> simulation.summary().xs("tau2", level="parameter")["underestimation"].round(2)
+    penalty
+    none      0.71
+    mean      0.59
+    median    0.49
+    Name: underestimation, dtype: float64
     """
     setting = _setting(
         beta=beta,
@@ -274,18 +426,42 @@ def simulate_grid(
     client: Any = None,
     progressbar: bool = True,
 ) -> dict[Hashable, Simulation]:
-    """Run `simulate` for many settings, on this machine's threads or on a Dask cluster.
+    """Run `simulate` for many settings, on this computer or on a Dask cluster.
 
-    Every setting starts from the same seed, as in the paper, so its result is that of `simulate`.
+    Every setting starts from the same seed, as in the simulations of Kyriakou, Kosmidis and
+    Sartori. So the result for a setting is the one that `simulate` gives with that seed.
 
     Parameters
     ----------
     settings : mapping
-        From keys of your choice to dicts of `simulate`'s arguments, from ``beta`` to ``shifts``.
+        A mapping from keys of your choice to dicts of the arguments of `simulate`. A dict may hold
+        ``beta``, ``tau2``, ``variance``, ``se``, ``moderators``, ``intercept`` and ``shifts``.
+    n : int, default 10000
+        The number of replicates for each setting.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of the random numbers. Give one to get the same result every time.
+    level : float, default 0.95
+        The confidence level of the intervals, as a proportion.
     client : dask.distributed.Client, optional
-        Its workers need this package. The work of a lost worker is done again.
-    n, random_seed, level, progressbar
-        As for `simulate`.
+        The client of a Dask cluster, whose workers must have this package installed. If a worker is
+        lost, its work is done again. By default, the work runs on this computer's threads.
+    progressbar : bool, default True
+        Whether to show a progress bar if the work takes more than two seconds.
+
+    Returns
+    -------
+    dict
+        A `Simulation` for each key of ``settings``.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> settings = {k: {"beta": 0.5, "tau2": 0.1, "variance": [0.1] * k} for k in (5, 20)}
+    >>> grid = brpl.simulate_grid(settings, n=2000, random_seed=1)
+    >>> for k, simulation in grid.items():
+    ...     print(k, simulation.summary().loc[("none", "tau2"), "underestimation"].round(2))
+    5 0.71
+    20 0.6
     """
     values = settings.values() if isinstance(settings, Mapping) else [None]
     if not all(isinstance(each, Mapping) for each in values):

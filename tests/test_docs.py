@@ -2,6 +2,7 @@
 
 import doctest
 import importlib.metadata
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -11,10 +12,33 @@ import pandas as pd
 import pytest
 
 import pymc_brpl as brpl
+from pymc_brpl.iteration import TwoStep
+from pymc_brpl.simulation import Simulation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
+# The examples of these names compile a sampler or the kernel.
+COMPILES = re.compile("fit_many|simulat|sample|posterior")
+
+
+def public_members(owner, prefix=""):
+    """Give the public objects in a module or a class, and those inside them, by dotted name."""
+    names = vars(owner) if inspect.isclass(owner) else owner.__all__
+    fields = getattr(owner, "__dataclass_fields__", ())  # the class's own docstring has these
+    found = {}
+    for name in names:
+        if not name.startswith("_") and name not in fields:
+            member = found[prefix + name] = getattr(owner, name)
+            if inspect.isclass(member) or inspect.ismodule(member):
+                found |= public_members(member, f"{prefix}{name}.")
+    return found
+
+
+PUBLIC = public_members(brpl)
+for result in TwoStep, Simulation:
+    path = f"{result.__module__}.{result.__name__}".removeprefix("pymc_brpl.")
+    PUBLIC |= {path: result} | public_members(result, f"{path}.")
 
 
 def text(page):
@@ -42,21 +66,37 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
-def test_the_interface_page_names_everything_public():
-    names = [*brpl.__all__, *brpl.effect_sizes.__all__, *brpl.datasets.__all__]
-    names += [name for name in dir(brpl.Fit) if not name.startswith("_")]
-    page = text(ROOT / "docs" / "interface.md")
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
-    assert all(hasattr(brpl, name) for name in brpl.__all__)
+def test_the_reference_lists_everything_public():
+    """The site's build then holds each docstring to numpydoc's rules."""
+    listed = re.findall(r"^   ~?([\w.]+)$", text(ROOT / "docs" / "reference.rst"), re.M)
+    assert sorted(listed) == sorted(PUBLIC)
 
 
 def test_the_version_is_the_installed_one():
     assert brpl.__version__ == importlib.metadata.version("pymc-brpl")
 
 
-def test_docstring_examples():
-    assert tuple(doctest.testmod(brpl.estimation))[:2] == (0, 3)
-    assert tuple(doctest.testmod(brpl.results))[:2] == (0, 4)
+def run_examples(name):
+    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    report = []
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    with pd.option_context("display.width", 80, "display.max_columns", None):
+        results = runner.run(examples, out=report.append)
+    plt.close("all")
+    assert not results.failed, "".join(report)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not COMPILES.search(name)])
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(name)
+
+
+@pytest.mark.slow
+def test_docstring_examples_that_compile(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in filter(COMPILES.search, PUBLIC):
+        run_examples(name)
 
 
 def test_the_readmes_example(capsys):

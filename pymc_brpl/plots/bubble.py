@@ -57,28 +57,56 @@ def plot_bubble(
     cluster: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the effects against a moderator, sized by weight, with the fitted mean's interval.
+    """Draw the effects against a moderator, with the fitted mean and its confidence interval.
 
-    The mean is that of `Fit.means`: the model's, averaged over the fitted rows with all of them
-    set to the moderator's value. A category's effects are spread sideways, beside its interval.
+    The area of each point shows the study's weight. The fitted mean is defined as in `Fit.means`:
+    every fitted row is given the moderator's value, and the model's means for those rows are
+    averaged. For a categorical moderator, the effects of each category are spread sideways, beside
+    the interval of that category.
 
     Parameters
     ----------
     fit : Fit
+        The result of `fit` or `find_map`.
     moderator : str, optional
-        A column that the model uses. By default, the first that is not `by`.
+        The name of a column that the model uses. By default, it is the first moderator other than
+        ``by``.
     by : str, optional
-        Another moderator, with up to 20 categories. Each gets a colour, and a fitted line over the
-        range of its own studies. For a numeric `moderator`, the default is the first categorical
-        one that it interacts with, if there is any.
-    level : float
-    ratio, scale, method, cluster
-        As in `plot_forest`.
-    ax : Axes, optional
+        The name of another moderator, which has at most 20 categories. Each category gets a colour,
+        and a fitted line over the range of its own studies. If ``moderator`` is numeric and
+        interacts with categorical moderators, the first of those is the default.
+    level : float, default 0.95
+        The confidence level, as a proportion.
+    ratio : bool, default False
+        True is short for ``scale="ratio"``.
+    scale : {"ratio", "proportion", "correlation"}, optional
+        Label the axis of effects on this scale, as in `plot_forest`.
+    method : {"profile", "calibrated", "robust"}, default "profile"
+        The method for the interval of the fitted mean, as in `Fit.confint`.
+    cluster : str or array-like, optional
+        The clusters for ``method="robust"``, as in `Fit.confint`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes of the plot. Save the figure with ``ax.figure.savefig("name.pdf")``.
+
+    Notes
+    -----
+    For counts, each point is the study's estimate from its own exact likelihood. A study with a
+    zero cell has an infinite estimate, and is drawn as an arrow at the edge. A study without
+    information is not drawn, and the legend gives the number of such studies. The methods
+    "calibrated" and "robust" are refused.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ latitude", trials, variance="variance", labels="trial")
+    >>> ax = brpl.plot_bubble(fit, "latitude", scale="ratio")
+    >>> ax.figure.savefig("bubble.pdf")
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_bubble")

@@ -23,10 +23,44 @@ from pymc_brpl.results import Fit, analysis_of
 def plot_profile(
     fit: Fit, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Draw the ratio statistic under each penalty, with the cut-off that gives the intervals.
+    """Draw the likelihood-ratio statistic of one parameter under each of the three penalties.
 
-    `name` is by default the last coefficient. A model with priors, or with no variance to
-    estimate, gets its own curve alone.
+    A horizontal line marks the χ² cut-off. The limits of a profile confidence interval are the
+    values at which a curve crosses that line. If the model has priors, or has no variance to
+    estimate, only the fit's own curve is drawn.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `fit` or `find_map`.
+    name : str, optional
+        The name of the parameter, as in `Fit.params`. By default, it is the last coefficient.
+    level : float, default 0.95
+        The confidence level, as a proportion.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes of the plot. Save the figure with ``ax.figure.savefig("name.pdf")``.
+
+    See Also
+    --------
+    Fit.profile : The values of the fit's own curve.
+
+    Notes
+    -----
+    For sparse counts, an estimate may not exist under the mean penalty or without a penalty. That
+    curve is then left out, and the legend says so.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ 1", trials, variance="variance", labels="trial")
+    >>> ax = brpl.plot_profile(fit, "tau2")
+    >>> ax.figure.savefig("profile.pdf")
     """
     analysis = analysis_of(fit)
     name = analysis.names[analysis.p - 1] if name is None else name
@@ -65,10 +99,41 @@ def plot_profile(
 def plot_posterior(
     fit: Fit, idata: Any, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Draw a histogram of posterior draws, over the credible and the profile intervals.
+    """Draw a histogram of posterior draws, above the credible and the profile intervals.
 
-    `idata` is a result of `sample`, and `name` is by default the last coefficient. The most
-    extreme draws are left off the axis, but count in the interval.
+    The most extreme draws are left off the axis, but they count towards the credible interval.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of `fit` or `find_map`.
+    idata : arviz.InferenceData or xarray.DataTree
+        The result of `sample` for the same fit, or of ``pm.sample`` on the fit's model.
+    name : str, optional
+        The name of the parameter, as in `Fit.params`. By default, it is the last coefficient.
+    level : float, default 0.95
+        The level of both intervals, as a proportion.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes of the plot. Save the figure with ``ax.figure.savefig("name.pdf")``.
+
+    See Also
+    --------
+    compare_posterior : The same intervals in a table.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ 1", trials, variance="variance", labels="trial")
+    >>> quick = {"draws": 200, "tune": 200, "chains": 2}  # keep the defaults for real work
+    >>> idata = brpl.sample(fit, **quick, random_seed=1, progressbar=False)
+    >>> ax = brpl.plot_posterior(fit, idata, "tau2")
+    >>> ax.figure.savefig("posterior.pdf")
     """
     analysis = analysis_of(fit)
     name = analysis.names[analysis.p - 1] if name is None else name

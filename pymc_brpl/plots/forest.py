@@ -37,66 +37,103 @@ def plot_forest(
     xlim: tuple[float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the studies with their intervals and weights, and the pooled or fitted effects.
+    """Draw a forest plot of the studies, with their intervals and weights and the pooled effect.
 
-    Correlated rows are grouped by their outermost cluster. The variance parameters, I² and Q are
-    written underneath, after a meta-regression's coefficients. An interval that runs beyond the
-    axis ends in an arrow.
-
-    Weights are printed only where the weighted mean of the lines is the diamond. That is not so in
-    a meta-regression, under a prior on the mean, or where a level's mean also draws on the rows of
-    other levels. The squares then show the weights of `Fit.study_effects`, or the precision of
-    each aggregated line.
+    For a meta-regression, the plot shows the fitted means. Correlated rows are grouped by their
+    outermost cluster. Under the studies, the plot prints the coefficients of a meta-regression, and
+    then the variance parameters, I² and Q. An interval that passes the end of the axis ends in an
+    arrow.
 
     Parameters
     ----------
     fit : Fit
-    level : float
-    ratio : bool
-        Short for ``scale="ratio"``.
+        The result of `fit` or `find_map`.
+    level : float, default 0.95
+        The confidence level, as a proportion.
+    ratio : bool, default False
+        True is short for ``scale="ratio"``.
     scale : {"ratio", "proportion", "correlation"}, optional
-        Print and label the effects as these, on an axis that is spaced as they were fitted.
+        Print the effects and label the axis on this scale, as in `Fit.summary`. Distances along the
+        axis stay those of the scale on which the effects were fitted.
     by : str or array-like, optional
-        A column's name or values, each of whose levels gets a heading and a diamond. If it is a
-        moderator of the fit, the diamonds are the model's, as in `Fit.means`; so is the test that
-        they are equal; and any weights add up to 100% within each level.
-
-        Otherwise the diamonds are the separate fits of `Fit.subgroups`, and the weights remain
-        those of the whole fit. The test that they have one mean, while each keeps its own variance
-        parameters, refers the least sum of their ratio statistics to χ². If the subgroups share
-        clusters, or the method is "robust", they are tested as the only moderator of one model,
-        and the plot says "in one model".
+        The subgroup of each row, as a column's name or as values. Each subgroup gets a heading and
+        a diamond. The notes below say how the diamonds are computed.
     aggregate : str or array-like, optional
-        A column's name or values, such as the study. Each level gets one line: the generalised
-        least-squares mean of its effects under the model's covariance, with their number and their
-        total weight. Like a single effect's, its interval shows the sampling error alone. The
-        diamonds stay those of the fit. A further column is blank where a line's effects differ.
-        Averaging over the levels of a categorical moderator, such as outcomes, gives a warning.
+        A grouping of the rows, such as the study, as a column's name or as values. Each group is
+        drawn as one line, with the number of its effects and their total weight. The line shows the
+        generalised least-squares mean of those effects under the model's covariance. Its interval
+        shows the sampling error alone, as the interval of a single effect does. The diamonds stay
+        those of the fit. A further column is blank for a group whose rows differ in that column.
+        There is a warning if a line averages over the categories of a moderator, such as different
+        outcomes.
     columns : list or mapping, optional
-        Further columns to print: their names, or a mapping from headings to names or values.
+        Further columns to print beside the studies. Give a list of column names, or a mapping from
+        headings to column names or values.
     order : str or array-like, optional
-        Sort the studies, within subgroups and clusters, by "effect", by "weight" (heaviest first),
-        or by a column's name or values (smallest first).
+        How to sort the studies within their subgroups and clusters. Give "effect", "weight"
+        (heaviest first), or a column's name or values (smallest first).
     favours : pair of str, optional
-        What effects below and above no effect favour, as in ``("vaccine", "control")``.
-    prediction : bool or {"t", "profile"}
-        Which prediction interval of `Fit.predict` to draw, if any. True is "t"; "profile" covers
-        better. It is drawn under a mean whose rows all have the same moderators and variance.
-    method, cluster
-        The diamonds' intervals, as in `Fit.summary`. With moderators, "calibrated" runs a
-        simulation for each distinct row of them, and the test of separate subgroups sums the χ²
-        values of their calibrated p-values.
-    methods : DataFrame, optional
-        A result of `compare_methods`, whose intervals go under the studies, shortest first.
+        What is favoured on the left and on the right of no effect, as in
+        ``("vaccine", "control")``.
+    prediction : bool or {"t", "profile"}, default True
+        Which prediction interval of `Fit.predict` to draw. False draws none, and True means "t".
+        The "profile" interval has better coverage. The interval is drawn under a diamond only if
+        all of that diamond's rows have the same moderators and the same variance of true effects.
+    method : {"profile", "calibrated", "robust"}, default "profile"
+        The method for the intervals of the diamonds, as in `Fit.confint`. With moderators,
+        "calibrated" runs one simulation for each distinct row of moderators.
+    cluster : str or array-like, optional
+        The clusters for ``method="robust"``, as in `Fit.confint`.
+    methods : pandas.DataFrame, optional
+        A result of `compare_methods`. Its intervals are drawn under the studies, with the shortest
+        first.
     xlim : pair of float, optional
-        The range of the axis, on the scale shown. By default the studies set it. A study that lies
-        wholly outside it is an arrow at the edge, and its numbers are printed as usual.
-    ax : Axes, optional
-        By default, a new figure that is sized for the studies and their labels.
+        The range of the axis, on the scale that is shown. By default, the studies set the range. A
+        study that lies wholly outside the range is drawn as an arrow at the edge, and its numbers
+        are printed as usual.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made, with room for the studies and their
+        labels.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes of the plot. Save the figure with ``ax.figure.savefig("name.pdf")``.
+
+    Notes
+    -----
+    **Weights.** Weights are printed only if the diamond is the weighted mean of the lines. That is
+    not so in a meta-regression, under a prior on the mean, or if the mean of one category also uses
+    the rows of other categories. The areas of the squares then show the weights of
+    `Fit.study_effects`, or the precision of each aggregated line.
+
+    **Subgroups that are a moderator of the fit.** The diamonds are the model's means, as in
+    `Fit.means`, and the test that they are equal also comes from the model. Any weights add up to
+    100% within each subgroup.
+
+    **Other subgroups.** The diamonds are the separate fits of `Fit.subgroups`, and the weights
+    remain those of the whole fit. The plot tests that the subgroups have one mean, while each
+    subgroup keeps its own variance parameters. The statistic is the smallest sum of the subgroups'
+    likelihood-ratio statistics at any common mean, and it is compared with the χ² distribution.
+    With ``method="calibrated"``, the terms of that sum are the χ² values of the calibrated
+    p-values. If the subgroups share clusters, or if the method is "robust", the subgroups are
+    instead tested as the only moderator of one model, and the plot says "in one model".
+
+    **Counts.** The plot prints the counts of each arm. Each study's estimate and interval come from
+    its own exact likelihood, with no correction for zero cells, so the estimate and one limit can
+    be infinite. A study without information is listed, but has no estimate. No weights are printed,
+    because the diamond is not a weighted mean of the studies. Q is the deviance, as in
+    `Fit.heterogeneity`. The argument ``aggregate`` and the methods "calibrated" and "robust" are
+    refused. So is ``favours`` for a proportion or a rate, which has no value that means "no
+    effect".
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ 1", trials, variance="variance", labels="trial")
+    >>> ax = brpl.plot_forest(fit, scale="ratio", order="year", favours=("vaccine", "control"))
+    >>> ax.figure.savefig("forest.pdf")
     """
     analysis = analysis_of(fit)
     how = Method.of(level, method, cluster)

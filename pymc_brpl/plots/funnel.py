@@ -32,28 +32,59 @@ def plot_funnel(
     contours: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the effects against their standard errors, with the regions where they should fall.
+    """Draw a funnel plot of the effects against their standard errors.
 
-    With moderators, residuals take the place of effects. Dependent effects are drawn one by one,
-    so a cluster of them can look like asymmetry. For counts, the standard errors are those at the
-    fitted mean, and a study with a zero cell is an arrow at the edge.
+    The plot shows the regions in which the effects should fall if the model is right. If the model
+    has moderators, it shows residuals in place of effects. Dependent effects are drawn one by one,
+    so a cluster of them can look like asymmetry.
 
     Parameters
     ----------
     fit : Fit
-    level : float
-        The share of effects that each region should hold.
-    ratio, scale
-        As in `plot_forest`. The standard errors stay on the scale of the analysis.
-    contours : bool
-        Shade where a study's own two-sided test of no effect has a p-value between 0.1 and 0.05,
-        and between 0.05 and 0.01. That concerns the effects themselves, so with moderators the
-        plot shows those, and no fitted region.
-    ax : Axes, optional
+        The result of `fit` or `find_map`.
+    level : float, default 0.95
+        The proportion of the effects that each region should hold.
+    ratio : bool, default False
+        True is short for ``scale="ratio"``.
+    scale : {"ratio", "proportion", "correlation"}, optional
+        Label the axis of effects on this scale, as in `plot_forest`. The standard errors stay on
+        the scale on which the effects were fitted.
+    contours : bool, default False
+        Whether to shade the regions in which a study's own two-sided test of no effect has a
+        p-value between 0.1 and 0.05, and between 0.05 and 0.01. Those tests concern the effects
+        themselves. So if the model has moderators, the plot then shows the effects and not the
+        residuals, and it has no fitted region.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes of the plot. Save the figure with ``ax.figure.savefig("name.pdf")``.
+
+    See Also
+    --------
+    Fit.asymmetry : A test for the asymmetry of the funnel.
+
+    Notes
+    -----
+    For counts, each standard error is computed at the study's fitted mean, and not at its own
+    estimate. A study with a zero cell is drawn as an arrow at the edge, and a study without
+    information is not drawn. ``contours=True`` is refused.
+
+    References
+    ----------
+    Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L (2008). Contour-enhanced meta-analysis
+    funnel plots help distinguish publication bias from other causes of asymmetry. J Clin Epidemiol
+    61:991–996.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> fit = brpl.fit("log_rr ~ 1", trials, variance="variance", labels="trial")
+    >>> ax = brpl.plot_funnel(fit, scale="ratio", contours=True)
+    >>> ax.figure.savefig("funnel.pdf")
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_funnel")

@@ -23,17 +23,40 @@ def plot_simulation(
     kind: Literal["estimates", "pvalues", "power"] = "estimates",
     ax: Axes | None = None,
 ) -> Axes:
-    """Compare the three penalties on one parameter.
+    """Draw the results of a simulation for one parameter, to compare the three penalties.
 
     Parameters
     ----------
     simulation : Simulation
+        The result of `simulate` or `Fit.simulate`.
     name : str, optional
-        By default the last variance parameter for "estimates", and otherwise the last coefficient.
-    kind : {"estimates", "pvalues", "power"}
-        Box plots with whiskers at the 2.5% and 97.5% points; the two-sided test's actual size
-        against its nominal one; or its power at the χ² critical value.
-    ax : Axes, optional
+        The name of the parameter. By default, it is the last variance parameter if ``kind`` is
+        "estimates", and otherwise the last coefficient.
+    kind : {"estimates", "pvalues", "power"}, default "estimates"
+        What to draw.
+
+        - "estimates": box plots of the estimates, with whiskers at the 2.5% and 97.5% points.
+        - "pvalues": the actual type I error rate of the two-sided test against its nominal rate.
+        - "power": the power of the two-sided test, with the critical value of the χ² distribution.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes of the plot. Save the figure with ``ax.figure.savefig("name.pdf")``.
+
+    Notes
+    -----
+    In a simulation of counts, some replicates may have an infinite estimate. The mean of the
+    estimates under that penalty is then not drawn, and parts of its box plot may be missing.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> simulation = brpl.simulate(beta=0.5, tau2=0.1, variance=[0.1] * 5, random_seed=1)
+    >>> ax = brpl.plot_simulation(simulation, "tau2")
+    >>> ax.figure.savefig("simulation.pdf")
     """
     if not isinstance(simulation, Simulation):
         raise TypeError(
