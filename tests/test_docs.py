@@ -76,6 +76,10 @@ def test_the_version_is_the_installed_one():
     assert brpl.__version__ == importlib.metadata.version("pymc-brpl")
 
 
+def test_the_citation_has_this_version():
+    assert f"\nversion: {brpl.__version__}\n" in text(ROOT / "CITATION.cff")
+
+
 def run_examples(name):
     examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
     report = []
