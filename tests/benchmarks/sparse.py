@@ -5,6 +5,7 @@ from the normal model with those same variances, which are then known.
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=30_000, help="reviews of each outcome")
     n = parser.parse_args().replicates
+    warnings.filterwarnings("ignore", ".*cell below")
     table = pd.concat(reviews(each, seed, n) for seed, each in enumerate([from_counts, from_means]))
     many = table[table.pop("many")].assign(studies="of those, 10 or more")
     groups = pd.concat([table, many]).groupby(["kind", "studies"])
