@@ -23,6 +23,7 @@ NAMES = {
     "pytensor.tensor.basic": ["infer_static_shape", "tensor_copy"],
     "pytensor.tensor.blockwise": ["Blockwise"],
     "pytensor.tensor.elemwise": ["DimShuffle", "Elemwise"],
+    "pytensor.tensor.exceptions": ["ShapeError"],
     "pytensor.tensor.random.type": ["RandomType"],
     "pytensor.tensor.rewriting.ofg": ["inline_ofg_node"],
     "pytensor.tensor.shape": ["Shape", "Shape_i", "SpecifyShape"],

@@ -14,12 +14,11 @@ from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._reading.collinear import with_maximum
 from pymc_brpl._reading.graph import current_model
-from pymc_brpl._reading.marks import sort_potentials
 from pymc_brpl._reading.model import read_model, warn_of_lone_effects
-from pymc_brpl._reading.priors import prior_names, read_priors, refuse_entangled, warn_of_priors
+from pymc_brpl._reading.priors import prior_names, read_priors, warn_of_priors
 from pymc_brpl._reading.variables import Variables
 from pymc_brpl._report.display import not_estimable
-from pymc_brpl.models import settled
+from pymc_brpl.models import potentials_of, settled
 from pymc_brpl.results import Fit, analyse
 
 __all__ = ["find_map", "fit"]
@@ -99,7 +98,8 @@ def find_map(
 ) -> Fit:
     """Find the global maximum of a model's logp, with its random effects integrated out.
 
-    The logp is taken without the Jacobian, and a variance may be exactly 0.
+    The logp is taken without the Jacobian, and a variance may be exactly 0. Counts in two
+    arms are fitted given each study's total events, which removes the baselines and their priors.
 
     Parameters
     ----------
@@ -118,8 +118,7 @@ def find_map(
     model = current_model(model)
     with building():
         reading = read_model(model)
-        potentials = sort_potentials(reading)
-        refuse_entangled(reading, potentials)
+        potentials = potentials_of(reading)
         names = prior_names(reading, potentials)
         if potentials.is_among_others and not priors:
             raise ValueError(
@@ -133,6 +132,8 @@ def find_map(
     with _progress.job("find_map", progressbar):
         analysis = analyse(reading.studies, potentials.penalty, reading.layout, logp, kept)
     warn_of_lone_effects(reading)
+    for caution in analysis.cautions():
+        _checks.warn(caution)
     if not analysis.estimable.all():
         _checks.warn(not_estimable(analysis))
     if kept:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,10 @@ from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Missing, Penalty
 from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
+from pymc_brpl._reading import marks
 from pymc_brpl._reading.graph import current_model
-from pymc_brpl._reading.marks import POTENTIAL, matches, penalties_in, sort_potentials
-from pymc_brpl._reading.model import read_model
+from pymc_brpl._reading.marks import POTENTIAL, Potentials, penalties_in
+from pymc_brpl._reading.model import Reading, read_model
 from pymc_brpl._reading.potential import build_penalty
 from pymc_brpl._reading.priors import refuse_entangled
 from pymc_brpl._studies.parameters import Correlation
@@ -86,6 +87,22 @@ def _multilevel(
     return multilevel.multilevel_penalty(studies, penalty, natural, variance, design)
 
 
+def _builder(reading: Reading) -> tuple[Callable[..., Any], Callable[..., bool]]:
+    """Give the functions that build the penalty for a model's likelihood, and that test one."""
+    if reading.studies.counts is None:
+        return build_penalty, marks.matches
+    from pymc_brpl._counts import own_penalty
+
+    return own_penalty.build, own_penalty.matches
+
+
+def potentials_of(reading: Reading) -> Potentials:
+    """Tell a model's penalty from its other Potentials, and refuse those on random effects."""
+    potentials = marks.sort_potentials(reading, _builder(reading)[1])
+    refuse_entangled(reading, potentials)
+    return potentials
+
+
 def settled(studies: Studies) -> tuple[Studies, Layout | None]:
     """Check that a formula's terms are identified, and drop tau2 where they span it."""
     return identified(studies, optional_tau2=studies.fixed_tau2 is None)
@@ -128,8 +145,10 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
     """Add a bias-reducing penalty to your own model, once its likelihood is defined.
 
     The likelihood must be Normal or MvNormal, with a mean that is linear in coefficients and in
-    Gaussian random effects. The design and the covariance are read from the graph, so the penalty
-    follows ``pm.set_data``.
+    Gaussian random effects. Or it is Binomial with the logit link or Poisson with the log link,
+    with one Gaussian effect for each row, or for each pair of arms that has a baseline of its
+    own. The design and the covariance are read from the graph, so the penalty follows
+    ``pm.set_data``.
 
     Parameters
     ----------
@@ -162,8 +181,9 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
         )
     with building():
         reading = read_model(model)
-        refuse_entangled(reading, sort_potentials(reading))
-        value = build_penalty(reading, penalty)
+        potentials_of(reading)
+        build, matches = _builder(reading)
+        value = build(reading, penalty)
         if not matches(reading, value, penalty, built=True):
             raise ValueError(
                 "The penalty that was built for this model does not match its likelihood, so none "

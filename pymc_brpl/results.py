@@ -274,6 +274,8 @@ class Fit:
             ``pm.find_MAP``. Random effects are at their conditional means. The transformed values
             that PyMC's samplers use, such as ``tau2_log__``, are included. A transformed value is
             absent if ``priors=False`` has put the estimate outside the bounds of its prior.
+            The baselines of counts in two arms are not estimated, so they are absent, and so is
+            every variable that depends on them.
 
         Examples
         --------
@@ -1337,7 +1339,7 @@ def analyse(
 ) -> Analysis:
     """Maximise the likelihood that the studies have."""
     if studies.counts is not None:
-        return CountAnalysis(studies, penalty)
+        return CountAnalysis(studies, penalty, densities, priors)
     return GaussianAnalysis(studies, penalty, layout, densities, priors)
 
 

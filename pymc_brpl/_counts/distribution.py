@@ -17,6 +17,7 @@ import pytensor.tensor as pt
 from pymc_brpl import _internals
 from pymc_brpl._checks import Penalty
 from pymc_brpl._counts import logp
+from pymc_brpl._counts.tabulated import following, log_penalty
 from pymc_brpl._graphs.callback import Callback, Pointwise
 from pymc_brpl._studies.counts import KINDS
 from pymc_brpl._studies.studies import Studies
@@ -59,10 +60,14 @@ def add_counts(studies: Studies, penalty: Penalty, design: Any, beta: Any) -> An
     psi = pt.constant(np.array([studies.fixed_variance])) if is_fixed else pm.HalfFlat("tau2")[None]
     outer = [pytensor.shared(np.random.default_rng()), pt.dot(design, beta), psi, cells]
     inner = rng, mean, variance, table = [variable.type() for variable in outer]
-    following, seed = pt.random.normal.make_node(rng, (2,), 0.0, 1.0).outputs
+    next_rng, seed = pt.random.normal.make_node(rng, (2,), 0.0, 1.0).outputs
     draw = Callback(partial(logp.draw_counts, kind), 3, gradient=False)(mean, variance, seed, table)
-    op = MixedCountsRV(inputs=inner, outputs=[following, draw.astype("int64")])
+    op = MixedCountsRV(inputs=inner, outputs=[next_rng, draw.astype("int64")])
     op.studies, op.kind = studies, kind
     pm.modelcontext(None).register_rv(op(*outer), "y", observed=data[0], dims=("study",))
-    prepare = partial(logp.log_penalty_of, kind, penalty, is_fixed)
-    return marked(Callback(prepare, 2)(beta, psi, cells, design)[0], penalty)
+    if penalty == "none":
+        return marked(None, penalty)
+    p = len(studies.coefficients)
+    tables = following(partial(logp.penalty_tables, kind, penalty, is_fixed, p), p, [cells, design])
+    effects = pt.dot(tables.design, beta)
+    return marked(log_penalty(kind, penalty, tables, effects, psi[0], is_fixed), penalty)

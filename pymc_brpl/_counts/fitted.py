@@ -15,6 +15,7 @@ from pymc_brpl._counts.expectations import Information
 from pymc_brpl._counts.observations import Observations
 from pymc_brpl._counts.separation import separated
 from pymc_brpl._counts.surface import Surface
+from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.analysis import Analysis, Diagnostics, NoEstimate
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._studies.counts import KINDS
@@ -43,7 +44,13 @@ class CountAnalysis(Analysis):
     profile: profiles.CountLine | profiles.CountPoint
     least_residual_df = 0
 
-    def __init__(self, studies: Studies, penalty: Penalty) -> None:
+    def __init__(
+        self,
+        studies: Studies,
+        penalty: Penalty,
+        densities: Priors | None = None,
+        priors: tuple[str, ...] = (),
+    ) -> None:
         assert studies.counts is not None
         self.counts = studies.counts
         self._used = studies.is_informative
@@ -56,7 +63,7 @@ class CountAnalysis(Analysis):
                 "infinite, because an arm or a category has no events, or nothing but events. Use "
                 'penalty="median".'
             )
-        profile = profiles.search(self.surface, studies.fixed_tau2, len(studies.parameters))
+        profile = profiles.search(self.surface, studies.fixed_tau2, studies.parameters, densities)
         is_line = isinstance(profile, profiles.CountLine)
         self.estimates_variances = is_line or not studies.parameters
         if penalty != "median" and not (self.estimates_variances and profile.has_maximum):
@@ -65,7 +72,8 @@ class CountAnalysis(Analysis):
                 f"{self._shortage()}, and no value of tau2 fits them best. {_COMMON} Or use "
                 'penalty="median".'
             )
-        super().__init__(studies, penalty, profile)
+        bounds = None if densities is None else densities.bounds
+        super().__init__(studies, penalty, profile, priors, bounds)
 
     def refit(self, studies: Studies) -> CountAnalysis:
         return CountAnalysis(studies, self.penalty)
@@ -90,7 +98,7 @@ class CountAnalysis(Analysis):
             return "tau2 cannot be estimated"
         if not self.parameters or self.counts.has_all_cells.sum() > self.p:
             return ""
-        if self.penalty == "none":
+        if self.penalty == "none" or self.priors:
             return "tau2 is hardly determined by the data"
         return "tau2 rests on the penalty and not on the data"
 
@@ -111,6 +119,11 @@ class CountAnalysis(Analysis):
         notes = [f"Effects are {effect}s, from the exact likelihood of the counts{given}."]
         if not self.parameters and self.penalty != "none":
             notes.append(f"The {self.penalty} penalty applies to the coefficients.")
+        if self.studies.baselines:
+            notes.append(
+                f"That removes the baselines, so {_checks.quoted(self.studies.baselines)} are not "
+                "estimated, and their priors are left out."
+            )
         if not self._used.all():
             lost = self.studies.labels[~self._used]
             notes.append(f"{self.counts.left_out}: {_checks.some_studies(lost, 20)}.")

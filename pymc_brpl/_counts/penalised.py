@@ -2,27 +2,52 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.curve import Curve
 from pymc_brpl._counts.surface import Surface, Tops
+from pymc_brpl._reading.priors import Priors
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.secant import find_limits
+from pymc_brpl._studies.parameters import Parameter
 
-_LEAST_ROOM = 1e-4  # a smaller fall of the objective would drown in the error of quadrature
+LEAST_ROOM = 1e-4  # a smaller fall of the objective would drown in the error of quadrature
 _HIGHER = 2e-5  # a rival maximum that lowers the ratio by less is the same one
 _MOST_WALKS = 8
 
 
 class CountObjective(Objective):
-    """The objective of counts. With `fixed_tau2`, it is ℓ + b at that value."""
+    """The objective of counts. With `fixed_tau2`, it is ℓ + b at that value.
 
-    def __init__(self, surface: Surface, fixed_tau2: float | None) -> None:
+    The coefficients' priors are flat or Normal. The curve is that of flat ones, whatever they are.
+    """
+
+    def __init__(
+        self,
+        surface: Surface,
+        fixed_tau2: float | None,
+        parameters: tuple[Parameter, ...] = (),
+        priors: Priors | None = None,
+    ) -> None:
         self.surface = surface
         self.fixed_tau2 = fixed_tau2
         self.curve = Curve(surface) if fixed_tau2 is None else None
         self.unresolved = np.empty((len(surface.transform), 0))
+        self.has_priors = priors is not None
+        self.bounds = 0.0, np.inf  # of tau2
+        self.on_tau2: Callable[[Array], Array] | None = None  # its log-prior
+        if priors is not None and len(priors.targets):
+            self.surface = replace(
+                surface, normal=(priors.rows @ surface.transform, priors.targets)
+            )
+        if priors is not None and parameters:
+            low, high = np.sort(parameters[0].natural(priors.bounds[:, 0]))
+            self.bounds = low, high
+            self.on_tau2 = priors.of_parameters(parameters)
 
     def at(self, natural: Array) -> Slice:
         psi, surface = self.psi(natural), self.surface
@@ -31,7 +56,11 @@ class CountObjective(Objective):
         else:
             added, start = self.curve.at(psi)
             p = start.shape[1]
-            tops = surface.climb(start, np.broadcast_to(np.eye(p), (len(psi), p, p)), psi)
+            # The curve has the highest of the maxima without priors, which may favour another.
+            climb = surface.climb if surface.normal is None else surface.maximise
+            tops = climb(start, np.broadcast_to(np.eye(p), (len(psi), p, p)), psi)
+        if self.on_tau2 is not None:
+            added = np.fmax(added + self.on_tau2(natural), -np.inf)
         beta = tops.point @ surface.transform.T
         return Slice(natural, tops.value + added, beta, tops.value, tops.point, tops.root)
 
@@ -45,12 +74,14 @@ class CountObjective(Objective):
             return np.broadcast_to(part.value, shape)
         points = np.broadcast_to(np.arange(len(part.value)), shape).ravel()
         equations = np.broadcast_to(contrasts, shape + contrasts.shape[-2:])
-        directions = equations.reshape(len(points), *contrasts.shape[-2:]) @ self.surface.transform
+        equations = equations.reshape(len(points), *contrasts.shape[-2:])
         values = np.broadcast_to(values, shape + values.shape[-1:]).reshape(len(points), -1)
         part = part.take(points)
-        return (part.value + (self.restricted(part, directions, values).value - part.top)).reshape(
-            shape
-        )
+        return (part.value + self._loss(part, equations, values)).reshape(shape)
+
+    def _loss(self, part: Slice, contrasts: Array, values: Array) -> Array:
+        """Give the change in the maximum at each point, when its equations are imposed."""
+        return self.restricted(part, contrasts @ self.surface.transform, values).value - part.top
 
     def restricted(self, part: Slice, directions: Array, values: Array) -> Tops:
         """Maximise ℓ + b with directions @ gamma = values, at each point of a slice."""
@@ -69,7 +100,7 @@ class CountObjective(Objective):
             gamma, root = np.pad(gamma, ((0, 0), (0, 1))), np.pad(root, ((0, 0), (0, 1), (0, 1)))
             root[:, -1, -1] = 1
         centre, basis = np.vecdot(directions, gamma), _null_space(directions[:, None])
-        enough = np.maximum(room, _LEAST_ROOM)
+        enough = np.maximum(room, LEAST_ROOM)
         step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
         weights = np.empty((len(psi), len(surface.design)))
 

@@ -7,11 +7,15 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.penalised import CountObjective
+from pymc_brpl._counts.searched import SearchedCounts
 from pymc_brpl._counts.surface import Surface
+from pymc_brpl._reading.priors import WITHOUT, Priors
 from pymc_brpl._search import interpolation
+from pymc_brpl._search.landscapes import Landscape, along_variance, within_bounds
 from pymc_brpl._search.line import Axis, Line
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.profile import Profile, Restricted
+from pymc_brpl._studies.parameters import Parameter
 
 _ERROR = 2e-7  # of the objective, from quadrature, for each study
 _LIMIT_ERROR = 1e-5  # of a limit at one tau2, beside its distance from the estimate
@@ -19,6 +23,8 @@ _LEVEL = 1e-4  # the profile does not tell values of tau2 apart whose heights di
 _SETTLED = 1e5  # a tau2 beside which a study's likelihood is a spike or a step
 _STILL_RISING, _FALLING = 1e-2, 0.3  # changes of the profile over a twentyfold step in tau2
 _POINTS_AT_ONCE = 16
+_PRIOR_REACH = 1e6  # a prior can put a maximum of tau2 this many times outside the data's range
+_NEAR_ZERO = np.array([[1e-40], [1e-80]])  # a log-prior that rises between these is unbounded
 
 
 class CountLine(Line):
@@ -27,21 +33,25 @@ class CountLine(Line):
     objective: CountObjective
     most_distance, largest_variance, block = 1e4, _checks.MAX_COUNT_TAU2, 3.0
 
-    def __init__(self, surface: Surface) -> None:
-        objective = CountObjective(surface, None)
+    def __init__(self, objective: CountObjective) -> None:
         assert objective.curve is not None
+        surface, (least, most) = objective.surface, objective.bounds
         self.error = _ERROR * len(surface.design)
-        axis = Axis(objective.curve.unit, True, (0.0, np.inf), (0.0, self.largest_variance))
-        ceiling = _ceiling(surface)
+        unit = objective.curve.unit / (_PRIOR_REACH if objective.on_tau2 else 1.0)
+        axis = Axis(unit, True, objective.bounds, (0.0, self.largest_variance))
+        ceiling = max(_ceiling(surface), 20 * least)
         # Each study without a zero cell makes ℓ fall by ½ log ψ in the end, and the penalty rises
         # by less than that for p + 1 of them. With fewer, the profile may turn upwards anywhere,
         # until its slope in log ψ has settled.
-        if np.sum(surface.observations.sides == 0) <= surface.design.shape[1]:
+        if objective.has_priors:
+            ceiling = min(_PRIOR_REACH * ceiling, self.largest_variance)
+        is_short = np.sum(surface.observations.sides == 0) <= surface.design.shape[1]
+        if is_short and ceiling < most:
             ceiling = max(ceiling, _SETTLED)
             before, last = objective.at(ceiling * np.array([[0.05], [1]])).value
             ceiling = ceiling if last < before - _FALLING else self.largest_variance
-        super().__init__(objective, axis, (0.0, axis.u(ceiling)))
-        if max(ceiling, 2 * self.tau2) >= self.largest_variance:
+        super().__init__(objective, axis, (axis.u(least), axis.u(min(ceiling, most))))
+        if min(max(ceiling, 2 * self.tau2), most) >= self.largest_variance:
             before, last = self._slice(self.largest_variance * np.array([0.05, 1])).value
             self.has_maximum = last < self.maximum - _LEVEL and last < before + _STILL_RISING
 
@@ -50,13 +60,24 @@ class CountLine(Line):
         return self.objective.surface.transform @ self.best.root
 
     def _check_maximum(self, u: float, height: float) -> None:
-        """A profile that has no maximum still serves for tests: see `has_maximum`."""
+        """A profile that rises for ever still serves for tests: see `has_maximum`."""
+        prior = self.objective.on_tau2
+        near, nearer = prior(self._axis.unit * _NEAR_ZERO) if prior else (0.0, 0.0)
+        is_spike = nearer > near + _LEVEL and not self.objective.bounds[0]
+        if self.objective.has_priors and (is_spike or not np.isfinite(height)):
+            raise _no_maximum()
+
+    def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
+        contrasts, bounds = within_bounds(self.objective, contrasts)
+        return along_variance(self, contrasts, cut, self._axis.bounds)._replace(bounds=bounds)
 
     def _held_along(self, contrasts: Array, values: Array, part: Slice) -> Array:
         """Skip the points at which even the unrestricted maximum is below one that is known."""
         found = np.full((len(values), len(part.value)), -np.inf)
         # A peak between the grid's points exceeds them by less than their second difference.
-        bounds = part.value + np.abs(np.diff(np.pad(part.value, 1, "edge"), 2))
+        with np.errstate(invalid="ignore"):  # a prior may rule out an end of the grid
+            bounds = part.value + np.abs(np.diff(np.pad(part.value, 1, "edge"), 2))
+        bounds = np.fmax(bounds, -np.inf)
         order = np.argsort(-bounds)
         for points in np.split(order, range(_POINTS_AT_ONCE, len(order), _POINTS_AT_ONCE)):
             rows, at = np.nonzero(bounds[points] >= found.max(axis=1, keepdims=True))
@@ -100,9 +121,9 @@ class CountPoint(Profile):
     objective: CountObjective
     most_distance = CountLine.most_distance
 
-    def __init__(self, surface: Surface, tau2: float, parameters: int) -> None:
-        super().__init__(CountObjective(surface, tau2))
-        self.error = _ERROR * len(surface.design)
+    def __init__(self, objective: CountObjective, parameters: int) -> None:
+        super().__init__(objective)
+        self.error = _ERROR * len(objective.surface.design)
         self._only = self.objective.at(np.zeros((1, parameters)))
         self.best = self._only.take(np.array(0))
         self.theta = self.natural
@@ -133,11 +154,33 @@ class CountPoint(Profile):
         return np.pad(np.vstack([ends, *[[0.0, np.inf]] * len(parameters)]), ((0, 0), (0, 1)))
 
 
-def search(surface: Surface, fixed_tau2: float | None, parameters: int) -> CountLine | CountPoint:
+def _no_maximum() -> ValueError:
+    return ValueError(
+        "The model's logp has no finite maximum in the effects' variance. A prior whose density is "
+        "infinite at 0 does this, and so does one with a heavy tail where few studies are free of "
+        f"zero cells. Change the prior, or {WITHOUT}"
+    )
+
+
+def search(
+    surface: Surface,
+    fixed_tau2: float | None,
+    parameters: tuple[Parameter, ...],
+    priors: Priors | None = None,
+) -> CountLine | CountPoint:
     """Find the maximum. Where the median penalty leaves tau2 without one, it is taken as 0."""
+
+    def objective(tau2: float | None) -> CountObjective:
+        if priors is None or priors.on_coefficients is None:
+            return CountObjective(surface, tau2, parameters, priors)
+        return SearchedCounts(surface, tau2, parameters, priors)
+
     studies, p = surface.design.shape
-    if parameters and studies > p:
-        line = CountLine(surface)
+    on_tau2 = bool(parameters) and priors is not None and priors.on_parameters is not None
+    if parameters and (studies > p or on_tau2):
+        line = CountLine(objective(None))
+        if on_tau2 and not line.has_maximum:
+            raise _no_maximum()
         if line.has_maximum or surface.penalty != "median":
             return line
-    return CountPoint(surface, fixed_tau2 or 0.0, parameters)
+    return CountPoint(objective(fixed_tau2 or 0.0), len(parameters))

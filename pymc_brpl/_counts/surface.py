@@ -63,6 +63,7 @@ class Surface:
     design: Array
     transform: Array
     penalty: Penalty
+    normal: tuple[Array, Array] | None = None  # priors, by which rows @ γ ~ Normal(targets, 1)
 
     @classmethod
     def of(cls, observations: Observations, design: Array, penalty: Penalty) -> Surface:
@@ -103,6 +104,12 @@ class Surface:
             value += share * b.value
             gradient += share * b.gradient
             hessian += share * b.hessian
+        if self.normal is not None:
+            rows, targets = self.normal
+            gaps = targets - gamma @ rows.T
+            value -= np.vecdot(gaps, gaps) / 2
+            gradient += gaps @ rows
+            hessian -= rows.T @ rows
         if extra.size:
             value -= extra[:, 0] ** 2 / 2
             gradient, hessian = (

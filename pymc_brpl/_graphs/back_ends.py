@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Constant, graph_inputs, node_rewriter
 
 from pymc_brpl import _internals
-from pymc_brpl._graphs.callback import THIRD_DERIVATIVES, Callback, HessianProduct, NumpyOp
+from pymc_brpl._graphs.callback import THIRD_DERIVATIVES, Callback, HessianProduct, NumpyOp, Tables
 from pymc_brpl._graphs.compiling import Compiled
 
 
@@ -124,6 +124,12 @@ def _register_jax() -> None:
     @_internals.jax_funcify.register(NumpyOp)
     def funcify(op: NumpyOp, node: Any = None, **_: Any) -> Any:
         _check_data(op, node)
+
+        if isinstance(op, Tables):
+            # JAX needs their shapes, so new data that change those raise an error.
+            now = op.call(*Compiled([], node.inputs)())
+            shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in now]
+            return functools.partial(jax.pure_callback, op.call, tuple(shapes))
 
         def call(*inputs: Any) -> Any:
             # Each array that crosses to Python costs JAX more than our work, so they go as one.

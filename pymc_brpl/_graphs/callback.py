@@ -14,6 +14,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 
+from pymc_brpl import _internals
+
 THIRD_DERIVATIVES = "pymc_brpl gives first and second derivatives of this term, and no third."
 
 
@@ -122,6 +124,27 @@ class Pointwise(Callback):
 
     def like(self, scalar: Any, inputs: Sequence[Any]) -> list[Any]:
         return [inputs[0], *inputs[: self.count]]
+
+
+class Tables(Callback):
+    """Gives the arrays `prepare(*data)`, on which a plain graph can build. Pickles hold this class.
+
+    Where a sampler freezes the data, PyTensor folds it into constants.
+    """
+
+    def __init__(self, prepare: Callable[..., Any], shapes: Sequence[tuple[Any, ...]]) -> None:
+        super().__init__(prepare, 0, gradient=False)
+        self.shapes = shapes  # with None for a length that may change
+
+    def make_node(self, *data: Any) -> Any:
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes]
+        return Apply(self, [pt.as_tensor(each) for each in data], outputs)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        raise _internals.ShapeError
+
+    def compute(self, function: Any, vectors: list[np.ndarray]) -> Any:
+        return function
 
 
 class HessianProduct(NumpyOp):

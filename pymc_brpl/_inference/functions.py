@@ -166,6 +166,11 @@ def _require_smooth(label: Any, value: Any) -> None:
 
 def _named(name: str, parameters: _Parameters, variables: Variables | None) -> Any:
     values = {} if variables is None else variables.values
+    if variables is not None and name in variables.conditioned:
+        raise ValueError(
+            f'"{name}" depends on the studies\' baselines, which are not estimated: the likelihood '
+            "is taken given each study's total events. Use pm.sample on the model for it."
+        )
     if name not in values:
         if name in parameters:
             return parameters[name]

@@ -45,7 +45,7 @@ def _each(
 
 
 def _fit(analysis: CountAnalysis, surface: Surface) -> profiles.CountLine | profiles.CountPoint:
-    return profiles.search(surface, analysis.studies.fixed_tau2, len(analysis.parameters))
+    return profiles.search(surface, analysis.studies.fixed_tau2, analysis.parameters)
 
 
 def under_null(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -44,8 +44,8 @@ class Node:
 
     @property
     def studies(self) -> Any:
-        """The studies that the likelihood of a multilevel `meta_regression` carries, or None."""
-        return self.op.studies if self.family == "MultilevelNormal" else None
+        """The studies that the likelihood of a `meta_regression` carries, if it is our own."""
+        return self.op.studies if self.family in ("MultilevelNormal", "MixedCounts") else None
 
     @property
     def arguments(self) -> list[Any]:
@@ -97,11 +97,16 @@ def centre_of(draw: Any) -> Any:
 
 
 class Graph:
-    """A model's variables as nodes. The model itself is left as it is."""
+    """A model's variables as nodes. The model itself is left as it is.
 
-    def __init__(self, model: Any) -> None:
+    The free variables that are named in `held` are constants, and have no nodes.
+    """
+
+    def __init__(self, model: Any, held: Mapping[str, Any] | None = None) -> None:
         self.model = model
+        self.held = {name: pt.constant(np.array(value)) for name, value in (held or {}).items()}
         values = {rv: pt.TensorType(rv.dtype, rv.type.shape)(rv.name) for rv in model.basic_RVs}
+        values |= {rv: self.held[rv.name] for rv in model.free_RVs if rv.name in self.held}
         self._stand_ins = {rv: _like(rv, value) for rv, value in values.items()}
         for rv in filter(_has_dims, model.free_RVs):  # see `variable`
             if (transform := model.rvs_to_transforms[rv]) is not None:
@@ -113,7 +118,8 @@ class Graph:
             (draw,) = _plain([rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]])
             nodes.append(Node(rv.name, value, *_unshuffled(draw)))
         self.free, self.observed = nodes[: len(model.free_RVs)], nodes[len(model.free_RVs) :]
-        self._by_value = {node.value: node for node in nodes}
+        self.free = [node for node in self.free if node.name not in self.held]
+        self._by_value = {node.value: node for node in (*self.free, *self.observed)}
 
     def lower(self, expressions: Sequence[Any]) -> list[Any]:
         """Copy expressions of the model's variables, as expressions of their stand-ins."""
@@ -135,6 +141,11 @@ class Graph:
         """List the nodes on whose values, and not just shapes, expressions depend directly."""
         found = set(sources(expressions))
         return [node for value, node in self._by_value.items() if value in found]
+
+    def holds(self, expression: Any) -> list[str]:
+        """Name the held variables on whose values an expression depends."""
+        found = set(sources([expression])) if self.held else ()
+        return [name for name, value in self.held.items() if value in found]
 
     def axes(self, name: str, shape: tuple[int, ...]) -> list[list[Any]]:
         """Give the coordinates of a variable's axes, or positions where it has none."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,8 +43,11 @@ def penalties_in(model: Any) -> list[tuple[Any, Any]]:
     ]
 
 
-def sort_potentials(reading: Reading) -> Potentials:
-    """Name the model's penalty, and refuse one that we built for what the model no longer is."""
+def sort_potentials(reading: Reading, matches: Callable[..., bool]) -> Potentials:
+    """Name the model's penalty, and refuse one that we built for what the model no longer is.
+
+    `matches` is the test of a penalty under the model's likelihood, as the one below is.
+    """
     model = reading.graph.model
     found = penalties_in(model)
     if len(found) > 1:
@@ -58,6 +62,11 @@ def sort_potentials(reading: Reading) -> Potentials:
         return Potentials(penalty, others, False)
     if built:
         raise _stale()
+    if reading.studies.counts is not None:
+        raise ValueError(
+            f'The Potential "{potential.name}" holds the penalty for Gaussian effects, which is '
+            "not the one for counts. Remove it, and call add_penalty."
+        )
     return Potentials(penalty, list(model.potentials), True)
 
 

@@ -18,9 +18,12 @@ _SIZES = 1e-3, 1.0, 1e3, 1e12  # of the steps along which a variable may show a 
 
 
 def read_mean(
-    coordinates: Coordinates, form: Form, start: Array, labels: pd.Index
+    coordinates: Coordinates, form: Form, start: Array, labels: pd.Index, rounding: float = 0.0
 ) -> tuple[Array, Array]:
-    """Find the offset and the design, and test them at points of many sizes."""
+    """Find the offset and the design, and test them at points of many sizes.
+
+    `rounding` is the error that terms which cancel may leave in the mean.
+    """
     (p, _, m), random = form.sizes, np.random.default_rng(0)
     offset = form.mean(start)
     with np.errstate(all="ignore"):
@@ -34,7 +37,7 @@ def read_mean(
         with np.errstate(all="ignore"):
             error = np.abs(form.mean(own, beta, z) - offset - design @ beta - added)
             size = np.abs(offset) + np.abs(design) @ np.abs(beta) + np.abs(added).max()
-            room = _AGREEMENT * size
+            room = _AGREEMENT * size + rounding
         return bool(np.isfinite(room).all() and np.all(error <= room))
 
     def is_linear(beta: Array, z: Array) -> bool:

@@ -5,12 +5,14 @@ Whatever is read is then tested against the model's own mean, covariance and log
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pymc_brpl import _checks
@@ -22,16 +24,19 @@ from pymc_brpl._input.columns import incomplete_rows
 from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._input.matrices import Covariance
 from pymc_brpl._input.validation import check_studies, to_variance
-from pymc_brpl._reading import blame, covariance, scales
+from pymc_brpl._reading import blame, counted, covariance, scales
+from pymc_brpl._reading.arms import pairings
 from pymc_brpl._reading.covariance import Structure
 from pymc_brpl._reading.families import Lkj, standard_part
 from pymc_brpl._reading.form import Coordinates, Form, is_contrast
-from pymc_brpl._reading.graph import Graph, evaluating
+from pymc_brpl._reading.graph import Graph, evaluating, is_random
 from pymc_brpl._reading.mean import read_mean
-from pymc_brpl._reading.observed import Observed, read_observed, row_labels
+from pymc_brpl._reading.observed import Observed, random_data, read_observed, row_labels
+from pymc_brpl._reading.predictors import is_counted, read_rows, refuse_other_links
 from pymc_brpl._reading.roles import Roles, assign_roles
 from pymc_brpl._reading.unseen import seen_elements, unseen_names
 from pymc_brpl._studies.collinearity import redundant_columns
+from pymc_brpl._studies.counts import Counts
 from pymc_brpl._studies.parameters import own_at
 from pymc_brpl._studies.studies import Studies
 
@@ -39,6 +44,7 @@ _ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
 # In the test of the logp: its least variances, over the known ones; the likelihood's relative
 # error; and the error in each effect's density, which loses digits to its location.
 _LEAST_MULTIPLE, _OF_LIKELIHOOD, _OF_EFFECT = 1e-6, 1e-7, 1e-4
+_CANCELLED = 1e-55  # a smaller column of the design is what a baseline has left of an exposure
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +73,8 @@ class Reading:
 def read_model(model: Any) -> Reading:
     """Read a model without changing it."""
     graph = Graph(model)
+    if is_counted(graph):
+        return _read_counts(graph)
     observed = read_observed(graph)
     roles = assign_roles(graph, observed)
     coordinates = Coordinates(graph, roles, {})
@@ -85,13 +93,19 @@ def read_model(model: Any) -> Reading:
 
     start = _start(coordinates)
     offset, design = read_mean(coordinates, form, start, labels)
-    names = [
-        name
-        for node in roles.coefficients
-        for name in np.take(coordinates.names(node), coordinates.seen[node]).tolist()
-    ]
-    studies = Studies(effect - offset, effect, design, tuple(names), labels, graph.observed[0].name)
-    if source := graph.observed[0].studies:
+    studies = Studies(
+        effect - offset, effect, design, _names(coordinates), labels, graph.observed[0].name
+    )
+    source = graph.observed[0].studies
+    if source and source.counts:
+        counts, fixed = counted.built_counts(graph, effect, labels)
+        if offset.any() or coordinates.sizes[2] or count != (fixed is None):
+            raise _changed()
+        structure = Structure(sparse.eye_array(len(effect)), (), (), set())
+        structure = _structure(coordinates, form, start, labels) if count else structure
+        studies = _with_counts(replace(studies, fixed_tau2=fixed), counts, structure)
+        return _finished(studies, source, structure, coordinates, form, observed, offset)
+    if source:
         structure = _built(coordinates, form, source, labels)
         studies = replace(studies, fixed_tau2=source.fixed_tau2)
     else:
@@ -100,7 +114,7 @@ def read_model(model: Any) -> Reading:
         except ValueError:
             blame.refuse_jitter(coordinates, observed)
             raise
-        _require_own_logp(coordinates, form, structure, effect)
+        _require_normal_logp(coordinates, form, structure, effect)
         beta = model[roles.coefficients[0].name]  # earlier releases put the tag on beta itself
         tags = [vars(each.tag) for each in (beta, *beta.owner.inputs)]
         source = next((tag["brpl_studies"] for tag in tags if "brpl_studies" in tag), None)
@@ -113,8 +127,89 @@ def read_model(model: Any) -> Reading:
         parameters=structure.parameters,
         covariance=_known_covariance(structure.known, labels),
         redundant=redundant_columns(design),
-        unseen=unseen_names(coordinates),
     )
+    return _finished(studies, source, structure, coordinates, form, observed, offset)
+
+
+def _read_counts(graph: Graph) -> Reading:
+    """Read rows of counts as pairs of arms, or else as a study each."""
+    rows, errors = read_rows(graph), []
+    if is_random(rows.predictor, rows.sizes):
+        raise random_data()
+    for pairs, held in pairings(graph, rows):
+        try:
+            return _read_arms(Graph(graph.model, held), pairs)
+        except ValueError as error:
+            errors.append(error)
+    try:
+        return _read_arms(graph, None)
+    except ValueError as error:
+        raise [*errors, error][0] from None
+
+
+def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
+    rows = read_rows(graph)
+    refuse_other_links(graph, rows)
+    coordinates = Coordinates(graph, assign_roles(graph, counted.as_observed(rows, pairs)), {})
+    _refuse_ties(coordinates)
+    counted.refuse_variances(coordinates)
+    start = _start(coordinates)
+    predictors = counted.Predictors(coordinates, rows, start)
+    arms, labels = predictors.studies(pairs)
+    observed = counted.as_observed(rows, arms)
+    form, events = _form(coordinates, observed)
+    if seen := seen_elements(coordinates, form, start, _CANCELLED):
+        coordinates = Coordinates(graph, coordinates.roles, seen)
+        form, _ = _form(coordinates, observed)
+        predictors = counted.Predictors(coordinates, rows, start)
+    _refuse_saturation(coordinates.roles, len(arms), coordinates.sizes[0])
+    offset, design = read_mean(coordinates, form, start, labels, counted.ROUNDING)
+    structure = _structure(coordinates, form, start, labels)
+    counts = predictors.counts(arms, offset, labels)
+
+    own = own_at(structure.parameters, 0.1)
+    reach = np.abs(design).max(axis=0).clip(1) * design.shape[1]
+    _require_own_logp(
+        coordinates,
+        own,
+        lambda beta, z: predictors.log_likelihood(predictors.at(own, beta, z)),
+        1 / reach,
+    )
+    name = ", ".join(node.name for node in graph.observed[:2]) + ", ..." * (len(graph.observed) > 2)
+    studies = Studies(events, events, design, _names(coordinates), labels, name)
+    studies = _with_counts(replace(studies, baselines=tuple(graph.held)), counts, structure)
+    return _finished(studies, None, structure, coordinates, form, observed, offset)
+
+
+def _with_counts(studies: Studies, counts: Counts, structure: Structure) -> Studies:
+    return replace(
+        studies,
+        effect=np.full(len(counts.cells), np.nan),
+        variance=np.full(len(counts.cells), np.nan),
+        counts=counts,
+        terms=structure.terms,
+        parameters=structure.parameters,
+    )
+
+
+def _names(coordinates: Coordinates) -> tuple[str, ...]:
+    return tuple(
+        name
+        for node in coordinates.roles.coefficients
+        for name in np.take(coordinates.names(node), coordinates.seen[node]).tolist()
+    )
+
+
+def _finished(
+    studies: Studies,
+    source: Studies | None,
+    structure: Structure,
+    coordinates: Coordinates,
+    form: Form,
+    observed: Observed,
+    offset: Array,
+) -> Reading:
+    studies = replace(studies, unseen=unseen_names(coordinates))
     studies = _with_encoding(coordinates, source, studies)
     if len(set(studies.names)) < len(studies.names):
         raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
@@ -250,19 +345,46 @@ def _built(coordinates: Coordinates, form: Form, source: Studies, labels: pd.Ind
         variance, natural = Compiled(form.inputs, arguments)(*form.arguments(own))
     same_parameters = len(own) == count and np.array_equal(own, natural)
     if not same_parameters or len(labels) != rows or coordinates.sizes[2]:
-        raise ValueError(
-            "This model's rows or variance parameters are no longer those that meta_regression "
-            "gave it, and its random terms cannot follow. Build it again; tau2= fixes tau2."
-        )
+        raise _changed()
     to_variance("variance", "The known variance", np.nan_to_num(variance), labels)
     known = replace(source, variance=variance).known_covariance().tocsr()
     return Structure(known, source.terms, source.parameters, set())
 
 
-def _require_own_logp(
+def _changed() -> ValueError:
+    return ValueError(
+        "This model's rows or variance parameters are no longer those that meta_regression "
+        "gave it, and its random terms cannot follow. Build it again; tau2= fixes tau2."
+    )
+
+
+def _require_normal_logp(
     coordinates: Coordinates, form: Form, structure: Structure, effect: Array
 ) -> None:
-    """Test that the model's logp is that of standard normal z and of the mean and noise as read."""
+    largest = structure.known.diagonal().max() or 1.0
+    multiple = max(float(np.var(effect)) / largest, _LEAST_MULTIPLE)
+    own = own_at(structure.parameters, structure.typical() * multiple, 0.1)
+    noise = form.noise(own)
+
+    def expected(beta: Array, z: Array) -> float:
+        residual = effect - form.mean(own, beta, z)
+        is_diagonal = noise.nnz == len(effect)
+        solved = residual / noise.diagonal() if is_diagonal else spsolve(noise, residual)
+        return -residual @ solved / 2
+
+    _require_own_logp(coordinates, own, expected)
+
+
+def _require_own_logp(
+    coordinates: Coordinates,
+    own: Array,
+    expected: Callable[[Array, Array], float],
+    spread: Any = 1.0,
+) -> None:
+    """Test that the model's logp is that of standard normal z and of the likelihood as read.
+
+    `expected` gives the latter up to a constant, at coefficients of the size of `spread` and at z.
+    """
     graph, roles, random = coordinates.graph, coordinates.roles, np.random.default_rng(0)
     data = graph.lower([graph.model.rvs_to_values[graph.model[n.name]] for n in graph.observed])
     gaps = [
@@ -272,24 +394,19 @@ def _require_own_logp(
         likelihood = pt.sum(
             [node.logp(values) for node, values in zip(graph.observed, data, strict=True)]
         )
-        compiled = Compiled(form.inputs, coordinates.freeze([likelihood, pt.sum([0.0, *gaps])]))
-    largest = structure.known.diagonal().max() or 1.0
-    multiple = max(float(np.var(effect)) / largest, _LEAST_MULTIPLE)
-    own = own_at(structure.parameters, structure.typical() * multiple, 0.1)
-    noise, found = form.noise(own), []
+        terms = coordinates.freeze([likelihood, pt.sum([0.0, *gaps])])
+        compiled = Compiled(coordinates.inputs, terms)
+    found = []
     for _ in range(3):
-        beta, z = (random.normal(size=size) for size in form.sizes[::2])
-        residual = effect - form.mean(own, beta, z)
-        is_diagonal = noise.nnz == len(effect)
-        solved = residual / noise.diagonal() if is_diagonal else spsolve(noise, residual)
+        beta, z = (random.normal(size=size) for size in coordinates.sizes[::2])
         with evaluating():
-            actual, gap = compiled(beta, own, z)
-        found.append([actual + residual @ solved / 2, gap, abs(actual) + 1])
+            actual, gap = compiled(spread * beta, own, z)
+        found.append([actual - expected(spread * beta, z), gap, abs(actual) + 1])
     first, second, size = np.transpose(found)
     likelihood_agrees = np.ptp(first) <= _OF_LIKELIHOOD * size.max()
-    if not (likelihood_agrees and np.ptp(second) <= _OF_EFFECT * (1 + form.sizes[2])):
+    if not (likelihood_agrees and np.ptp(second) <= _OF_EFFECT * (1 + coordinates.sizes[2])):
         raise ValueError(
-            "The model's logp is not that of the linear Gaussian model that its graph seems to "
+            "The model's logp is not that of the linear model that its graph seems to "
             "be, or is not finite. Check its data and its standard deviations."
         )
 
@@ -302,7 +419,8 @@ def _with_encoding(coordinates: Coordinates, source: Studies | None, studies: St
         names = tuple(map(str, axis))
         studies = replace(studies, coefficients=names, effect_name=source.effect_name)
         if names == source.coefficients and np.array_equal(studies.design, source.design):
-            is_same = np.array_equal(studies.effect, source.effect)
+            now, before = (s.counts.cells if s.counts else s.effect for s in (studies, source))
+            is_same = np.array_equal(now, before)
             return replace(
                 studies,
                 origin=source.origin if is_same else None,

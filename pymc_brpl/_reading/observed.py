@@ -20,9 +20,13 @@ _ADVICE = {
         "Use pm.Normal or pm.MvNormal here; or keep the heavy tails, and use pm.sample without a "
         "penalty."
     ),
-    ("Binomial", "Bernoulli", "BetaBinomial", "Poisson", "NegBinomial", "NegativeBinomial"): (
-        "Turn each study's counts into an estimate and its variance with effect_sizes, such as "
-        "log_odds_ratio, logit_proportion or log_rate_ratio, and model those as Normal."
+    ("Bernoulli",): (
+        "If the participants of an arm have the same linear predictor, sum them into one row of "
+        "pm.Binomial. If they have covariates of their own, use pm.sample without a penalty."
+    ),
+    ("BetaBinomial",): "Use pm.Binomial, with a pm.Normal effect on each row's logit.",
+    ("NegBinomial", "NegativeBinomial"): (
+        "Use pm.Poisson, with a pm.Normal effect on each row's log rate."
     ),
     ("LogNormal",): "Model the logarithms of the observations with pm.Normal.",
 }
@@ -46,9 +50,7 @@ def read_observed(graph: Graph) -> Observed:
         )
     parts = []
     for node in graph.observed:
-        (value,) = graph.lower([model.rvs_to_values[model[node.name]]])
-        if is_random(value) or node.family.startswith("Minibatch"):
-            raise random_data()
+        value = observed_values(graph, node)
         _require_normal(graph, node)
         with evaluating():
             value = node.inner(value)
@@ -56,6 +58,8 @@ def read_observed(graph: Graph) -> Observed:
             if isinstance(node.op, pm.MvNormal):
                 n = value.shape[-1]
                 noise = pt.broadcast_to(scale, (*value.shape, n)).reshape((-1, n, n))
+            elif node.family == "MixedCounts":  # 1 stands in for the counts' own variance
+                noise = pt.broadcast_to(pt.sqrt(1 + scale), value.shape)
             elif node.studies:
                 noise = pt.sqrt(scale)
             else:
@@ -75,18 +79,34 @@ def random_data() -> ValueError:
     )
 
 
-def _require_normal(graph: Graph, node: Node) -> None:
+def observed_values(graph: Graph, node: Node) -> Any:
+    """Give a variable's data, which must be fixed and complete."""
+    (value,) = graph.lower([graph.model.rvs_to_values[graph.model[node.name]]])
+    if is_random(value) or node.family.startswith("Minibatch"):
+        raise random_data()
     stem = node.name.removesuffix("_observed")
     if stem != node.name and f"{stem}_unobserved" in graph.model.named_vars:
         raise ValueError(
             f'"{stem}" has missing observed values. Leave those rows out of the model.'
         )
+    return value
+
+
+def _require_normal(graph: Graph, node: Node) -> None:
     if node.studies and len(graph.observed) > 1:
         raise ValueError(
-            "A model from meta_regression with random terms takes no further observed variable. "
-            "Add its rows to the table instead."
+            "A model from meta_regression with random terms or counts takes no further observed "
+            "variable. Add its rows to the table instead."
         )
-    if "Weighted" in node.family:
+    if node.family in ("Binomial", "Poisson"):
+        other = next(each for each in graph.observed if each.family != node.family)
+        raise ValueError(
+            f'The likelihood of "{node.name}" is {node.family}, and that of "{other.name}" is '
+            f"{other.family}. The penalty for counts needs every observed variable to be Binomial, "
+            "or every one Poisson. Turn the counts into estimates with effect_sizes, and model "
+            "all as Normal."
+        )
+    if "Weighted" in node.family and "Normal" in node.family:
         raise ValueError(
             f'The likelihood of "{node.name}" is weighted, and so is no Normal density. Repeat '
             "each row if its weight counts it. If a weight w is a precision, divide sigma by "
@@ -97,7 +117,7 @@ def _require_normal(graph: Graph, node: Node) -> None:
         advice = next((text for names, text in _ADVICE.items() if node.family in names), general)
         raise ValueError(
             f'The likelihood of "{node.name}" is {node.family}, and the penalties are derived for '
-            f"a pm.Normal or pm.MvNormal likelihood. {advice}"
+            f"a pm.Normal, pm.MvNormal, pm.Binomial or pm.Poisson likelihood. {advice}"
         )
 
 

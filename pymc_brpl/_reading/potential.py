@@ -106,7 +106,16 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     own = [each.own(live[each.node.value]) for each in reading.coordinates.dispersions]
     if _is_plain(reading):
         return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0][0], pt))
-    model = reading.graph.model
+    recipe, first, data = with_data(reading.graph.model)
+    prepare = partial(
+        _penalty_on, reading.studies, reading.coordinates.kept(), penalty, recipe, first
+    )
+    value = Callback(prepare, len(own))(*own, *data)[0]
+    return penalties.marked(value, penalty)
+
+
+def with_data(model: Any) -> tuple[bytes, list[Array], list[Any]]:
+    """Give a pickle of a model and its data variables, their values now, and them as tensors."""
     observed = [*model.observed_RVs, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
     data = [
         each
@@ -115,11 +124,7 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     ]
     recipe = cloudpickle.dumps((model, data)) if data else b""
     first = [_dense(each.get_value()) for each in data]
-    prepare = partial(
-        _penalty_on, reading.studies, reading.coordinates.kept(), penalty, recipe, first
-    )
-    value = Callback(prepare, len(own))(*own, *(as_tensor(_dense(each)) for each in data))[0]
-    return penalties.marked(value, penalty)
+    return recipe, first, [as_tensor(_dense(each)) for each in data]
 
 
 def _is_plain(reading: Reading) -> bool:

@@ -183,9 +183,10 @@ def _further_terms(reading: Reading, potentials: Potentials) -> Iterator[tuple[A
     graph, roles = reading.graph, reading.roles
     for potential, lowered in zip(potentials.others, graph.lower(potentials.others), strict=True):
         read = set(graph.reads(lowered))
-        for node in read - {*roles.coefficients, *roles.dispersions}:
+        others = [node.name for node in read - {*roles.coefficients, *roles.dispersions}]
+        for name in others + graph.holds(lowered):
             raise ValueError(
-                f'The Potential "{potential.name}" involves "{node.name}", which is neither a '
+                f'The Potential "{potential.name}" involves "{name}", which is neither a '
                 f"coefficient nor a variance parameter. Remove it, or {WITHOUT}"
             )
         if is_random(lowered):

@@ -40,10 +40,11 @@ class Roles:
 
     def expand(self, expressions: list[Any]) -> list[Any]:
         """Rewrite expressions with every random effect in its non-centred form."""
-        return _expand(expressions, self.standard)
+        return expand(expressions, self.standard)
 
 
-def _expand(expressions: list[Any], standard: dict[Node, Any]) -> list[Any]:
+def expand(expressions: list[Any], standard: dict[Node, Any]) -> list[Any]:
+    """Rewrite expressions with some Gaussian variables as functions of standard normal ones."""
     values: dict[Any, Any] = {}
     for node, z in standard.items():
         (values[node.value],) = substitute([non_centred(node, z)], values)
@@ -56,15 +57,15 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
     seen = [node for node in graph.free if node in in_mean | scales]
     for node in seen:
         _require_continuous(node)
-    centres = _centres(graph, seen)
+    centres = centres_of(graph, seen)
     standard = {node: node.value.type() for node in seen if node in centred}
-    (mean,) = _expand([observed.mean], standard)
+    (mean,) = expand([observed.mean], standard)
     if is_random(mean, *observed.noise):
         raise random_data()
     effects = set(centred)
     if len(in_mean) > 1:
         sizes = {node: np.inf if node in standard else centres[node].size for node in seen}
-        scaled, multipliers = _products(_Mean(mean, centres, standard), sizes, scales)
+        scaled, multipliers = _products(Mean(mean, centres, standard), sizes, scales)
         effects, scales = effects | scaled, scales | multipliers
     roles = Roles(
         [node for node in seen if node not in effects | scales],
@@ -98,7 +99,7 @@ def _follow_gaussians(graph: Graph, observed: Observed) -> tuple[set[Node], set[
                 raise ValueError(
                     f'"{node.name}" varies about "{location[0].name}" with a fixed scale, so it is '
                     "neither a coefficient nor a random effect. Give it a free scale; or add its "
-                    "variance to the likelihood's, and use its mean in its place."
+                    "variance to a Normal likelihood's, and use its mean in its place."
                 )
             centred += [node] * bool(scale)
             in_mean.update(location)
@@ -126,7 +127,8 @@ def _require_continuous(node: Node) -> None:
         )
 
 
-def _centres(graph: Graph, seen: list[Node]) -> dict[Node, Array]:
+def centres_of(graph: Graph, seen: list[Node]) -> dict[Node, Array]:
+    """Give PyMC's starting points for some variables."""
     needed = set(seen)
     for node in reversed(graph.free):
         needed.update(graph.reads(*node.arguments) if node in needed else ())
@@ -138,7 +140,7 @@ def _centres(graph: Graph, seen: list[Node]) -> dict[Node, Array]:
     return dict(zip(seen, (np.array(each, dtype=float) for each in values), strict=True))
 
 
-class _Mean:
+class Mean:
     """The mean about an ordinary point, with a small step for each variable."""
 
     def __init__(self, mean: Any, centres: dict[Node, Array], standard: dict[Node, Any]) -> None:
@@ -160,7 +162,8 @@ class _Mean:
         """Say whether the second difference in two sets of variables is other than 0."""
         at = self.at
         corners = np.nan_to_num([at(*first, *second), at(), -at(*first), -at(*second)])
-        return bool(np.any(np.abs(corners.sum(axis=0)) > _EXACT * np.abs(corners).sum(axis=0)))
+        with np.errstate(all="ignore"):  # a row that is not finite is refused later, by name
+            return bool(np.any(np.abs(corners.sum(axis=0)) > _EXACT * np.abs(corners).sum(axis=0)))
 
     def partners(self) -> dict[Node, list[Node]]:
         """Map each variable that interacts with others to those."""
@@ -171,7 +174,7 @@ class _Mean:
 
 
 def _products(
-    mean: _Mean, sizes: dict[Node, float], scales: set[Node]
+    mean: Mean, sizes: dict[Node, float], scales: set[Node]
 ) -> tuple[set[Node], set[Node]]:
     """Find the Gaussian variables that others multiply, and those others.
 

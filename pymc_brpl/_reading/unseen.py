@@ -14,10 +14,13 @@ from pymc_brpl.penalties import MARKS
 _MOST_ELEMENTS = 2_000  # a longer vector is past every limit, whatever is unused
 
 
-def seen_elements(coordinates: Coordinates, form: Form, start: Array) -> dict[Node, np.ndarray]:
+def seen_elements(
+    coordinates: Coordinates, form: Form, start: Array, rounding: float = 0.0
+) -> dict[Node, np.ndarray]:
     """Give the flat positions of the seen elements, for each variable that has others.
 
     An element that a joint prior or a Potential ties to others still bears on them, and is kept.
+    `rounding` is the error that terms which cancel may leave in the mean, beside their size.
     """
     graph, roles, found = coordinates.graph, coordinates.roles, {}
     others = [
@@ -30,7 +33,8 @@ def seen_elements(coordinates: Coordinates, form: Form, start: Array) -> dict[No
     w = np.random.default_rng(0).uniform(1, 2, len(mean))
 
     def in_mean(j: int) -> bool:
-        return not np.array_equal(form.mean(start, STEP * (steps == j)), mean, equal_nan=True)
+        moved = form.mean(start, STEP * (steps == j))
+        return not np.allclose(moved, mean, rtol=0, atol=rounding * STEP, equal_nan=True)
 
     def in_covariance(a: int) -> bool:
         moved = np.where(np.arange(len(start)) == a, 0.6 * start, start)

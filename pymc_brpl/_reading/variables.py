@@ -15,9 +15,21 @@ from pymc_brpl._checks import Array
 from pymc_brpl._graphs.compiling import Compiled, building, substitute
 from pymc_brpl._reading.families import is_lkj
 from pymc_brpl._reading.form import Form
-from pymc_brpl._reading.graph import Node, evaluating, is_random
+from pymc_brpl._reading.graph import Graph, Node, evaluating, is_random
 from pymc_brpl._reading.model import Reading
 from pymc_brpl._studies.parameters import is_natural
+
+
+def _on_baselines(graph: Graph, named: dict[str, Any]) -> tuple[str, ...]:
+    """Name the expressions that depend on a baseline, directly or through a variable's prior."""
+    lost: set[Node] = set()
+
+    def is_lost(expression: Any) -> bool:
+        return bool(graph.holds(expression) or lost.intersection(graph.reads(expression)))
+
+    for node in graph.free if graph.held else ():
+        lost.update([node] * any(map(is_lost, node.arguments)))
+    return tuple(name for name, value in named.items() if graph.held and is_lost(value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +45,7 @@ class Variables:
     observed: dict[str, Array]
     dims: dict[str, tuple[Any, ...]]
     coords: dict[str, tuple[Any, ...]]
+    conditioned: tuple[str, ...] = ()  # those that depend on baselines, and so are not in `values`
 
     @classmethod
     def of(cls, reading: Reading) -> Variables:
@@ -46,6 +59,9 @@ class Variables:
 
         variables = [*model.free_RVs, *model.deterministics]
         named = dict(zip((each.name for each in variables), graph.lower(variables), strict=True))
+        whole = zip(named, reading.roles.expand(list(named.values())), strict=True)
+        conditioned = _on_baselines(graph, dict(whole))
+        named = {name: value for name, value in named.items() if name not in conditioned}
         flat = [node.name for node in reading.roles.coefficients]
         for each in coordinates.dispersions:
             place = coordinates.places[each.node]
@@ -56,15 +72,16 @@ class Variables:
         forward = {
             model.rvs_to_values[rv].name: transform.forward(rv, *rv.owner.inputs)
             for rv in model.free_RVs
-            if (transform := model.rvs_to_transforms[rv]) is not None
+            if (transform := model.rvs_to_transforms[rv]) is not None and rv.name in named
         }
-        unseen = [node for node in graph.free if node not in coordinates.places]
+        unseen = [n for n in graph.free if n not in coordinates.places and n.name in named]
         transformed = graph.lower(list(forward.values()))
         # Together, so that they share one copy of the data.
         pieces = iter(freeze([*named.values(), *transformed, *(node.draw for node in unseen)]))
         observed = zip(graph.observed, Compiled([], freeze(data))(), strict=True)
         effects, centres = reading.roles.effects, reading.roles.centres
         axes = {node: graph.axes(node.name, centres[node].shape) for node in effects}
+        axes = {node: axes[node] for node in effects if node.name in named}
         return cls(
             form=reading.form,
             values={name: next(pieces) for name in named},
@@ -75,6 +92,7 @@ class Variables:
             observed={node.name: values for node, values in observed},
             dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
             coords={name: values for name, values in model.coords.items() if values is not None},
+            conditioned=conditioned,
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ from pymc_brpl._studies.parameters import Parameter
 # Across a kink, a slope changes as much over the short pair of steps as over the long one.
 _ACROSS = 1e-7, -1e-7, 1e-8, -1e-8
 _LAST_RESORT = 1e-30  # the weight of a coefficient that is a pivot only if no other can be
+# Takes rows of coefficients and the numbers of their points, and gives values and gradients.
+Likelihood = Callable[[Array, np.ndarray], tuple[Array, Array]]
 
 
 class SearchedObjective(GaussianObjective):
@@ -30,26 +34,16 @@ class SearchedObjective(GaussianObjective):
         self, likelihood: Simple | Multilevel, parameters: tuple[Parameter, ...], priors: Priors
     ) -> None:
         super().__init__(likelihood, parameters, priors)
-        self._prior, self._gradient = priors.of_coefficients(parameters)
-        self.breaks, self._centres = priors.breaks, priors.centres
-        self._one_mode = priors.is_concave
+        self._modes = Modes(priors, parameters, self.squares.transform)
+        self.breaks = priors.breaks
         self._is_joint = priors.own in ancestors([priors.on_coefficients])
-        lower, centre, upper = self.breaks
-        size = np.linalg.norm(self.squares.transform, axis=1)
-        typical = np.tile(priors.typical(parameters), (4, 1))
-        slopes = self._gradient(centre + np.outer(_ACROSS, size), typical)
-        with np.errstate(invalid="ignore"):
-            kinked = np.abs(slopes[2] - slopes[3]) > np.abs(slopes[0] - slopes[1]) / 2
-        # A hypothesis is solved for a coefficient with no bound or kink, which a step must stop at.
-        has_break = np.isfinite(lower) | np.isfinite(upper) | kinked
-        self._pivot_weights = size * np.where(has_break, _LAST_RESORT, 1)
 
     def at(
         self, natural: Array, theta: Array | None = None, outcomes: np.ndarray | None = None
     ) -> Slice:
         part = super().at(natural, theta, outcomes)
-        p = part.beta.shape[1]
-        beta, value = self._modes(part, np.empty((0, p)), np.empty((len(natural), 0)))
+        count, p = part.beta.shape
+        beta, value = self._held_modes(part, np.empty((count, 0, p)), np.empty((count, 0)))
         return part._replace(value=value, beta=beta)
 
     def held(self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0) -> Array:
@@ -73,15 +67,56 @@ class SearchedObjective(GaussianObjective):
 
     def on_parameters(self, natural: Array, beta: Array | None = None) -> Array:
         value = super().on_parameters(natural)
-        return value if beta is None or not self._is_joint else value + self._prior(beta, natural)
+        return (
+            value
+            if beta is None or not self._is_joint
+            else value + self._modes.prior(beta, natural)
+        )
 
     def greatest(self, contrasts: Array) -> Array:
+        return self._modes.greatest(contrasts)
+
+    def _held_modes(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
+        return self._modes.each(part, self.squares.beta(part.gamma), contrasts, values)
+
+
+class Modes:
+    """The search for the coefficients' highest mode, where beta moves as transform @ gamma."""
+
+    def __init__(self, priors: Priors, parameters: tuple[Parameter, ...], transform: Array) -> None:
+        self._transform = transform
+        self.prior, self._gradient = priors.of_coefficients(parameters)
+        self.breaks, self._centres = priors.breaks, priors.centres
+        self._one_mode = priors.is_concave
+        lower, centre, upper = self.breaks
+        size = np.linalg.norm(transform, axis=1)
+        typical = np.tile(priors.typical(parameters), (4, 1))
+        slopes = self._gradient(centre + np.outer(_ACROSS, size), typical)
+        with np.errstate(invalid="ignore"):
+            kinked = np.abs(slopes[2] - slopes[3]) > np.abs(slopes[0] - slopes[1]) / 2
+        # A hypothesis is solved for a coefficient with no bound or kink, which a step must stop at.
+        has_break = np.isfinite(lower) | np.isfinite(upper) | kinked
+        self._pivot_weights = size * np.where(has_break, _LAST_RESORT, 1)
+
+    def greatest(self, contrasts: Array) -> Array:
+        """Give the greatest value that the priors' bounds allow each contrast."""
         lower, _, upper = self.breaks
         ends = np.where(contrasts > 0, upper, np.where(contrasts < 0, lower, 0.0))
         return np.vecdot(contrasts, ends)
 
-    def _held_modes(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
-        """Give `_modes` where each point has equations of its own."""
+    def each(
+        self,
+        part: Slice,
+        fitted: Array,
+        contrasts: Array,
+        values: Array,
+        likelihood: Likelihood | None = None,
+    ) -> tuple[Array, Array]:
+        """Give the best coefficients and their height, where each point has its own equations.
+
+        The likelihood is the slice's quadratic about `fitted`. If another is given, that quadratic
+        only starts and scales the search.
+        """
         betas, heights = np.empty_like(part.beta), np.empty(len(values))
         kinds: dict[bytes, list[int]] = {}
         for row, equations in enumerate(contrasts):
@@ -89,7 +124,8 @@ class SearchedObjective(GaussianObjective):
         for rows in map(np.array, kinds.values()):
             real = contrasts[rows[0]].any(axis=1)
             equations = contrasts[rows[0]][real], values[rows][:, real]
-            betas[rows], heights[rows] = self._modes(part.take(rows), *equations)
+            own = likelihood and functools.partial(_among, likelihood, rows)
+            betas[rows], heights[rows] = self._modes(part.take(rows), fitted[rows], *equations, own)
         return betas, heights
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
@@ -104,15 +140,22 @@ class SearchedObjective(GaussianObjective):
         basis[pivots] = -np.linalg.solve(contrasts[:, pivots], contrasts[:, free])
         return base, basis, free
 
-    def _modes(self, part: Slice, contrasts: Array, values: Array) -> tuple[Array, Array]:
-        """Give the best coefficients, and their height, at each point of a slice."""
-        betas, heights = self.squares.beta(part.gamma), part.top.copy()
+    def _modes(
+        self,
+        part: Slice,
+        betas: Array,
+        contrasts: Array,
+        values: Array,
+        likelihood: Likelihood | None,
+    ) -> tuple[Array, Array]:
+        """Give the same, where all points have the same contrasts."""
+        heights = part.top.copy()
         (usable,) = np.nonzero(np.isfinite(part.top))
         if not len(usable):
             return betas, heights
         part, fitted = part.take(usable), betas[usable]
         base, basis, free = self._subspace(contrasts, values[usable])
-        whiten = np.linalg.solve(part.root, np.linalg.inv(self.squares.transform)[None])
+        whiten = np.linalg.solve(part.root, np.linalg.inv(self._transform)[None])
         q, r = np.linalg.qr(whiten @ basis)
         target = q.mT @ whiten @ (fitted - base)[..., None]
         least_squares = np.linalg.solve(r, target)[..., 0]
@@ -124,12 +167,21 @@ class SearchedObjective(GaussianObjective):
         def value(x: Array, rows: np.ndarray) -> Array:
             at = which[rows]
             beta = base[at] + x @ basis.T
-            square = np.sum(np.vecdot(whiten[at], (beta - fitted[at])[:, None]) ** 2, axis=1)
-            return np.fmax(self._prior(beta, part.natural[at]) - square / 2, -np.inf)
+            if likelihood is None:
+                fall = np.sum(np.vecdot(whiten[at], (beta - fitted[at])[:, None]) ** 2, axis=1) / 2
+            else:
+                fall = part.top[at] - likelihood(beta, usable[at])[0]
+            return np.fmax(self.prior(beta, part.natural[at]) - fall, -np.inf)
 
         def gradient(x: Array, rows: np.ndarray) -> Array:
             at = which[rows]
-            return self._gradient(base[at] + x @ basis.T, part.natural[at]) @ basis
+            beta = base[at] + x @ basis.T
+            slope = self._gradient(beta, part.natural[at])
+            if likelihood is not None:  # what it adds to the quadratic counts as a prior
+                whitened = np.vecdot(whiten[at], (beta - fitted[at])[:, None])
+                slope = slope + np.vecdot(whiten[at].mT, whitened[:, None])
+                slope += likelihood(beta, usable[at])[1]
+            return slope @ basis
 
         self._refuse_walls(base[which] + start @ basis.T, part.natural[which], basis)
         quadratic = (r.mT @ r)[which], least_squares[which]
@@ -153,10 +205,16 @@ class SearchedObjective(GaussianObjective):
         """Refuse a start that is impossible although points beside it may not be."""
         lower, _, upper = self.breaks
         fixed_outside = ((beta <= lower) | (beta >= upper)) & ~basis.any(axis=1)
-        suspect = ~np.isfinite(self._prior(beta, natural)) & ~fixed_outside.any(axis=1)
+        suspect = ~np.isfinite(self.prior(beta, natural)) & ~fixed_outside.any(axis=1)
         if basis.size and (suspect & natural.all(axis=1)).any():
             raise ValueError(
                 "A prior or Potential rules out values of the coefficients in a way that the "
                 "search cannot follow. State a bound through a bounded prior, such as pm.HalfFlat, "
                 "pm.Uniform or pm.Truncated, and keep its default transform."
             )
+
+
+def _among(
+    likelihood: Likelihood, chosen: np.ndarray, beta: Array, rows: np.ndarray
+) -> tuple[Array, Array]:
+    return likelihood(beta, chosen[rows])

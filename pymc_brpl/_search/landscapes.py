@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._search.objective import GaussianObjective, Slice
+from pymc_brpl._search.objective import Objective, Slice
 
 if TYPE_CHECKING:
     from pymc_brpl._search.profile import GaussianProfile, Profile
@@ -57,7 +57,7 @@ def sections_of(profile: GaussianProfile, part: Slice, contrasts: Array) -> Sect
     return Sections(part.natural, profile.ratio(part.value), part.beta, root)
 
 
-def within_bounds(objective: GaussianObjective, contrasts: Array) -> tuple[Array, Array | None]:
+def within_bounds(objective: Objective, contrasts: Array) -> tuple[Array, Array | None]:
     """Give the contrasts to hold, and the priors' bounds if any coefficient in them has one."""
     involved, axes = contrasts.any(axis=0), np.eye(contrasts.shape[1])
     bounds = np.array([-objective.greatest(-axes), objective.greatest(axes)])

@@ -59,6 +59,10 @@ class Objective(ABC):
         The stacks' leading axes broadcast against those of the slice.
         """
 
+    def greatest(self, contrasts: Array) -> Array:
+        """Give the greatest value that the priors' bounds allow each contrast."""
+        return np.full(len(contrasts), np.inf)
+
 
 class GaussianObjective(Objective):
     """The objective of Gaussian effects, where the coefficients' priors are flat or Normal."""
@@ -125,10 +129,6 @@ class GaussianObjective(Objective):
         """Give `LeastSquares.limit_parts` throughout a slice. `added` is as in `noise`."""
         noise = self.noise(part.natural, None if added is None else added[:, None])
         return self.squares.limit_parts(contrasts, part.gamma, part.root, room, noise)
-
-    def greatest(self, contrasts: Array) -> Array:
-        """Give the greatest value that the priors' bounds allow each contrast."""
-        return np.full(len(contrasts), np.inf)
 
     def spikes(self, natural: Array, positive: Any) -> list[int]:
         """List the parameters whose prior grows without bound at an end that the data allow."""

@@ -46,9 +46,10 @@ class Studies:
     table: pd.DataFrame | None = None  # the user's rows, for columns that are named later
     origin: Origin | None = None  # absent for a user's own model, and in formats 1 and 2
     counts: Counts | None = None  # with these, `effect` and `variance` are NaN
-    # Only a user's own model has the next two.
+    # Only a user's own model has the next three.
     redundant: tuple[int, ...] = ()  # the columns of the design that combine earlier ones
     unseen: tuple[str, ...] = ()  # the variables and elements that the likelihood never sees
+    baselines: tuple[str, ...] = ()  # the variables that conditioning on total events removes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "loading" in state:  # format 1
