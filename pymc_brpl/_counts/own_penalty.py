@@ -27,7 +27,7 @@ from pymc_brpl._studies.parameters import own_at
 from pymc_brpl.penalties import marked
 
 _TESTED = 0.0, 0.01, 0.3, 1.0, 4.0  # values of tau2 at which a penalty is tested
-_AGREEMENT = 1e-6
+_AGREEMENT = 1e-4  # two tables of one curve differ by the error of their quadrature
 _RISING = 0.01  # a smaller slope in log tau2 may be the error of quadrature
 
 

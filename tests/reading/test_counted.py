@@ -16,6 +16,7 @@ from pytensor.compile import Mode
 from pytensor.graph import ancestors
 
 import pymc_brpl as brpl
+from pymc_brpl._checks import MAX_COUNT_TAU2
 from pymc_brpl._counts import own_penalty
 from pymc_brpl._counts.curve import Curve
 from pymc_brpl._counts.firth import SHARES
@@ -50,10 +51,13 @@ def by_formula(formula, is_other=False, penalty="median"):
     return brpl.fit(formula, OTHERS if is_other else TRIALS, penalty=penalty)
 
 
+@functools.cache
 def in_numpy(fit):
     """Give the penalty that the search uses, as a function of the coefficients and tau2."""
     surface = analysis_of(fit).surface
-    curve = analysis_of(fit).profile.objective.curve or Curve(surface)
+    # Quadrature depends a little on which points it takes together, so take all, as a graph does.
+    curve = Curve(surface)
+    curve.derivatives(MAX_COUNT_TAU2)
 
     def penalty(beta, psi):
         b = surface.log_determinant(np.linalg.solve(surface.transform, beta)[None], np.array([psi]))
