@@ -1,7 +1,7 @@
 """The whitened posterior of counts, whose coefficients are only roughly normal given tau2.
 
-Their centre and spread are tabulated in log ψ. The density has the table's own Jacobian, so an
-error in the table costs the sampler time, and does not change what it draws.
+Their centre and spread are tabulated in u = log(ψ + unit). The density has the table's own
+Jacobian, so an error in the table costs the sampler time, and does not change what it draws.
 """
 
 from __future__ import annotations
@@ -17,10 +17,12 @@ from pymc_brpl._counts.curve import Curve
 from pymc_brpl._counts.firth import SHARES
 from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._counts.surface import Surface
+from pymc_brpl._sampling.count_patches import Patches
 from pymc_brpl._sampling.count_tails import spreads_with_tau
 from pymc_brpl._sampling.whitened import Whitened
 
-_NODES = np.arange(-8.0, 15)  # in t. The posterior has next to no mass outside them.
+_LAST = np.array([[12.0]])  # the t beyond which the posterior has next to no mass
+_COVERED = 4.0  # standard deviations, within which the likelihood is interpolated
 _REACH = 2.0  # standard deviations, at which the spread is measured
 _WIDEST, _HALVINGS = 12.0, 10  # of the logarithm of that distance over Laplace's
 _LARGEST = 1e100  # ψ, and the square of a mean effect, beyond which the density is taken as 0
@@ -55,30 +57,34 @@ class WhitenedCounts(Whitened):
         self._surface = surface = replace(analysis.surface, penalty=penalty)
         self._power = spreads_with_tau(surface) / 2
         self._fixed = analysis.studies.fixed_variance
-        psi, self._curve = np.array([self._fixed]), None
+        self._unit = min(surface.observations.rough_effects()[1].min(), 1.0)
+        start, count = np.log(self._fixed + self._unit), 2
         if self._parameters:
-            logs = np.log(self.natural(_NODES[:, None])[0][:, 0])
-            last = np.log(_checks.MAX_COUNT_TAU2)
-            logs = logs if logs[-1] < last else np.append(logs[logs < last - 1], last)
-            psi = np.exp(logs)
-        if self._parameters and penalty != "none":
-            self._curve = Curve(surface)
+            last = min(self.natural(_LAST)[0].item(), _checks.MAX_COUNT_TAU2)
+            count = max(int(np.log1p(last / self._unit)) + 1, count)
+        u = start + np.arange(count)
+        psi = np.maximum(np.exp(u) - self._unit, 0)
+        self._curve = Curve(surface) if self._parameters and penalty != "none" else None
+        if self._curve:
             self._curve.at(psi)  # tabulated once, and not again in each chain
         centre, root = _spread(surface, psi)
         scale, growth = root.diagonal(0, 1, 2), (1 + psi[:, None]) ** self._power
-        triangle = (root / scale[:, None]).reshape(len(psi), -1)
+        triangle = (root / scale[:, None]).reshape(count, -1)
         table = np.hstack([centre / growth, np.log(scale / growth), triangle])
-        if not self._parameters:
-            logs, table = np.arange(2.0), table.repeat(2, axis=0)
-        self._table = interpolate.CubicSpline(logs, table, bc_type="clamped")
+        self._table = interpolate.CubicSpline(u, table, bc_type=("not-a-knot", "clamped"))
+        means = centre @ surface.design.T
+        reach = _COVERED * np.linalg.norm(surface.design @ root, axis=2)
+        self._likelihood = Patches(
+            surface.observations, self._unit, start, means - reach, means + reach
+        )
 
     def _psi(self, natural: Array) -> Array:
         return natural[:, 0] if self._parameters else np.full(len(natural), self._fixed)
 
     def _gamma(self, psi: Array, z: Array) -> tuple[Array, Array, Array]:
         """Give γ, its derivative in z, and the logarithm of that one's determinant."""
-        p, ends = z.shape[-1], self._table.x
-        table = self._table(np.minimum(np.log(np.maximum(psi, np.exp(ends[0]))), ends[-1]))
+        p = z.shape[-1]
+        table = self._table(np.minimum(np.log(psi + self._unit), self._table.x[-1]))
         log_growth = self._power * np.log1p(psi)[:, None]
         log_scale = table[:, p : 2 * p] + log_growth
         root = table[:, 2 * p :].reshape(-1, p, p) * np.exp(log_scale)[:, None]
@@ -90,9 +96,8 @@ class WhitenedCounts(Whitened):
         gamma, root, volume = self._gamma(psi, z)
         if not psi[0] + gamma[0] @ gamma[0] < _LARGEST:
             return -np.inf, volume, z
-        marginal = surface.observations.marginal(gamma[:1] @ surface.design.T, psi[:1])
-        value, in_psi = marginal.value.sum(), marginal.variance_score.sum()
-        in_gamma = marginal.score[0] @ surface.design
+        value, score, in_psi = self._likelihood(surface.design @ gamma[0], psi[0])
+        in_gamma = score @ surface.design
         if share := SHARES[surface.penalty]:
             b = surface.log_determinant(gamma[:1], psi[:1])
             added, slope, _ = self._curve.derivatives(psi[0]) if self._curve else (0, 0, 0)

@@ -1,6 +1,7 @@
 """The posterior of counts, against quadrature of a likelihood that shares no code with it."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import arviz as az
@@ -11,9 +12,10 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from pytensor.compile import Mode
-from scipy import interpolate
+from scipy import interpolate, special
 
 import pymc_brpl as brpl
+from pymc_brpl._counts.curve import Curve
 from pymc_brpl._sampling import tails
 from pymc_brpl._sampling.count_whitening import WhitenedCounts
 from pymc_brpl.results import analysis_of
@@ -114,6 +116,53 @@ def test_the_sampler_sees_the_models_density_with_its_jacobian(kind, x, penalty,
 def test_improper_posteriors_are_refused(rows, x, penalty, words):
     with pytest.raises(ValueError, match=f"improper.*{words}"):
         brpl.sample(fitted("odds_ratio", rows, x)[1], penalty=penalty)
+
+
+def measured_power(fit, penalty):
+    """Integrate out the mean of each category at two large values of tau2, on a grid."""
+    surface = replace(analysis_of(fit).surface, penalty=penalty)
+    p, curve, masses = len(surface.transform), Curve(surface), []
+    to_gamma = np.linalg.inv(np.unique(surface.design, axis=0))
+    for psi in np.array([[1e9], [1e11]]):
+        unit = np.sqrt(psi) if penalty == "none" else 10
+        axis = np.linspace(-1, 1, 401 if p == 1 else 41) * np.arcsinh(7 * np.sqrt(psi) / unit)
+        nodes = np.stack(np.meshgrid(*[axis] * p), axis=-1).reshape(-1, p)
+        values = surface.height(unit * np.sinh(nodes) @ to_gamma.T, psi.repeat(len(nodes))).value
+        values += np.log(unit * np.cosh(nodes) * (axis[1] - axis[0])).sum(axis=1)
+        masses.append(special.logsumexp(values) + (penalty != "none" and curve.at(psi)[0][0]))
+    return (masses[0] - masses[1]) / np.log(100) - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", ["none", "mean", "median"])
+@pytest.mark.parametrize("kind", ["odds_ratio", "rate"])
+def test_the_tail_of_tau2(kind, penalty):
+    _, fit = fitted(kind)
+    gap = excess(fit, penalty).item() - measured_power(fit, penalty)
+    has_logarithm = kind != "rate" and penalty != "none"
+    assert -2e-3 < gap < (1 / np.log(1e10) if has_logarithm else 2e-3)
+
+
+def test_zero_cells_on_both_sides_bound_a_coefficient():
+    case = Review("proportion", np.vstack([CELLS[:6, :2], [5, 5], [0, 7]]), np.arange(8) // 6)
+    fit = brpl.fit(case.formula, case.table)
+    assert excess(fit, "none") == 1
+    assert measured_power(fit, "none") == pytest.approx(1, abs=2e-3)
+
+
+def test_interpolation_agrees_with_quadrature():
+    density = whitened(fitted("odds_ratio", x=X)[1], "none")
+    surface, random = density._surface, np.random.default_rng(0)
+    variances = np.append(density.natural(random.normal(size=(20, 1)))[0], [0, 1e30])
+    gammas = density._gamma(variances, random.normal(size=(len(variances), 2)))[0]
+    interpolated = 0
+    for psi, mean in zip(variances, gammas @ surface.design.T, strict=True):
+        right = surface.observations.marginal(mean[None], np.array([psi]))
+        value, score, in_psi = density._likelihood(mean, psi)
+        assert value == pytest.approx(right.value.sum(), abs=1e-5)
+        assert_allclose([*score, in_psi], [*right.score[0], right.variance_score.sum()], atol=1e-3)
+        interpolated += value != right.value.sum()
+    assert len(variances) / 2 < interpolated < len(variances)
 
 
 def test_a_fixed_tau2_needs_only_bounded_coefficients():
