@@ -18,6 +18,25 @@ SHARES = {"none": 0.0, "mean": 1 / 2, "median": 1 / 6}  # c, for each penalty
 IN_SPAN = 1e-18  # a row whose squared distance from a span is relatively less lies in it
 
 
+class LogWeights(NamedTuple):
+    """Each study's log w, with its first two derivatives in η."""
+
+    value: Array
+    slope: Array
+    bend: Array
+    sampling_share: Array  # of 1/I in 1/w
+
+    @classmethod
+    def at(cls, family: Family, eta: Array, psi: Array) -> LogWeights:
+        """Evaluate, where `eta` has a row for each element of `psi`."""
+        log_information, slope, bend = family.log_information(eta)
+        with np.errstate(divide="ignore"):
+            log_psi = np.log(psi)[:, None]
+        share = special.expit(-log_information - log_psi)
+        value = -np.logaddexp(-log_information, log_psi)
+        return cls(value, share * slope, share * (bend - (1 - share) * slope**2), share)
+
+
 class LogDeterminant(NamedTuple):
     """log|X'WX| at several points, with its derivatives in the coefficients."""
 
@@ -31,14 +50,8 @@ class LogDeterminant(NamedTuple):
     @classmethod
     def at(cls, family: Family, design: Array, eta: Array, psi: Array) -> LogDeterminant:
         """Evaluate, where `eta` has a row for each element of `psi`."""
-        log_information, slope, bend = family.log_information(eta)
-        with np.errstate(divide="ignore"):
-            log_psi = np.log(psi)[:, None]
-        log_weights = -np.logaddexp(-log_information, log_psi)
-        value, rows = _whitened(design, log_weights)
-        share = special.expit(-log_information - log_psi)
-        first = share * slope  # the derivatives of log w in η
-        second = share * (bend - (1 - share) * slope**2)
+        log_weights, first, second, share = LogWeights.at(family, eta, psi)
+        value, rows = whitened(design, log_weights)
         leverage = np.vecdot(rows, rows)
         hessian = (design.T * (leverage * (first**2 + second))[:, None]) @ design
         for column in np.moveaxis(rows, 2, 0):
@@ -47,7 +60,7 @@ class LogDeterminant(NamedTuple):
         return cls(value, (leverage * first) @ design, hessian, leverage, log_weights, share)
 
 
-def _whitened(design: Array, log_weights: Array) -> tuple[Array, Array]:
+def whitened(design: Array, log_weights: Array) -> tuple[Array, Array]:
     """Give log|X'WX|, and Z such that ZZ' is the hat matrix.
 
     The weights may differ by more than a float can hold. So Gram–Schmidt's process takes the
