@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
@@ -23,7 +24,7 @@ from pymc_brpl._studies.studies import Studies
 
 # Information on tau2 that is the error of quadrature, beside what the coefficients take of it.
 _NO_INFORMATION = 1e-8
-_COMMON = "For a common effect, pass tau2=0."
+_CONTRADICTED = 0.05  # the p-value of Q below which a common effect is not suggested
 
 
 class _Diagonal(NamedTuple):
@@ -69,8 +70,8 @@ class CountAnalysis(Analysis):
         if penalty != "median" and not (self.estimates_variances and profile.has_maximum):
             raise NoEstimate(
                 f'The estimate of tau2 does not exist under penalty="{penalty}". '
-                f"{self._shortage()}, and no value of tau2 fits them best. {_COMMON} Or use "
-                'penalty="median".'
+                f"{self._shortage()}, and no value of tau2 fits them best. {self._advice} "
+                'The default, penalty="median", always gives a fit.'
             )
         bounds = None if densities is None else densities.bounds
         super().__init__(studies, penalty, profile, priors, bounds)
@@ -92,6 +93,22 @@ class CountAnalysis(Analysis):
             f"Only {whole} of the {studies} studies {'has' if whole == 1 else 'have'} no zero cell"
         )
 
+    @functools.cached_property
+    def _deviance(self) -> float:
+        """The likelihood-ratio statistic of a common effect, against one for each study."""
+        family, y, _ = observations = self.surface.observations
+        saturated = family.log_kernel(y, single.own_maxima(observations)[0])[0].sum()
+        common = replace(self.surface, penalty="none").unrestricted(np.zeros(1)).value[0]
+        return float(max(2 * (saturated - common), 0.0))
+
+    @property
+    def _advice(self) -> str:
+        """Suggest a common effect, unless the counts contradict it."""
+        studies, p = self.surface.design.shape
+        if studies > p and special.chdtrc(studies - p, self._deviance) < _CONTRADICTED:
+            return "The studies do differ by more than chance, so a common effect does not fit."
+        return "For a common effect, pass tau2=0."
+
     @property
     def doubt(self) -> str:
         if not self.estimates_variances:
@@ -107,10 +124,10 @@ class CountAnalysis(Analysis):
             return [
                 f"tau2 cannot be estimated. {self._shortage()}, and no value of tau2 fits them "
                 "best. The coefficients are those of a common effect, so their intervals do not "
-                "allow for heterogeneity. Pass tau2=0 to ask for that fit."
+                f"allow for heterogeneity. {self._advice}"
             ]
         if self.doubt:
-            return [f"{self._shortage()}, so {self.doubt}. Do not interpret it. {_COMMON}"]
+            return [f"{self._shortage()}, so {self.doubt}. Do not interpret it. {self._advice}"]
         return []
 
     def notes(self) -> list[str]:
@@ -217,6 +234,8 @@ class CountAnalysis(Analysis):
             sides == 0, theta - self.surface.observations.offset, np.copysign(np.inf, sides)
         )
         error = (psi * kept).clip(0) + kept**2 * of_mean
+        if not self.estimates_variances:
+            error += np.inf
         return Diagnostics(
             self._in_rows(own),
             fitted,
@@ -229,13 +248,10 @@ class CountAnalysis(Analysis):
         )
 
     def homogeneity(self) -> tuple[float, float]:
-        """Q is the deviance of a common effect. The variances are those at the shrunken effects."""
-        observations, design = self.surface.observations, self.surface.design
-        saturated = observations.family.log_kernel(
-            observations.y, single.own_maxima(observations)[0]
-        )[0]
-        common = replace(self.surface, penalty="none").unrestricted(np.zeros(1))
-        weights = self._information_at(self.diagnostics().shrunken)
+        """Q is the deviance of a common effect, and the variances are those at that effect."""
+        design = self.surface.design
+        family, _, offset = self.surface.observations
+        common = design @ self.surface.unrestricted(np.zeros(1)).point[0]
+        weights = family.information(common + offset)
         leverage = np.sum(np.linalg.qr(design * np.sqrt(weights)[:, None]).Q ** 2, axis=1)
-        q = max(2 * (saturated.sum() - common.value[0]), 0.0)
-        return float(q), self.studies.residual_df / float(weights @ (1 - leverage))
+        return self._deviance, self.studies.residual_df / float(weights @ (1 - leverage))

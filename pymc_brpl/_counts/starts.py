@@ -64,7 +64,7 @@ class _Table:
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """The search for starts. `without_b` gives the height from the studies' log P at some points."""
+    """The search for starts. `without_b` gives the height from the studies' log P."""
 
     observations: Observations
     design: Array

@@ -96,6 +96,10 @@ def _require_estimates(
     if not (known := np.array([analysis.is_estimable(rows).all() for rows in used])).all():
         analysis.studies.require_estimable(_checks.quoted(labels[~known]))
     if not (finite := np.isfinite(estimate)).all():
+        if not analysis.estimates_variances:
+            raise ValueError(
+                f"{_checks.quoted(labels[~finite])} has no estimate, because tau2 has none."
+            )
         raise ValueError(
             f"{_checks.quoted(labels[~finite])} is not finite at the estimates, so it has no "
             "estimate. A variance of 0 in a denominator or a logarithm does this; see Fit.params."

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
-from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from pymc_brpl import _checks
@@ -56,10 +54,8 @@ def read_left(left: Side) -> tuple[str, Side, list[str]] | None:
             f"each of those {len(names)} arguments, but is {typed}."
         )
     texts = [ast.unparse(given[name]) for name in names]
-    stacked = f"np.column_stack(np.broadcast_arrays({', '.join(texts)}))"
-    side = Side(SimpleFormula([Term([Factor(stacked, eval_method="python")])]), left.aliases)
     titles = [f'{name} ("{left.as_typed(text)}")' for name, text in zip(names, texts, strict=True)]
-    return kind, side, titles
+    return kind, left.stacking(texts), titles
 
 
 def refuse_extras(kind: str, variance: Any, se: Any, has_terms: bool) -> None:

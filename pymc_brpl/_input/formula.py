@@ -26,6 +26,7 @@ from pymc_brpl._checks import Array
 _WARNING_FILTERS = threading.Lock()
 QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
 _CARET = re.compile(r"\^\s*[-+(]*\s*[\d.]|\d\s*\^")
+_STACK = "_side_by_side_"  # the formula cannot use np for this, as a column may have that name
 _ALIAS = re.compile(r"_column_\d+_")
 _FROM_R = {
     "factor": "C(x)",
@@ -58,6 +59,11 @@ class Side:
         factors = [Factor("1", eval_method="literal")] if intercept else []
         factors += [Factor(name, eval_method="lookup") for name in names]
         return cls(SimpleFormula([Term([factor]) for factor in factors]))
+
+    def stacking(self, expressions: list[str]) -> Side:
+        """Give a side that has a column for each expression, with the names of this one."""
+        factor = Factor(f"{_STACK}({', '.join(expressions)})", eval_method="python")
+        return Side(SimpleFormula([Term([factor])]), self.aliases)
 
     def factors(self) -> list[Any]:
         """List the factors that read data."""
@@ -109,7 +115,7 @@ class Side:
         """Give the matrix, NaN where a term has no value, and its encoding for use as `spec`."""
         copies = {alias: frame[name] for alias, name in self.aliases.items() if name in frame}
         frame = frame.assign(**copies) if copies else frame
-        options = {"context": {}, "output": "numpy"}
+        options = {"context": {_STACK: _side_by_side}, "output": "numpy"}
         advice = _SYNTAX if spec is None else "Keep new values within those of the fitted studies."
         with _explained("evaluate the formula", self, advice):
             source = self.terms if spec is None else spec
@@ -126,6 +132,10 @@ class Side:
                     columns = [j for j, name in enumerate(spec.column_names) if factor.expr in name]
                     values[np.ix_(sorted(absent), columns)] = np.nan
         return values, spec
+
+
+def _side_by_side(*columns: Any) -> np.ndarray:
+    return np.column_stack(np.broadcast_arrays(*columns))
 
 
 @contextmanager

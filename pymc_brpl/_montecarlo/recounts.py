@@ -21,6 +21,7 @@ from pymc_brpl._inference.nulls import Null
 from pymc_brpl._montecarlo.replicates import Block
 
 T = TypeVar("T")
+_TIE = 1e-5  # of a standard error
 
 
 def _each(
@@ -76,12 +77,16 @@ def at_estimates(
     beta, natural, p = analysis.profile.beta, analysis.profile.natural, analysis.p
     contrasts, values = np.eye(p).repeat(len(shifts), axis=0), (beta - shifts).T
     design = analysis.studies.design[analysis.studies.is_informative]
+    # Counts often give the very estimate that is taken as true, and rounding must not part the two.
+    scales = 1 + np.abs(np.append(beta, natural))
+    ties = _TIE * np.fmin(np.linalg.norm(analysis.joint_root, axis=1), scales)
 
     def under(surface: Surface, penalty: Penalty) -> tuple[Array, Array, Array]:
         profile = _fit(analysis, surface := replace(surface, penalty=penalty))
         ratios = profile.hold(contrasts[:, None], values.reshape(-1, 1)).ratio.reshape(p, -1)
         shifted = np.copysign(np.sqrt(ratios), profile.beta[:, None] - values)
         error = np.append(profile.beta - beta, profile.natural - natural)
+        error[np.abs(error) < ties] = 0
         own = profile.hold_parameters(0, natural).ratio if len(natural) else natural
         root = np.copysign(np.append(shifted[:, 0], np.sqrt(own)), error)
         endless = np.append(separated(surface, design), [not profile.has_maximum] * len(natural))

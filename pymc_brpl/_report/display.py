@@ -65,9 +65,9 @@ def report(
         [*(_number(x, row.se) for x in row[:4]), _pvalue(row.pvalue)]
         for row in summary.itertuples(index=False)
     ]
-    notes = [
-        "95% profile intervals; likelihood-ratio p-values against 0 (no effect, no heterogeneity)."
-    ]
+    has_one_arm = studies.counts is not None and not studies.counts.has_two_arms
+    meaning = "" if has_one_arm else " (no effect, no heterogeneity)"
+    notes = [f"95% profile intervals; likelihood-ratio p-values against 0{meaning}."]
     notes += analysis.notes()
     notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
     if studies.variance.max() > _FAR_APART * studies.variance.min() > 0:

@@ -136,4 +136,5 @@ def random_effects(analysis: Analysis, variables: Variables | None) -> pd.DataFr
     codes, uniques = zip(pd.Index(terms).factorize(), labels.factorize(), strict=True)
     index = pd.MultiIndex(uniques, codes, names=["term", "level"])
     se = np.sqrt(np.concatenate(errors))
-    return pd.DataFrame({"estimate": np.concatenate(means) + 0 * se, "se": se}, index)
+    table = pd.DataFrame({"estimate": np.concatenate(means) + 0 * se, "se": se}, index)
+    return table if analysis.estimates_variances else table.assign(se=np.inf)

@@ -135,10 +135,12 @@ class Profile(ABC):
     def ratio(self, values: Array) -> Array:
         """Give the ratio statistics of restricted maxima."""
         if np.any(values > self.maximum + _HIGHER * (1 + abs(self.maximum)) + 10 * self.error):
-            mend = "Use priors and Potentials with one mode each."
+            mend = "Use fewer random terms or moderators."
+            if self.objective.has_priors:
+                mend = "Use priors and Potentials with one mode each."
             raise ValueError(
                 "The logp has a higher maximum than the one that was found, so this fit's results "
-                f"are wrong. {mend if self.objective.has_priors else 'Use fewer random terms.'}"
+                f"are wrong. {mend}"
             )
         return np.maximum(2 * (self.maximum - values), 0.0)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal
 
 import numpy as np
+from matplotlib import cbook
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
@@ -13,6 +14,8 @@ from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import GUIDE, INK, LITERAL, PENALTY_STYLES
 from pymc_brpl.simulation import Simulation
+
+_FAR = 1e4
 
 
 @_checks.keywords
@@ -48,8 +51,8 @@ def plot_simulation(
 
     Notes
     -----
-    In a simulation of counts, some replicates may have an infinite estimate. The mean of the
-    estimates under that penalty is then not drawn, and parts of its box plot may be missing.
+    In a simulation of counts, some replicates may have an infinite estimate. Their share is
+    written under that penalty's box, which may run off the axis, and the mean is not drawn.
 
     Examples
     --------
@@ -103,14 +106,26 @@ def _boxes(simulation: Simulation, name: str, ax: Axes | None) -> Axes:
     label = f"Estimate of {name}"
     ax = _style.axes(ax, 5.0, _style.room_for(label, 4.2))
     estimates = simulation.estimates.xs(name, axis="columns", level="parameter").to_numpy()
-    ax.boxplot(
-        estimates, whis=(2.5, 97.5), showfliers=False, widths=0.5, medianprops={"color": INK}
-    )
-    truth, positions = simulation.truth[name], np.arange(1, 4)
+    truth = simulation.truth[name]
+    positions = np.arange(1, 4)
+    # An infinite estimate is drawn so far away that whatever it decides leaves the axis.
+    far = _FAR * np.abs(estimates[np.isfinite(estimates)]).max(initial=1.0)
+    boxes = cbook.boxplot_stats(estimates.clip(-far, far), whis=(2.5, 97.5))
+    ax.bxp(boxes, showfliers=False, widths=0.5, medianprops={"color": INK})
     means = truth + simulation.summary()["bias"].xs(name, level="parameter").to_numpy()
     ax.plot(positions, means, "s", color=_style.ACCENT, markersize=5, label="Mean")
     ax.axhline(truth, color=GUIDE, linestyle="--", linewidth=1, label="True value")
-    ax.set_xticks(positions, [METHOD_NAMES[penalty].replace(" ", "\n") for penalty in PENALTIES])
+    labels = [METHOD_NAMES[penalty].replace(" ", "\n") for penalty in PENALTIES]
+    if (shares := np.isinf(estimates).mean(axis=0)).any():
+        labels = [
+            f"{text}\n{100 * share:.3g}% infinite" if share else text
+            for text, share in zip(labels, shares, strict=True)
+        ]
+        marks = [box[key] for box in boxes for key in ("whislo", "q1", "med", "q3", "whishi")]
+        seen = [mark for mark in (*marks, *means, truth) if abs(mark) <= far / _FAR] or [truth]
+        margin = 0.15 * (np.ptp(seen) or 1.0)
+        ax.set_ylim(min(seen) - margin, max(seen) + margin)
+    ax.set_xticks(positions, labels)
     ax.set_ylabel(_style.wrapped(label), **LITERAL)
     _style.legend(ax)
     return ax

@@ -161,3 +161,19 @@ class TestSparse:
         assert np.isinf(fit.predict().filter(like="prediction")).all(axis=None)
         with pytest.raises(ValueError, match="needs an estimate of tau2"):
             fit.simulate(10)
+        assert np.isinf(fit.random_effects()["se"]).all()
+        with pytest.raises(ValueError, match="because tau2 has none"):
+            fit.derived({"z": lambda p: p["Intercept"] / p["tau2"] ** 0.5})
+
+    def test_studies_that_plainly_differ_are_not_shown_as_alike(self):
+        table = pd.DataFrame({"y": [0, 0, 0, 25], "n": [1000, 800, 500, 300]})
+        with pytest.warns(UserWarning, match="a common effect does not fit"):
+            fit = brpl.fit("proportion(y, n) ~ 1", table)
+        assert "tau2=0" not in repr(fit)
+        with pytest.warns(UserWarning, match="zero cell"):
+            found = fit.heterogeneity()["estimate"]
+        common = (25 + 1 / 6) / (2600 + 1 / 3)
+        weights = table["n"] * common * (1 - common)
+        typical = 3 / (weights.sum() - (weights**2).sum() / weights.sum())
+        assert_allclose(found["H2"], 1 + fit.tau2 / typical, rtol=1e-6)
+        assert found["I2"] > 99

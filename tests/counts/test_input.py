@@ -120,3 +120,10 @@ def test_effect_sizes_name_the_formula_where_most_studies_have_a_small_cell(name
         function(*[[4, 0, 20], [50, 60, 70]] * arms)
     assert formula in str(caught[0].message)
     assert len(function(*[[4, 0, 20, 5], [50, 60, 70, 80]] * arms)) == 4
+
+
+def test_a_column_may_be_called_np():
+    table = pd.DataFrame({"a": [1, 4, 2], "nt": [30, 40, 50], "c": [3, 5, 9], "np": [31, 38, 52]})
+    found = brpl.fit("odds_ratio(a, nt, c, np) ~ 1", table).params
+    right = brpl.fit("odds_ratio(a, nt, c, m) ~ 1", table.rename(columns={"np": "m"})).params
+    pd.testing.assert_series_equal(found, right)

@@ -236,3 +236,12 @@ def test_the_model_follows_new_counts(trials):
     pm.set_data({"events_treated": other["n_treated"].to_numpy() + 1}, model)
     with pytest.raises(ValueError, match="at most n_treated"):
         logp(point)
+
+
+@pytest.mark.filterwarnings("ignore:Some replicates")
+def test_a_replicate_that_ties_with_the_truth_is_no_overestimate():
+    table = pd.DataFrame({"y": [0, 2, 1, 0], "n": [20, 30, 25, 40]})
+    fit = brpl.fit("proportion(y, n) ~ 1", table, tau2=0)
+    found = fit.simulate(600, 3).estimates["median", "Intercept"]
+    totals = np.round(special.expit(found) * (115 + 1 / 3) - 1 / 6)
+    assert 0.15 < (totals == 3).mean() == (found == fit.params["Intercept"]).mean()

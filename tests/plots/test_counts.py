@@ -1,7 +1,9 @@
 """The figures of counts show the tables' numbers, and each study's own likelihood."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -93,3 +95,22 @@ def test_the_profile_plot_names_a_penalty_that_has_no_estimate(trials):
     assert "Maximum likelihood: no estimate exists" in curves
     x, y = curves["Median BRPL"].get_data()
     assert_allclose(y, fit.profile("tau2", x))
+
+
+@pytest.mark.filterwarnings("ignore:Some replicates")
+def test_infinite_estimates_are_shown_in_a_simulation():
+    table = pd.DataFrame({"y": [0, 1, 0], "n": [20, 30, 25]})
+    simulation = brpl.fit("proportion(y, n) ~ 1", table, tau2=0).simulate(200, 1)
+    estimates = simulation.estimates.xs("Intercept", axis="columns", level="parameter")
+    ax = brpl.plot_simulation(simulation, "Intercept")
+    share = 100 * np.isinf(estimates["none"]).mean()
+    assert ax.get_xticklabels()[0].get_text().endswith(f"{share:.3g}% infinite")
+    low, high = ax.get_ylim()
+    assert -20 < low < estimates["median"].quantile(0.025) < estimates["mean"].median() < high < 0
+    assert min(np.min(line.get_ydata()) for line in ax.lines[:5]) < low
+
+
+def test_a_short_time_is_not_printed_as_0():
+    table = pd.DataFrame({"y": [0, 3, 5, 2], "time": [1e-6, 120.5, 300.25, 99.125]})
+    ax = brpl.plot_forest(brpl.fit("rate(y, time) ~ 1", table))
+    assert any("0/1e−06" in text.get_text() for text in ax.figure.findobj(Text))

@@ -17,6 +17,7 @@ from pymc_brpl.inference import HypothesisTest
 
 _LARGEST = 1e300
 _MOST_FURTHER_DIGITS = 2
+_DUST = 1e-12  # a larger number is never printed as 0
 Writer = Callable[[Array], str]
 
 
@@ -95,7 +96,11 @@ def cells(values: pd.Series) -> list[str]:
     if decimals is None:  # three digits of a typical value
         decimals = int(max(2 - np.floor(np.log10(np.median(abs(finite[finite != 0])))), 1))
     form = f"z.{decimals}f" if decimals <= 6 else ".3g"
-    return ["" if np.isnan(number) else _minus(format(number, form)) for number in numbers]
+    forms = np.where((numbers.round(decimals) == 0) & (abs(numbers) > _DUST), ".1g", form)
+    return [
+        "" if np.isnan(number) else _minus(format(number, form))
+        for number, form in zip(numbers, forms, strict=True)
+    ]
 
 
 def arms(counts: Counts) -> list[list[str]]:
