@@ -11,6 +11,7 @@ from pymc_brpl._checks import Array
 
 _FIRST_RADIUS = 3.0  # in standard deviations of a true effect, or of a logit
 _FLATTEST = 1e-15  # a curvature, beside the largest
+_DROWNED = 30.0  # a gain of this many typical errors may be lost in the largest of them
 _ROUNDING = 1e-14  # of a value, relatively
 
 
@@ -40,7 +41,7 @@ class Tolerance(NamedTuple):
     """When a climb ends."""
 
     decrement: float  # Newton's; the step that it describes is then added without a check
-    noise: float  # the error of a value
+    noise: float  # the typical error of a value
     steps: int  # after these, the value is NaN
 
 
@@ -75,7 +76,10 @@ def climb(
 
         rounding = _ROUNDING * np.abs(here.value[rows])
         decrement = np.vecdot(slopes, moves)
-        going = np.vecdot(slopes, newton) > tolerance.decrement + rounding
+        promised = np.vecdot(slopes, newton)
+        # A value that errs upwards makes every step look like a fall, and the radius collapses.
+        is_stuck = (decrement < tolerance.decrement / 10) & (promised < _DROWNED * tolerance.noise)
+        going = (promised > tolerance.decrement + rounding) & ~is_stuck
         point[rows[~going]] += steps[~going]
         here.value[rows[~going]] += decrement[~going] / 2
         if not len(rows := rows[going]):
