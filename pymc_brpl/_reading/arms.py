@@ -27,6 +27,7 @@ class Arms(NamedTuple):
 
     rows: np.ndarray  # a column for each arm
     held: dict[str, Array]
+    has_row_effects: bool  # whether a variable that is no baseline has an element for each row
 
 
 def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
@@ -60,9 +61,10 @@ def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
         kept = _with_parents(graph, [node for node in compared if node not in standard])
         baselines = [node for node in nodes if node not in (*compared, *kept)]
         cancels = not np.any(np.ptp(change(*baselines * _FAR)[pairs], axis=1) > 1)
-        sizes = (sum(centres[node].size for node in each) for each in (baselines, compared))
-        if cancels and next(sizes) >= studies - 1 and next(sizes) > studies:
-            yield Arms(pairs, {node.name: _neutral(mean, node) for node in baselines})
+        shared, apart = ([centres[node].size for node in each] for each in (baselines, compared))
+        if cancels and sum(shared) >= studies - 1 and sum(apart) > studies:
+            held = {node.name: _neutral(mean, node) for node in baselines}
+            yield Arms(pairs, held, max(apart) >= len(origin))
 
 
 def _with_parents(graph: Graph, nodes: list[Node]) -> list[Node]:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from scipy import sparse, special
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 from pymc_brpl._graphs.compiling import Compiled
 from pymc_brpl._input.columns import incomplete_rows, study_labels
 from pymc_brpl._input.events import read_counts
@@ -33,6 +33,15 @@ def as_observed(rows: Rows, arms: np.ndarray | None) -> Observed:
     return Observed(events, effect, [pt.ones_like(events)])
 
 
+def is_reversed(design: Array) -> bool:
+    """Say whether the pooled effect lowers the first arm, so that the second is the treated one.
+
+    A random effect is symmetric, so the arm that it raises need not be the treated one.
+    """
+    constant = design[0, np.ptp(design, axis=0) <= ROUNDING * np.abs(design[0])]
+    return bool(np.all((constant if constant.size else design) <= 0))
+
+
 class Predictors:
     """The rows as numbers."""
 
@@ -46,10 +55,23 @@ class Predictors:
             self._compiled = Compiled(coordinates.inputs, coordinates.freeze([rows.predictor]))
         self.offset = self.at(start)
         if (bad := ~np.isfinite(self.offset)).any():
+            self._refuse_transformed(bad)
             raise ValueError(
                 f"The linear predictor of {self.name} is not finite for "
                 f"{_checks.some_studies(pd.Index(np.flatnonzero(bad), name='row'))}. Leave out "
                 "rows with a missing moderator, or without a positive exposure."
+            )
+
+    def _refuse_transformed(self, bad: Mask) -> None:
+        """Blame coefficients under a logarithm or a logit, which is infinite only at 0."""
+        coordinates, roles = self._coordinates, self._coordinates.roles
+        centres = [roles.centres[n].ravel()[coordinates.seen[n]] for n in roles.coefficients]
+        if np.isfinite(self.at(self._start, np.concatenate(centres))[bad]).all():
+            moved = (n.name for n, c in zip(roles.coefficients, centres, strict=True) if c.any())
+            raise ValueError(
+                f"The linear predictor of {self.name} is nonlinear in {_checks.quoted(moved)}. "
+                "Put the prior on the pooled logit or log rate itself, and compute the pooled "
+                f"risk or rate from it in a pm.Deterministic. {_NO_PENALTY}"
             )
 
     def at(self, own: Array, beta: Array | None = None, z: Array | None = None) -> Array:
@@ -67,7 +89,7 @@ class Predictors:
         return float(self.events @ predictor + self.sizes @ special.log_expit(-predictor))
 
     def studies(self, pairs: np.ndarray | None) -> tuple[np.ndarray, pd.Index]:
-        """Give each study's rows and its label. Its effect raises the treated arm, the first."""
+        """Give each study's rows and its label. Its random effect raises the first of two arms."""
         graph, roles = self._coordinates.graph, self._coordinates.roles
         if not roles.effects:
             raise ValueError(
@@ -97,14 +119,20 @@ class Predictors:
         """Give the place in z of each study's effect, which must be its own and its only one."""
         effects = self._coordinates.roles.effects
         reach = np.bincount(loadings.indices, minlength=loadings.shape[1])
-        if shared := [
-            n.name for n, part in zip(effects, parts, strict=True) if reach[part].max() > 1
-        ]:
+        shared = [n for n, part in zip(effects, parts, strict=True) if reach[part].max() > 1]
+        if correlated := [node.name for node in shared if node.family != "Normal"]:
             raise ValueError(
-                f"Rows of {self.name} share the random effects {_checks.quoted(shared)}. The "
-                "penalty for counts needs one independent effect for each row, or for each pair "
-                "of arms that has a baseline of its own. Sum the rows that have the same linear "
-                f"predictor, if that leaves one for each effect. {_NO_PENALTY}"
+                f"The random effects {_checks.quoted(correlated)} link the rows of {self.name}, "
+                "and the penalty for counts is derived for independent studies. Give each study "
+                f"an effect of its own with pm.Normal. {_NO_PENALTY}"
+            )
+        if shared:
+            raise ValueError(
+                f"Rows of {self.name} share the random effects "
+                f"{_checks.quoted(node.name for node in shared)}. The penalty for counts needs "
+                "one independent effect for each row, or for each pair of arms that has a "
+                "baseline of its own. Sum the rows that have the same linear predictor, if that "
+                f"leaves one for each effect. {_NO_PENALTY}"
             )
         names = _checks.quoted(node.name for node in effects)
         if np.diff(loadings.indptr).max() > 1:
@@ -117,7 +145,8 @@ class Predictors:
             raise ValueError(
                 f"The random effects {names} have a larger variance in some studies of {self.name} "
                 "than in others, or reach only some, and the penalty for counts is derived for "
-                f"one variance. Give every study an effect with the same scale. {_NO_PENALTY}"
+                "one variance. Give every study an effect with the same scale. If you compare "
+                f"two arms, every study needs both arms and a baseline of its own. {_NO_PENALTY}"
             )
         return loadings.indices
 

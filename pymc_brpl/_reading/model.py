@@ -136,11 +136,12 @@ def _read_counts(graph: Graph) -> Reading:
     rows, errors = read_rows(graph), []
     if is_random(rows.predictor, rows.sizes):
         raise random_data()
-    for pairs, held in pairings(graph, rows):
+    for pairs, held, has_row_effects in pairings(graph, rows):
         try:
             return _read_arms(Graph(graph.model, held), pairs)
         except ValueError as error:
-            errors.append(error)
+            if not has_row_effects:  # such rows are studies in clusters of two, and are no arms
+                errors.append(error)
     try:
         return _read_arms(graph, None)
     except ValueError as error:
@@ -164,6 +165,10 @@ def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
         predictors = counted.Predictors(coordinates, rows, start)
     _refuse_saturation(coordinates.roles, len(arms), coordinates.sizes[0])
     offset, design = read_mean(coordinates, form, start, labels, counted.ROUNDING)
+    if pairs is not None and counted.is_reversed(design):
+        arms, offset, design = arms[:, ::-1], -offset, -design
+        observed = counted.as_observed(rows, arms)
+        form, events = _form(coordinates, observed)
     structure = _structure(coordinates, form, start, labels)
     counts = predictors.counts(arms, offset, labels)
 

@@ -96,10 +96,13 @@ def _follow_gaussians(graph: Graph, observed: Observed) -> tuple[set[Node], set[
         if node in in_mean and node not in scales and is_gaussian(node):
             location, scale = (graph.reads(part) for part in location_and_scale(node))
             if location and not scale:
+                instead = "add its variance to a Normal likelihood's, and use its mean in its place"
+                if graph.observed[0].family in ("Binomial", "Poisson"):
+                    instead = "give the counts to fit, and fix their variance with tau2="
                 raise ValueError(
                     f'"{node.name}" varies about "{location[0].name}" with a fixed scale, so it is '
-                    "neither a coefficient nor a random effect. Give it a free scale; or add its "
-                    "variance to a Normal likelihood's, and use its mean in its place."
+                    "neither a coefficient nor a random effect. Give it a free scale; or "
+                    f"{instead}."
                 )
             centred += [node] * bool(scale)
             in_mean.update(location)

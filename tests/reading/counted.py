@@ -143,6 +143,12 @@ def halves(d):
     two_binomials(d, invlogit(base + theta / 2), invlogit(base - theta / 2))
 
 
+@spelling(ODDS)
+def the_random_effect_in_the_control_arm(d):
+    base = free()
+    two_binomials(d, invlogit(base + mu()), invlogit(base + offsets()))
+
+
 @spelling(ODDS, "x")
 def gaussian_baselines(d):
     base = pm.Normal("base", pm.Normal("m", 0, 3), pm.HalfNormal("s", 2), dims="study")

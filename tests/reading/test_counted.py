@@ -25,10 +25,21 @@ from pymc_brpl._graphs.callback import NumpyOp
 from pymc_brpl._graphs.compiling import Compiled, substitute
 from pymc_brpl._reading.model import read_model
 from pymc_brpl.results import analysis_of
-from tests.reading.counted import ODDS, OTHERS, SPELLINGS, STUDY, TREATED, TRIALS
+from tests.reading.counted import (
+    ODDS,
+    OTHERS,
+    SPELLINGS,
+    STUDY,
+    TREATED,
+    TRIALS,
+    Spelling,
+    centred,
+    free,
+    long,
+)
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-QUICK = ["exposure_as_an_offset", "beta_baselines"]
+QUICK = ["beta_baselines"]
 pytestmark = pytest.mark.usefixtures("shared_tables")
 TABLES = {}
 
@@ -159,6 +170,17 @@ def test_the_potential_keeps_its_digits_where_a_category_has_no_events(p):
         beta = np.append(intercept, np.full(p - 1, -1 - intercept))
         weights = 1 / (0.5 + (2 + 2 * np.cosh(beta[0] + np.append(0, beta[1:]))) / 30)
         assert potential(beta)[0] == pytest.approx(np.log(2 * weights).sum() / 6)
+
+
+def test_arms_coded_as_plus_and_minus_one_halve_the_parameters():
+    def write(d):
+        events, n = long(d)
+        logits = free()[STUDY] + (2 * TREATED - 1) * centred()[STUDY]
+        pm.Binomial("y", n, logit_p=logits, observed=events)
+
+    studies = read_model(Spelling(write, "").model(shared=False)).studies
+    assert_allclose(studies.design, 2)
+    assert studies.parameters[0].natural(0.5) == pytest.approx(1)
 
 
 def test_an_own_fit_reports_its_variables_and_pickles():

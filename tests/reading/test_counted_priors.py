@@ -111,6 +111,7 @@ def test_priors_are_honoured(seed):
     assert largest_error(seed) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_fit_under_priors_is_the_maximum_of_the_logp():
     model = brpl.meta_regression("proportion(a, n1) ~ 1", TRIALS, tau2=0.3)
     with model:

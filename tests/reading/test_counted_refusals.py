@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from pymc.math import exp, invlogit, log
+from pymc.math import exp, invlogit, log, logit
 
 import pymc_brpl as brpl
 from pymc_brpl._reading.model import read_model
@@ -36,6 +36,17 @@ def three_arms(d):
     base, theta = free(), centred()
     two_binomials(d, invlogit(base + theta), invlogit(base))
     pm.Binomial("y2", d.n1, logit_p=base + theta, observed=d.a)
+
+
+def clusters_of_two(d):
+    theta = centred()
+    one_arm(d, logit_p=theta + pm.Normal("u", 0, pm.HalfNormal("s"), shape=3)[np.arange(K) % 3])
+
+
+def a_missing_arm(d):
+    base = free()
+    pm.Binomial("y1", d.n1, logit_p=base + centred(), observed=d.a)
+    pm.Binomial("y0", d.n0[1:], logit_p=base[1:], observed=d.c[1:])
 
 
 def on_the_baseline(d):
@@ -96,6 +107,14 @@ REFUSED = [
         lambda d: one_arm(d, logit_p=centred() + pm.Normal("u", 0, pm.HalfNormal("s"), shape=K)),
         'several variance parameters, in "tau", "s"',
     ),
+    (clusters_of_two, 'several variance parameters, in "tau", "s"'),
+    (
+        lambda d: one_arm(d, logit_p=mu() + pm.ZeroSumNormal("u", tau(), shape=K)),
+        '"u" link the rows of "y".*pm.Normal',
+    ),
+    (lambda d: one_arm(d, logit_p=pm.Normal("u", mu(), 1, shape=K)), '"u".*fixed scale.*tau2='),
+    (lambda d: one_arm(d, logit_p=centred(logit(pm.Beta("risk", 1, 1)))), 'nonlinear in "risk"'),
+    (a_missing_arm, '"theta".*every study needs both arms'),
     (correlated_baselines, 'several variance parameters, in "root"'),
     (on_the_baseline, '"slope".*independent of the effects'),
     (heavy_tails, '"theta" holds random effects from a StudentT'),
