@@ -123,15 +123,89 @@ def meta_regression(
     correlation: Mapping[str, pd.DataFrame] | None = None,
     tau2: float | None = None,
 ) -> pm.Model:
-    """Build the penalised random-effects model. The arguments are those of `fit`.
+    """Build the penalised random-effects model as a PyMC model, without fitting it.
+
+    The arguments are those of `fit`. You can add priors to the model as Potentials, give it new
+    data with ``pm.set_data``, and pass it to `find_map` or ``pm.sample``.
+
+    Parameters
+    ----------
+    effect : str or array-like
+        A formula such as ``"log_rr ~ latitude"``, the name of a column, or the studies' estimates.
+        A formula is evaluated as Python code, so never take one from someone you do not trust.
+
+        For counts of events, the left side of the formula is one of these:
+
+        - ``proportion(events, n)``
+        - ``rate(events, time)``
+        - ``odds_ratio(events_treated, n_treated, events_control, n_control)``
+        - ``rate_ratio(events_treated, time_treated, events_control, time_control)``
+
+        For effect sizes, the right side may have random terms, which are written as in the R
+        package lme4: ``(1 | district)``, ``(1 | a/b)``, ``(x | a)``, ``(0 + outcome | trial)`` or
+        ``(x || a)``. Each row also keeps a true effect of its own, whose variance is ``tau2``.
+    data : pandas.DataFrame, optional
+        The table in which the names of columns are looked up.
+    variance : str or array-like, optional
+        The studies' sampling variances. This may also be their covariance matrix, as an array, a
+        DataFrame or a SciPy sparse matrix. Effect sizes need either `variance` or `se`. Counts
+        take neither.
+    se : str or array-like, optional
+        The studies' standard errors.
+    moderators : array-like or pandas.DataFrame, optional
+        If you give no formula, a row for each study and a column for each moderator.
+    intercept : bool, default True
+        If you give no formula, whether to add an intercept to the moderators.
+    labels : str or array-like, optional
+        The studies' names. By default, they are the index of the table.
+    penalty : {"median", "mean", "none"}, default "median"
+        The median penalty makes an estimate of tau2 about as likely to be too small as too large.
+        For effect sizes, "mean" gives the estimates of restricted maximum likelihood (REML).
+        "none" gives maximum likelihood.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to raise an error for a study with a missing value, an infinite value or a variance
+        of 0, or to leave that study out.
+    correlation : dict, optional
+        The known correlations among the levels of a random term, such as those of a phylogeny.
+        Each key is the name of a grouping column. Its value is a DataFrame with the levels as its
+        index and as its columns.
+    tau2 : float, optional
+        A fixed value for the between-study variance. Without random terms, 0 gives the
+        common-effect model.
 
     Returns
     -------
-    pm.Model
-        With flat ``beta`` (dim ``coef``), and a flat variable for each variance parameter under
-        its name in ``Fit.params``; the data ``effect``, ``design`` and, unless it is a matrix,
-        ``variance``; the observed ``y`` (dim ``study``), with any random effects integrated out;
-        and the Potential ``brpl_penalty``.
+    pymc.Model
+        A model with flat priors, which has these variables:
+
+        - ``beta``: the coefficients, on the dimension ``coef``.
+        - A variable for each variance parameter, under its name in `Fit.params`.
+        - ``y``: the observed variable, on the dimension ``study``. The random effects are
+          integrated out of it. For counts in two arms, it holds the treated arms' events, given
+          each study's total.
+        - ``design``: the matrix of the intercept and the moderators, as ``pm.Data``.
+        - ``effect`` and ``variance``, as ``pm.Data``. A covariance matrix is a constant instead.
+          Counts have data with the names of their arguments, such as ``events`` and ``n``.
+        - ``brpl_penalty``: the Potential that holds the penalty.
+
+    See Also
+    --------
+    fit : Fit the same model directly.
+    add_penalty : Add the penalty to a model that you have written yourself.
+
+    References
+    ----------
+    Kyriakou S, Kosmidis I, Sartori N (2019). Median bias reduction in random-effects meta-analysis
+    and meta-regression. Stat Methods Med Res 28(6):1622–1636. doi:10.1177/0962280218771717.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> model = brpl.meta_regression("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance")
+    >>> [variable.name for variable in model.free_RVs]
+    ['beta', 'tau2']
+    >>> round(brpl.find_map(model).tau2, 3)
+    0.099
     """
     _checks.penalty(penalty)
     studies = read_studies(
@@ -142,29 +216,70 @@ def meta_regression(
 
 @_checks.keywords
 def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -> TensorVariable:
-    """Add a bias-reducing penalty to your own model, once its likelihood is defined.
+    """Add a bias-reducing penalty to a PyMC model of your own.
 
-    The likelihood must be Normal or MvNormal, with a mean that is linear in coefficients and in
-    Gaussian random effects. Or it is Binomial with the logit link or Poisson with the log link,
-    with one Gaussian effect for each row, or for each pair of arms that has a baseline of its
-    own. The design and the covariance are read from the graph, so the penalty follows
-    ``pm.set_data``.
+    Call it after you have defined the likelihood. It reads the moderators and the random effects
+    from the model, and checks what it has read against the model's own logp. The penalty follows
+    new data that you give with ``pm.set_data``.
 
     Parameters
     ----------
-    penalty : {"median", "mean", "none"}
-    model : pm.Model, optional
-        By default, the model whose ``with`` block is open.
+    penalty : {"median", "mean", "none"}, default "median"
+        The penalty to add, as in `fit`.
+    model : pymc.Model, optional
+        The model to which it is added. By default, it is the model whose ``with`` block is open.
 
     Returns
     -------
-    TensorVariable
-        The Potential, named ``brpl_penalty``.
+    pytensor.tensor.TensorVariable
+        The Potential that was added. Its name is ``brpl_penalty``.
 
     Raises
     ------
     ValueError
-        If the model is outside the method. It is then left as it was.
+        If the penalty does not apply to the model, or if the model has a penalty already. The
+        message names the variable and the cause, and the model is left as it was.
+
+    Warns
+    -----
+    UserWarning
+        If counts have so many zero cells that the penalised likelihood rises without bound as the
+        variance grows. Then only the prior of that variance limits the draws of ``pm.sample``.
+
+    See Also
+    --------
+    find_map : Fit the penalised model.
+    log_penalty : The penalty for effect sizes, to write the Potential yourself.
+
+    Notes
+    -----
+    Two kinds of model are accepted:
+
+    - The likelihood is Normal or MvNormal. Its mean is linear in the coefficients and in Gaussian
+      random effects, which may be nested, crossed or correlated.
+    - The likelihood is Binomial with the logit link, or Poisson with the log link. Each study has
+      one Gaussian random effect, and all of those have one variance. A study is one row, or two
+      rows that share a baseline of their own.
+
+    References
+    ----------
+    Kyriakou S, Kosmidis I, Sartori N (2019). Median bias reduction in random-effects meta-analysis
+    and meta-regression. Stat Methods Med Res 28(6):1622–1636. doi:10.1177/0962280218771717.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_brpl as brpl
+    >>> trials = brpl.datasets.bcg()
+    >>> log_rr, se = trials["log_rr"].to_numpy(), np.sqrt(trials["variance"].to_numpy())
+    >>> with pm.Model() as model:
+    ...     mu = pm.Normal("mu", 0, 5)
+    ...     theta = pm.Normal("theta", mu, pm.HalfNormal("tau", 1), shape=len(trials))
+    ...     y = pm.Normal("y", theta, se, observed=log_rr)
+    ...     penalty = brpl.add_penalty()
+    >>> round(brpl.find_map(model, priors=False).tau2, 3)
+    0.34
     """
     _checks.penalty(penalty)
     model = current_model(model)
