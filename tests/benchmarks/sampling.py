@@ -1,10 +1,9 @@
-"""The time of `pm.sample` with the penalty and without, each in a new process with empty caches."""
+"""The processor time of `pm.sample` with the penalty and without, each from empty caches."""
 
 import argparse
 import functools
 import os
 import tempfile
-import time
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,9 @@ import pymc as pm
 import pymc_brpl as brpl
 from tests.benchmarks import measure
 
-SETTINGS = {"draws": 500, "tune": 500, "chains": 2, "random_seed": 0, "progressbar": False}
-RUN = "from tests.benchmarks import sampling; sampling.run({!r}, {!r}, {!r})"
+DRAWS = 1000  # shared among the chains, after as many for tuning
+SETTINGS = {"cores": 1, "random_seed": 0, "progressbar": False}
+RUN = "from tests.benchmarks import sampling; sampling.run(*{!r})"
 
 
 def grouped(rows, count):
@@ -78,6 +78,20 @@ def bcg_or_schools(ours):
     return lambda **options: pm.sample(model=model, **options)
 
 
+def binomial(penalised):
+    """The catheter trials, with two arms and on pm.Data, which give the largest Potential."""
+    trials = brpl.datasets.catheters().set_index("trial")
+    with pm.Model(coords={"trial": trials.index}) as model:
+        data = {name: pm.Data(name, trials[name].to_numpy(), dims="trial") for name in trials}
+        base = pm.Normal("base", -3, 2, dims="trial")
+        theta = pm.Normal("mu", 0, 2) + pm.HalfNormal("tau", 1) * pm.Normal("z", dims="trial")
+        for arm, logit in ("control", base), ("treated", base + theta):
+            pm.Binomial(arm, data[f"n_{arm}"], logit_p=logit, observed=data[f"events_{arm}"])
+        if penalised:
+            brpl.add_penalty()
+    return lambda **options: pm.sample(model=model, **options)
+
+
 MODELS = {
     "intercepts": lambda penalised: varying(919, 85, intercepts, penalised),
     "slopes": lambda penalised: varying(60, 8, slopes, penalised),
@@ -85,20 +99,28 @@ MODELS = {
     "meta_regression": meta_regression,
     "bambi": bambi,
     "bcg": bcg_or_schools,
+    "binomial": binomial,
 }
 
 
-def run(name, penalised, sampler):
+def processor_time():
+    """Give the time of this process and of its children, among which are C compilers."""
+    return sum(os.times()[:4])
+
+
+def run(name, penalised, sampler, chains):
     """Print the time to build a model, with any penalty, and to sample it."""
-    start = time.perf_counter()
-    MODELS[name](penalised)(nuts_sampler=sampler, **SETTINGS)
-    print(time.perf_counter() - start)
+    start, draws = processor_time(), DRAWS // chains
+    MODELS[name](penalised)(
+        nuts_sampler=sampler, chains=chains, draws=draws, tune=draws, **SETTINGS
+    )
+    print(processor_time() - start)
 
 
-def from_cold(name, penalised, sampler):
+def from_cold(*arguments):
     with tempfile.TemporaryDirectory() as folder:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
-        return float(measure.python(RUN.format(name, penalised, sampler), os.environ | caches)[0])
+        return float(measure.python(RUN.format(arguments), os.environ | caches)[0])
 
 
 def steps():
@@ -118,6 +140,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--samplers", nargs="+", default=["pymc", "nutpie"])
+    parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--steps", action="store_true", help="time single steps instead")
     arguments = parser.parse_args()
     measure.describe()
@@ -125,7 +148,9 @@ def main():
         return steps()
     for sampler in arguments.samplers:
         for name in arguments.models:
-            plain, ours = (from_cold(name, penalised, sampler) for penalised in (False, True))
+            plain, ours = (
+                from_cold(name, penalised, sampler, arguments.chains) for penalised in (False, True)
+            )
             print(
                 f"{name}, {sampler}: {plain:.1f} s without, {ours:.1f} s with: "
                 f"{ours / plain:.2f} times",
