@@ -31,7 +31,7 @@ _AGREEMENT = 1e-3  # a statistic this near the cut-off, relatively, agrees with 
 _TIE = 1e-6  # statistics that differ by less are equal
 _SHORT = 1e-6  # the share of the way to an accepted null by which a search may stop short of it
 _AT_BREAK = 1e-9  # a denominator this small, beside its largest accepted value, is 0
-_ENDLESS = 1e9  # the multiple of a quotient's estimate that stands for an infinite null
+_ENDLESS = 1e9  # the multiple of a quotient's usual size that stands for an infinite null
 _DEPENDENT = 1e-10  # the share of a contrast that must be new for it to be another
 _NOTES = {
     "endless": "{} has an infinite limit, because the data allow a denominator of 0, or the "
@@ -298,11 +298,16 @@ class Profiles:
 
     def _test_of_pole(self, core: Expression, value: float) -> _Test:
         """Test that a core is infinite: its denominator is 0, and its numerator has that sign."""
+        if (estimate := self._estimate(core)) == value:
+            return _Test(0.0, 1.0)
         top, bottom = structure.fraction(core)
         test = self._test(bottom, 0.0)
-        if not (test.on_boundary and top.range[0] < 0 < top.range[1]):
+        # An estimate that is infinite with the other sign has its denominator on the boundary.
+        if not ((test.on_boundary or np.isinf(estimate)) and top.range[0] < 0 < top.range[1]):
             return test
-        size = abs(self._estimate(core)) or 1.0
+        _, beta, natural, _ = self._search_for(core).accepted
+        sizes = np.abs(core(beta, natural))
+        size = np.median(sizes[np.isfinite(sizes)])
         statistic = self._test(core, np.copysign(_ENDLESS * size, value)).statistic
         if statistic < test.statistic + _AGREEMENT:  # the numerator has that sign by itself
             return test

@@ -106,6 +106,34 @@ def test_a_probability_is_searched_before_it_saturates():
     assert row(two, above, 0)["pvalue"] == pytest.approx(two.test("tau2").pvalue)
 
 
+@pytest.mark.parametrize(("shift", "unit"), [(0, 1), (0.1, 1), (0.5, 1), (0.1, 1e-6)])
+@pytest.mark.parametrize("power", [0.5, 1])
+def test_a_probability_of_0_where_it_is_estimated_as_1(shift, unit, power):
+    effects, variances = np.add(SIX["effect"], shift), np.array(SIX["variance"])
+    fit = brpl.fit(unit * effects, variance=unit**2 * variances)
+    assert fit.tau2 == 0
+    # The nearest such point has a mean of 0 and no variance, so the penalty cancels.
+    statistic = np.sum(effects / variances) ** 2 / np.sum(1 / variances)
+    for sign, own in (1, 1), (-1, 0):
+
+        def share(m, t, sign=sign):
+            return phi(sign * m / t**power)
+
+        found, same = row(fit, share, 1 - own), row(fit, share, own)
+        assert found["pvalue"] == pytest.approx(stats.chi2.sf(statistic, 1) / 2, rel=1e-3)
+        assert (same["estimate"], same["pvalue"]) == (own, 1)
+        assert_allclose(found[LIMITS], row(fit, share, 0.5)[LIMITS], atol=1e-9)
+
+
+def test_a_probability_of_0_where_two_variances_are_estimated_as_0():
+    table = pd.DataFrame(SIX).assign(effect=lambda t: t["effect"] + 0.1, g=list("aabbcc"))
+    fit = brpl.fit("effect ~ 1 + (1 | g)", table, variance="variance")
+    found = row(fit, lambda m, a, b: phi(m / pt.sqrt(a + b)))
+    statistic = np.sum(table["effect"] / table["variance"]) ** 2 / np.sum(1 / table["variance"])
+    assert found["pvalue"] == pytest.approx(stats.chi2.sf(statistic, 1) / 2, rel=1e-3)
+    assert 0 <= found["lower"] < found["upper"] == 1
+
+
 def test_the_least_height_of_a_curve():
     found = row(pinned("vertex"), lambda a, b, c, t: a - b**2 / (4 * c))
     assert found["lower"] == pytest.approx(-0.5541, abs=5e-5)
