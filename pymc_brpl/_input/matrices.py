@@ -18,6 +18,8 @@ from pymc_brpl._studies import groups
 _ROUNDING = 1e-8  # of a correlation; an asymmetry or an eigenvalue below this is taken as 0
 _UNIT = 1e-6  # how far from 1 a file may leave the diagonal of a correlation matrix
 _SAME = 1e-9  # relative; variances that differ by less were copied from one column
+_ROUNDED = 1e-2  # relative; variances that differ by less may be one column, rounded
+_MARGIN = 10  # the multiple of that rounding by which a variance must be out to show another order
 _INVOLVED = 1e-6  # an entry of an eigenvector that is more than rounding
 
 
@@ -80,17 +82,25 @@ class Covariance:
         """Refuse a matrix whose diagonal shows another order than the table's."""
         mend = "Put the matrix's rows and columns in the table's order, or label them as its rows"
         variance = self.matrix.diagonal()
-        if table is None or np.isnan(variance).any():
+        if table is None or not np.any(variance > 0):
             return
-        columns = _floats(table)
-        same = [
-            n for n, c in columns.items() if np.allclose(np.sort(c), np.sort(variance), _SAME, 0)
-        ]
-        if same and not any(np.allclose(columns[name], variance, _SAME, 0) for name in same):
-            moved = ~np.isclose(columns[same[0]], variance, _SAME, 0)
+        # Standard errors serve as well, and either side may have been rounded or have gaps.
+        columns = {
+            f'{noun} of the column "{name}"': power * _logarithms(column)
+            for name, column in _floats(table).items()
+            for noun, power in (("values", 1), ("squares", 2))
+        }
+        own = _logarithms(variance)
+        nearest = {k: _gaps(np.sort(each), np.sort(own)).max() for k, each in columns.items()}
+        best = min(nearest, key=nearest.__getitem__, default=None)
+        if best is None or nearest[best] > _ROUNDED:
+            return
+        room = max(_SAME, _MARGIN * nearest[best])
+        moved = {k: _gaps(each, own) > room for k, each in columns.items()}
+        if all(rows.any() for rows in moved.values()):
             raise ValueError(
-                f'The diagonal of variance holds the values of the column "{same[0]}" in another '
-                f"order: they differ for {_checks.some_studies(labels[moved])}. {mend}."
+                f"The diagonal of variance holds the {best} in another order: they differ for "
+                f"{_checks.some_studies(labels[moved[best]])}. {mend}."
             )
 
     def kept(self, keep: Mask, labels: pd.Index) -> Any:
@@ -151,6 +161,17 @@ class _Labelled:
 def _floats(table: pd.DataFrame) -> dict[Any, Array]:
     floats = table.select_dtypes("floating").items()
     return {name: values.to_numpy(float, na_value=np.nan) for name, values in floats}
+
+
+def _logarithms(values: Array) -> Array:
+    """Give logarithms, with NaN for what cannot be a variance."""
+    return np.log(np.where(np.isfinite(values) & (values > 0), values, np.nan))
+
+
+def _gaps(first: Array, second: Array) -> Array:
+    """Give distances, in which NaN is near nothing but NaN."""
+    unmatched = np.where(np.isnan(first) & np.isnan(second), 0, np.inf)
+    return np.fmin(np.abs(first - second), unmatched)
 
 
 def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:

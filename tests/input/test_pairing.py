@@ -297,6 +297,27 @@ def test_what_a_fit_from_arrays_cannot_settle():
         clusters.column_of(studies, "by", SCHOOLS["year"].set_axis(sorted(studies.labels)))
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("form", [pd.DataFrame, np.asarray])
+@pytest.mark.parametrize("history", ["standard errors", "rounded", "single precision", "a gap"])
+def test_a_covariance_from_before_the_rows_were_sorted(history, form):
+    table, matrix = SCHOOLS.copy(), SIZES.covariance("vi", "district", 0.3, data=SCHOOLS)
+    if history == "a gap":
+        table.loc[3, "vi"] = matrix.iloc[3, 3] = np.nan
+    elif history == "single precision":
+        table["vi"] = table["vi"].astype("float32")
+    else:
+        errors = np.sqrt(table.pop("vi"))
+        table["sei"] = errors.round(4) if history == "rounded" else errors
+    table = table.sort_values("yi")
+    right = matrix.loc[table.index, table.index].to_numpy()
+    table = table.reset_index(drop=True)
+    studies = read_studies("yi", table, form(right), missing="drop")
+    assert_allclose(studies.variance, pd.Series(right.diagonal()).dropna())
+    with pytest.raises(ValueError, match=r'of the column "(vi|sei)" in another order'):
+        read_studies("yi", table, form(matrix), missing="drop")
+
+
 def test_a_column_from_before_the_rows_were_numbered_again():
     table = SORTED.reset_index(drop=True)
     studies, stale = read_studies("yi", table, "vi"), "in another order. To use that column"
