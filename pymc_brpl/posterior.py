@@ -20,7 +20,6 @@ from pymc_brpl._sampling.count_draws import CountsOutput, has_same_counts
 from pymc_brpl._sampling.count_whitening import WhitenedCounts
 from pymc_brpl._sampling.draws import EffectsOutput, zeros_like
 from pymc_brpl._sampling.whitened import WhitenedEffects
-from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Scale
 from pymc_brpl.models import variable_name
 from pymc_brpl.results import Fit, analysis_of, variables_of
@@ -31,33 +30,62 @@ __all__ = ["compare_posterior", "sample"]
 def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     """Draw from the posterior under flat priors on coefficients, variances and correlations.
 
-    NUTS runs with any random effects integrated out, and those are then drawn exactly.
+    The No-U-Turn Sampler (NUTS) runs with the random effects integrated out. If the fit is of your
+    own model, its random effects are then drawn exactly.
 
     Parameters
     ----------
     fit : Fit
-        Supplies the studies. Its penalty, and any priors of its model, are not used.
-    penalty : {"none", "mean", "median"}
+        The result of `fit` or `find_map`, which supplies the studies. Its penalty, and any priors
+        of its model, are not used.
+    penalty : {"none", "mean", "median"}, default "none"
         A penalty to include, which acts as a prior on the variance parameters. For counts, it is
         a prior on the coefficients too.
     **kwargs
-        For ``pm.sample``, such as ``draws``, ``random_seed`` and ``progressbar``. Here ``chains``
-        defaults to 4 and ``target_accept`` to 0.9.
+        Arguments for ``pm.sample``, such as ``draws``, ``random_seed`` and ``progressbar``. Here
+        ``chains`` is 4 by default, and ``target_accept`` is 0.9.
 
     Returns
     -------
-    InferenceData or DataTree
-        As the installed ArviZ uses, with ``beta`` (dim ``coef``) and each variance parameter. A
-        model of your own gets its variables and Deterministics, and ``beta`` and ``tau2`` unless it
-        uses those names. The log-likelihood is each row's given the other rows, with the random
-        effects integrated out, as ``az.loo`` needs it. For counts, it leaves out the studies that
-        carry no information, such as a trial with no events.
+    arviz.InferenceData or xarray.DataTree
+        The container that the installed version of ArviZ uses. It has these groups:
+
+        ``posterior``
+            The coefficients ``beta``, with the dimension ``coef``, and each variance parameter.
+            A model of your own gets its own variables and Deterministics, and also ``beta`` and
+            ``tau2`` unless it uses those names. If it has counts in two arms, the baselines are
+            left out, with every variable that depends on them.
+        ``log_likelihood``
+            Each row's log-likelihood given the other rows, with the random effects integrated out,
+            as ``az.loo`` needs it. For counts, it leaves out the studies that carry no
+            information, such as a trial with no events.
+        ``observed_data``, ``constant_data``
+            The data. For counts in two arms, ``y`` is the treated arm's events.
+        ``posterior_predictive``
+            Only for your own model of counts in two arms: draws of ``y`` for new true effects,
+            given each study's total events. For any other fit, pass the result and `Fit.model` to
+            ``pm.sample_posterior_predictive``.
 
     Raises
     ------
     ValueError
-        If there are too few studies or levels for the posterior to be proper. Of counts, only the
+        If there are too few studies or levels for the posterior to be proper. For counts, only the
         studies without a zero cell bound tau2, and a category with no events needs a penalty.
+
+    See Also
+    --------
+    compare_posterior : Credible intervals beside the fit's profile intervals.
+    plot_posterior : The same comparison as a figure.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> formula = "odds_ratio(events_treated, n_treated, events_control, n_control) ~ 1"
+    >>> fit = brpl.fit(formula, brpl.datasets.catheters())
+    >>> quick = {"draws": 200, "tune": 200, "chains": 2}  # keep the defaults for real work
+    >>> idata = brpl.sample(fit, **quick, random_seed=1, progressbar=False)
+    >>> idata.posterior["tau2"].shape
+    (2, 200)
     """
     analysis: Any = analysis_of(fit)
     _checks.penalty(penalty)
@@ -97,7 +125,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
         posterior = output.posterior(draws, random)[kept]
         containers.set_group(idata, name, posterior)
         if name == "posterior":
-            for group, data in output.data().items():
+            for group, data in (output.data() | output.predictions(draws, random)).items():
                 containers.set_group(idata, group, data)
             if pointwise:
                 containers.set_group(idata, "log_likelihood", output.log_likelihood(draws))
@@ -134,8 +162,9 @@ def _require_jit(kwargs: dict[str, Any]) -> None:
             )
 
 
-def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
+def draws_of(fit: Fit, idata: Any) -> dict[str, Array]:
     """Collect each parameter's draws, from `sample` or from pm.sample on the fit's model."""
+    analysis = analysis_of(fit)
     posterior = containers.group(idata, "posterior")
     if posterior is None:
         raise TypeError(f"idata must be the result of sample, not {type(idata).__name__}.")
@@ -157,16 +186,17 @@ def draws_of(analysis: Analysis, idata: Any) -> dict[str, Array]:
         if analysis.studies.is_simple and "tau2" in found:
             drawn[analysis.scale.name] = analysis.scale.own(found["tau2"])
     is_whole = drawn and all(each is not None for each in drawn.values())
-    if not (is_whole and _same_effects(analysis, idata)):
+    if not (is_whole and _has_same_data(fit, idata)):
         raise ValueError(
             "idata was not drawn for this fit's studies and parameters. Use sample(fit)."
         )
     return drawn
 
 
-def _same_effects(analysis: Analysis, idata: Any) -> bool:
+def _has_same_data(fit: Fit, idata: Any) -> bool:
+    analysis = analysis_of(fit)
     if analysis.studies.counts is not None:
-        return has_same_counts(analysis.studies.counts, idata)
+        return has_same_counts(analysis.studies.counts, variables_of(fit), idata)
     observed = containers.group(idata, "observed_data")
     if observed is None or not observed.data_vars or analysis.studies.has_offset:
         return True
@@ -178,13 +208,49 @@ def _same_effects(analysis: Analysis, idata: Any) -> bool:
 def compare_posterior(fit: Fit, idata: Any, level: float = 0.95) -> pd.DataFrame:
     """Set profile intervals beside equal-tailed credible intervals of the same level.
 
+    Parameters
+    ----------
+    fit : Fit
+        The result of `fit` or `find_map`.
+    idata : arviz.InferenceData or xarray.DataTree
+        The result of `sample` for the same fit, or of ``pm.sample`` on the fit's model.
+    level : float, default 0.95
+        The level of both intervals, as a proportion.
+
     Returns
     -------
-    DataFrame
-        Indexed as ``fit.params``, with ``estimate``, ``lower`` and ``upper`` from the fit, and
-        ``posterior_median``, ``posterior_lower`` and ``posterior_upper`` from the draws.
+    pandas.DataFrame
+        A row for each parameter in `Fit.params`, with these columns:
+
+        ``estimate``
+            The fit's estimate.
+        ``lower``, ``upper``
+            The limits of the fit's profile interval.
+        ``posterior_median``
+            The median of the draws.
+        ``posterior_lower``, ``posterior_upper``
+            The limits of the credible interval, which are quantiles of the draws.
+
+    Raises
+    ------
+    ValueError
+        If the draws are of other parameters, or were made from other data.
+
+    See Also
+    --------
+    plot_posterior : The same comparison as a figure.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> fit = brpl.fit("log_rr ~ 1", brpl.datasets.bcg(), variance="variance")
+    >>> quick = {"draws": 200, "tune": 200, "chains": 2}  # keep the defaults for real work
+    >>> idata = brpl.sample(fit, **quick, random_seed=1, progressbar=False)
+    >>> table = brpl.compare_posterior(fit, idata)
+    >>> table.loc["Intercept", ["estimate", "posterior_median"]].round(1).tolist()
+    [-0.7, -0.7]
     """
-    draws = draws_of(analysis_of(fit), idata)
+    draws = draws_of(fit, idata)
     tail = (1 - _checks.level(level)) / 2
     table = fit.params.to_frame().join(fit.confint(level))
     quantiles = [np.quantile(values, [0.5, tail, 1 - tail]) for values in draws.values()]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors
 
 from pymc_brpl._checks import Array
@@ -46,12 +47,14 @@ class Variables:
     dims: dict[str, tuple[Any, ...]]
     coords: dict[str, tuple[Any, ...]]
     conditioned: tuple[str, ...] = ()  # those that depend on baselines, and so are not in `values`
+    data: tuple[tuple[str, Array], ...] = ()  # the pm.Data that the variables read, by name
 
     @classmethod
     def of(cls, reading: Reading) -> Variables:
         """Freeze what a model would give at any estimates."""
         graph, coordinates, model = reading.graph, reading.coordinates, reading.graph.model
-        data = graph.lower([model.rvs_to_values[rv] for rv in model.observed_RVs])
+        # Not model.observed_RVs, in which PyMC 5's sample_posterior_predictive leaves duplicates.
+        data = graph.lower([model.rvs_to_values[model[node.name]] for node in graph.observed])
         given = {node.value: values for node, values in zip(graph.observed, data, strict=True)}
 
         def freeze(expressions: list[Any]) -> list[Any]:
@@ -82,6 +85,7 @@ class Variables:
         effects, centres = reading.roles.effects, reading.roles.centres
         axes = {node: graph.axes(node.name, centres[node].shape) for node in effects}
         axes = {node: axes[node] for node in effects if node.name in named}
+        read = {each for each in ancestors(model.basic_RVs) if isinstance(each, SharedVariable)}
         return cls(
             form=reading.form,
             values={name: next(pieces) for name in named},
@@ -93,6 +97,7 @@ class Variables:
             dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
             coords={name: values for name, values in model.coords.items() if values is not None},
             conditioned=conditioned,
+            data=tuple((each.name, each.get_value()) for each in model.data_vars if each in read),
         )
 
     def __getstate__(self) -> dict[str, Any]:

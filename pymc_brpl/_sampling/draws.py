@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_brpl import _checks
 from pymc_brpl._algebra.precision import solve
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
@@ -36,6 +37,12 @@ class Output(ABC):
         self._added = [name for name in ("beta", *self._ours) if name not in taken]
         self.names = [*variables.drawable(), *self._added]
         self.flat = [*self._added, *variables.flat]
+        whole = [*variables.values, *variables.conditioned]
+        if elements := [name for name in studies.unseen if name not in whole]:
+            _checks.warn(
+                f"The data say nothing of {_checks.quoted(elements)}. The draws hold each such "
+                "element at the centre of its prior, so do not interpret what depends on it."
+            )
 
     def _flatten(self, draws: xr.Dataset) -> tuple[Array, Array]:
         beta = draws["beta"].to_numpy().reshape(-1, self._analysis.p)
@@ -59,7 +66,7 @@ class Output(ABC):
                 dim: list(coords.get(dim, range(size)))
                 for dim, size in zip(dims, shape, strict=True)
             }
-            values = values.reshape(*map(len, lead.values()), *shape)
+            values = values.reshape([*map(len, lead.values()), *shape])
             labelled[name] = xr.DataArray(values, lead | axes, [*lead, *dims])
         return xr.Dataset(labelled, lead, None if draws is None else draws.attrs)
 
@@ -86,6 +93,36 @@ class Output(ABC):
         values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
         pointwise = draws[["chain", "draw"]].assign(y=(("chain", "draw", "study"), values))
         return pointwise.assign_coords(study=labels.tolist())
+
+    def _pointwise(self, draws: xr.Dataset, values: Array, labels: pd.Index) -> xr.Dataset:
+        """Label a value for each study as the model's observed vector is, where that fits."""
+        if self._variables is not None and self._uses_own_names():
+            (name, data), *others = self._variables.observed.items()
+            if not others and data.shape == values.shape[1:]:
+                return self._dataset(draws, {name: values})
+        return self._by_study(draws, values, labels)
+
+    def _own_data(self) -> dict[str, xr.Dataset]:
+        """Copy the data of the user's model.
+
+        PyMC takes a pm.Data that the draws do not hold to have changed. Its predictions would then
+        use new random effects in place of those that were drawn.
+        """
+        assert self._variables is not None
+        groups = {"observed_data": self._variables.observed, "constant_data": self._variables.data}
+        return {
+            group: self._dataset(None, {name: np.array(v) for name, v in dict(arrays).items()})
+            for group, arrays in groups.items()
+            if arrays
+        }
+
+    def predictions(self, draws: xr.Dataset, random: np.random.Generator) -> dict[str, xr.Dataset]:
+        """Give the posterior predictive group, if PyMC could not draw it from the model."""
+        return {}
+
+    @abstractmethod
+    def _uses_own_names(self) -> bool:
+        """Say whether the rows go under the model's name, and not under `y`."""
 
     @abstractmethod
     def _effects(
@@ -137,27 +174,26 @@ class EffectsOutput(Output):
         return in_chunks(some, self._analysis.layout.plan.floats, beta, natural, own)
 
     def _uses_own_names(self) -> bool:
-        """Say whether the rows go under the model's name. For the paper's model they are `y`."""
+        """The rows of the paper's model are `y`, whoever wrote it."""
         variables = self._variables
         return variables is not None and (
             bool(variables.effects) or not self._analysis.studies.is_simple
         )
 
     def data(self) -> dict[str, xr.Dataset]:
-        return {"observed_data": self._observed()}
-
-    def _observed(self) -> xr.Dataset:
         studies = self._analysis.studies
         ours = xr.Dataset(
             {"y": ("study", studies.effect.copy())}, {"study": studies.labels.tolist()}
         )
         if self._variables is None:
-            return ours
-        copies = {name: values.copy() for name, values in self._variables.observed.items()}
-        own = self._dataset(None, copies)
+            return {"observed_data": ours}
+        groups = self._own_data()
+        own = groups["observed_data"]
         other_studies = "study" in own.variables and not own["study"].equals(ours["study"])
         clash = "y" in own.variables or other_studies
-        return own if clash or self._uses_own_names() else own.assign(y=ours["y"])
+        if not (clash or self._uses_own_names()):
+            groups["observed_data"] = own.assign(y=ours["y"])
+        return groups
 
     def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
         studies = self._analysis.studies
@@ -167,11 +203,7 @@ class EffectsOutput(Output):
             return (np.log(precision / (2 * np.pi)) - weighted**2 / precision) / 2
 
         values = in_chunks(some, self._analysis.layout.plan.floats, *self._flatten(draws))
-        if self._variables is not None and self._uses_own_names():
-            (name, data), *others = self._variables.observed.items()
-            if not others and data.ndim == 1:
-                return self._dataset(draws, {name: values})
-        return self._by_study(draws, values, studies.labels)
+        return self._pointwise(draws, values, studies.labels)
 
 
 def zeros_like(posterior: xr.Dataset, names: Any) -> xr.Dataset:

@@ -138,7 +138,7 @@ def plot_posterior(
     analysis = analysis_of(fit)
     name = analysis.names[analysis.p - 1] if name is None else name
     j, tail = analysis.position(name), (1 - _checks.level(level)) / 2
-    draws = draws_of(analysis, idata)[name]
+    draws = draws_of(fit, idata)[name]
     credible = np.quantile(draws, [0.5, tail, 1 - tail])
     profile = np.array([analysis.params[j], *fit.confint(level).loc[name]])
     shown = np.append(np.quantile(draws, [tail / 3, 1 - tail / 3]), profile[np.isfinite(profile)])

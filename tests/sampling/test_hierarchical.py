@@ -60,6 +60,18 @@ def test_centred_eight_schools_against_quadrature(monkeypatch):
 
 
 @pytest.mark.slow
+def test_predictions_keep_the_effects_that_depend_on_data():
+    with pm.Model() as model:
+        mean = pm.Flat("mu") + pm.Flat("slope") * pm.Data("x", np.arange(8.0))
+        theta = pm.Normal("theta", mean, pm.HalfFlat("tau"))
+        pm.Normal("obs", theta, 0.01, observed=Y)
+        with warnings.catch_warnings(action="ignore"):  # the heavy tails
+            idata = brpl.sample(brpl.find_map(), **BRIEF)
+    predicted = pm.sample_posterior_predictive(idata, model, **OPTIONS).posterior_predictive
+    assert np.abs(predicted["obs"] - Y).max() < 0.1
+
+
+@pytest.mark.slow
 def test_draws_work_with_a_marginal_model_of_the_users():
     effect, variance, _ = cases.bcg_arrays()
     with pm.Model() as model:
