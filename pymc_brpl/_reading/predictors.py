@@ -121,7 +121,7 @@ def _bare(x: Any) -> Any:
         name = operation(x)
         if name in _COPIES:
             x = x.owner.inputs[0]
-        elif name == "Switch" and operation(x.owner.inputs[0]) == "Eq":
+        elif name == "Switch" and operation(x.owner.inputs[0]) == "EQ":
             test, instead, otherwise = x.owner.inputs
             tested, edge = test.owner.inputs
             if not (tested is otherwise and abs(_number(edge) - _number(instead)) < _GUARD):
