@@ -74,10 +74,13 @@ class CountsOutput(Output):
         if self._uses_own_names():
             return self._own_data()
         counts, labels = self._analysis.counts, {"study": self._analysis.studies.labels.tolist()}
-        columns = zip(KINDS[counts.kind].arguments, counts.cells.T.copy(), strict=True)
+        columns = {  # PyMC 6 compares these with the model's data, and needs the same types
+            name: ("study", each.astype(float if name.startswith("time") else np.int32))
+            for name, each in zip(KINDS[counts.kind].arguments, counts.cells.T, strict=True)
+        }
         return {
             "observed_data": xr.Dataset({"y": ("study", counts.events.astype(int))}, labels),
-            "constant_data": xr.Dataset({name: ("study", each) for name, each in columns}, labels),
+            "constant_data": xr.Dataset(columns, labels),
         }
 
     def predictions(self, draws: xr.Dataset, random: np.random.Generator) -> dict[str, xr.Dataset]:
