@@ -21,7 +21,6 @@ from pymc_brpl._inference import prediction as predictions
 from pymc_brpl._inference.contrasts import Method
 from pymc_brpl._inference.functions import read_quantities
 from pymc_brpl._inference.nulls import read_null
-from pymc_brpl._input.columns import read_vector
 from pymc_brpl._reading.model import read_model
 from pymc_brpl._reading.priors import Priors
 from pymc_brpl._reading.variables import Variables
@@ -813,9 +812,10 @@ class Fit:
             is a vector gets a row for each element.
         level : float, default 0.95
             The confidence level, as a proportion.
-        null : float or list of float, default 0
-            The value to test, or one value for each row of the result. It is a value of your
-            function, before ``scale`` is applied. So with ``scale="ratio"``, the default of 0 tests
+        null : float, list of float or pandas.Series, default 0
+            The value to test, or one value for each row of the result. A Series with text labels is
+            matched to the rows by those labels. A null is a value of your function, before
+            ``scale`` is applied. So with ``scale="ratio"``, the default of 0 tests
             a ratio of 1. Pass 1 only if your function itself returns a ratio. If the null value
             requires a variance of 0, the boundary test for that variance is used. A value that the
             function cannot take has a p-value of 0.
@@ -872,13 +872,8 @@ class Fit:
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
         variables = self._own_variables if any(isinstance(each, str) for each in named) else None
         expressions, labels = read_quantities(quantities, self._studies, variables)
-        nulls = read_vector("null", null)
-        if len(nulls) not in (1, len(labels)):
-            raise ValueError(
-                f"null has {len(nulls)} values, for {len(labels)} quantities. "
-                "Give one, or one for each."
-            )
-        table = derived.table(analysis, expressions, labels, np.resize(nulls, len(labels)), how)
+        nulls = derived.read_nulls(null, labels)
+        table = derived.table(analysis, expressions, labels, nulls, how)
         links.warn_of_null(nulls, link)
         return links.of_quantities(table, expressions, self._studies, link)
 

@@ -40,7 +40,7 @@ class Outcomes(NamedTuple):
 
     def mean(self, values: Array) -> Array:
         """Give each distribution's expectation of values."""
-        return np.bincount(self.owner, self.probability * values)
+        return np.asarray(np.bincount(self.owner, self.probability * values), float)
 
 
 def _extent(family: Family, eta: Array, psi: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ def nodes(degree: int) -> Array:
 def through(values: Array) -> Array:
     """Give the coefficients of 1, t, t², ... from values at the nodes, both on the first axis."""
     degree = len(values) - 1
-    return np.linalg.solve(polynomial.polyvander(nodes(degree), degree), values)
+    return np.asarray(np.linalg.solve(polynomial.polyvander(nodes(degree), degree), values), float)
 
 
 def error(values: Array) -> Array:

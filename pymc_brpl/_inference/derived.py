@@ -24,6 +24,7 @@ from pymc_brpl._inference.expressions import ONE, Expression, Symbol, total
 from pymc_brpl._inference.nulls import Null
 from pymc_brpl._inference.structure import Equations
 from pymc_brpl._inference.transforms import Interval, holds
+from pymc_brpl._input.columns import read_vector
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nonlinear import Function, NonlinearProfile
 
@@ -47,6 +48,26 @@ _NOTES = {
     "unfound": "NaN stands for a limit or a p-value of {} that the search could not reach. The "
     "function may never take the null value, or may not be smooth there.",
 }
+
+
+def read_nulls(null: Any, labels: pd.Index) -> Array:
+    """Give each quantity's null value. A Series that has labels is matched by them."""
+    values = read_vector("null", null)
+    if isinstance(null, pd.Series) and not null.index.equals(labels):
+        is_named = null.index.dtype.kind not in "iu"
+        if null.index.is_unique and labels.isin(null.index).all():
+            return values[null.index.get_indexer(labels)]
+        if is_named:
+            raise ValueError(
+                f"null is a Series with the labels {_checks.quoted(null.index)}, but it needs each "
+                f"of {_checks.quoted(labels)} once. To match by position, pass null.to_numpy()."
+            )
+    if len(values) not in (1, len(labels)):
+        raise ValueError(
+            f"null has {len(values)} values, for {len(labels)} quantities. "
+            "Give one, or one for each."
+        )
+    return np.resize(values, len(labels))
 
 
 def table(

@@ -290,7 +290,7 @@ def refuse(bad: Mask, title: str, rule: str, values: Array, labels: pd.Index, me
         raise ValueError(f"{title} must be {rule}, but is {shown} for {studies}. {mend}")
 
 
-def incomplete_rows(gaps: Mapping[str, Mask], labels: pd.Index, missing: str | None) -> Mask:
+def incomplete_rows(gaps: Mapping[str, Any], labels: pd.Index, missing: str | None) -> Mask:
     """Find the rows to drop, or raise. `missing` is None where dropping is not offered."""
     found = np.zeros(len(labels), dtype=bool)
     for title, gap in gaps.items():

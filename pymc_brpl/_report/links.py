@@ -12,8 +12,8 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._inference.expressions import Symbol
-from pymc_brpl._inference.structure import as_contrast
+from pymc_brpl._inference.expressions import Call, Symbol
+from pymc_brpl._inference.structure import contrasts_in
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
 
@@ -106,23 +106,27 @@ def of_quantities(
 
 
 def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
-    """Mark the contrasts that stay as they are when every effect grows by the same amount.
+    """Mark the quantities that stay as they are when every effect grows by the same amount.
 
-    One with a constant added is taken for a mean, since the constant may be a baseline. Where no
-    coefficients can follow the effects in that way, a coefficient by itself is a slope.
+    Those are slopes, differences, variances and their products. One with a constant added is taken
+    for a mean, since the constant may be a baseline; and one with a function such as log may be a
+    logit of the user's own. Where no coefficients can follow the effects in that way, a coefficient
+    by itself is a slope.
     """
     design, found = studies.design, np.zeros(len(quantities), dtype=bool)
     length = np.linalg.norm(design, axis=0).clip(np.finfo(float).tiny)
     shift = np.linalg.lstsq(design / length, np.ones(len(design)))[0]
     can_follow = np.allclose(design / length @ shift, 1)
     for i, each in enumerate(quantities):
-        row = each and as_contrast(each, design.shape[1])
-        if row is not None and row.any() and not getattr(each, "constant", 0):
-            stays = (
-                abs(row / length @ shift)
-                < _CANCELLED * np.sum(abs(row) / length) * abs(shift).max()
-            )
-            found[i] = stays if can_follow else isinstance(each, Symbol)
+        if not each or getattr(each, "constant", 0) or any(isinstance(n, Call) for n in each.nodes):
+            continue
+        rows = np.reshape(contrasts_in(each, len(length)), (-1, len(length))) / length
+        stays = np.abs(rows @ shift) < _CANCELLED * np.abs(rows).sum(axis=1) * np.abs(shift).max()
+        is_constant = not any(isinstance(node, Symbol) for node in each.nodes)
+        if can_follow or not len(rows):
+            found[i] = stays.all() and not is_constant
+        else:
+            found[i] = isinstance(each, Symbol)
     return found
 
 
@@ -139,8 +143,8 @@ def warn_of_null(null: Array, link: Link) -> None:
 def _warn_of_differences(names: Any, link: Link, instead: str) -> None:
     _checks.warn(
         f'With scale="{link.scale}", the estimate and limits are NaN for {_checks.quoted(names)}: '
-        f"a slope or a difference in {link.effects} is no {link.scale}. Report it without scale=, "
-        f"or use {instead}."
+        f"a variance, a slope or a difference in {link.effects} is no {link.scale}. Report it "
+        f"without scale=, or use {instead}."
     )
 
 

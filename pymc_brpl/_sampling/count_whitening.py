@@ -45,7 +45,7 @@ def _spread(surface: Surface, psi: Array) -> tuple[Array, Array]:
         logs += np.where(is_inside, _WIDEST, -_WIDEST) / 2**halving
     ahead, behind = np.exp(logs)
     centre = tops.point + np.vecdot(tops.root, (ahead - behind)[:, None]) * _REACH / 3
-    root = np.linalg.qr((tops.root * (ahead + behind)[:, None] / 2).mT, mode="r").mT
+    root = np.asarray(np.linalg.qr((tops.root * (ahead + behind)[:, None] / 2).mT, mode="r")).mT
     return centre, root * np.sign(root.diagonal(0, 1, 2))[:, None]
 
 

@@ -442,3 +442,25 @@ def test_errors_where_a_standard_deviation_is_zero():
     expected = brpl.fit(spellings.Y / 2, se=spellings.SE)
     assert expected.tau2 == 0
     assert_allclose(fit.derived(functions)["se"], [3 * expected.se["tau2"], np.inf], rtol=1e-6)
+
+
+def test_a_series_of_nulls_is_matched_by_its_labels():
+    fit = brpl.fit("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance")
+    names = ["Intercept", "latitude"]
+    for null in fit.params, fit.params[names[::-1]], fit.params[names].reset_index(drop=True):
+        assert fit.derived(names, null=null)["pvalue"].min() > 0.999
+    with pytest.raises(ValueError, match='needs each of "Intercept", "latitude"'):
+        fit.derived(names, null=fit.params[["latitude", "tau2"]])
+
+
+def test_a_variance_is_not_turned_into_a_proportion():
+    fit = brpl.fit("log_rr ~ latitude", brpl.datasets.bcg(), variance="variance")
+    quantities = {
+        "tau2": lambda p: p["tau2"],
+        "tau": lambda p: p["tau2"] ** 0.5,
+        "slope over tau": lambda p: p["latitude"] / p["tau2"] ** 0.5,
+        "high": lambda p: p["Intercept"] + p["tau2"] ** 0.5,
+    }
+    with pytest.warns(UserWarning, match="a variance, a slope or a difference"):
+        found = fit.derived(quantities, scale="proportion")
+    assert found["estimate"].isna().tolist() == [True, True, True, False]

@@ -68,6 +68,8 @@ def draw(page: Page, link: Link, low: float, high: float) -> None:
         if np.isnan(values[0]):
             return
         values = np.where(np.isnan(values), values[0], values)  # limits that were not found
+        if np.isfinite(values).all():  # a diamond that is cut before its middle stays thinner
+            depth *= np.interp(np.clip(values[0], low, high), values[[1, 0, 2]], [0, 1, 0]) or 1
         corners = place(values[[1, 0, 2, 0]]), at + depth * np.array([0, -1, 0, 1])
         ax.fill(*corners, facecolor=face, edgecolor=ACCENT, linewidth=0.7, zorder=2.5)
         arrows(np.array([at]), values[None, 1:], ACCENT)

@@ -122,7 +122,8 @@ class Sheet:
             return None
         if (shares := analysis.shares(means, codes)) is None:
             return None
-        shares, codes = np.bincount(entries.codes, shares), codes[entries.first]
+        shares = np.asarray(np.bincount(entries.codes, shares), float)
+        codes = codes[entries.first]
         gaps = self._own[:, 0] - (means @ analysis.profile.beta)[codes]
         agree = np.abs(np.bincount(codes, shares * gaps)) <= _UNSEEN * analysis.contrast_se(means)
         return shares if agree.all() and np.allclose(np.bincount(codes, shares), 1) else None
