@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.polynomial import Polynomial
 from pytensor.gradient import disconnected_grad
 from scipy import linalg, special
 
@@ -24,9 +25,11 @@ from pymc_brpl._graphs.callback import Tables
 from pymc_brpl._studies.counts import Counts
 
 _TERMS = 13  # of a polynomial; those of a lower degree are padded
+_POWERS = np.arange(_TERMS, dtype=float)
 _ROUNDING = 1e-12  # of a coordinate in the basis
 _OUTER = 1e-6  # the weight of a study with a zero cell, when the basis is chosen
 _MOST_BY_HAND = 4  # coefficients, for which the determinant is written out
+_END = 800.0  # of the curve, in u; the logarithm of every finite number is smaller
 _FARTHEST = 700.0  # a log-information below minus this would overflow
 
 
@@ -48,8 +51,12 @@ class Arrays(NamedTuple):
     first: Any
     last: Any
     unit: Any
-    # A row for each piece of the curve, with its ends in u and then its polynomial.
-    curve: Any
+    # An element for each term of each piece of the curve: the piece's ends in u, and the term's
+    # coefficient and power. So one loop sums the curve, with no indexing to compile.
+    starts: Any
+    ends: Any
+    coefficients: Any
+    powers: Any
 
 
 def tabulate(counts: Counts, design: Array, penalty: Penalty, is_fixed: bool) -> Arrays:
@@ -61,14 +68,18 @@ def tabulate(counts: Counts, design: Array, penalty: Penalty, is_fixed: bool) ->
     shift = 2 * SHARES[penalty] * np.linalg.slogdet(change)[1]
     if is_fixed:
         shift -= 2 * SHARES[penalty] * np.linalg.slogdet(surface.transform)[1]
-    unit, curve = (1.0, np.zeros((1, 2 + _TERMS))) if is_fixed else _curve(Curve(surface))
-    curve[:, 2] += shift
+        unit, edges, polynomials = 1.0, np.array([0, _END]), np.zeros((1, _TERMS))
+    else:
+        unit, edges, polynomials = _curve(Curve(surface))
+    polynomials[:, 0] += shift
+    terms = np.broadcast_arrays(edges[:-1, None], edges[1:, None], polynomials, _POWERS)
+    curve = np.array(unit), *(each.flatten() for each in terms)
     family, nothing = observations.family, np.zeros(len(design))
     log_size = np.log(family.size) if np.isfinite(family.size).all() else nothing
     pieces = np.zeros((1, _TERMS)), nothing, nothing, nothing
     if isinstance(family, Hypergeometric):
         pieces = _pieces(family)
-    return Arrays(design, basis.T, observations.offset, log_size, *pieces, np.array(unit), curve)
+    return Arrays(design, basis.T, observations.offset, log_size, *pieces, *curve)
 
 
 def _basis(surface: Surface) -> tuple[Array, Array]:
@@ -90,21 +101,25 @@ def _shifted(coefficients: Array) -> Array:
     return coefficients.T @ (special.comb(old, new) * (-2.0) ** (old - new))
 
 
-def _curve(curve: Curve) -> tuple[float, Array]:
-    """Past the largest tau2, the curve goes on as a straight line in u."""
+def _curve(curve: Curve) -> tuple[float, Array, Array]:
+    """Give the unit, the edges and the pieces. Past the largest tau2, the curve is straight."""
     last = np.log1p(_checks.MAX_COUNT_TAU2 / curve.unit)
     table, (value, slope, _) = curve.table(last), curve.derivatives(_checks.MAX_COUNT_TAU2)
-    slope *= _checks.MAX_COUNT_TAU2 + curve.unit
+    slope *= (_checks.MAX_COUNT_TAU2 + curve.unit) * (_END - last) / 2
     kept, line = table.edges[:-1] < last, np.zeros(len(table.penalty))
     line[:2] = value + slope, slope
     polynomials = _shifted(np.column_stack([table.penalty[:, kept], line]))
-    ends = np.vstack([np.column_stack([table.edges[:-1], table.edges[1:]])[kept], [last, last + 2]])
-    return curve.unit, np.hstack([ends, polynomials])
+    edges = np.append(table.edges[:-1][kept], [last, _END])
+    # The last piece of the table is cut short, so it needs its polynomial on the part that is left.
+    share = (last - edges[-3]) / (table.edges[kept.sum()] - edges[-3])
+    cut = Polynomial(table.penalty[:, kept.sum() - 1])(Polynomial([share - 1, share])).coef
+    polynomials[-2] = _shifted(cut[:, None])[0]
+    return curve.unit, edges, polynomials
 
 
 def last_slope(arrays: Arrays) -> float:
     """Give the curve's slope in log tau2, past the largest tau2."""
-    return float(arrays.curve[-1, 3])
+    return float(2 * arrays.coefficients[1 - _TERMS] / (arrays.ends[-1] - arrays.starts[-1]))
 
 
 def _pieces(family: Hypergeometric) -> tuple[Array, Array, Array, Array]:
@@ -127,7 +142,6 @@ def following(prepare: Callable[..., Arrays], p: int, data: Sequence[Any]) -> Ar
         basis=(p, None),
         pieces=(None, _TERMS),
         unit=(),
-        curve=(None, 2 + _TERMS),
     )
     return Arrays(*Tables(prepare, tuple(shapes))(*data))
 
@@ -140,10 +154,11 @@ def log_penalty(
     weights = 1 / (pt.exp(pt.minimum(-log_information, _FARTHEST)) + psi)
     b = SHARES[penalty] * _log_determinant(arrays.basis, weights)
     if is_fixed:
-        return b + arrays.curve[0, 2]
+        return b + pt.sum(arrays.coefficients)
     u = pt.log1p(psi / arrays.unit)
-    row = arrays.curve[pt.sum(arrays.curve[1:, 0] < u)]
-    return b + _polynomial(row[2:], 1 + 2 * (u - row[0]) / (row[1] - row[0]))
+    is_inside = (arrays.starts <= u) & (u < arrays.ends)
+    x = 1 + 2 * pt.switch(is_inside, u - arrays.starts, 0) / (arrays.ends - arrays.starts)
+    return b + pt.sum(is_inside * arrays.coefficients * x**arrays.powers)
 
 
 def _log_information(kind: str, arrays: Arrays, theta: Any) -> Any:
@@ -155,11 +170,7 @@ def _log_information(kind: str, arrays: Arrays, theta: Any) -> Any:
     whole = disconnected_grad(pt.floor(theta))
     whole = pt.switch(whole > arrays.first, pt.minimum(whole, arrays.last), arrays.first)
     rows = arrays.pieces[(arrays.middle + whole).astype("int64")]
-    return _polynomial(rows, 1 + 2 * (theta - whole)[:, None])
-
-
-def _polynomial(coefficients: Any, x: Any) -> Any:
-    return pt.sum(coefficients * x ** np.arange(_TERMS, dtype=float), axis=-1)
+    return pt.sum(rows * (1 + 2 * (theta - whole)[:, None]) ** _POWERS, axis=1)
 
 
 def _log_determinant(basis: Any, weights: Any) -> Any:

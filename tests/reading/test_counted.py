@@ -249,12 +249,11 @@ def test_find_map_warns_where_few_studies_are_free_of_zero_cells():
 
 @pytest.mark.slow
 def test_add_penalty_warns_where_the_penalty_outgrows_the_likelihood():
-    table = TRIALS.assign(a=TRIALS["n1"] * [0, 1, 0, 1, 0, 0])
-    model = SPELLINGS["logit_p"].model(table, shared=False)
+    model = SPELLINGS["exposure_as_a_factor"].model(TRIALS.assign(a=0), shared=False)
     with pytest.warns(UserWarning, match='rises without bound.*"tau".*HalfNormal'):
         brpl.add_penalty(model=model)
     with pytest.warns(UserWarning, match="zero cell|honoured"):
-        assert 1 < brpl.find_map(model).params["tau"] < 5
+        assert brpl.find_map(model).confint().loc["tau", "upper"] < 5
 
 
 @pytest.mark.slow
