@@ -107,7 +107,7 @@ class CountAnalysis(Analysis):
         studies, p = self.surface.design.shape
         if studies > p and special.chdtrc(studies - p, self._deviance) < _CONTRADICTED:
             return "The studies do differ by more than chance, so a common effect does not fit."
-        return "For a common effect, pass tau2=0."
+        return "For a common effect, pass tau2=0 to fit."
 
     @property
     def doubt(self) -> str:
@@ -138,8 +138,8 @@ class CountAnalysis(Analysis):
             notes.append(f"The {self.penalty} penalty applies to the coefficients.")
         if self.studies.baselines:
             notes.append(
-                f"That removes the baselines, so {_checks.quoted(self.studies.baselines)} are not "
-                "estimated, and their priors are left out."
+                "The baselines are therefore not estimated, and their priors are left out: "
+                f"{_checks.quoted(self.studies.baselines)}."
             )
         if not self._used.all():
             lost = self.studies.labels[~self._used]

@@ -110,9 +110,11 @@ class Predictors:
         if pairs is not None:
             arms, columns = arms[np.argsort(columns)], np.sort(columns)
         first, *others = roles.effects
-        if others or first.value.ndim != 1:
+        centre = roles.centres[first]
+        # Bambi gives the effects of a factor with two levels a further axis, of length 1.
+        axis = max(graph.axes(first.name, centre.shape), key=len, default=[])
+        if others or len(axis) != centre.size:
             return arms, study_labels(pd.RangeIndex(len(arms)))
-        (axis,) = graph.axes(first.name, roles.centres[first].shape)
         return arms, study_labels(pd.Index(axis)[columns])
 
     def _own_effects(self, loadings: Any, parts: list[slice]) -> np.ndarray:
@@ -132,7 +134,8 @@ class Predictors:
                 f"{_checks.quoted(node.name for node in shared)}. The penalty for counts needs "
                 "one independent effect for each row, or for each pair of arms that has a "
                 "baseline of its own. Sum the rows that have the same linear predictor, if that "
-                f"leaves one for each effect. {_NO_PENALTY}"
+                "leaves one for each effect. If they are two arms with a baseline, give their "
+                f"difference a random effect too. {_NO_PENALTY}"
             )
         names = _checks.quoted(node.name for node in effects)
         if np.diff(loadings.indptr).max() > 1:

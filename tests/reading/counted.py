@@ -102,6 +102,14 @@ def odds_written_out(d):
     pm.Binomial("y", d.n1, exp(theta) / (1 + exp(theta)), observed=d.a)
 
 
+@spelling(PROPORTION)
+def guarded_as_in_bambi(d):
+    p = invlogit(centred())
+    for edge, instead in (0, 2.0**-52), (1, 1 - 2.0**-52):
+        p = pt.switch(pt.eq(p, edge), np.float64(instead), p)
+    pm.Binomial("y", d.n1, p, observed=d.a)
+
+
 @spelling(PROPORTION, "x")
 def a_design_matrix(d):
     mean = pt.stack([pt.ones(K), d.x], axis=1) @ pm.Normal("beta", 0, 5, shape=2)

@@ -193,7 +193,9 @@ def test_an_own_fit_reports_its_variables_and_pickles():
     fit = pickle.loads(pickle.dumps(brpl.find_map(model, priors=False)))
     assert_same(fit, right)
     assert fit._analysis.studies.baselines == ("m", "s", "base")
-    assert '"m", "s", "base" are not estimated' in " ".join(fit._analysis.notes())
+    assert 'not estimated, and their priors are left out: "m", "s", "base".' in " ".join(
+        fit._analysis.notes()
+    )
     assert set(fit.point) == {"mu", "slope", "tau", "tau_log__", "theta", "ratio"}
     effects = right.study_effects()
     assert_allclose(fit.point["theta"], effects["shrunken"], atol=1e-5)
@@ -261,7 +263,7 @@ def test_add_penalty_warns_where_the_penalty_outgrows_the_likelihood():
     ("formula", "family", "same"),
     [
         ("p(y, n) ~ treated + (treated | study)", "binomial", "halves"),
-        ("p(y, n) ~ study + treated + (0 + treated | study)", "binomial", "halves"),
+        ("p(y, n) ~ study + C(treated) + (C(treated) | study)", "binomial", "halves"),
         ("y ~ 0 + study + treated + (0 + treated | study) + offset(t)", "poisson", "poisson_arms"),
         ("p(y, n) ~ 1 + (1 | study)", "binomial", "logit_p"),
     ],
@@ -270,12 +272,15 @@ def test_bambi(formula, family, same):
     bambi = pytest.importorskip("bambi")
     rows = {"y": np.r_[TRIALS["a"], TRIALS["c"]], "n": np.r_[TRIALS["n1"], TRIALS["n0"]]}
     rows = pd.DataFrame(rows | {"study": TRIALS.index[STUDY], "treated": TREATED})
+    rows = rows.astype({"study": "category"})  # on text, Bambi draws a warning from pandas
     rows = rows.assign(t=np.log(rows["n"]))[: 12 if "treated" in formula else 6]
     model = bambi.Model(formula, rows, family=family)
     model.build()
     brpl.add_penalty(model=model.backend.model)
     right = by_formula(SPELLINGS[same].formula)
-    assert_same(brpl.find_map(model.backend.model, priors=False), right)
+    fit = brpl.find_map(model.backend.model, priors=False)
+    assert_same(fit, right)
+    assert list(fit.study_effects().index) == list(TRIALS.index)
     assert_penalty(*derivatives(model.backend.model), right)
 
 
