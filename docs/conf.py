@@ -41,6 +41,10 @@ default_role = "py:obj"
 autodoc_typehints = "none"
 autosummary_filename_map = {"pymc_brpl.Fit": "pymc_brpl.Fit-class"}  # some disks ignore case
 numpydoc_show_class_members = False
+# Every check but three, which demand a line break after the opening quotes, a second paragraph,
+# and a See Also section. The reference lists every public name, so all of them are checked.
+numpydoc_validation_checks = {"all", "GL01", "ES01", "SA01"}
+numpydoc_validation_overrides = {"PR01": ["do not create one yourself"]}  # private constructors
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"{project} {release}"
@@ -48,13 +52,12 @@ html_static_path = ["_static"]
 html_css_files = ["site.css"]
 html_show_copyright = False
 html_show_sourcelink = False
-html_sidebars = {"README": [], "tests/**": []} | {
-    f"docs/{page.stem}": [] for page in PAGES if page.suffix == ".md"
-}
+MARKDOWN = ["README", "tests/data/README", *(f"docs/{p.stem}" for p in PAGES if p.suffix == ".md")]
+html_sidebars = {page: [] for page in MARKDOWN}
 html_theme_options = {
     "header_links_before_dropdown": 6,
     "navbar_align": "left",
-    "secondary_sidebar_items": {"**": ["page-toc"], "docs/generated/*": [], "examples/*": []},
+    "secondary_sidebar_items": {page: ["page-toc"] for page in MARKDOWN},
 }
 
 

@@ -87,6 +87,7 @@ def run_examples(name):
     with pd.option_context("display.width", 80, "display.max_columns", None):
         results = runner.run(examples, out=report.append)
     plt.close("all")
+    assert results.attempted, f"{name} has no example."
     assert not results.failed, "".join(report)
 
 
