@@ -3,7 +3,8 @@
     python examples/reproduce_paper.py [FOLDER] [--replicates N]
 
 The five cocoa trials' numbers are not printed in the paper, so that part runs on a synthetic
-stand-in. The meat data (Larsson and Orsini 2014) were recalled by a model: see datasets.meat.
+stand-in. The meat data (Larsson and Orsini 2014) were recalled by a language model, and not copied
+from that source: see datasets.meat.
 """
 
 from __future__ import annotations

@@ -1056,10 +1056,11 @@ class Fit:
             - ``lower``, ``upper``: the limits of the profile confidence interval. Those of ``tau``,
               ``I2`` and ``H2`` are computed from the limits of ``tau2``.
             - ``df``: the degrees of freedom of ``Q``, which are the number of studies minus the
-              number of coefficients. The other rows repeat that number, although their own test has
-              one degree of freedom.
+              number of coefficients. If the model has one variance parameter, **every row shows the
+              degrees of freedom of Q**.
             - ``pvalue``: the p-value of the row's test. The rows after ``Q`` all show the
-              likelihood-ratio test that tau2 is 0.
+              likelihood-ratio test that tau2 is 0. That test has one degree of freedom, whatever
+              the column ``df`` shows.
 
         Notes
         -----
