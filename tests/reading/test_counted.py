@@ -97,7 +97,8 @@ def derivatives(model):
         whole = pt.zeros(reading.roles.centres[node].size)
         whole = whole[coordinates.seen[node]].set(vector[coordinates.places[node]])
         pieces[model[node.name]] = whole if node.value.ndim else whole[0]
-    pieces[model[reading.roles.dispersions[0].name]] = vector[p]
+    scale = model[reading.roles.dispersions[0].name]
+    pieces[scale] = vector[p:] if scale.ndim else vector[p]
     (value,) = substitute([model["brpl_penalty"]], pieces)
     gradient = pytensor.grad(value, vector)
     rows = pt.stack([pytensor.grad(gradient[i], vector) for i in range(p + 1)])
