@@ -24,7 +24,9 @@ myst_heading_anchors = 4
 smartquotes = False  # "median" in a sentence is code that a reader may copy
 
 # The menu starts with these pages. Any others follow, in alphabetical order.
-FIRST = "guide counts multilevel own-models examples reference interface method validation"
+FIRST = (
+    "guide counts multilevel own-models examples reference interface method validation performance"
+)
 PAGES = sorted(page for page in DOCS.iterdir() if page.suffix in (".md", ".rst"))
 
 nb_execution_mode = "force"

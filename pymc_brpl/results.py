@@ -71,8 +71,9 @@ class Fit:
     ``tau2``, and the variances and correlations of any random terms.
 
     A *fit of counts* is one whose formula has ``proportion``, ``rate``, ``odds_ratio`` or
-    ``rate_ratio`` on its left side. Its coefficients are logits, log rates, log odds ratios or log
-    rate ratios. The notes of each method say what differs for such a fit.
+    ``rate_ratio`` on its left side, or one of your own Binomial or Poisson model. Its coefficients
+    are logits, log rates, log odds ratios or log rate ratios. The notes of each method say what
+    differs for such a fit.
 
     See Also
     --------
@@ -1071,7 +1072,7 @@ class Fit:
 
         For counts, ``Q`` is the deviance of the model without heterogeneity, and only studies that
         carry information count towards its degrees of freedom. The typical sampling variance in
-        ``I2`` and ``H2`` is computed at the shrunken effects of `study_effects`.
+        ``I2`` and ``H2`` is computed from that model too.
 
         References
         ----------
