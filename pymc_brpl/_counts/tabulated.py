@@ -113,7 +113,7 @@ def _curve(curve: Curve) -> tuple[float, Array, Array]:
     # The last piece of the table is cut short, so it needs its polynomial on the part that is left.
     share = (last - edges[-3]) / (table.edges[kept.sum()] - edges[-3])
     cut = Polynomial(table.penalty[:, kept.sum() - 1])(Polynomial([share - 1, share])).coef
-    polynomials[-2] = _shifted(cut[:, None])[0]
+    polynomials[-2] = _shifted(cut[:, None].astype(float))[0]
     return curve.unit, edges, polynomials
 
 
