@@ -10,13 +10,13 @@ import pymc as pm
 
 from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import Missing, Penalty
-from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
-from pymc_brpl._reading.collinear import with_maximum
-from pymc_brpl._reading.graph import current_model
-from pymc_brpl._reading.model import read_model, warn_of_lone_effects
-from pymc_brpl._reading.priors import prior_names, read_priors, warn_of_priors
-from pymc_brpl._reading.variables import Variables
+from pymc_brpl._pymc_model.collinear import with_maximum
+from pymc_brpl._pymc_model.graph import current_model
+from pymc_brpl._pymc_model.model import read_model, warn_of_lone_effects
+from pymc_brpl._pymc_model.priors import prior_names, read_priors, warn_of_priors
+from pymc_brpl._pymc_model.variables import Variables
+from pymc_brpl._pytensor.compiling import building
 from pymc_brpl._report.display import not_estimable
 from pymc_brpl.models import potentials_of, settled
 from pymc_brpl.results import Fit, analyse

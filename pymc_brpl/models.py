@@ -5,93 +5,42 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_brpl import _checks, penalties
+from pymc_brpl import _checks
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Missing, Penalty
-from pymc_brpl._graphs.compiling import building
 from pymc_brpl._input.arguments import read_studies
-from pymc_brpl._reading import marks
-from pymc_brpl._reading.graph import current_model
-from pymc_brpl._reading.marks import POTENTIAL, Potentials, penalties_in
-from pymc_brpl._reading.model import Reading, read_model
-from pymc_brpl._reading.potential import build_penalty
-from pymc_brpl._reading.priors import refuse_entangled
-from pymc_brpl._studies.parameters import Correlation
+from pymc_brpl._pymc_model import marks
+from pymc_brpl._pymc_model.graph import current_model
+from pymc_brpl._pymc_model.marks import POTENTIAL, Potentials, penalties_in
+from pymc_brpl._pymc_model.model import Reading, read_model
+from pymc_brpl._pymc_model.potential import build_penalty
+from pymc_brpl._pymc_model.priors import refuse_entangled
+from pymc_brpl._pymc_model.writing import write_model
+from pymc_brpl._pytensor.compiling import building
 from pymc_brpl._studies.studies import Studies
 
 __all__ = ["add_penalty", "meta_regression"]
 
 
-def variable_name(parameter: str) -> str:
-    """Name a parameter's variable. Neither PyMC nor netCDF allows a slash in it."""
-    return parameter.replace("/", "∕").replace("::", ":")
-
-
 def build_model(studies: Studies, penalty: Penalty) -> pm.Model:
-    """Write validated studies as a model that stands alone, even inside another's `with` block."""
-    coords = {"study": studies.labels.tolist(), "coef": list(studies.coefficients)}
-    with building(), pm.Model(coords=coords, model=None) as model:
-        data = _effects(studies) if studies.counts is None else ()
-        design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
-        beta = pm.Flat("beta", dims="coef")
-        likelihood: Any = _simple if studies.is_simple else _multilevel
-        if studies.counts is not None:
-            from pymc_brpl._counts.distribution import add_counts as likelihood
-        pm.Potential(POTENTIAL, likelihood(studies, penalty, *data, design, beta))
-    if studies.is_simple:
-        # So that find_map can name coefficients and encode data. PyMC's copies of a model may
-        # make beta anew, but keep the tag of its random generator.
-        beta.owner.inputs[0].tag.brpl_studies = studies
-    return model
+    """Write the penalised model of Gaussian effects or of counts."""
+    if studies.counts is None:
+        return write_model(studies, penalty)
+    from pymc_brpl._counts.model.distribution import add_counts
 
-
-def _effects(studies: Studies) -> tuple[Any, ...]:
-    effect = pm.Data("effect", studies.effect.copy(), dims="study")
-    if studies.covariance is None:
-        return effect, pm.Data("variance", studies.variance.copy(), dims="study")
-    return effect, pt.constant(studies.variance)
-
-
-def _simple(
-    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
-) -> Any:
-    tau2, loading = pm.HalfFlat("tau2"), 1.0
-    if np.ndim(studies.loading):
-        loading = pm.Data("loading", studies.loading, dims="study")
-        tau2 = tau2 * loading
-    total = variance + tau2
-    pm.Normal("y", pt.dot(design, beta), pt.sqrt(total), observed=effect, dims="study")
-    return penalties.independent(1 / total, design, penalty, loading)
-
-
-def _multilevel(
-    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
-) -> Any:
-    from pymc_brpl._graphs import multilevel
-
-    variables = [
-        pm.Uniform(name, -1, 1) if isinstance(parameter, Correlation) else pm.HalfFlat(name)
-        for parameter in studies.parameters
-        for name in [variable_name(parameter.name)]
-    ]
-    natural = pt.stack(variables) if variables else pt.zeros(0)
-    rv = multilevel.multilevel_normal(studies, pt.dot(design, beta), variance, natural)
-    pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=("study",))
-    return multilevel.multilevel_penalty(studies, penalty, natural, variance, design)
+    return write_model(studies, penalty, add_counts)
 
 
 def _builder(reading: Reading) -> tuple[Callable[..., Any], Callable[..., bool]]:
     """Give the functions that build the penalty for a model's likelihood, and that test one."""
     if reading.studies.counts is None:
         return build_penalty, marks.matches
-    from pymc_brpl._counts import own_penalty
+    from pymc_brpl._counts.model import own_penalty
 
     return own_penalty.build, own_penalty.matches
 

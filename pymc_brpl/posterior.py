@@ -14,14 +14,14 @@ from pytensor.compile import Mode, get_default_mode
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._reading.graph import element_names
+from pymc_brpl._pymc_model.graph import element_names
+from pymc_brpl._pymc_model.writing import variable_name
 from pymc_brpl._sampling import containers, tails
 from pymc_brpl._sampling.count_draws import CountsOutput, has_same_counts
 from pymc_brpl._sampling.count_whitening import WhitenedCounts
 from pymc_brpl._sampling.draws import EffectsOutput, zeros_like
 from pymc_brpl._sampling.whitened import WhitenedEffects
 from pymc_brpl._studies.parameters import Scale
-from pymc_brpl.models import variable_name
 from pymc_brpl.results import Fit, analysis_of, variables_of
 
 __all__ = ["compare_posterior", "sample"]

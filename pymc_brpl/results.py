@@ -15,22 +15,21 @@ from pymc_brpl import _checks, _progress
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
 from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._graphs.compiling import building
-from pymc_brpl._inference import asymmetry, asymptotic, derived, robust
-from pymc_brpl._inference import prediction as predictions
-from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._inference.functions import read_quantities
-from pymc_brpl._inference.nulls import read_null
-from pymc_brpl._reading.model import read_model
-from pymc_brpl._reading.priors import Priors
-from pymc_brpl._reading.variables import Variables
+from pymc_brpl._pymc_model.model import read_model
+from pymc_brpl._pymc_model.priors import Priors
+from pymc_brpl._pymc_model.variables import Variables
+from pymc_brpl._pytensor.compiling import building
 from pymc_brpl._report import display, effects, heterogeneity, influence, links
 from pymc_brpl._report.links import Original
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
+from pymc_brpl._search.nulls import read_null
 from pymc_brpl._storage import format1, formats, graphs
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import HypothesisTest
+from pymc_brpl.inference import HypothesisTest, _asymmetry, _asymptotic, _derived, _robust
+from pymc_brpl.inference import _prediction as predictions
+from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._functions import read_quantities
 from pymc_brpl.models import build_model
 
 if TYPE_CHECKING:
@@ -405,17 +404,17 @@ class Fit:
         tau2          0.340  0.170  0.124  1.074   0.000
         """
         link = links.read_link(self._studies, scale, ratio)
-        robust.check_method(method, ("profile", "calibrated"), cluster)
+        _robust.check_method(method, ("profile", "calibrated"), cluster)
         if method == "robust":
-            table = robust.summary(self._analysis, level, cluster)
+            table = _robust.summary(self._analysis, level, cluster)
         elif method == "calibrated":
-            from pymc_brpl._montecarlo import calibrated
+            from pymc_brpl.inference import _calibrated
 
-            table = calibrated.summary(self._analysis, level)
+            table = _calibrated.summary(self._analysis, level)
         else:
-            table, split = asymptotic.summary(self._analysis, _checks.level(level))
-            asymptotic.warn_of_pieces(split)
-            asymptotic.warn_of_unfound(table[self._analysis.estimable])
+            table, split = _asymptotic.summary(self._analysis, _checks.level(level))
+            _asymptotic.warn_of_pieces(split)
+            _asymptotic.warn_of_unfound(table[self._analysis.estimable])
         return links.of_coefficients(table, self._studies, link)
 
     @_job
@@ -495,14 +494,14 @@ class Fit:
         Intercept -1.023 -0.411
         tau2       0.060  0.620
         """
-        robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
+        _robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
         if method == "robust":
-            return robust.confint(self._analysis, level, alternative, cluster)
+            return _robust.confint(self._analysis, level, alternative, cluster)
         if method == "calibrated":
-            from pymc_brpl._montecarlo import calibrated
+            from pymc_brpl.inference import _calibrated
 
-            return calibrated.confint(self._analysis, level, alternative)
-        return asymptotic.confint(self._analysis, level, alternative, method)
+            return _calibrated.confint(self._analysis, level, alternative)
+        return _asymptotic.confint(self._analysis, level, alternative, method)
 
     @_job
     def test(
@@ -597,19 +596,19 @@ class Fit:
         >>> print(f"χ² = {result.statistic:.2f}, df = {result.df}, p = {result.pvalue:.3f}")
         χ² = 1.25, df = 2, p = 0.535
         """
-        robust.check_method(method, ("profile", "wald", "bootstrap", "calibrated"), cluster)
+        _robust.check_method(method, ("profile", "wald", "bootstrap", "calibrated"), cluster)
         hypothesis = read_null(self._analysis, null, alternative)
         if method == "robust":
-            return robust.test(self._analysis, hypothesis, alternative, cluster)
+            return _robust.test(self._analysis, hypothesis, alternative, cluster)
         if method == "bootstrap":
-            from pymc_brpl._montecarlo import bootstrap
+            from pymc_brpl.inference import _bootstrap
 
-            return bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
+            return _bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
         if method == "calibrated":
-            from pymc_brpl._montecarlo import calibrated
+            from pymc_brpl.inference import _calibrated
 
-            return calibrated.test(self._analysis, hypothesis, alternative)
-        return asymptotic.test(self._analysis, hypothesis, alternative, method)
+            return _calibrated.test(self._analysis, hypothesis, alternative)
+        return _asymptotic.test(self._analysis, hypothesis, alternative, method)
 
     @_job
     def asymmetry(
@@ -662,8 +661,8 @@ class Fit:
         >>> print(f"{fit.asymmetry().pvalue:.2f}")
         0.46
         """
-        robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
-        wider = asymmetry.with_standard_error(self._analysis)
+        _robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
+        wider = _asymmetry.with_standard_error(self._analysis)
         return Fit(wider).test(wider.names[wider.p - 1], method=method, cluster=cluster)
 
     @_job
@@ -741,9 +740,9 @@ class Fit:
         near        7     0.753  0.460  1.147   0.128  0.111     ok
         """
         link = links.read_link(self._studies, scale)
-        from pymc_brpl._inference import subgroups
+        from pymc_brpl.inference import _subgroups
 
-        table = subgroups.table(self._analysis, by, Method.of(level, method, cluster))
+        table = _subgroups.table(self._analysis, by, Method.of(level, method, cluster))
         return links.of_means(table, link)
 
     @_job
@@ -786,7 +785,7 @@ class Fit:
         1.00    3.41
         Name: statistic, dtype: float64
         """
-        return asymptotic.profile(self._analysis, name, values)
+        return _asymptotic.profile(self._analysis, name, values)
 
     @_job
     def derived(
@@ -873,8 +872,8 @@ class Fit:
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
         variables = self._own_variables if any(isinstance(each, str) for each in named) else None
         expressions, labels = read_quantities(quantities, self._studies, variables)
-        nulls = derived.read_nulls(null, labels)
-        table = derived.table(analysis, expressions, labels, nulls, how)
+        nulls = _derived.read_nulls(null, labels)
+        table = _derived.table(analysis, expressions, labels, nulls, how)
         links.warn_of_null(nulls, link)
         return links.of_quantities(table, expressions, self._studies, link)
 
@@ -1307,7 +1306,7 @@ class Fit:
     def _report(self) -> display.Report:
         try:
             with job_of(self, "summary"):
-                table, split = asymptotic.summary(self._analysis, 0.95)
+                table, split = _asymptotic.summary(self._analysis, 0.95)
         except (ValueError, ImportError) as error:
             return display.estimates_alone(
                 self._studies, self._penalty, self.params, self.se, error

@@ -15,11 +15,11 @@ import pandas as pd
 from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
 from pymc_brpl._input.arguments import read_studies
-from pymc_brpl._input.columns import read_vector
 from pymc_brpl._input.request import NO_EFFECT
 from pymc_brpl._montecarlo import replicates
 from pymc_brpl._montecarlo.settings import Setting, analyse
 from pymc_brpl._montecarlo.tally import NOMINAL, Tally
+from pymc_brpl._tables.columns import read_vector
 
 __all__ = ["Simulation", "simulate", "simulate_grid"]
 

@@ -16,9 +16,9 @@ from scipy import sparse
 
 import pymc_brpl as brpl
 from tests import cases, dense
-from tests.reading import spellings
-from tests.reading.spellings import TABLE
-from tests.reading.test_marginal import VARIANCES
+from tests.pymc_model import spellings
+from tests.pymc_model.spellings import TABLE
+from tests.pymc_model.test_marginal import VARIANCES
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()

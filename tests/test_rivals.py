@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from pymc_brpl._inference.higher_order import HigherOrder
+from pymc_brpl.inference._higher_order import HigherOrder
 from tests import cases
 from tests.cases import METAFOR, REFERENCE
 

@@ -7,28 +7,36 @@ import pymc_brpl
 
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
-    "datasets _progress _checks _distributions _internals _studies",  # the ground floor
+    "datasets _progress _checks _distributions _internals _numerics _tables _studies",
     "_input effect_sizes",
-    "penalties _algebra _graphs _reading models",  # a model with its Potential
-    "_search _counts inference _inference",  # the maximum, intervals and tests
+    "penalties _algebra _pytensor _pymc_model",  # a model with its Potential
+    "_search _counts models",  # the maximum and the profiles
+    "_kernel batch _montecarlo simulation inference",  # replicates, intervals and tests
     "_report _storage results estimation",  # Fit
-    # Leaves, which the stages above may import only inside a function.
-    "_sampling posterior iteration rivals",
-    "_kernel batch _montecarlo simulation plots",
+    "_sampling posterior iteration rivals plots",  # what is done with a Fit
 ]
 ORDER = " ".join(STAGES).split()
 
 
 def imported(path):
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_brpl"):
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+    """Name the package's modules that a file imports, within functions and for types too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path.name} has a relative import."
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1:] for name in names if name[0] == "pymc_brpl")
 
 
 def test_imports_follow_the_flow():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         position = ORDER.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        assert set(imported(path)) <= set(ORDER[: position + 1]), path.name
+        assert {name[0] for name in imported(path)} <= set(ORDER[: position + 1]), path.name
+
+
+def test_the_optimisers_know_nothing_of_the_search():
+    for path in (PACKAGE / "_search" / "optimisers").glob("*.py"):
+        assert all(name[1] == "optimisers" for name in imported(path) if name[0] == "_search")
 
 
 def test_few_private_modules_lie_loose():

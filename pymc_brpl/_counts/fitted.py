@@ -11,12 +11,13 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts import profiles, single
-from pymc_brpl._counts.expectations import Information
-from pymc_brpl._counts.observations import Observations
-from pymc_brpl._counts.separation import separated
-from pymc_brpl._counts.surface import Surface
-from pymc_brpl._reading.priors import Priors
+from pymc_brpl._counts import profiles
+from pymc_brpl._counts.likelihood import single
+from pymc_brpl._counts.likelihood.observations import Observations
+from pymc_brpl._counts.penalty.expectations import Information
+from pymc_brpl._counts.penalty.separation import separated
+from pymc_brpl._counts.penalty.surface import Surface
+from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.analysis import Analysis, Diagnostics, NoEstimate
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._studies.counts import KINDS

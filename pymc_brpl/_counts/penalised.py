@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.curve import Curve
-from pymc_brpl._counts.surface import Surface, Tops
-from pymc_brpl._reading.priors import Priors
+from pymc_brpl._counts.penalty.curve import Curve
+from pymc_brpl._counts.penalty.surface import Surface, Tops
+from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.objective import Objective, Slice
-from pymc_brpl._search.secant import find_limits
+from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._studies.parameters import Parameter
 
 LEAST_ROOM = 1e-4  # a smaller fall of the objective would drown in the error of quadrature

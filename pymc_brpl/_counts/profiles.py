@@ -7,13 +7,13 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.penalised import CountObjective
+from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._counts.searched import SearchedCounts
-from pymc_brpl._counts.surface import Surface
-from pymc_brpl._reading.priors import WITHOUT, Priors
-from pymc_brpl._search import interpolation
+from pymc_brpl._pymc_model.priors import WITHOUT, Priors
 from pymc_brpl._search.landscapes import Landscape, along_variance, within_bounds
-from pymc_brpl._search.line import Axis, Line
 from pymc_brpl._search.objective import Slice
+from pymc_brpl._search.one_variance.line import Axis, Line
+from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.profile import Profile, Restricted
 from pymc_brpl._studies.parameters import Parameter
 

@@ -11,9 +11,20 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input import events, random_effects, slips
-from pymc_brpl._input.alignment import Origin
-from pymc_brpl._input.columns import (
+from pymc_brpl._input import events, random_effects
+from pymc_brpl._input.matrices import Covariance, is_matrix
+from pymc_brpl._input.request import Design, Request, read_request
+from pymc_brpl._input.validation import (
+    check_design,
+    check_names,
+    check_studies,
+    to_variance,
+    variance_or_se,
+)
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables import slips
+from pymc_brpl._tables.alignment import Origin
+from pymc_brpl._tables.columns import (
     Column,
     empty_rows,
     incomplete_rows,
@@ -25,23 +36,13 @@ from pymc_brpl._input.columns import (
     to_numbers,
     warn_of_rearranged,
 )
-from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.matrices import Covariance, is_matrix
-from pymc_brpl._input.moderators import (
+from pymc_brpl._tables.encoding import Encoding
+from pymc_brpl._tables.moderators import (
     clean_moderator,
     moderator_frame,
     moderator_gaps,
     moderator_title,
 )
-from pymc_brpl._input.request import Design, Request, read_request
-from pymc_brpl._input.validation import (
-    check_design,
-    check_names,
-    check_studies,
-    to_variance,
-    variance_or_se,
-)
-from pymc_brpl._studies.studies import Studies
 
 _OUTSIDE = 1e-6  # of a column, the part outside a span that is more than rounding
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input import columns, slips
-from pymc_brpl._input.columns import Column
 from pymc_brpl._input.matrices import read_correlation
 from pymc_brpl._input.validation import to_variance
+from pymc_brpl._tables import columns, slips
+from pymc_brpl._tables.columns import Column
 
 MAX_ROWS = 10_000  # the matrix then takes 800 MB
 _SINGULAR = 1e-12  # the least eigenvalue of a cluster's correlations

@@ -12,11 +12,11 @@ from formulaic.transforms import TRANSFORMS
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._input.columns import refuse
-from pymc_brpl._input.formula import Side
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables.columns import refuse
+from pymc_brpl._tables.formula import Side
 
 WHOLE = 1e-6  # how far from a whole number a spreadsheet's arithmetic may leave a count
 _RISK_RATIO = (

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.alignment import Origin, texts
-from pymc_brpl._input.columns import Column, as_array
 from pymc_brpl._studies import groups
+from pymc_brpl._tables.alignment import Origin, texts
+from pymc_brpl._tables.columns import Column, as_array
 
 _ROUNDING = 1e-8  # of a correlation; an asymmetry or an eigenvalue below this is taken as 0
 _UNIT = 1e-6  # how far from 1 a file may leave the diagonal of a correlation matrix

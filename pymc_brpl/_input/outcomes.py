@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_brpl import _checks
-from pymc_brpl._input.columns import Column, as_array, same_index, study_labels, to_numbers
+from pymc_brpl._tables.columns import Column, as_array, same_index, study_labels, to_numbers
 
 _RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue", "pieces")
 

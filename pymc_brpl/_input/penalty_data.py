@@ -11,8 +11,11 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_brpl import _checks
-from pymc_brpl._input.alignment import texts
-from pymc_brpl._input.columns import (
+from pymc_brpl._input.matrices import Covariance, is_matrix
+from pymc_brpl._input.validation import check_design, check_names, to_variance
+from pymc_brpl._studies.collinearity import unidentified
+from pymc_brpl._tables.alignment import texts
+from pymc_brpl._tables.columns import (
     as_array,
     incomplete_rows,
     read_column,
@@ -20,10 +23,7 @@ from pymc_brpl._input.columns import (
     study_labels,
     to_numbers,
 )
-from pymc_brpl._input.matrices import Covariance, is_matrix
-from pymc_brpl._input.moderators import clean_moderator, split_moderators
-from pymc_brpl._input.validation import check_design, check_names, to_variance
-from pymc_brpl._studies.collinearity import unidentified
+from pymc_brpl._tables.moderators import clean_moderator, split_moderators
 
 # What rounding may leave in a component, beside its largest entry or eigenvalue.
 _ASYMMETRY, _NEGATIVE = 1e-10, 1e-8

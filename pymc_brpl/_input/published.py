@@ -9,7 +9,8 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.columns import (
+from pymc_brpl._input.events import WHOLE
+from pymc_brpl._tables.columns import (
     empty_rows,
     incomplete_rows,
     index_with,
@@ -20,8 +21,7 @@ from pymc_brpl._input.columns import (
     study_labels,
     to_numbers,
 )
-from pymc_brpl._input.events import WHOLE
-from pymc_brpl._input.slips import warn_of_totals
+from pymc_brpl._tables.slips import warn_of_totals
 
 _ORDER = "Check the order of the arguments."
 

@@ -13,14 +13,14 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.columns import Column, blank
-from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.formula import QUOTED
 from pymc_brpl._input.matrices import read_correlation
-from pymc_brpl._input.slips import warn_of_twins
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.parameters import Correlation, Parameter, Scale
-from pymc_brpl._studies.terms import INTERCEPT, Term, indicator, rows_own
+from pymc_brpl._studies.terms import Term, indicator, rows_own
+from pymc_brpl._tables.columns import Column, blank
+from pymc_brpl._tables.encoding import INTERCEPT, Encoding
+from pymc_brpl._tables.formula import QUOTED
+from pymc_brpl._tables.slips import warn_of_twins
 
 _NAME = re.compile(r"\s*(?:C\(\s*)?(?:`([^`]*)`|([\w.]+))\s*\)?\s*")
 _EXAMPLE = 'as in "yi ~ x + (1 | district)"'

@@ -10,18 +10,11 @@ import pandas as pd
 
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input import events, random_effects
-from pymc_brpl._input.columns import (
-    Column,
-    read_column,
-)
-from pymc_brpl._input.encoding import Encoding
-from pymc_brpl._input.formula import Side, parse_formula, require_backticks
-from pymc_brpl._input.moderators import (
-    moderator_frame,
-    moderator_title,
-    split_moderators,
-)
 from pymc_brpl._input.random_effects import Written
+from pymc_brpl._tables.columns import Column, read_column
+from pymc_brpl._tables.encoding import Encoding
+from pymc_brpl._tables.formula import Side, parse_formula, require_backticks
+from pymc_brpl._tables.moderators import moderator_frame, moderator_title, split_moderators
 
 # In place of the effects, for studies that are yet to be simulated or have many outcomes.
 NO_EFFECT: Any = object()

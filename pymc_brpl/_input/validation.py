@@ -11,10 +11,10 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._input.columns import refuse
 from pymc_brpl._input.events import check_counts
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables.columns import refuse
 
 
 def variance_or_se(variance: Any, se: Any) -> tuple[str, Any]:

@@ -14,8 +14,8 @@ from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.cutoffs import Cutoffs
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
-from pymc_brpl._search import interpolation
 from pymc_brpl._search.least_squares import LeastSquares
+from pymc_brpl._search.optimisers import interpolation
 
 _STEP = 0.05
 _NEAR_ZERO = 1e-5  # at a smaller u, rounding would order the ratios of the estimates that are 0

@@ -15,10 +15,10 @@ from pymc_brpl import _progress
 from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._counts import profiles
 from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._counts.separation import separated
-from pymc_brpl._counts.surface import Surface
-from pymc_brpl._inference.nulls import Null
+from pymc_brpl._counts.penalty.separation import separated
+from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._montecarlo.replicates import Block
+from pymc_brpl._search.nulls import Null
 
 T = TypeVar("T")
 _TIE = 1e-5  # of a standard error

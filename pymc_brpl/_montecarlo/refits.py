@@ -9,12 +9,12 @@ import numpy as np
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._montecarlo.replicates import Block
-from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
-from pymc_brpl._search.multistart import Multistart
 from pymc_brpl._search.objective import GaussianObjective
-from pymc_brpl._search.tasks import ENOUGH, EXACT
+from pymc_brpl._search.several_variances.charts import Atlas
+from pymc_brpl._search.several_variances.multistart import Multistart
+from pymc_brpl._search.several_variances.tasks import ENOUGH, EXACT
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
 _MOST = 250  # sets at a time, so that progress shows

@@ -13,15 +13,15 @@ import pandas as pd
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._inference.nulls import Null
-from pymc_brpl._input.columns import read_vector
 from pymc_brpl._montecarlo import recounts, refits
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import LeastSquares
+from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import Correlation, Parameter, is_natural
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables.columns import read_vector
 
 MAX_SHIFTS = 100
 _DEFAULT_SHIFTS = np.arange(9)[:, None] / 2  # in standard errors

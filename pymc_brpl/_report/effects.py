@@ -12,13 +12,13 @@ import pandas as pd
 from scipy import sparse, special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.form import jacobian
-from pymc_brpl._reading.scales import TINY
-from pymc_brpl._reading.variables import Variables
+from pymc_brpl._pymc_model.form import jacobian
+from pymc_brpl._pymc_model.scales import TINY
+from pymc_brpl._pymc_model.variables import Variables
+from pymc_brpl._pymc_model.writing import variable_name
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Correlation, are_variances, to_own
-from pymc_brpl._studies.terms import INTERCEPT
-from pymc_brpl.models import variable_name
+from pymc_brpl._tables.encoding import INTERCEPT
 
 # A term's name, its levels, their conditional means, and the variances of their errors.
 Effects = tuple[str, list[Any], Array, Array]

@@ -9,14 +9,14 @@ from scipy import special
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
-from pymc_brpl._inference import asymptotic
-from pymc_brpl._inference.derived import Profiles
-from pymc_brpl._inference.expressions import ONE, product, total
-from pymc_brpl._inference.functions import natural_symbols
-from pymc_brpl._inference.nulls import Null
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import correlations, to_linear
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl.inference import _asymptotic
+from pymc_brpl.inference._derived import Profiles
+from pymc_brpl.inference._expressions import ONE, product, total
+from pymc_brpl.inference._functions import natural_symbols
 
 Rows = dict[str, list[float]]
 _SAME = 1e-9  # relative; what a change of scale and back may cost
@@ -64,9 +64,9 @@ def _parameters(analysis: Analysis, cut: float) -> tuple[Array, Array]:
     """Give the natural estimates, lower limits and upper limits in rows; and the p-values."""
     names = pd.Index(analysis.studies.variance_names)
     lower, upper, split = analysis.profile.limits(np.empty((0, analysis.p)), cut, range(len(names)))
-    pvalues = asymptotic.parameter_pvalues(analysis)
-    asymptotic.warn_of_pieces(names[split].tolist())
-    asymptotic.warn_of_unfound(
+    pvalues = _asymptotic.parameter_pvalues(analysis)
+    _asymptotic.warn_of_pieces(names[split].tolist())
+    _asymptotic.warn_of_unfound(
         pd.DataFrame({"lower": lower, "upper": upper, "pvalue": pvalues}, names)
     )
     return np.array([analysis.profile.natural, lower, upper]), pvalues
@@ -88,7 +88,7 @@ def _one_variance(analysis: Analysis, cut: float, q: float, typical: float) -> R
 def _several_variances(analysis: Analysis, cut: float) -> Rows:
     """Give a row for each variance parameter, with its own test."""
     natural, pvalues = _parameters(analysis, cut)
-    lower, upper = asymptotic.own_limits(analysis.parameters, natural[1:])
+    lower, upper = _asymptotic.own_limits(analysis.parameters, natural[1:])
     df = [Null.of_parameter(analysis, a, 0.0).df for a in range(len(pvalues))]
     rows = zip(analysis.params[analysis.p :], lower, upper, df, pvalues, strict=True)
     return dict(zip(analysis.studies.variance_names, map(list, rows), strict=True))
@@ -114,7 +114,7 @@ def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
             row[:] = share(*estimates)[0], np.min(pieces), np.max(pieces)
     found = found.clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
-    asymptotic.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
+    _asymptotic.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
     rows["H2"] = 1 / (1 - found[-1])
     return {name: [*values, np.nan, np.nan] for name, values in rows.items()}
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks, _progress
-from pymc_brpl._inference import asymptotic, clusters
-from pymc_brpl._inference.refitting import MAX_REFITS, refit
 from pymc_brpl._report import study_estimates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 from pymc_brpl._studies.collinearity import unidentified
+from pymc_brpl.inference import _asymptotic, _clusters
+from pymc_brpl.inference._refitting import MAX_REFITS, refit
 
 _TROUBLES = {
     "unidentified": "a coefficient is unidentified, or a variance parameter is",
@@ -54,7 +54,7 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
         analysis.require_meta_analysis("leave_one_out")
     analysis.require_flat("leave_one_out")
     studies = analysis.studies
-    codes, labels = clusters.clusters(studies, cluster)
+    codes, labels = _clusters.clusters(studies, cluster)
     needed = analysis.p + 1 + bool(studies.parameters)
     if len(studies.effect) < needed or len(labels) > MAX_REFITS:
         raise ValueError(
@@ -68,18 +68,18 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
         rest = refit(analysis, studies.take(others)) if others.any() else "unidentified: all"
         status.append(rest if isinstance(rest, str) else rest.doubt or "ok")
         if not isinstance(rest, str):
-            summary, pieces = asymptotic.summary(rest, level)
+            summary, pieces = _asymptotic.summary(rest, level)
             values[code] = summary
-            asymptotic.warn_of_unfound(summary, f'the refit without "{label}", for ')
+            _asymptotic.warn_of_unfound(summary, f'the refit without "{label}", for ')
             split += [label] * bool(pieces)
-    asymptotic.warn_of_pieces(split, "a parameter without ")
+    _asymptotic.warn_of_pieces(split, "a parameter without ")
     for kind, what in _TROUBLES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
             _checks.warn(
                 f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
                 '"status" says more.'
             )
-    columns = pd.MultiIndex.from_product([analysis.names, asymptotic.SUMMARY_COLUMNS])
+    columns = pd.MultiIndex.from_product([analysis.names, _asymptotic.SUMMARY_COLUMNS])
     table = pd.DataFrame(values.reshape(len(labels), -1), labels, columns)
     table["status", ""] = status
     return table

@@ -12,10 +12,10 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._inference.expressions import Call, Symbol
-from pymc_brpl._inference.structure import contrasts_in
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl.inference._expressions import Call, Symbol
+from pymc_brpl.inference._structure import contrasts_in
 
 Original = Literal["ratio", "proportion", "correlation"] | None
 _CANCELLED = 1e-8  # a sum this small, beside its terms, is 0

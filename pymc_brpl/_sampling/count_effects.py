@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.observations import Observations
+from pymc_brpl._counts.likelihood.observations import Observations
 
 _HALVINGS = 60  # of a range of asinh θ, which is at most 700 long
 _MOST_PROPOSALS = 200  # all of which fail with a probability of 1e-25

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts import polynomials
-from pymc_brpl._counts.observations import Observations
+from pymc_brpl._counts.likelihood import polynomials
+from pymc_brpl._counts.likelihood.observations import Observations
 
 _IN_U, _IN_MEAN = np.arange(9), np.arange(33)  # the orders of the polynomials
 _TOLERANCE = 1e-5  # of each study's log P, as estimated from the last coefficients

@@ -13,8 +13,8 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._counts.separation import separated
-from pymc_brpl._counts.surface import Surface
+from pymc_brpl._counts.penalty.separation import separated
+from pymc_brpl._counts.penalty.surface import Surface
 
 _FAR = np.array([1e10])  # a ψ at which ψA is within 0.001 of its limit
 

@@ -13,10 +13,10 @@ from scipy import interpolate
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.curve import Curve
-from pymc_brpl._counts.firth import SHARES
 from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._counts.surface import Surface
+from pymc_brpl._counts.penalty.curve import Curve
+from pymc_brpl._counts.penalty.firth import SHARES
+from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._sampling.count_patches import Patches
 from pymc_brpl._sampling.count_tails import spreads_with_tau
 from pymc_brpl._sampling.whitened import Whitened

@@ -13,13 +13,13 @@ from pymc_brpl import _checks
 from pymc_brpl._algebra.precision import solve
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array
-from pymc_brpl._graphs.compiling import Compiled
-from pymc_brpl._reading.variables import Variables
+from pymc_brpl._pymc_model.variables import Variables
+from pymc_brpl._pymc_model.writing import variable_name
+from pymc_brpl._pytensor.compiling import Compiled
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._studies.parameters import to_own
-from pymc_brpl.models import variable_name
 
 
 class Output(ABC):

@@ -9,10 +9,10 @@ from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._sampling import count_tails
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._search.charts import Atlas
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import GaussianObjective
+from pymc_brpl._search.several_variances.charts import Atlas
 from pymc_brpl._studies.parameters import are_variances, subsets
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried

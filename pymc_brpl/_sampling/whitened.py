@@ -18,7 +18,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._graphs.callback import Callback
+from pymc_brpl._pytensor.callback import Callback
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel

@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask, Penalty
-from pymc_brpl._input.encoding import as_listed
 from pymc_brpl._search.profile import Profile, is_estimable
 from pymc_brpl._studies.parameters import Parameter, Scale, to_linear, to_own
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables.encoding import as_listed
 
 if TYPE_CHECKING:
     from pymc_brpl._search.gaussian import GaussianAnalysis

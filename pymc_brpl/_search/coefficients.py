@@ -12,10 +12,10 @@ from pytensor.graph import ancestors
 from scipy import linalg
 
 from pymc_brpl._checks import Array
-from pymc_brpl._reading.priors import Priors
-from pymc_brpl._search import active_set
+from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._search.objective import GaussianObjective, Slice
+from pymc_brpl._search.optimisers import active_set
 from pymc_brpl._studies.parameters import Parameter
 
 # Across a kink, a slope changes as much over the short pair of steps as over the long one.

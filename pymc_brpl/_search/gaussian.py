@@ -12,16 +12,16 @@ from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import Precision
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._reading.priors import Priors
+from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search import leverage
 from pymc_brpl._search.analysis import Analysis, Diagnostics
 from pymc_brpl._search.coefficients import SearchedObjective
-from pymc_brpl._search.gaussian_line import GaussianLine
 from pymc_brpl._search.least_squares import LeastSquares, Solution
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._search.objective import GaussianObjective
+from pymc_brpl._search.one_variance.gaussian_line import GaussianLine
 from pymc_brpl._search.profile import GaussianProfile
-from pymc_brpl._search.space import Space
+from pymc_brpl._search.several_variances.space import Space
 from pymc_brpl._studies.parameters import correlations
 from pymc_brpl._studies.studies import Studies
 

@@ -14,12 +14,12 @@ from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import solve
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._graphs.compiling import Compiled, building, log_densities, substitute
+from pymc_brpl._pymc_model.writing import write_model
+from pymc_brpl._pytensor.compiling import Compiled, building, log_densities, substitute
 from pymc_brpl._search.least_squares import LeastSquares, Solution, in_chunks
 from pymc_brpl._studies.parameters import variance_share
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import rows_own
-from pymc_brpl.models import build_model
 
 _CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
 _LEAST_EIGENVALUE = 1e-16  # of H with a unit diagonal; rounding may make a smaller one negative
@@ -34,7 +34,7 @@ def _compiled_simple(penalty: Penalty, has_loading: bool) -> Compiled:
         studies = replace(studies, terms=(rows_own(0, ones),))
     names = ["beta", "tau2", "effect", "variance", "design"] + ["loading"] * has_loading
     with building():
-        model = build_model(studies, penalty)
+        model = write_model(studies, penalty)
         variables = [model[name] for name in names]
         inputs = [pt.tensor(shape=(None,) * v.ndim, dtype="float64") for v in variables]
         arguments = dict(zip(variables, inputs, strict=True))

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_brpl._input.alignment import Origin
-from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._studies.counts import Counts
 from pymc_brpl._studies.parameters import Correlation, Scale
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
+from pymc_brpl._tables.alignment import Origin
+from pymc_brpl._tables.encoding import Encoding
 
 
 def dump(studies: Studies) -> dict[str, Any]:

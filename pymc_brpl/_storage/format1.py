@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_brpl._checks import Array
-from pymc_brpl._graphs.compiling import building, substitute
-from pymc_brpl._reading.priors import Priors
+from pymc_brpl._pymc_model.priors import Priors
+from pymc_brpl._pytensor.compiling import building, substitute
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import rows_own
 

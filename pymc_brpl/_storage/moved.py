@@ -10,15 +10,23 @@ import sys
 import types
 from typing import Any
 
-# By an old module and a name in it: the module and the name of today.
-MOVED = {
-    "_encoding": {"Encoding": "_input.encoding:Encoding"},
+# By an old module: the module of today; or for each name in it, the module and the name of today.
+MOVED: dict[str, str | dict[str, str]] = {
+    "_graphs.callback": "_pytensor.callback",
+    "_graphs.multilevel": "_pytensor.multilevel",
+    "_input.encoding": "_tables.encoding",
+    "_reading.form": "_pymc_model.form",
+    "_reading.graph": "_pymc_model.graph",
+    "_reading.observed": "_pymc_model.observed",
+    "_reading.priors": "_pymc_model.priors",
+    "_reading.variables": "_pymc_model.variables",
+    "_encoding": {"Encoding": "_tables.encoding:Encoding"},
     "_objective": {"OwnLogp": "_storage.format1:OwnLogp"},
     "_report.storage": {"load": "_storage.fields:load"},
-    "_algebra.callback": {"Callback": "_graphs.callback:Callback"},
+    "_algebra.callback": {"Callback": "_pytensor.callback:Callback"},
     "_algebra.distribution": {
-        "MultilevelNormalRV": "_graphs.multilevel:MultilevelNormalRV",
-        "_penalty_on": "_graphs.multilevel:_penalty_on",
+        "MultilevelNormalRV": "_pytensor.multilevel:MultilevelNormalRV",
+        "_penalty_on": "_pytensor.multilevel:_penalty_on",
         "_density_on": "_algebra.densities:density_function",
         "_draw_on": "_algebra.densities:draw_function",
     },
@@ -27,8 +35,9 @@ MOVED = {
 
 class _Forwarder(types.ModuleType):
     def __getattr__(self, name: str) -> Any:
-        target = MOVED[self.__name__.removeprefix("pymc_brpl.")].get(name)
-        if target is None:
+        moved = MOVED[self.__name__.removeprefix("pymc_brpl.")]
+        target = f"{moved}:{name}" if isinstance(moved, str) else moved.get(name)
+        if target is None or name.startswith("__"):
             raise AttributeError(name)
         module, attribute = target.split(":")
         return getattr(importlib.import_module(f"pymc_brpl.{module}"), attribute)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,8 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._studies.counts import Counts
 from pymc_brpl._studies.parameters import Parameter, Scale
 from pymc_brpl._studies.terms import Term, rows_own
-
-if TYPE_CHECKING:
-    from pymc_brpl._input.alignment import Origin
-    from pymc_brpl._input.encoding import Encoding
+from pymc_brpl._tables.alignment import Origin
+from pymc_brpl._tables.encoding import Encoding
 
 _NO_SHARE = 1e-9  # of a column in a combination, beside the largest share
 

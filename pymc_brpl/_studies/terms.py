@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pymc_brpl._checks import Array, Mask
-
-if TYPE_CHECKING:
-    from pymc_brpl._input.encoding import Encoding
-
-INTERCEPT = "Intercept"
+from pymc_brpl._tables.encoding import INTERCEPT, Encoding
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._inference import clusters
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies
+from pymc_brpl.inference import _clusters
 
 # The line styles are the paper's; the colours are from Okabe and Ito's palette.
 PENALTY_STYLES: dict[str, dict[str, Any]] = {
@@ -66,7 +66,7 @@ def points_name(studies: Studies) -> str:
     """Say what the points of a scatter plot are, since dependent effects are not studies."""
     if studies.is_independent:
         return "Study"
-    outer = clusters.outermost(studies)
+    outer = _clusters.outermost(studies)
     among = "" if outer is None else f" in {len(outer.labels):,} clusters"
     return f"Effect ({len(studies.labels):,} dependent effects{among})"
 

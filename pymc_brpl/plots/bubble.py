@@ -12,13 +12,13 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._inference import contrasts, prediction
-from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._input import averaging
-from pymc_brpl._input.encoding import Encoding
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._tables import averaging
+from pymc_brpl._tables.encoding import Encoding
+from pymc_brpl.inference import _contrasts, _prediction
+from pymc_brpl.inference._contrasts import Method
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
 from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
@@ -129,8 +129,8 @@ def plot_bubble(
     values, estimates = encoding.moderators[moderator], own["estimate"].to_numpy()
     areas = np.maximum(min(320, 6000 / len(own)) * own["weight"] / own["weight"].max(), 4)
     levels = None
-    if moderator in prediction.categories(encoding):
-        held, names = prediction.levels(studies, moderator)
+    if moderator in _prediction.categories(encoding):
+        held, names = _prediction.levels(studies, moderator)
         levels = pd.Index(held)
         _write_categories(ax, list(map(str, names)), is_new)
     looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES))
@@ -167,11 +167,11 @@ def plot_bubble(
 
 def _read_moderators(encoding: Encoding, moderator: Any, by: Any) -> tuple[str, str | None]:
     """Validate the moderator on the axis and the one that colours the studies, or choose them."""
-    table, categories = encoding.moderators, prediction.categories(encoding)
+    table, categories = encoding.moderators, _prediction.categories(encoding)
     if table.columns.empty:
         raise ValueError("plot_bubble needs a moderator, and this fit has none. Try plot_forest.")
     if by is not None:
-        prediction.require_category(encoding, by, "Add it to the formula, inside C() if need be.")
+        _prediction.require_category(encoding, by, "Add it to the formula, inside C() if need be.")
         if table[by].nunique() > _MOST_LEVELS:
             raise ValueError(
                 f'by="{by}" has {table[by].nunique()} levels, and plot_bubble can tell at most '
@@ -199,9 +199,9 @@ def _fitted_series(
     table = encoding.moderators
     parts: list[tuple[str | None, Mask]] = [(None, np.ones(len(table), dtype=bool))]
     if by is not None:
-        pairs = zip(*prediction.levels(analysis.studies, by), strict=True)
+        pairs = zip(*_prediction.levels(analysis.studies, by), strict=True)
         parts = [(f"{by}: {name}", (table[by] == value).to_numpy()) for value, name in pairs]
-    is_category = moderator in prediction.categories(encoding)
+    is_category = moderator in _prediction.categories(encoding)
     grids = []
     for _, rows in parts:
         values = table[moderator][rows]
@@ -217,7 +217,7 @@ def _fitted_series(
     settings = pd.concat(grids, ignore_index=True)
     design = averaging.mean_rows(encoding, settings)
     index = pd.Index(settings[moderator])
-    found = contrasts.table(analysis, design, index, method, what=f"the mean at {moderator} ")
+    found = _contrasts.table(analysis, design, index, method, what=f"the mean at {moderator} ")
     ends = np.cumsum([len(grid) for grid in grids])
     bands = np.split(found[["estimate", "lower", "upper"]].to_numpy(), ends[:-1])
     return [

@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
-from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._inference.prediction import KINDS
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
+from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._prediction import KINDS
 from pymc_brpl.plots import _effect_axis
 from pymc_brpl.plots._forest import drawing, typesetting
 from pymc_brpl.plots._forest.sheet import Sheet

@@ -4,8 +4,8 @@ import argparse
 
 import numpy as np
 
-from pymc_brpl._counts.observations import Observations
-from pymc_brpl._counts.surface import Surface
+from pymc_brpl._counts.likelihood.observations import Observations
+from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.counts import Counts
 from tests.counts.reviews import KINDS, draw
 

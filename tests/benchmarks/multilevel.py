@@ -11,7 +11,7 @@ import pymc as pm
 import pymc_brpl as brpl
 from tests import cases
 from tests.benchmarks import measure, single
-from tests.reading import spellings
+from tests.pymc_model import spellings
 
 FIRST = """
 import pymc_brpl as brpl

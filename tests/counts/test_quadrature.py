@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from pymc_brpl._counts.observations import Observations
-from pymc_brpl._counts.surface import Surface
+from pymc_brpl._counts.likelihood.observations import Observations
+from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.counts import Counts
 from tests.counts import exact
 

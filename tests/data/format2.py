@@ -21,7 +21,7 @@ import pymc as pm
 import pymc_brpl as brpl
 from tests import cases
 from tests.data import released
-from tests.reading import spellings
+from tests.pymc_model import spellings
 
 RELEASE = "7b18a61"
 SCHOOLS = brpl.datasets.school_calendars()

@@ -18,7 +18,7 @@ import pymc as pm
 
 import pymc_brpl as brpl
 from tests.data import format2, released
-from tests.reading import spellings
+from tests.pymc_model import spellings
 
 RELEASE = "ace6ec7"
 SORTED = brpl.datasets.bcg().sort_values("year")

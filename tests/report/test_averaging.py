@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from pymc_brpl._input import averaging
-from pymc_brpl._input.formula import Side
+from pymc_brpl._tables import averaging
+from pymc_brpl._tables.formula import Side
 
 
 def table(rows=60, levels=3):

@@ -14,8 +14,8 @@ from scipy import optimize, stats
 import pymc_brpl as brpl
 from tests import cases, dense
 from tests.benchmarks import prediction
-from tests.reading import spellings
-from tests.reading.spellings import TABLE
+from tests.pymc_model import spellings
+from tests.pymc_model.spellings import TABLE
 
 pytestmark = pytest.mark.filterwarnings("ignore:The robust degrees of freedom|The model has priors")
 PINNED, CUT = json.loads((cases.DATA / "contrasts.json").read_text()), stats.chi2.ppf(0.95, 1)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_brpl as brpl
-from pymc_brpl._inference import derived
+from pymc_brpl.inference import _derived
 from tests import cases, quantities
 from tests.quantities import phi
 
@@ -201,7 +201,7 @@ def test_operators_that_are_not_read_are_still_searched():
 
 
 def test_a_test_that_disagrees_with_its_interval_is_nan(monkeypatch):
-    monkeypatch.setattr(derived.Profiles, "_test", lambda *_: derived._Test(9.0, 0.003))
+    monkeypatch.setattr(_derived.Profiles, "_test", lambda *_: _derived._Test(9.0, 0.003))
     with pytest.warns(UserWarning, match='interval of "q" disagree'):
         found = row(cases.fit_bcg(), lambda a, b, t: pt.exp(a), 1)
     assert found.isna().tolist() == [False] * 4 + [True]

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from pymc_brpl._inference import subgroups
-from pymc_brpl._inference.contrasts import Method
+from pymc_brpl.inference import _subgroups
+from pymc_brpl.inference._contrasts import Method
 from pymc_brpl.results import analysis_of
 from tests import cases
 from tests.report import reported
@@ -23,7 +23,7 @@ MEAN = ["estimate", "lower", "upper", "pvalue"]
 
 def difference(fit, by, method="profile"):
     analysis, how = analysis_of(fit), Method(0.95, method)
-    return subgroups.difference(analysis, *subgroups.divide(analysis, by, how, "subgroups"), how)
+    return _subgroups.difference(analysis, *_subgroups.divide(analysis, by, how, "subgroups"), how)
 
 
 def test_against_metafor_and_refitting(bcg):

@@ -15,7 +15,7 @@ from pytensor.compile import Mode
 from scipy import interpolate, special
 
 import pymc_brpl as brpl
-from pymc_brpl._counts.curve import Curve
+from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._sampling import tails
 from pymc_brpl._sampling.count_whitening import WhitenedCounts
 from pymc_brpl.results import analysis_of

@@ -13,8 +13,8 @@ import pymc_brpl as brpl
 from pymc_brpl._sampling import tails
 from pymc_brpl._sampling.whitened import WhitenedEffects
 from tests import cases, dense
-from tests.reading import spellings
-from tests.reading.spellings import SE, TABLE, Y
+from tests.pymc_model import spellings
+from tests.pymc_model.spellings import SE, TABLE, Y
 from tests.sampling.test_posterior import PROBABILITIES, marginal
 
 OPTIONS = {"random_seed": 0, "progressbar": False}

@@ -12,14 +12,14 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pymc_brpl as brpl
-from pymc_brpl._counts.observations import Observations
+from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._sampling.containers import set_group
 from pymc_brpl._sampling.count_draws import CountsOutput
 from pymc_brpl._sampling.count_effects import true_effects
 from pymc_brpl._studies.counts import Counts
 from pymc_brpl.results import analysis_of, variables_of
-from tests.reading import counted
-from tests.reading.counted import ODDS, SPELLINGS
+from tests.pymc_model import counted
+from tests.pymc_model.counted import ODDS, SPELLINGS
 from tests.sampling.test_counts import CATHETERS, PYTHON
 
 TRIALS = counted.TRIALS.assign(a=[2, 9, 3, 21, 1, 0])  # the last has no events in either arm

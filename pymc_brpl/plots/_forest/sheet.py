@@ -11,17 +11,16 @@ import pandas as pd
 from scipy import special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._inference import clusters, contrasts, prediction, subgroups
-from pymc_brpl._inference.clusters import Grouping
-from pymc_brpl._inference.contrasts import Method
-from pymc_brpl._input.averaging import mean_rows
 from pymc_brpl._montecarlo.reference import SMALLEST
 from pymc_brpl._report import links
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import HypothesisTest
+from pymc_brpl._tables.averaging import mean_rows
+from pymc_brpl.inference import HypothesisTest, _clusters, _contrasts, _prediction, _subgroups
+from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference._contrasts import Method
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._forest import wording
 from pymc_brpl.plots._forest.entries import Entries
@@ -87,7 +86,7 @@ class Sheet:
         self._by = by
         self._kind = kind
         studies = analysis.studies
-        self._sections = None if by is None else clusters.grouping_by(studies, "by", by, True)
+        self._sections = None if by is None else _clusters.grouping_by(studies, "by", by, True)
         self._entries = entries = Entries.of(analysis, method.level, aggregate, self._sections)
         self._is_aggregated = aggregate is not None
         self._own = entries.estimates[_MEAN].to_numpy()
@@ -105,7 +104,7 @@ class Sheet:
 
     def _means(self, rows: Array, labels: Any = None) -> pd.DataFrame:
         index = pd.Index(self.analysis.studies.coefficients[:1] if labels is None else labels)
-        return contrasts.table(self.analysis, rows, index, self.method, what="the mean at ")
+        return _contrasts.table(self.analysis, rows, index, self.method, what="the mean at ")
 
     def _shares_in_diamonds(self) -> Array | None:
         """Give each line's share in the pooled mean, or in the model's mean for its own level.
@@ -174,8 +173,8 @@ class Sheet:
 
     def _add_subgroups(self, sections: Grouping) -> None:
         """Add each subgroup with its own fit."""
-        _, parts = subgroups.divide(self.analysis, self._by, self.method, "plot_forest(by=...)")
-        unadjusted = subgroups.moderators_vary(self.analysis.studies, sections.codes)
+        _, parts = _subgroups.divide(self.analysis, self._by, self.method, "plot_forest(by=...)")
+        unadjusted = _subgroups.moderators_vary(self.analysis.studies, sections.codes)
         for code, part in enumerate(parts):
             self._add_section(sections, code, unadjusted)
             label = "Subgroup" + ", without moderators" * unadjusted
@@ -184,7 +183,7 @@ class Sheet:
             self._note([] if np.isnan(part.estimate) else wording.left_out(part.left_out))
         parts = [part for part in parts if part.studies.is_informative.any()]
         if len(parts) > 1 and not np.isnan([part.estimate for part in parts]).any():
-            found, joint = subgroups.difference(self.analysis, sections, parts, self.method)
+            found, joint = _subgroups.difference(self.analysis, sections, parts, self.method)
             self._add_test("Subgroup differences" + ", in one model" * joint + ":", found)
 
     def _add_levels(self, sections: Grouping, rows: Array) -> None:
@@ -192,14 +191,14 @@ class Sheet:
         studies, means = self.analysis.studies, self._means(rows, sections.labels)
         adjusted = self._adjusted_for()
         label = "Model's mean" + f", adjusted for {_style.listed(adjusted)}" * bool(adjusted)
-        added = prediction.added_variance(studies, None)
+        added = _prediction.added_variance(studies, None)
         for code in range(len(rows)):
             self._add_section(sections, code, False)
             self._add("subgroup", [label], means[_MEAN].to_numpy()[code], 1.0)
             own = added if len(added) == 1 else added[sections.codes == code]
             if not adjusted:
                 self._add_prediction(rows[[code]], own, means.iloc[[code]])
-        found = subgroups.all_equal(self.analysis, rows, self.method)
+        found = _subgroups.all_equal(self.analysis, rows, self.method)
         self._add_test("Differences between the model's means:", found)
 
     def _adjusted_for(self) -> list[str]:
@@ -215,7 +214,7 @@ class Sheet:
         """Add the limits of a new true effect, if true effects vary, and alike in every row."""
         if self._kind is not None and added.any() and np.all(added == added[0]):
             level = self.method.level
-            (ends,) = prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
+            (ends,) = _prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
             self._add("prediction", ["Prediction interval"], ends)
 
     def _add_test(self, title: str, found: HypothesisTest) -> None:
@@ -230,7 +229,7 @@ class Sheet:
         if self._pooled is not None:
             (values,) = self._pooled[_MEAN].to_numpy()
             self._add("pooled", [self.source], values, 1.0, gap=0.5, ruled=True)
-            added = prediction.added_variance(studies, None)
+            added = _prediction.added_variance(studies, None)
             self._add_prediction(studies.design[:1], added, self._pooled)
         elif self._level_rows is None or self._adjusted_for():
             self._add_coefficients()
@@ -260,7 +259,7 @@ class Sheet:
         analysis, link = self.analysis, self.link
         (known,) = np.nonzero(analysis.estimable[: analysis.p])
         names = pd.Index(analysis.names)[known]
-        table = contrasts.table(analysis, np.eye(analysis.p)[known], names, self.method)
+        table = _contrasts.table(analysis, np.eye(analysis.p)[known], names, self.method)
         unit = "ratios" if link.scale == "ratio" else link.effects
         link = link if link.keeps_differences else links.IDENTITY
         title = f"Coefficients, as {unit}" if self.link.scale else "Coefficients"
@@ -307,7 +306,7 @@ def _level_rows(studies: Studies, sections: Grouping | None) -> Array | None:
     assert studies.encoding is not None
     if sections is None:
         return None
-    for name in prediction.categories(studies.encoding):
+    for name in _prediction.categories(studies.encoding):
         values = studies.encoding.moderators[name]
         if _divides_alike(values, sections):
             first = np.unique(sections.codes, return_index=True)[1]

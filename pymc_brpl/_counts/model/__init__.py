@@ -1,0 +1,1 @@
+"""The likelihood and the penalty of counts, as parts of a PyMC model."""

@@ -1,0 +1,1 @@
+"""The penalty for counts, and the maxima over the coefficients that it is built on."""

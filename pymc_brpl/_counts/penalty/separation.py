@@ -1,0 +1,30 @@
+"""Find the coefficients that maximum likelihood sends to infinity (Albert and Anderson 1984)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from pymc_brpl._checks import Mask
+from pymc_brpl._counts.penalty.surface import Surface
+from pymc_brpl._studies.collinearity import unidentified
+
+_MOVED = 1e-6  # a study's mean that moves less, along a direction of length 1, stays where it is
+
+
+def separated(surface: Surface, design: np.ndarray) -> Mask:
+    """Mark the coefficients of `design` that the studies with a finite fitted mean leave open.
+
+    The likelihood rises for ever along a direction that moves only studies with a zero cell, and
+    moves each of those outwards.
+    """
+    sides, rows = surface.observations.sides, surface.design
+    inner = rows[sides == 0]
+    if surface.penalty != "none" or (len(inner) and not unidentified(inner).any()):
+        return np.zeros(rows.shape[1], dtype=bool)
+    outwards = (sides[:, None] * rows)[sides != 0]
+    equations = inner, np.zeros(len(inner))
+    limits = -outwards, np.zeros(len(outwards))
+    direction = optimize.linprog(-outwards.sum(axis=0), *limits, *equations, bounds=(-1, 1)).x
+    finite = design[np.abs(rows @ direction) < _MOVED]
+    return unidentified(finite) if len(finite) else np.ones(rows.shape[1], dtype=bool)

@@ -1,1 +1,0 @@
-"""Intervals and tests from an `Analysis`, by every method that needs no simulation."""

@@ -1,0 +1,98 @@
+"""Find the pairs of rows that share a baseline, and the variables that make up the baselines.
+
+Given a study's total events, only the difference between its two predictors matters. So a baseline
+is whatever leaves every such difference as it is, and it may be held at any value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_brpl._checks import Array
+from pymc_brpl._pymc_model.families import is_gaussian
+from pymc_brpl._pymc_model.graph import Graph, Node
+from pymc_brpl._pymc_model.predictors import Rows
+from pymc_brpl._pymc_model.roles import Mean, centres_of, expand
+
+_ROUNDING = 1e-12  # of a change in a predictor, beside the largest predictor
+_NEUTRAL = 0.0, 1.0, 0.5  # values of a logit, a rate and a probability that add nothing to a link
+_FAR = 100  # steps, over which a baseline must still cancel
+
+
+class Arms(NamedTuple):
+    """The rows of each study, and the values at which the baselines' variables are held."""
+
+    rows: np.ndarray  # a column for each arm
+    held: dict[str, Array]
+    has_row_effects: bool  # whether a variable that is no baseline has an element for each row
+
+
+def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
+    """Yield each way in which the rows may be two arms of a study with a baseline of its own."""
+    nodes = _with_parents(graph, graph.reads(rows.predictor))
+    if not nodes or any(node.value.dtype != "float64" for node in nodes):
+        return
+    standard = {n: n.value.type() for n in nodes if is_gaussian(n) and graph.reads(*n.arguments)}
+    centres = centres_of(graph, nodes)
+    mean = Mean(expand([rows.predictor], standard)[0], centres, standard)
+    origin = mean.at()
+    studies, is_odd = divmod(len(origin), 2)
+    if is_odd or not np.isfinite(origin).all():
+        return
+
+    def change(*moved: Node) -> Array:
+        """Give the predictors' change, in units of its rounding error."""
+        after = mean.at(*moved)
+        size = np.abs([origin, after]).max(initial=1.0, where=np.isfinite(after))
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(after), after - origin, np.nan) / (_ROUNDING * size)
+
+    changes = {node: change(node) for node in nodes}
+    candidates = [changes[n] for n in nodes if centres[n].size >= studies - 1]
+    # A study may have variables of its own, each of which moves its two rows alone.
+    moved = {node: each[np.abs(each) > 1] for node, each in changes.items()}
+    if own := [node for node, each in moved.items() if len(each) == 2 and np.ptp(each) <= 1]:
+        candidates.append(change(*own))
+    for pairs in {p.tobytes(): p for p in map(_pairs, candidates) if p is not None}.values():
+        compared = [n for n in nodes if not np.all(np.ptp(changes[n][pairs], axis=1) <= 1)]
+        kept = _with_parents(graph, [node for node in compared if node not in standard])
+        baselines = [node for node in nodes if node not in (*compared, *kept)]
+        cancels = not np.any(np.ptp(change(*baselines * _FAR)[pairs], axis=1) > 1)
+        shared, apart = ([centres[node].size for node in each] for each in (baselines, compared))
+        if cancels and sum(shared) >= studies - 1 and sum(apart) > studies:
+            held = {node.name: _neutral(mean, node) for node in baselines}
+            yield Arms(pairs, held, max(apart) >= len(origin))
+
+
+def _with_parents(graph: Graph, nodes: list[Node]) -> list[Node]:
+    """Add the free variables on which the priors of some depend, however indirectly."""
+    found = set(nodes)
+    for node in reversed(graph.free):
+        found.update(graph.reads(*node.arguments) if node in found else ())
+    return [node for node in graph.free if node in found]
+
+
+def _pairs(change: Array) -> np.ndarray | None:
+    """Pair the rows that change alike, if each change is that of exactly two."""
+    order = np.argsort(change)
+    gaps = np.diff(change[order])
+    if not (np.all(gaps[::2] <= 1) and np.all(gaps[1::2] > 1)):
+        return None
+    pairs = np.sort(order.reshape(-1, 2))
+    return pairs[np.argsort(pairs[:, 0])]
+
+
+def _neutral(mean: Mean, node: Node) -> Array:
+    """Give a value at which a variable leaves a Poisson row with its exposure alone."""
+    ordinary = mean.base[node]
+    for value in _NEUTRAL:
+        mean.base[node] = np.full(ordinary.shape, value)
+        if np.isfinite(mean.at()).all():
+            break
+    else:
+        mean.base[node] = ordinary
+    neutral, mean.base[node] = mean.base[node], ordinary
+    return neutral

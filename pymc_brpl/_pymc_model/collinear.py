@@ -1,0 +1,75 @@
+"""Coefficients that the likelihood cannot tell apart, and what their priors say of them.
+
+The search needs a quadratic with a maximum. So where no Normal prior bears on a direction that the
+likelihood leaves open, it gains an artificial one. If another prior bears on that direction, the
+artificial one is subtracted from that again; if none does, it changes nothing that is estimable.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import linalg
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._pymc_model.marks import Potentials
+from pymc_brpl._pymc_model.model import Reading, transforms
+from pymc_brpl._pymc_model.priors import WITHOUT, Priors
+from pymc_brpl._studies.studies import Studies
+
+# Their logarithms are straight lines, along which a maximum may be a whole ridge.
+_STRAIGHT = {"Flat", "HalfFlat", "Uniform", "Laplace", "AsymmetricLaplace", "Exponential"}
+_ROUNDING = 1e-9
+
+
+def _open(directions: Array, rows: Array) -> Array:
+    """Give the combinations of some directions on which no row bears."""
+    if not (directions.size and len(rows)):
+        return directions
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    _, sizes, combinations = np.linalg.svd(rows @ directions)
+    found = directions @ combinations[np.sum(sizes > _ROUNDING) :].T
+    return np.where(np.abs(found) > _ROUNDING, found, 0.0)
+
+
+def _elements(reading: Reading, chosen: list[bool]) -> Mask:
+    places = (reading.coordinates.places[node] for node in reading.roles.coefficients)
+    return np.repeat(chosen, [place.stop - place.start for place in places])
+
+
+def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Priors:
+    """Add the artificial priors, and note the directions that stay open."""
+    studies, graph, nodes = reading.studies, reading.graph, reading.roles.coefficients
+    if not studies.redundant:
+        return priors
+    without_normal = _open(linalg.orth(studies.aliases()), priors.rows)
+    curved = _elements(reading, [node.family not in _STRAIGHT for node in nodes])
+    unresolved = _open(without_normal, np.eye(len(curved))[curved])
+    read = set(graph.reads(*graph.lower(potentials.others)))
+    plain = [n.family == "Flat" and not transforms(graph, n) and n not in read for n in nodes]
+    if (doubtful := unresolved.any(axis=1) & ~_elements(reading, plain)).any():
+        raise ValueError(
+            "The mean depends only on combinations of "
+            f"{_checks.quoted(np.array(studies.coefficients)[doubtful])}, and their priors may not "
+            f"single out one maximum. Give them Normal priors, or {WITHOUT}"
+        )
+    others, size = _open(without_normal, unresolved.T).T, _size(studies)
+    rows, centre = np.vstack([unresolved.T, others]) / size, priors.breaks[1]
+    on_coefficients = priors.on_coefficients
+    if len(others):
+        on_coefficients += pt.sum(pt.sqr(pt.dot(others / size, priors.beta - centre))) / 2
+    return replace(
+        priors,
+        rows=np.vstack([priors.rows, rows]),
+        targets=np.append(priors.targets, rows @ centre),
+        on_coefficients=on_coefficients,
+        unresolved=unresolved,
+    )
+
+
+def _size(studies: Studies) -> float:
+    """Give a size of coefficient that could explain the effects."""
+    return float(np.abs(studies.effect).max() / np.abs(studies.design).max()) or 1.0

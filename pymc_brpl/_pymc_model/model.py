@@ -1,0 +1,438 @@
+"""Read a PyMC model as studies with random terms, or say why it is not such a model.
+
+Whatever is read is then tested against the model's own mean, covariance and logp.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from pymc_brpl import _checks
+from pymc_brpl._algebra.identification import identified
+from pymc_brpl._algebra.layout import Layout
+from pymc_brpl._checks import Array, Mask
+from pymc_brpl._input.matrices import Covariance
+from pymc_brpl._input.validation import check_studies, to_variance
+from pymc_brpl._pymc_model import blame, counted, covariance, scales
+from pymc_brpl._pymc_model.arms import pairings
+from pymc_brpl._pymc_model.covariance import Structure
+from pymc_brpl._pymc_model.families import Lkj, standard_part
+from pymc_brpl._pymc_model.form import Coordinates, Form, is_contrast
+from pymc_brpl._pymc_model.graph import Graph, evaluating, is_random
+from pymc_brpl._pymc_model.mean import read_mean
+from pymc_brpl._pymc_model.observed import Observed, random_data, read_observed, row_labels
+from pymc_brpl._pymc_model.predictors import is_counted, read_rows, refuse_other_links
+from pymc_brpl._pymc_model.roles import Roles, assign_roles
+from pymc_brpl._pymc_model.unseen import seen_elements, unseen_names
+from pymc_brpl._pytensor.compiling import Compiled
+from pymc_brpl._studies.collinearity import redundant_columns
+from pymc_brpl._studies.counts import Counts
+from pymc_brpl._studies.parameters import own_at
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables.columns import incomplete_rows
+from pymc_brpl._tables.encoding import Encoding
+
+_ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
+# In the test of the logp: its least variances, over the known ones; the likelihood's relative
+# error; and the error in each effect's density, which loses digits to its location.
+_LEAST_MULTIPLE, _OF_LIKELIHOOD, _OF_EFFECT = 1e-6, 1e-7, 1e-4
+_CANCELLED = 1e-55  # a smaller column of the design is what a baseline has left of an exposure
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What a model's graph says, as numbers and as expressions."""
+
+    studies: Studies
+    layout: Layout | None
+    structure: Structure
+    coordinates: Coordinates
+    form: Form  # on a copy of the data
+    observed: Observed  # of the stand-ins, on the model's own data
+    offset: Array
+
+    @property
+    def graph(self) -> Graph:
+        """The model's variables."""
+        return self.coordinates.graph
+
+    @property
+    def roles(self) -> Roles:
+        """Their roles."""
+        return self.coordinates.roles
+
+
+def read_model(model: Any) -> Reading:
+    """Read a model without changing it."""
+    graph = Graph(model)
+    if is_counted(graph):
+        return _read_counts(graph)
+    observed = read_observed(graph)
+    roles = assign_roles(graph, observed)
+    coordinates = Coordinates(graph, roles, {})
+    _refuse_ties(coordinates)
+    form, effect = _form(coordinates, observed)
+    _checks.size(studies=len(effect))
+    labels = row_labels(graph, len(effect))
+    incomplete_rows({"The observed value": ~np.isfinite(effect)}, labels, None)
+    if seen := seen_elements(coordinates, form, _start(coordinates)):
+        coordinates = Coordinates(graph, roles, seen)
+        form, _ = _form(coordinates, observed)
+    p, count, _ = coordinates.sizes
+    _checks.size(parameters=count)
+    _refuse_saturation(roles, len(effect), p)
+    _checks.size(coefficients=p)
+
+    start = _start(coordinates)
+    offset, design = read_mean(coordinates, form, start, labels)
+    studies = Studies(
+        effect - offset, effect, design, _names(coordinates), labels, graph.observed[0].name
+    )
+    source = graph.observed[0].studies
+    if source and source.counts:
+        counts, fixed = counted.built_counts(graph, effect, labels)
+        if offset.any() or coordinates.sizes[2] or count != (fixed is None):
+            raise _changed()
+        structure = Structure(sparse.eye_array(len(effect)), (), (), set())
+        structure = _structure(coordinates, form, start, labels) if count else structure
+        studies = _with_counts(replace(studies, fixed_tau2=fixed), counts, structure)
+        return _finished(studies, source, structure, coordinates, form, observed, offset)
+    if source:
+        structure = _built(coordinates, form, source, labels)
+        studies = replace(studies, fixed_tau2=source.fixed_tau2)
+    else:
+        try:
+            structure = _structure(coordinates, form, start, labels)
+        except ValueError:
+            blame.refuse_jitter(coordinates, observed)
+            raise
+        _require_normal_logp(coordinates, form, structure, effect)
+        beta = model[roles.coefficients[0].name]  # earlier releases put the tag on beta itself
+        tags = [vars(each.tag) for each in (beta, *beta.owner.inputs)]
+        source = next((tag["brpl_studies"] for tag in tags if "brpl_studies" in tag), None)
+    variance = structure.known.diagonal()
+    studies = replace(
+        studies,
+        variance=variance,
+        has_offset=bool(offset.any()),
+        terms=structure.terms,
+        parameters=structure.parameters,
+        covariance=_known_covariance(structure.known, labels),
+        redundant=redundant_columns(design),
+    )
+    return _finished(studies, source, structure, coordinates, form, observed, offset)
+
+
+def _read_counts(graph: Graph) -> Reading:
+    """Read rows of counts as pairs of arms, or else as a study each."""
+    rows, errors = read_rows(graph), []
+    if is_random(rows.predictor, rows.sizes):
+        raise random_data()
+    for pairs, held, has_row_effects in pairings(graph, rows):
+        try:
+            return _read_arms(Graph(graph.model, held), pairs)
+        except ValueError as error:
+            if not has_row_effects:  # such rows are studies in clusters of two, and are no arms
+                errors.append(error)
+    try:
+        return _read_arms(graph, None)
+    except ValueError as error:
+        raise [*errors, error][0] from None
+
+
+def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
+    rows = read_rows(graph)
+    refuse_other_links(graph, rows)
+    coordinates = Coordinates(graph, assign_roles(graph, counted.as_observed(rows, pairs)), {})
+    _refuse_ties(coordinates)
+    counted.refuse_variances(coordinates)
+    start = _start(coordinates)
+    predictors = counted.Predictors(coordinates, rows, start)
+    arms, labels = predictors.studies(pairs)
+    observed = counted.as_observed(rows, arms)
+    form, events = _form(coordinates, observed)
+    if seen := seen_elements(coordinates, form, start, _CANCELLED):
+        coordinates = Coordinates(graph, coordinates.roles, seen)
+        form, _ = _form(coordinates, observed)
+        predictors = counted.Predictors(coordinates, rows, start)
+    _refuse_saturation(coordinates.roles, len(arms), coordinates.sizes[0])
+    offset, design = read_mean(coordinates, form, start, labels, counted.ROUNDING)
+    if pairs is not None and counted.is_reversed(design):
+        arms, offset, design = arms[:, ::-1], -offset, -design
+        observed = counted.as_observed(rows, arms)
+        form, events = _form(coordinates, observed)
+    structure = _structure(coordinates, form, start, labels)
+    counts = predictors.counts(arms, offset, labels)
+
+    own = own_at(structure.parameters, 0.1)
+    reach = np.abs(design).max(axis=0).clip(1) * design.shape[1]
+    _require_own_logp(
+        coordinates,
+        own,
+        lambda beta, z: predictors.log_likelihood(predictors.at(own, beta, z)),
+        1 / reach,
+    )
+    name = ", ".join(node.name for node in graph.observed[:2]) + ", ..." * (len(graph.observed) > 2)
+    studies = Studies(events, events, design, _names(coordinates), labels, name)
+    studies = _with_counts(replace(studies, baselines=tuple(graph.held)), counts, structure)
+    return _finished(studies, None, structure, coordinates, form, observed, offset)
+
+
+def _with_counts(studies: Studies, counts: Counts, structure: Structure) -> Studies:
+    return replace(
+        studies,
+        effect=np.full(len(counts.cells), np.nan),
+        variance=np.full(len(counts.cells), np.nan),
+        counts=counts,
+        terms=structure.terms,
+        parameters=structure.parameters,
+    )
+
+
+def _names(coordinates: Coordinates) -> tuple[str, ...]:
+    return tuple(
+        name
+        for node in coordinates.roles.coefficients
+        for name in np.take(coordinates.names(node), coordinates.seen[node]).tolist()
+    )
+
+
+def _finished(
+    studies: Studies,
+    source: Studies | None,
+    structure: Structure,
+    coordinates: Coordinates,
+    form: Form,
+    observed: Observed,
+    offset: Array,
+) -> Reading:
+    studies = replace(studies, unseen=unseen_names(coordinates))
+    studies = _with_encoding(coordinates, source, studies)
+    if len(set(studies.names)) < len(studies.names):
+        raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
+    check_studies(studies)
+    return Reading(*identified(studies), structure, coordinates, form, observed, offset)
+
+
+def _form(coordinates: Coordinates, observed: Observed) -> tuple[Form, Array]:
+    """Freeze the mean and the noise, and evaluate the observed values."""
+    with evaluating():
+        values, mean, *noise = coordinates.freeze([observed.values, observed.mean, *observed.noise])
+        form = Form(coordinates.inputs, coordinates.sizes, Observed(values, mean, noise))
+        return form, Compiled([], [values])()[0]
+
+
+def _known_covariance(known: Any, labels: pd.Index) -> Any:
+    """Validate V among the rows that have a known variance, and give None if it is diagonal."""
+    has = known.diagonal() > 0
+    if not has.any() or Covariance(known, None).kept(has, labels[has]) is None:
+        return None
+    return (known + known.T) / 2
+
+
+def warn_of_lone_effects(reading: Reading) -> None:
+    """Warn of a coefficient whose prior has a free scale, which makes it a random effect."""
+    residual = {int(t.positions[0, 0]) for t in reading.studies.terms if t.is_diagonal}
+    for term in (term for term in reading.studies.terms if term.membership is not None):
+        tied = term.positions[0, 0] in residual and term.codes is None
+        if term.membership.shape[1] == 1 or tied:
+            scale = reading.studies.parameters[term.positions[0, 0]].name
+            _checks.warn(
+                f'The scale of "{term.name}" depends on "{scale}", so it is integrated out as a '
+                "random effect: it keeps its distribution under priors=False, and is reported by "
+                "Fit.random_effects. If it is meant as a coefficient, give it a fixed scale."
+            )
+
+
+def transforms(graph: Graph, node: Any) -> list[Any]:
+    """List a variable's transforms. One that repeats its distribution's own adds no bound."""
+    whole = graph.transform(node)
+    chain = [] if whole is None else list(getattr(whole, "transform_list", [whole]))
+    return chain[:1] if {each.name for each in chain} in ({"log"}, {"logodds"}) else chain
+
+
+def _refuse_ties(coordinates: Coordinates) -> None:
+    plain = [each.node for each in coordinates.dispersions if not isinstance(each, Lkj)]
+    for node in [*plain, *(n for n in coordinates.roles.coefficients if not is_contrast(n))]:
+        for transform in transforms(coordinates.graph, node):
+            if transform.name not in _ELEMENTWISE:
+                raise ValueError(
+                    f'"{node.name}" has the transform "{transform.name}", which ties its elements '
+                    "together. Use unconstrained variables, and contrasts in the design."
+                )
+
+
+def _refuse_saturation(roles: Roles, rows: int, p: int) -> None:
+    largest = max(roles.coefficients, key=lambda node: roles.centres[node].size)
+    if p >= rows > 1 and roles.centres[largest].size >= rows:
+        raise ValueError(
+            f'There are {rows} studies for {p} coefficients. If "{largest.name}" holds a random '
+            "effect for each study, give it a Gaussian distribution with a free scale, as in "
+            f'pm.Normal("{largest.name}", 0, tau).'
+        )
+    _checks.enough_studies(rows, p - (not roles.dispersions))
+
+
+def _start(coordinates: Coordinates) -> Array:
+    """Give own values at which no variance is 0."""
+    parts = [
+        np.arange(each.size) < each.sds
+        if isinstance(each, Lkj)
+        else np.where(each.centre == 0, 0.5, each.centre).ravel()[each.seen]
+        for each in coordinates.dispersions
+    ]
+    return np.concatenate([[], *parts])
+
+
+def _structure(coordinates: Coordinates, form: Form, start: Array, labels: pd.Index) -> Structure:
+    if not len(start):
+        raise ValueError(
+            "The model has no free variance parameter, so there is no between-study variance to "
+            "estimate. A Gaussian with a fixed scale counts as a coefficient with a prior: give it "
+            "a free scale. For a common effect, use fit with tau2=0."
+        )
+    unknown = np.isnan(form.noise(start).diagonal())
+    if 0 < unknown.sum() < len(labels):
+        raise _invalid_variance(labels[unknown])
+    for parameters in scales.candidates(coordinates, form, start):
+        structure = covariance.read_structure(coordinates, form, parameters)
+        known = form.noise(own_at(parameters, scales.TINY)).diagonal()
+        invalid = ~np.isfinite(known) | (known < 0)
+        if 0 < invalid.sum() < len(labels):
+            raise _invalid_variance(labels[invalid])
+        if structure is not None and covariance.agrees(structure, form):
+            break
+    else:
+        raise blame.not_additive(coordinates, form, parameters)
+    known = structure.known.diagonal()
+    raw = _raw_rows(form, structure, start)
+    to_variance("variance", "The known variance", known[~raw], labels[~raw])
+    return structure
+
+
+def _raw_rows(form: Form, structure: Structure, start: Array) -> Mask:
+    """Mark the rows that have a free scale in place of a known variance.
+
+    Among estimates with known errors, a variance of 0 is more likely a slip. So such rows must make
+    up an observed variable, or have a scale that reaches no other kind of row.
+    """
+    unknown = structure.known.diagonal() == 0
+    base = (term for term in structure.terms if term.membership is None)
+    reached = [np.broadcast_to(t.own_variance(np.ones((1, 1))) > 0, len(unknown)) for t in base]
+    variables = np.split(np.arange(len(unknown)), form.ends(start))
+    apart = [part for part in variables if unknown[part].all()]
+    meant = np.isin(np.arange(len(unknown)), np.concatenate([[], *apart]))
+    meant |= np.any([rows for rows in reached if unknown[rows].all()], axis=0)
+    return meant & np.any(reached, axis=0)
+
+
+def _invalid_variance(labels: pd.Index) -> ValueError:
+    return ValueError(
+        f"The known variance is negative, missing or infinite for {_checks.some_studies(labels)}. "
+        "Mend or remove those studies."
+    )
+
+
+def _built(coordinates: Coordinates, form: Form, source: Studies, labels: pd.Index) -> Structure:
+    """Take the terms of a model from `meta_regression`, which its likelihood carries."""
+    count, rows = len(source.parameters), len(source.effect)
+    own = np.linspace(0.1, 0.2, coordinates.sizes[1])
+    with evaluating():
+        arguments = coordinates.freeze(coordinates.graph.observed[0].arguments[1:])
+        variance, natural = Compiled(form.inputs, arguments)(*form.arguments(own))
+    same_parameters = len(own) == count and np.array_equal(own, natural)
+    if not same_parameters or len(labels) != rows or coordinates.sizes[2]:
+        raise _changed()
+    to_variance("variance", "The known variance", np.nan_to_num(variance), labels)
+    known = replace(source, variance=variance).known_covariance().tocsr()
+    return Structure(known, source.terms, source.parameters, set())
+
+
+def _changed() -> ValueError:
+    return ValueError(
+        "This model's rows or variance parameters are no longer those that meta_regression "
+        "gave it, and its random terms cannot follow. Build it again; tau2= fixes tau2."
+    )
+
+
+def _require_normal_logp(
+    coordinates: Coordinates, form: Form, structure: Structure, effect: Array
+) -> None:
+    largest = structure.known.diagonal().max() or 1.0
+    multiple = max(float(np.var(effect)) / largest, _LEAST_MULTIPLE)
+    own = own_at(structure.parameters, structure.typical() * multiple, 0.1)
+    noise = form.noise(own)
+
+    def expected(beta: Array, z: Array) -> float:
+        residual = effect - form.mean(own, beta, z)
+        is_diagonal = noise.nnz == len(effect)
+        solved = residual / noise.diagonal() if is_diagonal else spsolve(noise, residual)
+        return -residual @ solved / 2
+
+    _require_own_logp(coordinates, own, expected)
+
+
+def _require_own_logp(
+    coordinates: Coordinates,
+    own: Array,
+    expected: Callable[[Array, Array], float],
+    spread: Any = 1.0,
+) -> None:
+    """Test that the model's logp is that of standard normal z and of the likelihood as read.
+
+    `expected` gives the latter up to a constant, at coefficients of the size of `spread` and at z.
+    """
+    graph, roles, random = coordinates.graph, coordinates.roles, np.random.default_rng(0)
+    data = graph.lower([graph.model.rvs_to_values[graph.model[n.name]] for n in graph.observed])
+    gaps = [
+        n.logp() + pt.sqr(standard_part(n, n.inner(z))).sum() / 2 for n, z in roles.standard.items()
+    ]
+    with evaluating():
+        likelihood = pt.sum(
+            [node.logp(values) for node, values in zip(graph.observed, data, strict=True)]
+        )
+        terms = coordinates.freeze([likelihood, pt.sum([0.0, *gaps])])
+        compiled = Compiled(coordinates.inputs, terms)
+    found = []
+    for _ in range(3):
+        beta, z = (random.normal(size=size) for size in coordinates.sizes[::2])
+        with evaluating():
+            actual, gap = compiled(spread * beta, own, z)
+        found.append([actual - expected(spread * beta, z), gap, abs(actual) + 1])
+    first, second, size = np.transpose(found)
+    likelihood_agrees = np.ptp(first) <= _OF_LIKELIHOOD * size.max()
+    if not (likelihood_agrees and np.ptp(second) <= _OF_EFFECT * (1 + coordinates.sizes[2])):
+        raise ValueError(
+            "The model's logp is not that of the linear model that its graph seems to "
+            "be, or is not finite. Check its data and its standard deviations."
+        )
+
+
+def _with_encoding(coordinates: Coordinates, source: Studies | None, studies: Studies) -> Studies:
+    """Restore what `meta_regression` knew of the table; or else treat the design as the table."""
+    first, *others = coordinates.roles.coefficients
+    if source is not None and not others:
+        (axis,) = coordinates.graph.axes(first.name, (len(studies.coefficients),))
+        names = tuple(map(str, axis))
+        studies = replace(studies, coefficients=names, effect_name=source.effect_name)
+        if names == source.coefficients and np.array_equal(studies.design, source.design):
+            now, before = (s.counts.cells if s.counts else s.effect for s in (studies, source))
+            is_same = np.array_equal(now, before)
+            return replace(
+                studies,
+                origin=source.origin if is_same else None,
+                encoding=source.encoding,
+                dropped=source.dropped,
+                table=source.table if is_same else None,
+            )
+    intercept = bool(np.all(studies.design[:, 0] == 1))
+    columns = pd.DataFrame(studies.design, columns=list(studies.coefficients))
+    return replace(studies, encoding=Encoding(columns.iloc[:, int(intercept) :], None, intercept))

@@ -1,0 +1,80 @@
+"""Write studies as a PyMC model with flat priors and the penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_brpl import penalties
+from pymc_brpl._checks import Penalty
+from pymc_brpl._pymc_model.marks import POTENTIAL
+from pymc_brpl._pytensor.compiling import building
+from pymc_brpl._studies.parameters import Correlation
+from pymc_brpl._studies.studies import Studies
+
+Likelihood = Callable[..., Any]
+
+
+def variable_name(parameter: str) -> str:
+    """Name a parameter's variable. Neither PyMC nor netCDF allows a slash in it."""
+    return parameter.replace("/", "∕").replace("::", ":")
+
+
+def write_model(
+    studies: Studies, penalty: Penalty, likelihood: Likelihood | None = None
+) -> pm.Model:
+    """Write validated studies as a model that stands alone, even inside another's `with` block.
+
+    `likelihood` adds the observed variable and returns the penalty. By default it is Gaussian.
+    """
+    coords = {"study": studies.labels.tolist(), "coef": list(studies.coefficients)}
+    with building(), pm.Model(coords=coords, model=None) as model:
+        data = _effects(studies) if studies.counts is None else ()
+        design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
+        beta = pm.Flat("beta", dims="coef")
+        likelihood = likelihood or (_simple if studies.is_simple else _multilevel)
+        pm.Potential(POTENTIAL, likelihood(studies, penalty, *data, design, beta))
+    if studies.is_simple:
+        # So that find_map can name coefficients and encode data. PyMC's copies of a model may
+        # make beta anew, but keep the tag of its random generator.
+        beta.owner.inputs[0].tag.brpl_studies = studies
+    return model
+
+
+def _effects(studies: Studies) -> tuple[Any, ...]:
+    effect = pm.Data("effect", studies.effect.copy(), dims="study")
+    if studies.covariance is None:
+        return effect, pm.Data("variance", studies.variance.copy(), dims="study")
+    return effect, pt.constant(studies.variance)
+
+
+def _simple(
+    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
+) -> Any:
+    tau2, loading = pm.HalfFlat("tau2"), 1.0
+    if np.ndim(studies.loading):
+        loading = pm.Data("loading", studies.loading, dims="study")
+        tau2 = tau2 * loading
+    total = variance + tau2
+    pm.Normal("y", pt.dot(design, beta), pt.sqrt(total), observed=effect, dims="study")
+    return penalties.independent(1 / total, design, penalty, loading)
+
+
+def _multilevel(
+    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
+) -> Any:
+    from pymc_brpl._pytensor import multilevel
+
+    variables = [
+        pm.Uniform(name, -1, 1) if isinstance(parameter, Correlation) else pm.HalfFlat(name)
+        for parameter in studies.parameters
+        for name in [variable_name(parameter.name)]
+    ]
+    natural = pt.stack(variables) if variables else pt.zeros(0)
+    rv = multilevel.multilevel_normal(studies, pt.dot(design, beta), variance, natural)
+    pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=("study",))
+    return multilevel.multilevel_penalty(studies, penalty, natural, variance, design)

@@ -1,0 +1,1 @@
+"""The search along one axis, for independent studies with one variance parameter."""

@@ -1,0 +1,1 @@
+"""General routines for maxima and roots, which know nothing of meta-analysis."""

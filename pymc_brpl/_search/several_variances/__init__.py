@@ -1,0 +1,1 @@
+"""The search over several variances and correlations, for any random terms."""

@@ -1,0 +1,1 @@
+"""Users' tables: their columns, their rows, and the formulas that encode them."""

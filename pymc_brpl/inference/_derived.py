@@ -1,0 +1,337 @@
+"""Estimates, errors, profile intervals and tests for functions of the parameters.
+
+A function is split into outer transforms and a core. The core is a contrast, a variance parameter,
+or something that needs a search. Its confidence set is carried out through the transforms, and a
+null value is carried in.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import boundary_pvalue, critical_value
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.nonlinear import Function, NonlinearProfile
+from pymc_brpl._search.nulls import Null
+from pymc_brpl._tables.columns import read_vector
+from pymc_brpl.inference import _asymptotic, _contrasts, _structure
+from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._expressions import ONE, Expression, Symbol, total
+from pymc_brpl.inference._structure import Equations
+from pymc_brpl.inference._transforms import Interval, holds
+
+_AGREEMENT = 1e-3  # a statistic this near the cut-off, relatively, agrees with either verdict
+_TIE = 1e-6  # statistics that differ by less are equal
+_SHORT = 1e-6  # the share of the way to an accepted null by which a search may stop short of it
+_AT_BREAK = 1e-9  # a denominator this small, beside its largest accepted value, is 0
+_ENDLESS = 1e9  # the multiple of a quotient's usual size that stands for an infinite null
+_DEPENDENT = 1e-10  # the share of a contrast that must be new for it to be another
+_NOTES = {
+    "endless": "{} has an infinite limit, because the data allow a denominator of 0, or the "
+    "logarithm of 0.",
+    "split": "The confidence set of {} is in separate pieces. The interval is their hull, so the "
+    "test rejects some values inside it.",
+    "edge": "The interval of {} ends where the function does, because the data allow a negative "
+    "number under a root or log.",
+    "impossible": "The p-value of {} is 0, since it is tested against 0, which it cannot be. Give "
+    "its value under no effect: null=1 if your function returns a ratio, not its logarithm.",
+    "conflict": "The test and the interval of {} disagree, so what cannot be trusted is NaN. The "
+    "likelihood may have several maxima, or the function may not be smooth.",
+    "unfound": "NaN stands for a limit or a p-value of {} that the search could not reach. The "
+    "function may never take the null value, or may not be smooth there.",
+}
+
+
+def read_nulls(null: Any, labels: pd.Index) -> Array:
+    """Give each quantity's null value. A Series that has labels is matched by them."""
+    values = read_vector("null", null)
+    if isinstance(null, pd.Series) and not null.index.equals(labels):
+        is_named = null.index.dtype.kind not in "iu"
+        if null.index.is_unique and labels.isin(null.index).all():
+            return values[null.index.get_indexer(labels)]
+        if is_named:
+            raise ValueError(
+                f"null is a Series with the labels {_checks.quoted(null.index)}, but it needs each "
+                f"of {_checks.quoted(labels)} once. To match by position, pass null.to_numpy()."
+            )
+    if len(values) not in (1, len(labels)):
+        raise ValueError(
+            f"null has {len(values)} values, for {len(labels)} quantities. "
+            "Give one, or one for each."
+        )
+    return np.resize(values, len(labels))
+
+
+def table(
+    analysis: Analysis, quantities: list[Any], labels: pd.Index, null: Array, method: Method
+) -> pd.DataFrame:
+    """Give a summary's columns for each expression, or NaN for None."""
+    p, profile = analysis.p, analysis.profile
+    point = np.append(profile.beta, profile.natural)
+    given = np.array([each is not None for each in quantities])
+    found = pd.DataFrame(np.nan, range(len(labels)), _asymptotic.SUMMARY_COLUMNS)
+    with np.errstate(all="ignore"):
+        estimate = np.array([each.values(point)[each] if each else np.nan for each in quantities])
+    _require_estimates(analysis, [*filter(None, quantities)], labels[given], estimate[given])
+    rows = [each and _structure.as_contrast(each, p) for each in quantities]
+    linear = np.array([row is not None for row in rows])
+    if method.name != "profile" and (given & ~linear).any():
+        raise ValueError(
+            f'method="{method.name}" is for functions that are linear in the coefficients and have '
+            f"no variance parameter, unlike {_checks.quoted(labels[given & ~linear])}. "
+            'Use method="profile".'
+        )
+    if len(which := np.flatnonzero(linear)):
+        shift = np.array([getattr(quantities[i], "constant", 0.0) for i in which])
+        weights = np.array([rows[i] for i in which])
+        part = _contrasts.table(analysis, weights, labels[which], method, null[which] - shift)
+        part[["estimate", "lower", "upper"]] += shift[:, None]
+        found = part.set_axis(which).reindex(found.index)
+    profiles, noted = Profiles(analysis, critical_value(method.level) ** 2), defaultdict(list)
+    for i in np.flatnonzero(given & ~linear):
+        with np.errstate(all="ignore"):
+            se = _delta_method(analysis, quantities[i].gradient(point))
+            results, notes = profiles.row(quantities[i], estimate[i], null[i])
+        found.loc[i, _asymptotic.SUMMARY_COLUMNS] = [estimate[i], se, *results]
+        for note in notes:
+            noted[note].append(labels[i])
+    if noted:
+        _checks.warn(
+            " ".join(_NOTES[n].format(_checks.quoted(noted[n])) for n in _NOTES if n in noted)
+        )
+    return found.set_axis(labels)
+
+
+def _require_estimates(
+    analysis: Analysis, quantities: list[Expression], labels: pd.Index, estimate: Array
+) -> None:
+    used = (
+        np.reshape(_structure.contrasts_in(e, analysis.p), (-1, analysis.p)) for e in quantities
+    )
+    if not (known := np.array([analysis.is_estimable(rows).all() for rows in used])).all():
+        analysis.studies.require_estimable(_checks.quoted(labels[~known]))
+    if not (finite := np.isfinite(estimate)).all():
+        if not analysis.estimates_variances:
+            raise ValueError(
+                f"{_checks.quoted(labels[~finite])} has no estimate, because tau2 has none."
+            )
+        raise ValueError(
+            f"{_checks.quoted(labels[~finite])} is not finite at the estimates, so it has no "
+            "estimate. A variance of 0 in a denominator or a logarithm does this; see Fit.params."
+        )
+
+
+def _delta_method(analysis: Analysis, gradient: Array) -> float:
+    """Give a standard error, which is infinite where a slope or a parameter's own error is."""
+    weights = gradient[:, None]
+    se = np.linalg.norm(np.where(weights != 0, weights * analysis.joint_root, 0).sum(axis=0))
+    is_finite = np.isfinite(se + analysis.contrast_se(gradient[None, : analysis.p])[0])
+    return float(se) if is_finite else np.inf
+
+
+class _Test(NamedTuple):
+    statistic: float
+    pvalue: float
+    on_boundary: bool = False
+
+
+class _Side(NamedTuple):
+    """The points at which each of a core's breaks has the sign of its size."""
+
+    sizes: dict[Expression, float]
+
+    def walls(self, beta: Array, natural: Array) -> Array:
+        """Give a column for each break, which is negative on its other side."""
+        shares = [each(beta, natural) / size for each, size in self.sizes.items()]
+        return np.reshape(shares, (len(shares), len(beta))).T
+
+    def signed(self, core: Expression, sign: int) -> Function:
+        """Give ± the core, which at a break and past it has its limit from this side."""
+
+        def at_most_zero(size: float, values: Array) -> Array:
+            return np.where(values / size < _AT_BREAK, np.copysign(0, size), values)
+
+        edits = {each: functools.partial(at_most_zero, size) for each, size in self.sizes.items()}
+        return lambda beta, natural: sign * core(beta, natural, edits)
+
+
+def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], bool]:
+    """Divide the accepted points at a core's breaks. Also say whether some have no value."""
+    if not (breaks := _structure.breaks(core)):
+        return [_Side({})], False
+    for each in breaks:  # this teaches the search a point on the break, and one past it
+        if not search.ratio(each) > search.cut:
+            sign = np.sign(each(search.accepted.beta, search.accepted.natural)[0])
+            search.greatest(total([(each, -sign or 1.0)]))
+    _, beta, natural, _ = search.accepted
+    values, undefined = (
+        np.array([each(beta, natural) for each in breaks]),
+        np.isnan(core(beta, natural)),
+    )
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=1)
+    signs = np.sign(values.T[~undefined])
+    signs = np.unique(signs[(np.abs(signs) == 1).all(axis=1)], axis=0)
+    sides = [_Side(dict(zip(breaks, row * sizes, strict=True))) for row in signs]
+    return sides, bool(np.any(undefined & (values < 0)))
+
+
+class Profiles:
+    """The confidence sets of expressions at one cut-off, and their tests."""
+
+    def __init__(self, analysis: Analysis, cut: float) -> None:
+        self._analysis, self._profile, self._cut = analysis, analysis.profile, cut
+        self._search = functools.cache(self._new_search)
+        self._of_core = functools.cache(self._find_pieces)
+
+    def row(
+        self, expression: Expression, estimate: float, null: float
+    ) -> tuple[list[float], set[str]]:
+        """Give limits and a p-value that agree, and the keys of what the user must be told."""
+        for _ in range(2):  # the second try starts from all that the first has found
+            pieces, notes = self.pieces(expression)
+            test = self._test(expression, null)
+            gap = np.abs(np.subtract(pieces, null)).min()
+            if test.statistic < self._cut and gap < _SHORT * abs(estimate - null):
+                pieces = [*pieces, (null, null)]
+            # An end may be a value that is only approached, so it agrees with either verdict.
+            inside = any(low < null < high for low, high in pieces) and "split" not in notes
+            outside = not holds(pieces, null) and not np.isnan(pieces).any()
+            too_short = outside and test.statistic < self._cut * (1 - _AGREEMENT)
+            too_small = inside and test.statistic > self._cut * (1 + _AGREEMENT)
+            if not (too_short or too_small):
+                break
+            self._of_core.cache_clear()
+        limits = [np.nan] * 2 if too_short else [np.min(pieces) + 0.0, np.max(pieces) + 0.0]
+        results = [*limits, np.nan if too_short or too_small else test.pvalue]
+        starts, ends = np.sort(pieces, axis=0).T
+        flags = {
+            "conflict" if too_short or too_small else "unfound": np.isnan(results).any(),
+            "endless": np.isinf(limits).any(),
+            "split": np.any(starts[1:] - ends[:-1] > _AGREEMENT * np.abs(starts[1:] - estimate)),
+            "impossible": null == 0 and test.statistic == np.inf,
+        }
+        return results, notes | {key for key, flag in flags.items() if flag}
+
+    def pieces(self, expression: Expression) -> tuple[list[Interval], set[str]]:
+        """Give intervals whose union is the confidence set, and notes. NaN is an unfound end."""
+        outer, core = _structure.peel(expression)
+        pieces, notes = self._of_core(core)
+        if outer and np.isnan(pieces).any():
+            return [(np.nan, np.nan)], notes
+        for transform in reversed(outer):
+            if np.min(pieces) < np.min(transform.branches):
+                notes = notes | {"edge"}
+            pieces = [image for piece in pieces for image in transform.image(*piece)]
+        return pieces, notes
+
+    def _find_pieces(self, core: Expression) -> tuple[list[Interval], set[str]]:
+        if (simple := self._as_simple({core: 0.0})) is not None:
+            rows, null = simple
+            (low,), (high,), (split,) = self._profile.limits(rows, self._cut, null.held.tolist())
+            return [(low, high)], {"split"} if split else set()
+        search = self._search_for(core)
+        sides, is_cut_off = _sides(search, core)
+        # Each side has two ends: the greatest value of minus the core, and that of the core.
+        ends = [(side.signed(core, sign), side.walls) for side in sides for sign in (-1, 1)]
+        known = np.reshape([search.greatest_known(*end) for end in ends], (-1, 2))
+        found = known.copy()
+        for (i, j), end in zip(np.ndindex(known.shape), ends, strict=True):
+            # Past a pole, the other side's values may already cover all that this end could add.
+            if not np.any((known[:, j] == np.inf) & (-known[:, 1 - j] <= known[i, j])):
+                found[i, j] = search.greatest(*end)
+        pieces = [(-low, high) for low, high in found]
+        return pieces or [(np.nan, np.nan)], {"edge"} if is_cut_off else set()
+
+    def _search_for(self, core: Expression) -> NonlinearProfile:
+        p, root = self._analysis.p, self._profile.root
+        rows: list[Array] = []
+        for row in _structure.contrasts_in(core, p):
+            whitened = np.array([*rows, row]) @ root
+            whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
+            is_new = np.linalg.matrix_rank(np.nan_to_num(whitened), _DEPENDENT) > len(rows)
+            rows += [row] * int(is_new)
+        return self._search(tuple(map(tuple, rows)), tuple(j - p for j in core.positions if j >= p))
+
+    def _new_search(self, rows: tuple[Any, ...], parameters: tuple[int, ...]) -> NonlinearProfile:
+        matrix = np.reshape(rows, (-1, self._analysis.p))
+        return self._profile.nonlinear(matrix, list(parameters), self._cut)
+
+    def _as_simple(self, equations: Equations) -> tuple[Array, Null] | None:
+        """Give the contrasts and the null of a hypothesis that needs no search; or None."""
+        p, parameters = self._analysis.p, self._analysis.parameters
+        rows, values, natural = [], [], np.full(len(parameters), np.nan)
+        for each, value in equations.items():
+            if (row := _structure.as_contrast(each, p)) is not None:
+                rows.append(row)
+                values.append(value)
+            elif isinstance(each, Symbol):
+                natural[each.position - p] = value
+            else:
+                return None
+        matrix = np.reshape(rows, (-1, p))
+        if len(rows) > 1 and np.linalg.matrix_rank(matrix) < len(rows):
+            return None
+        return matrix, Null(parameters, list(range(len(rows))), np.array(values), natural)
+
+    def _estimate(self, expression: Expression) -> float:
+        return expression(self._profile.beta[None], self._profile.natural[None])[0]
+
+    def _test(self, expression: Expression, null: float) -> _Test:
+        """Test the part of the null hypothesis that fits best. In a tie, that is no boundary."""
+        parts = list(_structure.hypotheses(expression, null))
+        # An infinite part shows a value that the estimate can have only by rounding.
+        is_finite = all(np.isfinite([*each.values()]).all() for each in parts)
+        if is_finite and self._estimate(expression) == null:
+            return _Test(0.0, 1.0)
+        tests = [self._test_of(each) for each in parts]
+        if any(np.isnan(test.statistic) for test in tests):
+            return _Test(np.nan, np.nan)
+        return min(
+            tests, key=lambda t: t.statistic + _TIE * t.on_boundary, default=_Test(np.inf, 0.0)
+        )
+
+    def _test_of(self, equations: Equations) -> _Test:
+        analysis, simple = self._analysis, self._as_simple(equations)
+        for core, value in equations.items():
+            if np.isinf(value):
+                return self._test_of_pole(core, value)
+        if simple is None and len(equations) > 1:
+            return _Test(np.nan, np.nan)
+        if simple is None:
+            ((core, value),) = equations.items()
+            statistic = self._search_for(core).ratio(total([(core, 1.0), (ONE, -value)]))
+            return _Test(statistic, float(special.chdtrc(1, statistic)))
+        rows, null = simple
+        if len(rows):
+            statistic = self._profile.hold(rows[None], null.values[None], null.natural[None]).ratio[
+                0
+            ]
+        else:
+            statistic = _asymptotic.restricted(analysis, null)[0]
+        pvalue = _asymptotic.pvalue(analysis, null, "two-sided", statistic)
+        return _Test(statistic, pvalue, bool(null.edges.any()))
+
+    def _test_of_pole(self, core: Expression, value: float) -> _Test:
+        """Test that a core is infinite: its denominator is 0, and its numerator has that sign."""
+        if (estimate := self._estimate(core)) == value:
+            return _Test(0.0, 1.0)
+        top, bottom = _structure.fraction(core)
+        test = self._test(bottom, 0.0)
+        # An estimate that is infinite with the other sign has its denominator on the boundary.
+        if not ((test.on_boundary or np.isinf(estimate)) and top.range[0] < 0 < top.range[1]):
+            return test
+        _, beta, natural, _ = self._search_for(core).accepted
+        sizes = np.abs(core(beta, natural))
+        size = np.median(sizes[np.isfinite(sizes)])
+        statistic = self._test(core, np.copysign(_ENDLESS * size, value)).statistic
+        if statistic < test.statistic + _AGREEMENT:  # the numerator has that sign by itself
+            return test
+        return _Test(statistic, float(boundary_pvalue(statistic)), True)

@@ -1,0 +1,180 @@
+"""Intervals and tests for the coefficients that hold if the covariance within clusters is wrong."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl import _checks
+from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
+from pymc_brpl._search.analysis import Analysis
+from pymc_brpl._search.nulls import Null
+from pymc_brpl.inference import HypothesisTest, _clusters
+from pymc_brpl.inference._sandwich import Sandwich
+
+FEW_DF = 4
+_MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
+_NO_SPREAD = 1e-8  # a robust standard error, over the model's
+
+
+def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
+    """Require "robust" or another method, and `cluster` only where it would be used."""
+    _checks.choice("method", method, (*others, "robust"))
+    if cluster is not None and method != "robust":
+        raise ValueError(
+            f'cluster= is for method="robust", and method="{method}" would ignore it. Pass '
+            'method="robust", or give the clusters a random term in the formula.'
+        )
+
+
+def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
+    analysis = analysis.gaussian('method="robust"', 'use method="profile"')
+    analysis.studies.require_estimable('method="robust"')
+    if analysis.priors:
+        raise ValueError(
+            f'method="robust" would ignore the priors {_checks.quoted(analysis.priors)}. Use '
+            "find_map(priors=False)."
+        )
+    codes, labels = grouping = _clusters.clusters(analysis.studies, cluster)
+    if len(labels) < 2:
+        raise ValueError(
+            'method="robust" compares clusters, but cluster= puts every row in one. Name a column '
+            "that divides the rows."
+        )
+    if (cut := _clusters.cut_by(analysis.studies, codes)) is not None:
+        raise ValueError(
+            f'method="robust" needs independent clusters, but {cut} correlates rows in different '
+            f'clusters of "{labels.name}". Pass a cluster= that keeps all correlated rows '
+            'together; or where there is none, as with crossed terms, use method="profile".'
+        )
+    sizes = np.bincount(codes)
+    if np.sum(sizes.astype(float) ** 3) > _MOST_WORK:
+        raise ValueError(
+            f'The clusters of "{labels.name}" have up to {sizes.max():,} rows, and method="robust" '
+            f"takes no more work than four of {_checks.MAX_BLOCK:,}. Use smaller clusters, or "
+            'method="profile".'
+        )
+    return Sandwich(analysis, grouping)
+
+
+def _warn_of_few(names: Any, df: Array) -> None:
+    if (few := df.round(9) < FEW_DF).any():
+        _checks.warn(
+            f"The robust degrees of freedom are below {FEW_DF} for "
+            f"{_checks.quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the "
+            "p-value and the interval are not reliable: too few clusters carry the information. "
+            'Report method="profile" beside them.'
+        )
+
+
+def _why_blind(sandwich: Sandwich, contrasts: Array) -> str:
+    if (lone := sandwich.lone(contrasts)).empty:
+        return 'the clusters agree exactly, so their residuals show no error. Use method="profile".'
+    return (
+        "one cluster alone determines part of the estimate "
+        f"({lone.name} {_checks.quoted(lone, 3)}), so the residuals cannot show its error. Merge "
+        'rare categories, take a common one as the reference, or use method="profile".'
+    )
+
+
+def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[Array, Array]:
+    """Give each contrast's standard error and degrees of freedom."""
+    sandwich, se = _sandwich(analysis, cluster), analysis.contrast_se(rows)
+    contrasts = rows @ analysis.root / se[:, None]
+    factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
+    blind = sandwich.is_blind(contrasts) | (factor < _NO_SPREAD)
+    if blind.any():
+        why = _why_blind(sandwich, contrasts[blind])
+        _checks.warn(
+            f"The robust results are NaN for {_checks.quoted(np.array(names)[blind])}: {why}"
+        )
+    df = np.full(len(rows), np.nan)
+    df[~blind] = [sandwich.df(row[None]) for row in contrasts[~blind]]
+    _warn_of_few(names, df)
+    return np.where(blind, np.nan, factor * se), df
+
+
+def of_contrasts(
+    analysis: Analysis,
+    rows: Array,
+    names: Any,
+    level: float,
+    cluster: Any,
+    null: Array | None = None,
+) -> pd.DataFrame:
+    """Tabulate rows @ beta, with tests against `null` or else 0."""
+    tail, estimate = (1 - _checks.level(level)) / 2, rows @ analysis.profile.beta
+    se, df = _errors(analysis, rows, names, cluster)
+    half, gap = -special.stdtrit(df, tail) * se, estimate - (0 if null is None else null)
+    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(gap) / se), "df": df}
+    return pd.DataFrame(columns, index=names)
+
+
+def summary(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
+    """Tabulate the coefficients with their tests against 0."""
+    return of_contrasts(analysis, np.eye(analysis.p), analysis.names[: analysis.p], level, cluster)
+
+
+def confint(
+    analysis: Analysis, level: float, alternative: Alternative, cluster: Any
+) -> pd.DataFrame:
+    """Give confidence limits for the coefficients."""
+    level, beta = _checks.level(level), analysis.params[: analysis.p]
+    _checks.choice("alternative", alternative, ALTERNATIVES)
+    se, df = _errors(analysis, np.eye(analysis.p), analysis.studies.coefficients, cluster)
+    half = -special.stdtrit(df, (1 - level) / (2 if alternative == "two-sided" else 1)) * se
+    limits = {
+        "lower": -np.inf if alternative == "less" else beta - half,
+        "upper": np.inf if alternative == "greater" else beta + half,
+    }
+    return pd.DataFrame(limits, index=analysis.names[: analysis.p])
+
+
+def test(analysis: Analysis, null: Null, alternative: Alternative, cluster: Any) -> HypothesisTest:
+    """Test coefficients by Hotelling's T², with the degrees of freedom of clubSandwich's HTZ."""
+    if len(null.held):
+        held = _checks.quoted(analysis.parameters[a].name for a in null.held)
+        raise ValueError(
+            f'method="robust" is for coefficients, but the null names {held}. Use '
+            'method="profile" or method="bootstrap".'
+        )
+    rows, names = np.eye(analysis.p)[null.positions], [analysis.names[j] for j in null.positions]
+    return joint_test(analysis, rows, null.values, names, cluster, alternative)
+
+
+def joint_test(
+    analysis: Analysis,
+    rows: Array,
+    values: Array,
+    names: list[str],
+    cluster: Any,
+    alternative: Alternative = "two-sided",
+) -> HypothesisTest:
+    """Test rows @ beta = values in the same way."""
+    sandwich = _sandwich(analysis, cluster)
+    q = len(rows)
+    gaps = rows @ analysis.profile.beta - values
+    basis, triangle = np.linalg.qr((rows @ analysis.root).T)
+    gap = np.linalg.solve(triangle.T, gaps)
+    _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)
+    enough = len(sandwich.scores) > q
+    if enough and (sandwich.is_blind(basis.T).any() or lengths.min() < _NO_SPREAD):
+        why = _why_blind(sandwich, basis.T)
+        raise ValueError(f"There is no robust test of {_checks.quoted(names)}: {why}")
+    df = sandwich.df(basis.T) - q + 1 if enough else 0.0
+    if df <= 0:
+        raise ValueError(
+            f"There are too few clusters for a robust test of {_checks.quoted(names)} at once: it "
+            'has no degrees of freedom left. Test fewer coefficients, or use method="profile".'
+        )
+    _warn_of_few([", ".join(names)], np.array([df]))
+    statistic = float(np.sum((directions @ gap / lengths) ** 2) * df / (df + q - 1) / q)
+    if alternative == "two-sided":
+        return HypothesisTest(statistic, q, float(special.fdtrc(q, df, statistic)), 0.0, df)
+    t = np.sign(gaps[0]) * np.sqrt(statistic)
+    pvalue = special.stdtr(df, t if alternative == "less" else -t)
+    return HypothesisTest(statistic, q, float(pvalue), 0.0, df)

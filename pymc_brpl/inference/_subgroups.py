@@ -1,0 +1,217 @@
+"""Each subgroup's pooled effect, and the test of their difference."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_brpl import _checks, _progress
+from pymc_brpl._checks import Array
+from pymc_brpl._distributions import critical_value
+from pymc_brpl._search.analysis import Analysis, NoEstimate
+from pymc_brpl._search.optimisers import interpolation
+from pymc_brpl._studies.studies import Studies
+from pymc_brpl._tables.encoding import INTERCEPT
+from pymc_brpl.inference import HypothesisTest, _clusters, _contrasts, _robust
+from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._refitting import MAX_REFITS, identifiable, without_terms
+
+_MEAN = ["estimate", "lower", "upper", "pvalue"]
+# The error in a sum of ratios: what the searches leave, and what interpolated quantiles do.
+_RATIO_ERROR = {"profile": 1e-7, "calibrated": 1e-4}
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """Some rows with one mean.
+
+    A single Gaussian study has no analysis, only its normal likelihood. Nor have counts that give
+    no estimate, whose results are all NaN.
+    """
+
+    label: Any
+    studies: Studies
+    analysis: Analysis | None
+    left_out: list[str]  # the variance parameters that the rows have, but cannot identify
+    method: Method  # with the codes of its own rows' clusters
+
+    @property
+    def estimate(self) -> float:
+        """The pooled effect."""
+        return float((self.studies.effect if self.analysis is None else self.analysis.params)[0])
+
+    @property
+    def status(self) -> str:
+        """What the subgroup lacks, or "ok"."""
+        if np.isnan(self.estimate):
+            return "no estimate" if self.studies.is_informative.any() else "no information"
+        if self.left_out:
+            return f"without {', '.join(self.left_out)}"
+        return (self.analysis and self.analysis.doubt) or "ok"
+
+    @property
+    def _lone_se(self) -> float:
+        return float(np.sqrt(self.studies.known_variance[0]))
+
+    def ratio(self, means: Array) -> Array:
+        """Give the statistic at values of the mean, which crosses χ²'s cut-off at the limits."""
+        if self.analysis is None:
+            return ((means - self.estimate) / self._lone_se) ** 2
+        if self.method.name == "profile":
+            return self.analysis.profile.hold_each(np.ones(1), means).ratio
+        from pymc_brpl.inference import _calibrated
+
+        pvalues = _calibrated.pvalues(self.analysis, np.ones((len(means), 1)), means)
+        return special.chdtri(1, pvalues)
+
+    def mean(self, tested: bool) -> pd.Series:
+        """Give the mean's estimate and limits, and if it is `tested` its p-value."""
+        method, index = self.method, pd.Index([self.label])
+        if method.name == "robust" and (self.analysis is None or np.ptp(method.cluster) == 0):
+            _checks.warn(f'The robust results are NaN for "{self.label}", which has one cluster.')
+            return pd.Series([self.estimate, *[np.nan] * 3], _MEAN)
+        if self.analysis is None:
+            half, ratio = critical_value(method.level) * self._lone_se, self.ratio(np.zeros(1))[0]
+            limits = self.estimate - half, self.estimate + half
+            return pd.Series([self.estimate, *limits, special.chdtrc(1, ratio)], _MEAN)
+        null = np.zeros(1) if tested else None
+        found = _contrasts.table(
+            self.analysis, np.ones((1, 1)), index, method, null, "the mean in "
+        )
+        return found.iloc[0].reindex(_MEAN)
+
+
+def divide(
+    analysis: Analysis, by: Any, method: Method, purpose: str
+) -> tuple[Grouping, list[Subgroup]]:
+    """Fit each subgroup alone, with one mean and the terms that it identifies."""
+    analysis.require_meta_analysis(purpose, flat=True)
+    if method.name != "profile":
+        analysis.gaussian(f'method="{method.name}"', 'use method="profile"')
+    if method.name == "calibrated":
+        analysis.studies.require_simple('method="calibrated"', 'Use method="profile".')
+    if method.name == "robust":
+        method = method._replace(cluster=_clusters.clusters(analysis.studies, method.cluster).codes)
+    grouping = _clusters.grouping_by(analysis.studies, "by", by, blanks_apart=True)
+    if len(grouping.labels) > MAX_REFITS:
+        raise ValueError(
+            f"{purpose} makes at most {MAX_REFITS:,} refits, but by= gives "
+            f"{len(grouping.labels):,} subgroups. Name a column of categories."
+        )
+    ones = np.ones((len(grouping.codes), 1))
+    whole, found = replace(analysis.studies, design=ones, coefficients=(INTERCEPT,)), []
+    for code, label in enumerate(_progress.counted(grouping.labels, "subgroups")):
+        rows = whole.take(grouping.codes == code)
+        try:
+            part, alone = _fit_alone(analysis, rows)
+        except ValueError as error:
+            raise ValueError(f'The subgroup "{label}" cannot be fitted. {error}') from None
+        lost = [name for name in _present(rows) if name not in part.names]
+        own = None if method.cluster is None else method.cluster[grouping.codes == code]
+        found.append(Subgroup(label, part, alone, lost, method._replace(cluster=own)))
+    return grouping, found
+
+
+def _fit_alone(analysis: Analysis, rows: Studies) -> tuple[Studies, Analysis | None]:
+    """Fit a subgroup with the variance parameters that it can estimate."""
+    for part in identifiable(rows), without_terms(rows):
+        if part.residual_df >= analysis.least_residual_df:
+            with contextlib.suppress(NoEstimate):
+                if (alone := analysis.refit(part)).estimates_variances:
+                    return part, alone
+    return part, None
+
+
+def _present(studies: Studies) -> list[str]:
+    """Name the variance parameters that touch these rows, as another outcome's do not."""
+    used = ((term.positions, term.values.any(axis=0)) for term in studies.terms)
+    found = {int(a) for positions, kept in used for a in positions[kept][:, kept].ravel()}
+    return [studies.parameters[a].name for a in sorted(found)]
+
+
+def moderators_vary(studies: Studies, codes: np.ndarray) -> bool:
+    """Say whether the fitted mean differs between rows of one subgroup."""
+    first = np.unique(codes, return_index=True)[1]
+    return not np.array_equal(studies.design, studies.design[first[codes]])
+
+
+def table(analysis: Analysis, by: Any, method: Method) -> pd.DataFrame:
+    """Tabulate the subgroups."""
+    grouping, subgroups = divide(analysis, by, method, "subgroups")
+    studies = analysis.studies
+    if moderators_vary(studies, grouping.codes):
+        _checks.warn(
+            "subgroups pools each subgroup without the fit's moderators, which vary within them, "
+            "so the estimates are not adjusted. For adjusted ones, put the subgroup in the formula "
+            "and use predict; for these without a warning, fit no moderators."
+        )
+    others = [name for name in studies.variance_names if name != "tau2"]
+    rows = []
+    for each in subgroups:
+        part, fitted = each.studies, each.analysis
+        tau2 = np.nan if part.fixed_tau2 is None else part.fixed_tau2
+        if fitted is not None and part.tau2_position is not None:
+            tau2 = float(part.tau2(fitted.profile.natural))
+        own = {} if fitted is None else dict(zip(fitted.names, fitted.params, strict=True))
+        mean = [len(part.effect), *each.mean(tested=True)]
+        rows.append([*mean, tau2, *(own.get(name, np.nan) for name in others), each.status])
+    columns = ["studies", *_MEAN, "tau2", *others, "status"]
+    return pd.DataFrame(rows, grouping.labels, columns)
+
+
+def difference(
+    analysis: Analysis, grouping: Grouping, subgroups: list[Subgroup], method: Method
+) -> tuple[HypothesisTest, bool]:
+    """Test that the subgroups have one mean, and say whether that took one model of them all."""
+    if method.name != "robust" and _clusters.cut_by(analysis.studies, grouping.codes) is None:
+        return _separately(subgroups), False
+    return _jointly(analysis, grouping, method), True
+
+
+def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
+    """Test that independent subgroups have one mean, by the least sum of their ratios."""
+    estimates = np.array([each.estimate for each in subgroups])
+    start, width, df = estimates.min(), np.ptp(estimates), len(estimates) - 1
+
+    def fall(shares: Array) -> Array:
+        return -np.sum([each.ratio(start + width * shares) for each in subgroups], axis=0)[None]
+
+    # Profiles have heavy tails, so their sum can have a minimum near each estimate.
+    grid = np.append(np.linspace(0, 1, 17), (estimates - start) / (width or 1))
+    grid = np.unique(grid.round(12))
+    noise = _RATIO_ERROR[subgroups[0].method.name]
+    *_, heights = interpolation.peaks(fall, grid, fall(grid), noise)
+    least = max(0.0, -heights.max())
+    return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
+
+
+def _jointly(analysis: Analysis, grouping: Grouping, method: Method) -> HypothesisTest:
+    """Test that correlated subgroups have one mean, as the only moderator of all the rows."""
+    design = np.eye(len(grouping.labels))[grouping.codes]
+    design[:, 0] = 1
+    names = tuple(f"subgroup {code}" for code in range(len(grouping.labels)))
+    studies = replace(analysis.studies, design=design, coefficients=names, encoding=None)
+    joint = analysis.refit(identifiable(studies))
+    return all_equal(joint, design[np.unique(grouping.codes, return_index=True)[1]], method)
+
+
+def all_equal(analysis: Analysis, rows: Array, method: Method) -> HypothesisTest:
+    """Test that a model's means at some rows of its design are equal.
+
+    Calibration serves only for two of them, and the profile for more.
+    """
+    gaps, df = rows[1:] - rows[0], len(rows) - 1
+    if method.name == "robust":
+        return _robust.joint_test(analysis, gaps, np.zeros(df), ["the subgroups"], method.cluster)
+    statistic = float(analysis.profile.hold(gaps[None], np.zeros((1, df))).ratio[0])
+    if method.name == "calibrated" and df == 1:
+        from pymc_brpl.inference import _calibrated
+
+        return HypothesisTest(statistic, 1, _calibrated.pvalues(analysis, gaps, np.zeros(1))[0])
+    return HypothesisTest(statistic, df, float(special.chdtrc(df, statistic)))
