@@ -12,14 +12,14 @@ from typing import Any
 
 # By an old module: the module of today; or for each name in it, the module and the name of today.
 MOVED: dict[str, str | dict[str, str]] = {
-    "_graphs.callback": "_pytensor.callback",
-    "_graphs.multilevel": "_pytensor.multilevel",
+    "_graphs": "_pytensor",
+    **{f"_graphs.{name}": f"_pytensor.{name}" for name in ("callback", "compiling", "multilevel")},
+    "_reading": "_pymc_model",
+    **{
+        f"_reading.{name}": f"_pymc_model.{name}"
+        for name in ("families", "form", "graph", "observed", "potential", "priors", "variables")
+    },
     "_input.encoding": "_tables.encoding",
-    "_reading.form": "_pymc_model.form",
-    "_reading.graph": "_pymc_model.graph",
-    "_reading.observed": "_pymc_model.observed",
-    "_reading.priors": "_pymc_model.priors",
-    "_reading.variables": "_pymc_model.variables",
     "_encoding": {"Encoding": "_tables.encoding:Encoding"},
     "_objective": {"OwnLogp": "_storage.format1:OwnLogp"},
     "_report.storage": {"load": "_storage.fields:load"},
