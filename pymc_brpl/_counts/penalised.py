@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.penalty.curve import Curve
-from pymc_brpl._counts.penalty.surface import Surface, Tops
+from pymc_brpl._counts.penalty.newton import Tops
+from pymc_brpl._counts.penalty.surface import UNSETTLED, Surface
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.optimisers.secant import find_limits
@@ -17,7 +18,9 @@ from pymc_brpl._studies.parameters import Parameter
 
 LEAST_ROOM = 1e-4  # a smaller fall of the objective would drown in the error of quadrature
 _HIGHER = 2e-5  # a rival maximum that lowers the ratio by less is the same one
-_MOST_WALKS = 8
+_ERROR = 1e-7  # of a statistic, from quadrature, for each study
+_MOST_WALKS = 30
+_ROUNDS = 10  # of one walk
 
 
 class CountObjective(Objective):
@@ -103,31 +106,46 @@ class CountObjective(Objective):
         enough = np.maximum(room, LEAST_ROOM)
         step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
         weights = np.empty((len(psi), len(surface.design)))
+        # Each walk's last accepted distance, its statistic over `enough`, and the maximum there.
+        inside, reached = np.zeros((2, len(psi)))
+        accepted, outside = gamma.copy(), np.full(len(psi), np.inf)
 
-        def ratio(tops: Tops, rows: np.ndarray) -> Array:
+        def ratio(tops: Tops, rows: np.ndarray, distances: Array) -> Array:
             gamma[rows], weights[rows] = tops.point, tops.weights
-            return np.maximum(2 * (part.top[rows] - tops.value) / enough[rows], 0)
+            found = np.maximum(2 * (part.top[rows] - tops.value) / enough[rows], 0)
+            found[np.abs(found - 1) * enough[rows] < _ERROR * len(surface.design)] = 1
+            kept = found < 1
+            inside[rows[kept]], reached[rows[kept]] = distances[kept], found[kept]
+            accepted[rows[kept]] = tops.point[kept]
+            outside[rows[~kept]] = distances[~kept]
+            return found
 
         def follow(distances: Array, at: np.ndarray) -> Array:
             rows = walks[at]
             values = (centre[rows] + distances)[:, None]
-            start = _moved(gamma[rows], root[rows], directions[rows, None], values)
-            return ratio(surface.climb(start, basis[rows], psi[rows]), rows)
+            start = _moved(accepted[rows], root[rows], directions[rows, None], values)
+            return ratio(climb(start, basis[rows], psi[rows]), rows, distances)
 
-        # Each walk follows one maximum outwards, and goes on if there is a higher one at its end.
-        walks, (distances, reached) = np.arange(len(psi)), np.zeros((2, len(psi)))
-        for _ in range(_MOST_WALKS):
-            ahead = step[walks] * (1 - np.sqrt(reached))
-            distances[walks] = find_limits(
-                follow, 1.0, distances[walks], reached, ahead, np.inf + ahead
-            )
-            ends = Tops(part.top - enough / 2, gamma, basis, weights).take(walks)
-            reached = ratio(surface.with_rivals(ends, basis[walks], psi[walks]), walks)
-            is_short = reached < 1 - _HIGHER / enough[walks]
-            if not len(walks := walks[is_short]):
+        # Each walk follows one maximum outwards. It starts again from its last accepted point if it
+        # has slipped to a lower maximum and cannot settle, or if there is a higher one at its end.
+        walks, ends = np.arange(len(psi)), np.full(len(psi), np.nan)
+        for attempt in range(_MOST_WALKS):
+            climb = surface.maximise if attempt else surface.climb
+            start, at_start = inside[walks], reached[walks]
+            ahead = np.maximum(step[walks], start) * (1 - np.sqrt(at_start))
+            ahead = np.where(outside[walks] > start, outside[walks] - start, ahead).clip(max=ahead)
+            ends[walks] = find_limits(follow, 1.0, start, at_start, ahead, np.inf + ahead, _ROUNDS)
+            rows = walks[np.isfinite(ends[walks])]
+            tops = Tops(part.top - enough / 2, gamma, basis, weights).take(rows)
+            found = ratio(surface.with_rivals(tops, basis[rows], psi[rows]), rows, ends[rows])
+            ends[rows[found < 1 - _HIGHER / enough[rows]]] = np.nan
+            is_near = np.isnan(ends) & (reached > 1 - _HIGHER / enough)
+            ends[is_near] = inside[is_near]
+            if not len(walks := np.flatnonzero(np.isnan(ends))):
                 break
-            reached = reached[is_short]
-        return centre + distances * np.sqrt(room.clip(0) / enough)
+        else:
+            raise ValueError(UNSETTLED)
+        return centre + ends * np.sqrt(room.clip(0) / enough)
 
 
 def _null_space(directions: Array) -> Array:

@@ -22,6 +22,9 @@ _LIMIT_ERROR = 1e-5  # of a limit at one tau2, beside its distance from the esti
 _LEVEL = 1e-4  # the profile does not tell values of tau2 apart whose heights differ by less
 _SETTLED = 1e5  # a tau2 beside which a study's likelihood is a spike or a step
 _STILL_RISING, _FALLING = 1e-2, 0.3  # changes of the profile over a twentyfold step in tau2
+# An unbounded limit grows by more than this factor over the last twentyfold step in tau2: by 4.5
+# if it follows tau, and by 1.12 if it follows log tau2.
+_GROWING = 1.05
 _POINTS_AT_ONCE = 16
 _PRIOR_REACH = 1e6  # a prior can put a maximum of tau2 this many times outside the data's range
 _NEAR_ZERO = np.array([[1e-40], [1e-80]])  # a log-prior that rises between these is unbounded
@@ -90,20 +93,29 @@ class CountLine(Line):
         self, cut: float, low: float, high: float, contrasts: Array, added: Array | None
     ) -> Array:
         both = np.vstack([-contrasts, contrasts])
-
         angles, to_u = self._angles(low, high)
+        found = np.full(len(both), np.inf)
 
-        def pairs(rows: np.ndarray, angles: Array) -> Array:
-            part = self._slice_at(to_u(angles))
+        def at(rows: np.ndarray, u: Array) -> Array:
+            part = self._slice_at(u)
             room = cut - self.ratio(part.value)
             return self.objective.farthest(part, both[rows], room, added is not None)
 
-        rows = np.arange(len(both)).repeat(len(angles))
-        values = pairs(rows, np.tile(angles, len(both))).reshape(len(both), -1)
+        rows = np.arange(len(both))
+        if self._is_open(high) and high - self.block > low:
+            # A limit that still grows at the largest tau2 is infinite, and needs no scan.
+            u = np.tile([high - self.block, high], len(rows))
+            before, last = at(rows.repeat(2), u).reshape(-1, 2).T - both @ self.beta
+            if not len(rows := rows[~((before > 0) & (last > _GROWING * before))]):
+                return found
+        values = at(rows.repeat(len(angles)), np.tile(to_u(angles), len(rows)))
+        values = values.reshape(len(rows), -1)
         noise = (_LIMIT_ERROR + self.error) * np.ptp(values, axis=1)
-        found = interpolation.maxima(interpolation.Paired(pairs), angles, values, noise)[1]
+        pairs = interpolation.Paired(lambda some, angles: at(rows[some], to_u(angles)))
+        found[rows] = interpolation.maxima(pairs, angles, values, noise)[1]
         if self._is_open(high):  # with zero cells, one limit may stay finite as tau2 grows
-            found[values[:, -1] > values[:, to_u(angles) < high - self.block].max(axis=1)] = np.inf
+            earlier = values[:, to_u(angles) < high - self.block].max(axis=1)
+            found[rows[values[:, -1] > earlier]] = np.inf
         return found
 
 

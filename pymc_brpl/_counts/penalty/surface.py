@@ -27,6 +27,10 @@ _MOST_STEPS = 200
 # loose: in seeded sparse reviews, second maxima were found only where it passed 20.
 _DOUBTFUL = 2.0
 _AT_ONCE = 200_000  # studies times points times coefficients
+UNSETTLED = (
+    "The search over the coefficients did not settle. Check the units of any value that is tested, "
+    "and the moderators for a study that lies far from all others."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,10 +142,7 @@ class Surface:
             if len(each):
                 _keep_higher(tops, each, self.climb(starts[is_hopeful], basis[each], psi[each]))
         if np.isnan(tops.value).any():
-            raise ValueError(
-                "The search over the coefficients did not settle. Check the units of any value "
-                "that is tested, and the moderators for a study that lies far from all others."
-            )
+            raise ValueError(UNSETTLED)
         return tops
 
     def unrestricted(self, psi: Array) -> Tops:

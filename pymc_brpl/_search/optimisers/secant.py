@@ -24,6 +24,7 @@ def find_limits(
     at_start: Array,
     step: Array,
     edge: Array,
+    rounds: int = _ROUNDS,
 ) -> Array:
     """Walk up from values in a confidence set to where the ratio reaches `cut`, or to an edge.
 
@@ -36,7 +37,7 @@ def find_limits(
     (rows,) = np.nonzero((at_last < 0) & (start < edge))
     place = start.copy()
     place[rows] = np.minimum(start + step, edge)[rows]
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         if not len(rows):
             break
         here, gap = place[rows], np.sqrt(ratio(place[rows], rows)) - z
