@@ -21,6 +21,7 @@ from pymc_brpl._algebra.scaling import Scaling
 from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._input.validation import to_variance
+from pymc_brpl._numerics.differences import derivative
 from pymc_brpl._studies.parameters import variance_share
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl.penalties import adjustment
@@ -89,11 +90,13 @@ class _Penalty:
             theta, jacobian = self._scaling(own)
             at = self._at(theta)
             of_theta = jacobian @ direction
-            step = _step(at.traces, of_theta)
-            ends = self._at(theta + np.outer([step, -step], of_theta))
-            up, down = np.where(ends.singular[:, None], np.nan, ends.penalty_score())
+
+            def scores(offsets: Array) -> Array:
+                moved = self._at(theta + np.outer(offsets, of_theta))
+                return np.where(moved.singular[:, None], np.nan, moved.penalty_score())
+
             curvature = self._scaling.curvature(own, at.penalty_score()[0])
-            return (up - down) / (2 * step) @ jacobian + curvature @ direction
+            return derivative(scores, _step(at.traces, of_theta)) @ jacobian + curvature @ direction
 
 
 def require_rows(studies: Studies, *arrays: Array) -> None:

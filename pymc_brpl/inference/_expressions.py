@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl._checks import Array
+from pymc_brpl._numerics.differences import derivative
 from pymc_brpl.inference import _transforms
 from pymc_brpl.inference._transforms import ABS, EXP, LOG, Interval, Transform
 
@@ -163,8 +164,8 @@ class Call(Expression):
         if isinstance(self.function, Transform):
             return [self.function.slope(*parts)]
         x = np.array(parts)[:, None]
-        steps = np.diag(_DIFFERENCE * np.where(x, np.abs(x), 1)[:, 0])
-        return list((self.apply(*(x + steps)) - self.apply(*(x - steps))) / (2 * steps.diagonal()))
+        steps = _DIFFERENCE * np.where(x, np.abs(x), 1)[:, 0]
+        return list(derivative(lambda rows: [self.apply(*(x + np.diag(h))) for h in rows], steps))
 
 
 ONE = Sum(1.0)

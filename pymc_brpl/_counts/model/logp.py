@@ -15,6 +15,7 @@ import pandas as pd
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.model.tabulated import Arrays, tabulate
+from pymc_brpl._numerics.differences import FORWARD_THIRD_ORDER, derivative
 from pymc_brpl._pymc_model.counted import validated
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import Counts
@@ -25,12 +26,6 @@ _STEP = 1e-3  # of a difference in ψ, beside the least total variance
 
 def _validated(kind: str, cells: Array) -> Counts:
     return validated(kind, cells, pd.RangeIndex(len(cells)))
-
-
-def _in_psi(function: Callable[[Array], Array], psi: float, unit: float) -> Array:
-    """Differentiate a function that gives a row for each ψ, without stepping below 0."""
-    step = _STEP * (psi + unit)
-    return np.array([-11, 18, -9, 2]) @ function(psi + step * np.arange(4)) / (6 * step)
 
 
 def log_likelihood(kind: str, events: Array, cells: Array) -> Function:
@@ -60,7 +55,9 @@ def log_likelihood(kind: str, events: Array, cells: Array) -> Function:
             in_mean[used] = marginal.score[0]
             in_psi[used] = marginal.variance_score[0]
             return value + constant, in_mean, in_psi
-        mixed, second = _in_psi(lambda values: scores(mean, values), psi[0], unit).reshape(2, -1)
+        step = _STEP * (psi[0] + unit)  # forwards only, since ψ may be 0
+        slopes = derivative(lambda h: scores(mean, psi[0] + h), step, FORWARD_THIRD_ORDER)
+        mixed, second = slopes.reshape(2, -1)
         in_mean[used] = marginal.curvature[0] * along[0][used] + mixed * along[1][used]
         in_psi[used] = mixed * along[0][used] + second * along[1][used]
         return in_mean, in_psi

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._numerics.differences import hessian_from_gradient
 
 # Takes points (n, d) and the numbers of the problems that they belong to.
 Function = Callable[[Array, np.ndarray], Array]
@@ -121,7 +122,8 @@ def _step(
     room = np.where(on_break, np.maximum(*gaps), np.minimum(*gaps))
     delta = np.minimum(_DIFFERENCE * sd, _TO_BREAK * room)
     delta = np.maximum(delta, _LEAST_DIFFERENCE * sd + 64 * np.spacing(np.abs(x)))
-    slope, bend = _differenced(prior_gradient, here, np.where(gaps[0] > gaps[1], delta, -delta))
+    delta = np.where(gaps[0] > gaps[1], delta, -delta)
+    slope, bend = hessian_from_gradient(prior_gradient, here, delta)
     gradient, curvature = of_likelihood + slope, information - bend
 
     scale = np.maximum(np.abs(np.diagonal(curvature, axis1=1, axis2=2)), sd**-2) ** -0.5
@@ -132,14 +134,6 @@ def _step(
         if not backwards.any():
             return step, np.vecdot(step, gradient), low, high
         free &= ~backwards
-
-
-def _differenced(gradient: Callable[[Array], Array], x: Array, delta: Array) -> tuple[Array, Array]:
-    """Give a gradient, and the Hessian from its change over one step along each axis."""
-    delta = (x + delta) - x  # the step that rounding leaves
-    slope, *moved = gradient(x + np.eye(x.shape[1] + 1, x.shape[1], -1)[:, None] * delta)
-    hessian = (np.stack(moved, axis=1) - slope[:, None]) / delta[..., None]
-    return slope, np.nan_to_num(hessian + hessian.mT) / 2
 
 
 def _uphill(gradient: Array, curvature: Array, scale: Array, free: Mask) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._search.optimisers.differences import of_values
+from pymc_brpl._numerics.differences import scalar_gradient_and_hessian
 
 # Takes points and the numbers of their climbs, and gives `bordered` Hessians.
 Function = Callable[[Array, np.ndarray], Array]
@@ -114,7 +114,7 @@ def _measured(f: Function, x: Array, rows: np.ndarray, lower: Array, upper: Arra
             return _parts(f(points.clip(lower[each], upper[each]), rows[each]))[0]
 
         low, high = np.sort([lower - x, upper - x] / basis.diagonal(0, 1, 2), axis=0)
-        slope, bend = of_values(values, 0 * x, low, high, _DIFFERENCE)
+        slope, bend = scalar_gradient_and_hessian(values, 0 * x, low, high, _DIFFERENCE)
         back = np.linalg.inv(basis)
         return np.vecdot(back, slope[:, None]), back @ bend @ back
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._numerics.differences import scalar_gradient_and_hessian
 from pymc_brpl._search.objective import Slice
-from pymc_brpl._search.optimisers.differences import of_values
 from pymc_brpl._search.several_variances.regions import Regions
 from pymc_brpl._search.several_variances.tasks import Tasks
 
@@ -60,7 +60,7 @@ def _of_priors(regions: Regions, x: Array, beta: Array) -> tuple[Array, Array]:
         natural, _ = regions.take(each).point(points)
         return regions.atlas.objective.on_parameters(natural, beta[each])
 
-    return of_values(priors, x, regions.lower, regions.upper)
+    return scalar_gradient_and_hessian(priors, x, regions.lower, regions.upper)
 
 
 def _cancels(jacobian: Array, hessian: Array) -> Mask:
@@ -75,4 +75,4 @@ def _from_values(tasks: Tasks, x: Array) -> tuple[Array, Array]:
         part = tasks.take(each).at(points)
         return tasks.held(part, np.arange(len(each)).reshape(len(x), -1))
 
-    return of_values(values, x, tasks.regions.lower, tasks.regions.upper, _WIDE)
+    return scalar_gradient_and_hessian(values, x, tasks.regions.lower, tasks.regions.upper, _WIDE)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._search.optimisers.differences import differences
+from pymc_brpl._numerics.differences import gradient_and_hessian
 from pymc_brpl._search.several_variances.charts import (
     ROUNDING,
     Atlas,
@@ -172,7 +172,7 @@ class Regions:
             return (sd[..., i] * unit_rows(points[..., local], direct)[..., i, j]).mT
 
         free = np.where(self.lower[cells] < self.upper[cells], np.inf, 0.0)
-        return differences(entries, x[cells], x[cells] - free, x[cells] + free)
+        return gradient_and_hessian(entries, x[cells], x[cells] - free, x[cells] + free)
 
     def from_spherical(self, sd: Array, angles: Array) -> Array:
         """Give coordinates from each row's standard deviation and angles, at every slot."""
