@@ -14,7 +14,7 @@ from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import GaussianObjective
 from pymc_brpl._search.several_variances.charts import Atlas
 from pymc_brpl._search.several_variances.multistart import Multistart
-from pymc_brpl._search.several_variances.tasks import ENOUGH, EXACT
+from pymc_brpl._search.several_variances.tasks import ESTIMATE_TOLERANCE, STATISTIC_TOLERANCE
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
 _MOST = 250  # sets at a time, so that progress shows
@@ -43,7 +43,7 @@ class Refits:
         self._search = search = Multistart(Atlas(studies, objective, theta))
         self._origin, whole = likelihood.squares.origin, search.unrestricted(self._each)
         search.scan_whole(self._each)
-        peaks = search.maximise(whole, [theta[None]] * len(effects), EXACT).best()
+        peaks = search.maximise(whole, [theta[None]] * len(effects), ESTIMATE_TOLERANCE).best()
         peaks = search.snap(whole, peaks)
         natural, self._theta = whole.regions.point(peaks.x)
         best = search.objective.at(natural, self._theta, self._each)
@@ -57,6 +57,6 @@ class Refits:
         null = contrasts, values + contrasts @ self._origin, fixed
         each = [np.broadcast_to(part, (len(self._each), *part.shape)) for part in null]
         tasks = self._search.tasks(each[0], each[1], each[2], self._each)
-        best = self._search.maximise(tasks, list(self._theta[:, None]), ENOUGH).best()
+        best = self._search.maximise(tasks, list(self._theta[:, None]), STATISTIC_TOLERANCE).best()
         gap = self._maximum - best.height
-        return np.where(gap > ENOUGH, 2 * gap, 0.0)
+        return np.where(gap > STATISTIC_TOLERANCE, 2 * gap, 0.0)

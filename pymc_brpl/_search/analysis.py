@@ -24,16 +24,16 @@ class NoEstimate(ValueError):
 
 
 class Diagnostics(NamedTuple):
-    """Each row's part in a fit, with the variance parameters taken as known."""
+    """Diagnostics for each row, with the variance parameters taken as known."""
 
-    effect: Array  # its own estimate
+    effect: Array  # the row's own estimate
     fitted: Array
     shrunken: Array
     error: Array  # the variance of the error in `shrunken`
     residual: Array  # standardised
-    unexplained: Array  # the share of the row's variance that the coefficients leave to it
+    unexplained: Array  # the share of the row's variance that remains in its residual
     hat: Array
-    distance: Array  # Cook's
+    distance: Array  # Cook's distance
 
 
 class Curvature(Protocol):
@@ -49,8 +49,10 @@ class Curvature(Protocol):
 class Analysis(ABC):
     """The estimates, their standard errors, and the profile from which all inference follows."""
 
-    least_residual_df = 1  # that a fit without variance parameters needs
-    estimates_variances = True  # False where the data leave tau2 open, and it is taken as 0
+    # The fewest residual degrees of freedom for a fit without variance parameters.
+    least_residual_df = 1
+    # False where the data do not determine tau2, which is then taken as 0.
+    estimates_variances = True
 
     def __init__(
         self,
@@ -60,7 +62,7 @@ class Analysis(ABC):
         priors: tuple[str, ...] = (),
         bounds: Array | None = None,
     ) -> None:
-        """`priors` names those that the profile includes; `bounds` are theirs on the variances."""
+        """`priors` names the profile's priors, and `bounds` are their bounds on the variances."""
         self.studies = studies
         self.penalty = penalty
         self.profile = profile
@@ -83,7 +85,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def gaussian(self, purpose: str, instead: str = "") -> GaussianAnalysis:
-        """Give this analysis to what needs least squares, or refuse and say what to do instead."""
+        """Return this analysis if it is Gaussian; otherwise refuse, and say what to do instead."""
 
     @property
     @abstractmethod
@@ -93,7 +95,7 @@ class Analysis(ABC):
     @property
     @abstractmethod
     def joint_root(self) -> Array:
-        """The same for the coefficients and then the variances and correlations."""
+        """A root of the joint covariance of the coefficients, the variances and correlations."""
 
     @property
     @abstractmethod
@@ -112,7 +114,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def shares(self, means: Array, codes: np.ndarray) -> Array | None:
-        """Give what multiplies row i's effect in the estimate of means[codes[i]] @ beta, if any."""
+        """Give row i's linear weight in the estimate of means[codes[i]] @ beta, or None."""
 
     @abstractmethod
     def true_variances(self) -> Array:
@@ -124,7 +126,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def diagnostics(self) -> Diagnostics:
-        """Describe each row in the light of the others."""
+        """Give each row's residual, leverage, shrunken effect and influence."""
 
     @abstractmethod
     def homogeneity(self) -> tuple[float, float]:
@@ -152,7 +154,7 @@ class Analysis(ABC):
         return self.studies.aliases()
 
     def contrast_se(self, contrasts: Array) -> Array:
-        """Give standard errors: infinite where only priors tell, and NaN where nothing does."""
+        """Give standard errors: infinite where only priors inform, and NaN where nothing does."""
         se = np.linalg.norm(contrasts @ self.root, axis=1)
         by_data = is_estimable(contrasts, self._aliases)
         return np.where(self.is_estimable(contrasts), np.where(by_data, se, np.inf), np.nan)

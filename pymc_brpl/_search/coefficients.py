@@ -18,15 +18,16 @@ from pymc_brpl._search.objective import GaussianObjective, Slice
 from pymc_brpl._search.optimisers import active_set
 from pymc_brpl._studies.parameters import Parameter
 
-# Across a kink, a slope changes as much over the short pair of steps as over the long one.
-_ACROSS = 1e-7, -1e-7, 1e-8, -1e-8
-_LAST_RESORT = 1e-30  # the weight of a coefficient that is a pivot only if no other can be
-# Takes rows of coefficients and the numbers of their points, and gives values and gradients.
+# Offsets about a prior's centre that detect a kink: across one, the slope changes as much over the
+# short pair of offsets as over the long pair.
+_KINK_PROBES = 1e-7, -1e-7, 1e-8, -1e-8
+_AVOIDED_PIVOT_WEIGHT = 1e-30  # makes a coefficient a QR pivot only if no other can be
+# Takes rows of coefficients and the indices of their points, and gives values and gradients.
 Likelihood = Callable[[Array, np.ndarray], tuple[Array, Array]]
 
 
 class SearchedObjective(GaussianObjective):
-    """Climbs over the coefficients, from the data's side and from the priors'."""
+    """Maximises over the coefficients numerically, from least squares and the priors' centres."""
 
     is_quadratic = False
 
@@ -91,12 +92,13 @@ class Modes:
         lower, centre, upper = self.breaks
         size = np.linalg.norm(transform, axis=1)
         typical = np.tile(priors.typical(parameters), (4, 1))
-        slopes = self._gradient(centre + np.outer(_ACROSS, size), typical)
+        slopes = self._gradient(centre + np.outer(_KINK_PROBES, size), typical)
         with np.errstate(invalid="ignore"):
             kinked = np.abs(slopes[2] - slopes[3]) > np.abs(slopes[0] - slopes[1]) / 2
-        # A hypothesis is solved for a coefficient with no bound or kink, which a step must stop at.
+        # A hypothesis eliminates a coefficient with no bound or kink, if it can. The search must
+        # stop at bounds and kinks, so it needs the other coefficients as its coordinates.
         has_break = np.isfinite(lower) | np.isfinite(upper) | kinked
-        self._pivot_weights = size * np.where(has_break, _LAST_RESORT, 1)
+        self._pivot_weights = size * np.where(has_break, _AVOIDED_PIVOT_WEIGHT, 1)
 
     def greatest(self, contrasts: Array) -> Array:
         """Give the greatest value that the priors' bounds allow each contrast."""
@@ -112,10 +114,10 @@ class Modes:
         values: Array,
         likelihood: Likelihood | None = None,
     ) -> tuple[Array, Array]:
-        """Give the best coefficients and their height, where each point has its own equations.
+        """Give the best coefficients and the objective, under each point's own linear constraints.
 
-        The likelihood is the slice's quadratic about `fitted`. If another is given, that quadratic
-        only starts and scales the search.
+        The log-likelihood is the slice's quadratic about `fitted`. If `likelihood` is given, the
+        quadratic only supplies the search's starts and scales.
         """
         betas, heights = np.empty_like(part.beta), np.empty(len(values))
         kinds: dict[bytes, list[int]] = {}
@@ -124,7 +126,7 @@ class Modes:
         for rows in map(np.array, kinds.values()):
             real = contrasts[rows[0]].any(axis=1)
             equations = contrasts[rows[0]][real], values[rows][:, real]
-            own = likelihood and functools.partial(_among, likelihood, rows)
+            own = likelihood and functools.partial(_likelihood_of_subset, likelihood, rows)
             betas[rows], heights[rows] = self._modes(part.take(rows), fitted[rows], *equations, own)
         return betas, heights
 
@@ -148,7 +150,7 @@ class Modes:
         values: Array,
         likelihood: Likelihood | None,
     ) -> tuple[Array, Array]:
-        """Give the same, where all points have the same contrasts."""
+        """Do the work of `each` for points that share their contrasts."""
         heights = part.top.copy()
         (usable,) = np.nonzero(np.isfinite(part.top))
         if not len(usable):
@@ -177,13 +179,13 @@ class Modes:
             at = which[rows]
             beta = base[at] + x @ basis.T
             slope = self._gradient(beta, part.natural[at])
-            if likelihood is not None:  # what it adds to the quadratic counts as a prior
+            if likelihood is not None:  # its departure from the quadratic is treated as a prior
                 whitened = np.vecdot(whiten[at], (beta - fitted[at])[:, None])
                 slope = slope + np.vecdot(whiten[at].mT, whitened[:, None])
                 slope += likelihood(beta, usable[at])[1]
             return slope @ basis
 
-        self._refuse_walls(base[which] + start @ basis.T, part.natural[which], basis)
+        self._refuse_hidden_bounds(base[which] + start @ basis.T, part.natural[which], basis)
         quadratic = (r.mT @ r)[which], least_squares[which]
         x, height = active_set.climb(value, gradient, *quadratic, start, self.breaks[:, free])
         best = height.reshape(starts, -1).argmax(axis=0) * len(usable) + np.arange(len(usable))
@@ -191,7 +193,7 @@ class Modes:
         return betas, heights
 
     def _starts(self, least_squares: Array, free: np.ndarray) -> Array:
-        """Stack the data's estimates; and unless there is one mode, some or all at the priors'."""
+        """Stack the starts: least squares, and the priors' centres if there may be more modes."""
         lower, centre, upper = self.breaks[:, free]
         inside = (least_squares > lower) & (least_squares < upper)
         masks = np.zeros((1, len(free)), dtype=bool)
@@ -201,8 +203,8 @@ class Modes:
         starts = np.where(masks[:, None], self._centres[:, None, None, free], from_data)
         return starts.reshape(math.prod(starts.shape[:3]), len(free))
 
-    def _refuse_walls(self, beta: Array, natural: Array, basis: Array) -> None:
-        """Refuse a start that is impossible although points beside it may not be."""
+    def _refuse_hidden_bounds(self, beta: Array, natural: Array, basis: Array) -> None:
+        """Refuse priors whose density is 0 at a start that lies within their declared bounds."""
         lower, _, upper = self.breaks
         fixed_outside = ((beta <= lower) | (beta >= upper)) & ~basis.any(axis=1)
         suspect = ~np.isfinite(self.prior(beta, natural)) & ~fixed_outside.any(axis=1)
@@ -214,7 +216,7 @@ class Modes:
             )
 
 
-def _among(
+def _likelihood_of_subset(
     likelihood: Likelihood, chosen: np.ndarray, beta: Array, rows: np.ndarray
 ) -> tuple[Array, Array]:
     return likelihood(beta, chosen[rows])

@@ -90,7 +90,7 @@ class GaussianAnalysis(Analysis):
 
     @functools.cached_property
     def joint_root(self) -> Array:
-        """The two blocks are independent. A correlation's is infinite where a variance is 0."""
+        """The root is block diagonal. A correlation's row is infinite where a variance is 0."""
         natural = self.profile.natural
         root = self.profile.objective.likelihood.theta_root(self.profile.theta)
         for a, pair in correlations(self.parameters).items():
@@ -141,7 +141,7 @@ class GaussianAnalysis(Analysis):
         return leverage.diagnostics(self)
 
     def homogeneity(self) -> tuple[float, float]:
-        """The variance is (K - p) / tr(W - WX(X'WX)⁻¹X'W), where W inverts the known covariance."""
+        """The typical variance is (K - p) / tr(W - WX(X'WX)⁻¹X'W), with W the known precision."""
         studies = self.studies
         if studies.covariance is None:
             squares = self.profile.squares

@@ -1,8 +1,8 @@
-"""The ratio statistic in coordinates that suit a search for a function of the parameters.
+"""The likelihood-ratio statistic, in coordinates that suit the profile of a nonlinear function.
 
 A point has coordinates x for the variance parameters, and w for the contrasts on which the
 function depends. At each x the coefficients are `beta + root @ w`, so the confidence region is a
-ball in w, or nearly so. All other coefficients are at their best.
+ball in w, or nearly so. All other coefficients are profiled out.
 """
 
 from __future__ import annotations
@@ -18,13 +18,14 @@ from pymc_brpl._search.objective import Objective, Slice
 if TYPE_CHECKING:
     from pymc_brpl._search.profile import GaussianProfile, Profile
 
-_STEP, _LEAST_POINTS = 0.125, 17  # of the scan across the variance's interval, in x
-_BEYOND = np.linspace(0.25, 12, 48)  # the scan's points above that interval, for distant nulls
-_WIDEST = 1e24  # the multiple of the variance's unit at which an endless interval is cut off
+# The grid across the variance's confidence interval, in x.
+_SCAN_STEP, _MIN_SCAN_POINTS = 0.125, 17
+_SCAN_ABOVE_INTERVAL = np.linspace(0.25, 12, 48)  # offsets in x, for distant null values
+_MAX_VARIANCE_IN_UNITS = 1e24  # where an unbounded interval is cut off
 
 
 class Sections(NamedTuple):
-    """The confidence region's sections at rows of x, with the ratio at the best coefficients."""
+    """The confidence region's sections at rows of x; `ratio` is the statistic at each centre."""
 
     natural: Array
     ratio: Array
@@ -39,7 +40,8 @@ class Landscape(NamedTuple):
     lower: Array
     upper: Array
     sections: Callable[[Array], Sections]
-    # The ratio at rows of x and of coefficients; None if it is the section's own plus |w|².
+    # Gives the likelihood-ratio statistic at rows of x and of coefficients. It is None where the
+    # statistic is the section's `ratio` plus |w|².
     held: Callable[[Array, Array], Array] | None = None
     bounds: Any = None  # the least and the greatest coefficients that priors allow, if any
     is_angle: Any = False  # marks the coordinates of correlations
@@ -77,7 +79,7 @@ def along_variance(
     unit, scan, end = 1.0, np.empty((1, 0)), np.inf
 
     def to_x(variance: Any) -> Array:
-        return np.arcsinh(np.sqrt(np.minimum(np.divide(variance, unit), _WIDEST)))
+        return np.arcsinh(np.sqrt(np.minimum(np.divide(variance, unit), _MAX_VARIANCE_IN_UNITS)))
 
     def to_variance(x: Array) -> Array:
         return np.clip(unit * np.sinh(x) ** 2, *bounds)
@@ -86,9 +88,11 @@ def along_variance(
         (low,), (high,), _ = profile.limits(contrasts[:0], cut, [0])
         unit = min(profile.variance_unit((high - low) / 4), high / 4) or 1.0
         start, end = to_x([low, high])
-        across = np.linspace(start, end, _LEAST_POINTS + int((end - start) / _STEP))
-        below = np.linspace(0, start, _LEAST_POINTS)
-        others = np.unique(np.concatenate([below, across, end + _BEYOND]).clip(*to_x(bounds)))
+        across = np.linspace(start, end, _MIN_SCAN_POINTS + int((end - start) / _SCAN_STEP))
+        below = np.linspace(0, start, _MIN_SCAN_POINTS)
+        others = np.unique(
+            np.concatenate([below, across, end + _SCAN_ABOVE_INTERVAL]).clip(*to_x(bounds))
+        )
         scan = np.append(to_x(profile.natural), others)[:, None]
 
     def sections(x: Array) -> Sections:
@@ -96,7 +100,7 @@ def along_variance(
         # Standard errors grow about as the root of the total variance.
         growth = np.sqrt((natural + unit) / (profile.natural + unit)).prod(axis=1)
         beta = np.tile(profile.beta, (len(x), 1))
-        least = np.where(np.any(x > end + _STEP, axis=1), np.inf, 0.0)  # none there is accepted
+        least = np.where(np.any(x > end + _SCAN_STEP, axis=1), np.inf, 0.0)  # outside the region
         return Sections(natural, least, beta, growth[:, None, None] * root)
 
     def held(x: Array, beta: Array) -> Array:

@@ -13,13 +13,13 @@ from pymc_brpl._checks import Array
 from pymc_brpl._studies.studies import Studies
 
 HIGH_LEVERAGE = 1e-4  # with 1 - leverage below this, the subtraction loses four digits
-_EXACT_FIT = 1e-14  # residuals this small, beside the effects, are rounding error
-_WORKING_SET = 2_000_000  # floats in the largest temporary array
+_EXACT_FIT = 1e-14  # residuals this small, relative to the effects, are rounding error
+_MAX_CHUNK_FLOATS = 2_000_000  # floats in the largest temporary array
 
 
 def in_chunks(function: Callable[..., Array], cost: float, *arrays: np.ndarray) -> Array:
     """Apply a batched function to a few rows at a time, where each takes `cost` floats."""
-    step = max(1, int(_WORKING_SET // cost))
+    step = max(1, int(_MAX_CHUNK_FLOATS // cost))
     parts = []
     for start in range(0, max(len(arrays[0]), 1), step):
         _progress.tick()
@@ -104,10 +104,11 @@ class LeastSquares:
     def limit_parts(
         self, contrasts: Array, gamma: Array, root: Array, room: Array, noise: Any = 0.0
     ) -> tuple[Array, Array]:
-        """Give contrasts @ (beta - origin), and how far each can move, at some fixed variances.
+        """Give contrasts @ (beta - origin) and their intervals' half-widths, at fixed variances.
 
-        That is √(se² + noise) * √room, where `room` is the cut-off less the variances' own ratio.
-        The extremes over the variances are the limits: see "The search" in docs/method.md.
+        A half-width is √(se² + noise) * √room, where `room` is the cut-off less the
+        likelihood-ratio statistic of the variances. The extremes over the variances are the
+        confidence limits: see "The search" in docs/method.md.
         """
         directions = contrasts @ self.transform
         se = np.hypot(np.linalg.norm(directions @ root, axis=2).T, np.sqrt(noise))

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def diagnostics(analysis: GaussianAnalysis) -> Diagnostics:
-    """Describe each row in the light of the others."""
+    """Give each row's residual, leverage, shrunken effect and influence."""
     effect, residual = analysis.studies.effect, analysis.residuals
     parts = _independent if analysis.studies.is_independent else _correlated
     noise, error, total, unexplained = parts(analysis, residual)
@@ -37,7 +37,7 @@ def _independent(analysis: GaussianAnalysis, residual: Array) -> tuple[Array, Ar
 
 
 def _correlated(analysis: GaussianAnalysis, residual: Array) -> tuple[Array, Array, Array, Array]:
-    """Give the same for any covariance."""
+    """Give the results of `_independent` for any covariance."""
     studies, precision, root = analysis.studies, analysis.precision, analysis.solution.fitted_root
     known = studies.known_covariance().tocsr()
     error = studies.variance - precision.quadratic(known)

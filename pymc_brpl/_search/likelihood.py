@@ -21,7 +21,7 @@ from pymc_brpl._studies.parameters import variance_share
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import rows_own
 
-_CACHE = 16  # chunks this much smaller than the working set stay in the processor's cache
+_CACHE_FACTOR = 16  # chunks this many times smaller than the largest fit in the CPU's cache
 _LEAST_EIGENVALUE = 1e-16  # of H with a unit diagonal; rounding may make a smaller one negative
 
 
@@ -84,10 +84,10 @@ class Multilevel:
         self._arrays = layout.in_units(squares.unit)
         self._columns = layout.arrange(np.vstack([squares.design.T, squares.effect]))[None]
         self._effects = self._columns[:, -1]
-        self.floats = _CACHE * layout.plan.floats  # what `in_chunks` should count for one θ
+        self.floats = _CACHE_FACTOR * layout.plan.floats  # what `in_chunks` should count for one θ
 
     def with_outcomes(self, effects: Array) -> Multilevel:
-        """Give the logp of other sets of effects, one in each row, from which `origin` is gone."""
+        """Give the logp of other sets of effects: one set in each row, less design @ origin."""
         other = copy.copy(self)
         other._effects = self.layout.arrange(effects / np.sqrt(self.squares.unit))
         return other

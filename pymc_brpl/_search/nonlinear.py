@@ -1,9 +1,10 @@
-"""The profile of functions of the parameters that are no contrast and no parameter.
+"""The profile likelihood of nonlinear functions of the parameters.
 
 A scan of the confidence region gives starts, which SciPy's sequential quadratic programming (SLSQP)
-polishes. The optimiser's own verdict is never used: a limit is a function's value at a point that
-is accepted, and a statistic is the ratio at points on both sides of the null. Accepted points are
-kept, so limits and tests start from each other's findings.
+refines. SLSQP's success flag is never used. A confidence limit is the function's value at a point
+that is *accepted*, which means inside the confidence region. A test statistic is the
+likelihood-ratio statistic at points on both sides of the null value. Accepted points are kept, so
+that limits and tests start from each other's results.
 """
 
 from __future__ import annotations
@@ -22,18 +23,21 @@ from pymc_brpl._search.landscapes import Landscape
 Function = Callable[[Array, Array], Array]  # of rows of coefficients and of natural values
 
 _MOST_STARTS, _MOST_CANDIDATES, _MOST_RESTARTS = 4, 400, 12
-_MOST_EVALUATIONS = 80  # in one climb
-_APART = 0.6  # a start has no better point within this distance, in x and w / 2
-_OFF_FACE = 0.05  # on a face the slope in x is 0 by symmetry, so a climb starts this far inside
-_ON_FACE = 1e-4  # an end within this distance of a face is tried on it too
-_TRUST = 3.0  # how far one climb may move in x
-_DIFFERENCE = 1e-5  # the step for gradients, in standard errors
-_SOLVED, _SLACK = 1e-11, 1e-7  # SLSQP's tolerance; and what a ratio or a result may be out by
-_NEARLY = 1e-3  # relative; a climb that ends this near the best value confirms it
-_IMPOSSIBLE = 1e6  # stands for a value that is not finite
-_SHARES = np.array([0.5, 1.0, 2.0, 4.0])  # of a section's radius; a ball needs only the first two
-_RADII = np.append(0, 1.5 ** np.arange(-3, 22))  # in w, at which rays look for a null
-_BESIDE = 10.0 ** np.arange(-10, -2)  # distances at which a null's two sides are looked for
+_MOST_EVALUATIONS = 80  # in one run of SLSQP
+_START_SEPARATION = 0.6  # a start has no better point within this distance, in x and w / 2
+# On a bound the slope in x is 0 by symmetry, so SLSQP starts this far inside.
+_START_MARGIN = 0.05
+_SNAP_TO_BOUND = 1e-4  # a solution this near a bound is also tried on the bound
+_TRUST_RADIUS = 3.0  # how far one run of SLSQP may move in x
+_DIFFERENCE_STEP = 1e-5  # the step for gradients, in standard errors
+# The second is the error that is allowed in a statistic, a constraint or a result.
+_SLSQP_TOLERANCE, _FEASIBILITY_TOLERANCE = 1e-11, 1e-7
+_CONFIRMATION_TOLERANCE = 1e-3  # relative; a run that ends this near the best value confirms it
+_FINITE_STAND_IN = 1e6  # replaces values that are not finite, which SLSQP cannot take
+# Multiples of a section's radius at which to scan it. An exact ball needs only the first two.
+_RADIUS_MULTIPLES = np.array([0.5, 1.0, 2.0, 4.0])
+_RAY_DISTANCES = np.append(0, 1.5 ** np.arange(-3, 22))  # in w, at which to look for a null value
+_SIGN_CHANGE_OFFSETS = 10.0 ** np.arange(-10, -2)  # at which to look for both sides of a null
 
 
 class Points(NamedTuple):
@@ -45,19 +49,19 @@ class Points(NamedTuple):
     ratio: Array
 
     def take(self, rows: np.ndarray) -> Points:
-        """Select some."""
+        """Select points."""
         return Points(*(array[rows] for array in self))
 
     def joined(self, other: Points) -> Points:
-        """List these, and then the others."""
+        """Concatenate two sets of points."""
         return Points(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class _StoppedError(Exception):
-    """Ends a climb at a point: SLSQP has no way to stop within a line search."""
+    """Stops SLSQP at a point, since it has no way to stop within a line search."""
 
 
-def _no_walls(beta: Array, natural: Array) -> Array:
+def _no_constraints(beta: Array, natural: Array) -> Array:
     return np.empty((len(beta), 0))
 
 
@@ -71,14 +75,18 @@ class NonlinearProfile:
         self._lower = np.append(landscape.lower, np.full(k, -np.inf))
         self._upper = np.append(landscape.upper, np.full(k, np.inf))
         self._rays = _directions(k)
-        shares = _SHARES[:2] if landscape.held is None else _SHARES
+        shares = _RADIUS_MULTIPLES[:2] if landscape.held is None else _RADIUS_MULTIPLES
         ball = np.vstack([np.zeros(k), *(share * self._rays for share in shares)])
         centres = self._at(np.pad(landscape.scan, ((0, 0), (0, k))))
-        (rows,) = np.nonzero(np.minimum(centres.ratio, self._sections.ratio) <= cut + _SLACK)
+        (rows,) = np.nonzero(
+            np.minimum(centres.ratio, self._sections.ratio) <= cut + _FEASIBILITY_TOLERANCE
+        )
         radii = np.sqrt((cut - self._sections.ratio[rows]).clip(0))
         w = (radii[:, None, None] * ball).reshape(len(rows) * len(ball), k)
         self.accepted = centres.take(np.array([0]))
-        self._learn(self._at(np.hstack([landscape.scan[rows].repeat(len(ball), axis=0), w])))
+        self._keep_accepted(
+            self._at(np.hstack([landscape.scan[rows].repeat(len(ball), axis=0), w]))
+        )
 
     def _at(self, z: Array) -> Points:
         _progress.tick()
@@ -97,7 +105,7 @@ class NonlinearProfile:
     def _room(self, points: Points) -> Array:
         """Give the distance of each bounded coefficient from its bound, in standard errors."""
         if (bounds := self._landscape.bounds) is None:
-            return _no_walls(points.beta, points.natural)
+            return _no_constraints(points.beta, points.natural)
         gaps = (points.beta[:, None] - bounds) * [[1], [-1]]
         return (gaps / np.linalg.norm(self._sections.root[0], axis=1))[:, np.isfinite(bounds)]
 
@@ -105,27 +113,31 @@ class NonlinearProfile:
         return f(self._allowed(points.beta), points.natural)
 
     def _is_accepted(self, points: Points) -> Mask:
-        return points.ratio <= self.cut * (1 + _SLACK)
+        return points.ratio <= self.cut * (1 + _FEASIBILITY_TOLERANCE)
 
-    def _learn(self, points: Points) -> None:
+    def _keep_accepted(self, points: Points) -> None:
         points = points.take(np.flatnonzero(self._is_accepted(points)))
         self.accepted = self.accepted.joined(points._replace(beta=self._allowed(points.beta)))
 
-    def _within(self, f: Function, walls: Function, points: Points) -> Array:
-        inside = self._is_accepted(points) & (self._values(walls, points) > -_SLACK).all(axis=1)
+    def _within(self, f: Function, constraints: Function, points: Points) -> Array:
+        inside = self._is_accepted(points) & (
+            self._values(constraints, points) > -_FEASIBILITY_TOLERANCE
+        ).all(axis=1)
         return np.where(inside, np.fmax(self._values(f, points), -np.inf), -np.inf)
 
-    def greatest_known(self, f: Function, walls: Function) -> float:
-        """Give what `greatest` is at least, without a search."""
-        return float(self._within(f, walls, self.accepted).max())
+    def greatest_known(self, f: Function, constraints: Function) -> float:
+        """Give a lower bound on `greatest` from the known points, without a search."""
+        return float(self._within(f, constraints, self.accepted).max())
 
-    def greatest(self, f: Function, walls: Function = _no_walls) -> float:
-        """Give the greatest accepted value of f, where no column of `walls` is negative; or NaN."""
-        merit = functools.partial(self._within, f, walls)
+    def greatest(self, f: Function, constraints: Function = _no_constraints) -> float:
+        """Maximise f in the confidence region, where no constraint is negative; NaN on failure."""
+        merit = functools.partial(self._within, f, constraints)
 
         def columns(points: Points) -> Array:
             room = (self.cut - points.ratio) / (2 * np.sqrt(self.cut))
-            return np.column_stack([-self._values(f, points), room, self._values(walls, points)])
+            return np.column_stack(
+                [-self._values(f, points), room, self._values(constraints, points)]
+            )
 
         with np.errstate(all="ignore"):
             values = merit(self.accepted)
@@ -136,14 +148,14 @@ class NonlinearProfile:
             return self._maximise(merit, columns, "ineq", starts, known, spread)
 
     def ratio(self, g: Function) -> float:
-        """Give the least ratio at which g changes sign, or NaN if no such point is found."""
+        """Give the least likelihood-ratio statistic where g changes sign; NaN if none is found."""
         axes = np.vstack([np.eye(len(self._lower)), -np.eye(len(self._lower))])
-        steps = np.vstack([0 * axes[0], *(size * axes for size in _BESIDE)])
+        steps = np.vstack([0 * axes[0], *(size * axes for size in _SIGN_CHANGE_OFFSETS)])
 
         def merit(points: Points) -> Array:
             z = (points.z[:, None] + steps).reshape(-1, steps.shape[1])
             near = self._at(z.clip(self._lower, self._upper))
-            self._learn(near)
+            self._keep_accepted(near)
             signs = np.sign(self._values(g, near))
             sides = np.where(signs == [[-1], [1]], np.fmin(near.ratio, np.inf), np.inf)
             return -sides.reshape(2, -1, len(steps)).min(axis=2).max(axis=0)
@@ -164,11 +176,11 @@ class NonlinearProfile:
         points = points.take(np.flatnonzero(gaps < 0))
         shortest, w = np.full(len(scan), np.inf), np.zeros((len(scan), root.shape[2]))
         for ray in self._rays:
-            beta = self._allowed(centre + _RADII[:, None, None] * (root @ ray))
-            along = g(beta.reshape(-1, centre.shape[1]), np.tile(natural, (len(_RADII), 1)))
-            along = along.reshape(len(_RADII), -1)
+            beta = self._allowed(centre + _RAY_DISTANCES[:, None, None] * (root @ ray))
+            along = g(beta.reshape(-1, centre.shape[1]), np.tile(natural, (len(_RAY_DISTANCES), 1)))
+            along = along.reshape(len(_RAY_DISTANCES), -1)
             share = along[:-1] / (along[:-1] - along[1:])
-            radii = _RADII[:-1, None] + share * np.diff(_RADII)[:, None]
+            radii = _RAY_DISTANCES[:-1, None] + share * np.diff(_RAY_DISTANCES)[:, None]
             radius = np.where((share >= 0) & (share <= 1), radii, np.inf).min(axis=0)
             w = np.where((radius < shortest)[:, None], radius[:, None] * ray, w)
             shortest = np.minimum(radius, shortest)
@@ -181,7 +193,7 @@ class NonlinearProfile:
         order = np.argsort(-values, kind="stable")[:_MOST_CANDIDATES]
         z = z[order[values[order] > -np.inf]]
         scaled = z / np.where(np.arange(z.shape[1]) < self._d, 1, 2)
-        near = np.linalg.norm(scaled[:, None] - scaled, axis=2) < _APART
+        near = np.linalg.norm(scaled[:, None] - scaled, axis=2) < _START_SEPARATION
         return z[~np.tril(near, -1).any(axis=1)][:_MOST_STARTS]
 
     def _maximise(
@@ -193,44 +205,46 @@ class NonlinearProfile:
         known: tuple[Array, float],
         spread: float,
     ) -> float:
-        """Climb from some starts, and again from the best point until that gains nothing."""
+        """Run SLSQP from each start, and restart from the best point until that gains nothing."""
         (z, best), is_angle = known, self._landscape.is_angle
         for turn in range(_MOST_RESTARTS):
             if best == np.inf or not len(starts):
                 break
             ends = np.array([self._climb(columns, kind, start) for start in starts])
-            on_faces = np.where(ends - self._lower < _ON_FACE, self._lower, ends)
-            points = self._at(np.vstack([on_faces, ends]))
-            self._learn(points)
+            on_bounds = np.where(ends - self._lower < _SNAP_TO_BOUND, self._lower, ends)
+            points = self._at(np.vstack([on_bounds, ends]))
+            self._keep_accepted(points)
             values = merit(points)
             gain = values.max() - best
             if gain > 0:
                 z, best = points.z[values.argmax()], values.max()
-            elif best == -np.inf:  # no climb has got there yet
+            elif best == -np.inf:  # no run has reached a feasible point yet
                 starts = ends
                 continue
-            if turn and not gain > _SLACK * (spread + abs(best)):
-                # A climb from the best point must come back to it, unless it had to leave a face.
-                is_confirmed = gain > -_NEARLY * (spread + abs(best)) or self._is_near_face(z)
+            if turn and not gain > _FEASIBILITY_TOLERANCE * (spread + abs(best)):
+                # A restart must return to the best point, unless it was moved off a bound.
+                is_confirmed = gain > -_CONFIRMATION_TOLERANCE * (
+                    spread + abs(best)
+                ) or self._is_near_bound(z)
                 return float(best) if is_confirmed else np.nan
             starts = z[None]
-            if np.any(is_angle) and self._is_near_face(z):
-                # Where a variance is 0 its correlations are idle, and may point the wrong way.
+            if np.any(is_angle) and self._is_near_bound(z):
+                # Where a variance is 0 its correlations have no effect, so try other angles.
                 x, w = np.split(z, [self._d])
                 turned = [np.append(np.where(is_angle, a, x), w) for a in (np.pi - x, 0.5, 2.6)]
                 starts = np.vstack([z, *turned])
         return np.inf if best == np.inf else np.nan
 
-    def _is_near_face(self, z: Array) -> bool:
-        return bool(np.any(z - self._lower < _OFF_FACE))
+    def _is_near_bound(self, z: Array) -> bool:
+        return bool(np.any(z - self._lower < _START_MARGIN))
 
     def _climb(self, columns: Callable[[Points], Array], kind: str, start: Array) -> Array:
         """Minimise the first column, with a constraint of some kind on each of the others."""
         lower, upper, d = self._lower, self._upper, len(start)
-        margin = np.minimum(_OFF_FACE, (upper - lower) / 4)
+        margin = np.minimum(_START_MARGIN, (upper - lower) / 4)
         start = start.clip(lower + margin, upper - margin)
         x = start[: self._d]
-        x += _OFF_FACE * (self._landscape.is_angle & (np.abs(np.sin(x)) < _OFF_FACE / 2))
+        x += _START_MARGIN * (self._landscape.is_angle & (np.abs(np.sin(x)) < _START_MARGIN / 2))
         start = start.clip(lower, upper)
         offsets = np.vstack([np.zeros(d), np.eye(d)[::-1], -np.eye(d)[::-1]])
 
@@ -245,33 +259,39 @@ class NonlinearProfile:
 
         # SLSQP starts from a unit Hessian, so coordinates and functions are scaled to suit that.
         points, values = around(start, margin / 50)
-        bend = (points.ratio[1 : d + 1] + points.ratio[d + 1 :] - 2 * points.ratio[0])[::-1]
-        unit = np.nan_to_num(bend / (2 * (margin / 50) ** 2), posinf=1).clip(1) ** -0.5
+        curvature = (points.ratio[1 : d + 1] + points.ratio[d + 1 :] - 2 * points.ratio[0])[::-1]
+        unit = np.nan_to_num(curvature / (2 * (margin / 50) ** 2), posinf=1).clip(1) ** -0.5
         sizes = np.linalg.norm(slopes(points, values), axis=1)
         scaled, origin = int(kind == "eq"), np.nan_to_num(values[0, 0], posinf=0, neginf=0)
         size, count = sizes[scaled] or 1.0, values.shape[1]
 
         @functools.lru_cache(maxsize=1)
         def at(*u: float) -> tuple[Array, Array]:
-            points, values = around(start + unit * u, _DIFFERENCE * unit)
-            is_endless = values[0, 0] == -np.inf and np.all(values[0, 1:] > -_SLACK / 10)
-            if is_endless or at.cache_info().misses > _MOST_EVALUATIONS:
+            points, values = around(start + unit * u, _DIFFERENCE_STEP * unit)
+            is_unbounded = values[0, 0] == -np.inf and np.all(
+                values[0, 1:] > -_FEASIBILITY_TOLERANCE / 10
+            )
+            if is_unbounded or at.cache_info().misses > _MOST_EVALUATIONS:
                 raise _StoppedError(points.z[0])
             if kind == "eq":
                 values[:, 1] /= size
             else:  # the arctangent keeps a pole finite
                 values[:, 0] = np.arctan((values[:, 0] - origin) / size)
-            worst = np.where(np.arange(count), -_IMPOSSIBLE, _IMPOSSIBLE)
+            worst = np.where(np.arange(count), -_FINITE_STAND_IN, _FINITE_STAND_IN)
             return np.where(np.isfinite(values[0]), values[0], worst), slopes(points, values)
 
         def part(rows: slice | int) -> dict[str, Callable[[Array], Array]]:
             return {"fun": lambda u: at(*u)[0][rows], "jac": lambda u: at(*u)[1][rows].copy()}
 
-        reach = np.where(np.arange(d) < self._d, _TRUST, np.inf)
+        reach = np.where(np.arange(d) < self._d, _TRUST_RADIUS, np.inf)
         box = np.array([lower - start, upper - start]).clip(-reach, reach) / unit
         constraints = [{"type": kind} | part(slice(1, 2))]
         constraints += [{"type": "ineq"} | part(slice(2, None))] * (count > 2)
-        options = {"bounds": optimize.Bounds(*box), "constraints": constraints, "tol": _SOLVED}
+        options = {
+            "bounds": optimize.Bounds(*box),
+            "constraints": constraints,
+            "tol": _SLSQP_TOLERANCE,
+        }
         try:
             found = optimize.minimize(x0=np.zeros(d), method="SLSQP", **options, **part(0))
         except _StoppedError as stopped:

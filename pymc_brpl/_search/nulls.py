@@ -37,7 +37,7 @@ class Null:
 
     @property
     def df(self) -> int:
-        """The number of parameters that are fixed, or that lose their meaning."""
+        """The number of fixed parameters, with the correlations of variances fixed at 0."""
         pairs = correlations(self.parameters)
         lost = [a for a, pair in pairs.items() if np.any(self.natural[list(pair)] == 0)]
         return len(self.positions) + len({*self.held.tolist(), *lost})

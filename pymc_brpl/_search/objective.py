@@ -17,8 +17,9 @@ from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._studies.parameters import Parameter, Scale, to_linear
 
-# A log-prior is unbounded if it gains _RISE between these variances, or these distances from ±1.
-_NEAR_ZERO, _NEAR_ONE, _RISE = np.array([1e-40, 1e-80]), np.array([1e-7, 1e-14]), 1e-3
+# A log-prior is taken as unbounded if it rises by _UNBOUNDED_GAIN between these two variances, or
+# between these two distances of a correlation from ±1.
+_NEAR_ZERO, _NEAR_ONE, _UNBOUNDED_GAIN = np.array([1e-40, 1e-80]), np.array([1e-7, 1e-14]), 1e-3
 
 
 class Slice(NamedTuple):
@@ -27,7 +28,7 @@ class Slice(NamedTuple):
     natural: Array
     value: Array
     beta: Array
-    # The objective's quadratic part: its maximum, the place of that, and a root of the covariance.
+    # The objective's quadratic part: its maximum, its maximiser, and a root of the covariance.
     top: Array
     gamma: Array
     root: Array
@@ -49,7 +50,7 @@ class Objective(ABC):
         """Maximise over the coefficients, at rows of natural values."""
 
     def quadratic_at(self, natural: Array) -> Slice:
-        """Evaluate as much as `held` needs."""
+        """Evaluate only the parts of a slice that `held` needs."""
         return self.at(natural)
 
     @abstractmethod
@@ -111,7 +112,7 @@ class GaussianObjective(Objective):
         return Slice(natural, value, self.squares.beta(gamma), value, gamma, root)
 
     def on_parameters(self, natural: Array, beta: Array | None = None) -> Array:
-        """Give the priors of the variance parameters; with `beta`, all that depends on them."""
+        """Give the variance parameters' log-prior; with `beta`, joint priors are included."""
         if self._on_parameters is None:
             return np.zeros(len(natural))
         return self._on_parameters(natural)
@@ -131,7 +132,7 @@ class GaussianObjective(Objective):
         return self.squares.limit_parts(contrasts, part.gamma, part.root, room, noise)
 
     def spikes(self, natural: Array, positive: Any) -> list[int]:
-        """List the parameters whose prior grows without bound at an end that the data allow."""
+        """List the parameters whose prior is unbounded at a boundary that the data allow."""
         found = []
         for a, parameter in enumerate(self.parameters if self._on_parameters else ()):
             if isinstance(parameter, Scale):
@@ -142,7 +143,7 @@ class GaussianObjective(Objective):
             for values in ends:
                 points = np.where(np.arange(len(natural)) == a, np.reshape(values, (2, 1)), natural)
                 near, nearer = self.on_parameters(points)
-                found += [a] * bool(nearer > near + _RISE)
+                found += [a] * bool(nearer > near + _UNBOUNDED_GAIN)
         return found
 
     def _shrink(self, value: Array, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
@@ -173,13 +174,13 @@ class GaussianObjective(Objective):
     def restricted(
         self, part: Slice, contrasts: Array, values: Array, noise: Any = 0.0
     ) -> tuple[Array, Array, Array]:
-        """Give the same for each point of a quadratic slice; its gamma; and a covariance root."""
+        """Give `held` at each point of a quadratic slice, with gamma and a covariance root."""
         if not (contrasts.any() or np.any(noise)):
             return part.top, part.gamma, part.root
         distance, axes = self._distance(part, contrasts, values, noise)
         moves = part.root @ axes
         height = np.fmax(part.top - np.sum(distance**2, axis=-1) / 2, -np.inf)
-        share: Any = 1.0  # of the root along the axes, what the equations take away
+        share: Any = 1.0  # the share of the root that the constraints remove along their axes
         if np.any(noise):
             share = 1 / (1 + np.sqrt((1 - np.sum(axes**2, axis=1, keepdims=True)).clip(0)))
         gamma = part.gamma - np.vecdot(moves, distance[:, None])
@@ -195,7 +196,7 @@ class GaussianObjective(Objective):
         whitened = directions @ part.root
         if gap.shape[-1] == 1:
             se = np.sqrt(np.vecdot(whitened, whitened) + np.asarray(noise)[..., None])
-            se = np.where(se == 0, 1.0, se)  # 0 = 0 holds nothing
+            se = np.where(se == 0, 1.0, se)  # the equation 0 = 0 is no constraint
             return gap / se, (whitened / se[..., None]).mT
         axes, triangle = np.linalg.qr(whitened.mT)
         return np.linalg.solve(triangle.mT, gap[..., None])[..., 0], axes

@@ -1,4 +1,4 @@
-"""What inference sees of a search, whichever search it is."""
+"""The interface that every search offers to intervals and tests."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl._search.nonlinear import NonlinearProfile
 from pymc_brpl._search.objective import GaussianObjective, Objective, Slice
 
-_CANCELLED = 1e-8  # a sum this small, beside its terms, is 0
-_HIGHER = 1e-6  # a restricted maximum that is relatively this much higher is no rounding error
+_CANCELLATION_TOLERANCE = 1e-8  # a sum this small, relative to its terms, is 0
+_MAXIMUM_TOLERANCE = 1e-6  # relative; by more, no restricted maximum may exceed the global one
 
 
 class Restricted(NamedTuple):
-    """Fits under null hypotheses: their ratio statistics, and their variance parameters.
+    """Fits under null hypotheses: their likelihood-ratio statistics and variance parameters.
 
-    A ratio is NaN where the search could not reach a maximum.
+    A statistic is NaN where the search could not reach a maximum.
     """
 
     ratio: Array
@@ -29,7 +29,7 @@ class Restricted(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The hulls of confidence sets, and which of the sets are in pieces."""
+    """The outer limits of confidence sets, and which of the sets are disconnected."""
 
     lower: Array
     upper: Array
@@ -39,16 +39,16 @@ class Limits(NamedTuple):
 def is_estimable(contrasts: Array, aliases: Array) -> Mask:
     """Mark the contrasts that no change along the aliases moves."""
     sizes = np.abs(contrasts) @ np.abs(aliases)
-    return np.all(np.abs(contrasts @ aliases) <= _CANCELLED * sizes, axis=1)
+    return np.all(np.abs(contrasts @ aliases) <= _CANCELLATION_TOLERANCE * sizes, axis=1)
 
 
 class Profile(ABC):
-    """The global maximum of an objective, and the ratios of restricted maxima to it."""
+    """The global maximum of an objective, and likelihood-ratio statistics against it."""
 
     best: Slice  # at the maximum, without a leading axis
     theta: Array  # the linear parameters there, as the likelihood takes them
-    # How far arithmetic serves: the multiple of its own size that a variance may be held at, and
-    # the multiple of its unit that a curve may span.
+    # Numerical limits: the greatest multiple of its estimate plus standard error at which a
+    # variance may be fixed, and the greatest multiple of its unit that a profile curve may span.
     most_variance, most_distance = 1e12, 1e10
 
     largest_variance = np.inf  # a limit of the likelihood's own, in the effects' units
@@ -71,7 +71,7 @@ class Profile(ABC):
     @property
     @abstractmethod
     def root(self) -> Array:
-        """A root R of the covariance RR' of those, with any Normal priors."""
+        """A root R of the coefficients' covariance RR', with any Normal priors."""
 
     @property
     def maximum(self) -> float:
@@ -118,7 +118,7 @@ class Profile(ABC):
         return NonlinearProfile(self._landscape(contrasts, parameters, cut), cut)
 
     def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
-        """Serve any smooth objective with one variance parameter or none."""
+        """Give the landscape of any smooth objective with one variance parameter or none."""
         return along_variance(self, contrasts, cut)
 
     @abstractmethod
@@ -130,11 +130,13 @@ class Profile(ABC):
 
     @abstractmethod
     def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
-        """Give the same as columns. Parameters are on their natural scales."""
+        """Give the fields of `Limits` as columns. Parameters are on their natural scales."""
 
     def ratio(self, values: Array) -> Array:
-        """Give the ratio statistics of restricted maxima."""
-        if np.any(values > self.maximum + _HIGHER * (1 + abs(self.maximum)) + 10 * self.error):
+        """Give the likelihood-ratio statistics of restricted maxima."""
+        if np.any(
+            values > self.maximum + _MAXIMUM_TOLERANCE * (1 + abs(self.maximum)) + 10 * self.error
+        ):
             mend = "Use fewer random terms or moderators."
             if self.objective.has_priors:
                 mend = "Use priors and Potentials with one mode each."

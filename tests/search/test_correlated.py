@@ -242,7 +242,7 @@ def test_the_order_of_calls_makes_no_difference(name):
 @pytest.mark.parametrize("name", ["year", "slopes", "eight rows"])
 def test_the_economies_for_large_tables_change_no_number(name, monkeypatch):
     expected = fresh(name).summary()
-    monkeypatch.setattr(multistart, "_DEAR", np.inf)
+    monkeypatch.setattr(multistart, "_MIN_POINTS_FOR_ALL_STARTS", np.inf)
     monkeypatch.setattr(evaluation, "_MANY_ROWS", 0)
     assert_frame_equal(fresh(name).summary(), expected, rtol=1e-4, atol=1e-7)
 

@@ -19,8 +19,8 @@ from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._search.profile import GaussianProfile
 
-_RATIO_ERROR = 1e-8  # what the search over coefficients with priors leaves
-_PRIOR_REACH = 14.0  # a prior can put a maximum this far outside the range of the data
+_RATIO_ERROR = 1e-8  # the error in the statistic, where coefficients with priors are searched
+_PRIOR_MARGIN = 14.0  # in u: a prior can put a maximum this far outside the range of the data
 
 
 class GaussianLine(Line, GaussianProfile):
@@ -31,7 +31,7 @@ class GaussianLine(Line, GaussianProfile):
 
     def __init__(self, objective: GaussianObjective) -> None:
         squares, bounds = objective.squares, tuple(objective.bounds[:, 0])
-        reach = _PRIOR_REACH if objective.has_priors else 0.0
+        reach = _PRIOR_MARGIN if objective.has_priors else 0.0
         has_zero = bool(squares.variance.any())
         axis = Axis(squares.unit * np.exp(-reach * has_zero), has_zero, bounds)
         least, most = axis.u(bounds[0]), axis.u(bounds[1])
@@ -76,7 +76,7 @@ class GaussianLine(Line, GaussianProfile):
         return np.append(-origin, origin) + interpolation.maxima(f, angles, f(angles))[1] + beyond
 
     def _walk(self, contrasts: Array, cut: float) -> Array:
-        """Find limits where the objective is not quadratic, by walking out until the cut."""
+        """Find limits of a non-quadratic objective, by following each profile to the cut-off."""
         known = contrasts @ self._accepted(cut).T
         least, most = known.min(axis=1), known.max(axis=1)
         se = np.linalg.norm(contrasts @ self.root, axis=1)
@@ -97,7 +97,7 @@ class GaussianLine(Line, GaussianProfile):
         return np.column_stack([-ends[: len(contrasts)], ends[len(contrasts) :], split])
 
     def _accepted(self, cut: float) -> Array:
-        """Give some coefficients whose ratio is within `cut`, from every piece of that set."""
+        """Give coefficients from every connected piece of the confidence region at `cut`."""
         grid = np.concatenate([np.linspace(low, high, 17) for low, high in self._pieces(cut)])
         part = self._slice(self._axis.tau2(grid))
         return np.vstack([self.beta, part.beta[self.ratio(part.value) < cut]])

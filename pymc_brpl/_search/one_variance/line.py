@@ -19,11 +19,11 @@ from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.profile import Profile, Restricted
 
-_STEP = 0.25
-_FARTHEST = 320.0  # beyond this, squared weights underflow
-_ROUNDING = 1e-14  # of the objective, relatively
-_BOUNDARY_ERROR = 1e-8  # the most error that quadrature leaves beside tau2 = 0
-_CONTRAST_COST = 8_000  # floats that the search for one contrast holds, roughly
+_GRID_STEP = 0.25
+_MAX_U = 320.0  # beyond this, squared weights underflow
+_RELATIVE_ROUNDING = 1e-14  # the rounding error of the objective
+_BOUNDARY_ERROR = 1e-8  # the greatest error of quadrature near tau2 = 0
+_FLOATS_PER_CONTRAST = 8_000  # roughly, the memory that the search for one contrast needs
 
 
 @dataclass(frozen=True)
@@ -32,19 +32,19 @@ class Axis:
 
     unit: float
     has_zero: bool  # without known variances, tau2 = 0 is infinitely far away
-    bounds: tuple[float, float]  # those of the model
-    extremes: tuple[float, float] = (1e-150, 1e150)  # those of the arithmetic
+    bounds: tuple[float, float]  # of tau2 in the model
+    extremes: tuple[float, float] = (1e-150, 1e150)  # of tau2 in floating point
 
     def tau2(self, u: Array) -> Array:
         """Convert from u."""
         return np.clip(self.unit * (np.expm1(u) if self.has_zero else np.exp(u)), *self.bounds)
 
     def u(self, tau2: float) -> float:
-        """Convert to u, going no farther than the arithmetic does."""
+        """Convert to u, clipped to the range that floating point can handle."""
         with np.errstate(divide="ignore"):
             u = np.log1p(tau2 / self.unit) if self.has_zero else np.log(tau2 / self.unit)
             reach = np.log(self.extremes) - np.log(self.unit)
-        return float(np.clip(u, max(reach[0], -_FARTHEST), min(reach[1], _FARTHEST)))
+        return float(np.clip(u, max(reach[0], -_MAX_U), min(reach[1], _MAX_U)))
 
 
 class Line(Profile):
@@ -80,7 +80,7 @@ class Line(Profile):
 
     def _block(self, low: float, high: float) -> tuple[Array, Slice]:
         if (low, high) not in self._blocks:
-            u = np.linspace(low, high, max(int(np.ceil((high - low) / _STEP)), 4) + 1)
+            u = np.linspace(low, high, max(int(np.ceil((high - low) / _GRID_STEP)), 4) + 1)
             self._blocks[low, high] = u, self._slice(self._axis.tau2(u))
         return self._blocks[low, high]
 
@@ -106,7 +106,7 @@ class Line(Profile):
                 return grid, values
 
     def _is_open(self, u: float) -> bool:
-        """Say whether u is as far as arithmetic goes, which is not a bound of the model's."""
+        """Say whether u is at a numerical limit of the axis, rather than a bound of the model."""
         low, high = self._axis.bounds
         at_top = u >= self._ends[1] and high == np.inf
         return at_top or (u <= self._ends[0] and low == 0 and not self._axis.has_zero)
@@ -118,7 +118,7 @@ class Line(Profile):
         height = self._heights.max(initial=-np.inf)
         u = self._peaks[self._heights.argmax()] if len(self._peaks) else np.nan
         self._check_maximum(u, height)
-        rounding = _ROUNDING * (1 + abs(height)) + min(self.error, _BOUNDARY_ERROR)
+        rounding = _RELATIVE_ROUNDING * (1 + abs(height)) + min(self.error, _BOUNDARY_ERROR)
         if grid[0] == self._ends[0] and values[0, 0] >= height - rounding:
             u = grid[0]  # no better than the boundary, to within rounding
         self.best = self._slice(self._axis.tau2(np.array([u]))).take(np.array(0))
@@ -128,10 +128,10 @@ class Line(Profile):
 
     @abstractmethod
     def _check_maximum(self, u: float, height: float) -> None:
-        """Raise an error if the highest point that was found is no use."""
+        """Raise an error if the highest point that was found is not a finite maximum."""
 
     def _pieces(self, cut: float) -> Array:
-        """Give the ranges of u in which the ratio is at most `cut`, one in each row."""
+        """Give the ranges of u whose likelihood-ratio statistic is at most `cut`, one in a row."""
         if cut not in self._found:
             self._found[cut] = self._find_pieces(self.maximum - cut / 2)
         return self._found[cut]
@@ -139,7 +139,9 @@ class Line(Profile):
     def _find_pieces(self, floor: float) -> Array:
         grid, values = self._scan(_profile_values, floor)
         grid, first = np.unique(np.append(self._peaks, grid), return_index=True)
-        inside = np.append(self._heights + _ROUNDING * abs(floor), values[0])[first] >= floor
+        inside = (
+            np.append(self._heights + _RELATIVE_ROUNDING * abs(floor), values[0])[first] >= floor
+        )
         (steps,) = np.nonzero(inside[1:] != inside[:-1])
         rising = inside[steps + 1]
         margin = self._along(lambda part: part.value[None] - floor)
@@ -149,7 +151,7 @@ class Line(Profile):
         return np.concatenate([grid[:1][inside[:1]], ends, grid[-1:][inside[-1:]]]).reshape(-1, 2)
 
     def tau2_ratio(self, tau2: Array) -> Array:
-        """Give the ratio statistic at values of tau2."""
+        """Give the likelihood-ratio statistic at values of tau2."""
         return self._at_fixed_tau2(lambda natural: self.objective.at(natural).value, tau2)
 
     def _at_fixed_tau2(self, f: Callable[[Array], Array], tau2: Array) -> Array:
@@ -172,7 +174,7 @@ class Line(Profile):
 
     def _contrast_limits(self, contrasts: Array, cut: float, *added: Array) -> Array:
         extremes = functools.partial(self._extremes, cut, self._pieces(cut))
-        return in_chunks(extremes, _CONTRAST_COST, contrasts, *added)
+        return in_chunks(extremes, _FLOATS_PER_CONTRAST, contrasts, *added)
 
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
         return self._contrast_limits(contrasts, cut, added)[:, :2]
@@ -199,7 +201,7 @@ class Line(Profile):
 
         A limit goes as a square root at the ends of the range, but is smooth in this angle.
         """
-        angles = np.linspace(0, np.pi / 2, 17 + int(1.6 * (high - low) / _STEP))
+        angles = np.linspace(0, np.pi / 2, 17 + int(1.6 * (high - low) / _GRID_STEP))
         return angles, lambda angle: low + (high - low) * np.sin(angle) ** 2
 
     def _held_along(self, contrasts: Array, values: Array, part: Slice) -> Array:
@@ -224,7 +226,7 @@ class Line(Profile):
             )
             return np.column_stack([self.ratio(height), self._axis.tau2(u)])
 
-        both = in_chunks(search, _CONTRAST_COST, contrasts, values)
+        both = in_chunks(search, _FLOATS_PER_CONTRAST, contrasts, values)
         return Restricted(both[:, 0], both[:, 1:])
 
 

@@ -26,17 +26,17 @@ _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, _DEGREE)).T
 _TO_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T[:, -2:]
 _POWERS = np.arange(_DEGREE + 1)
 _DERIVATIVE = np.diag(_POWERS[1:].astype(float), -1)
-_ROUNDS = 24
+_MAX_REFINEMENTS = 24
 # A polynomial fits if its last two Chebyshev coefficients are within these shares of the values'
 # size and of their range.
-_ROUNDING, _SMOOTH = 1e-14, 1e-6
-_SETTLED = 1e-11  # a Newton step on [-1, 1], after which the next would be lost to rounding
+_TAIL_PER_SIZE, _TAIL_PER_RANGE = 1e-14, 1e-6
+_NEWTON_TOLERANCE = 1e-11  # after a step this short on [-1, 1], the next is lost to rounding
 _LEAST_SLOPE = 1e-200  # keeps a division finite
 _MOST_PEAKS = 8  # a function has more only where it is flat to within rounding
 
 
 class Paired(NamedTuple):
-    """Functions that are dear to evaluate, so that each is asked only for its own points."""
+    """Functions that are expensive to evaluate, so that each is called only at its own points."""
 
     values: Callable[[Rows, Array], Array]  # of function rows[i] at points[i]
 
@@ -60,7 +60,7 @@ def _sample(
     top = z.max(axis=1)
     z -= top[:, None]
     tail = np.abs(z @ _TO_TAIL).sum(axis=1)
-    allowed = noise + _ROUNDING * np.abs(top) - _SMOOTH * z.min(axis=1)
+    allowed = noise + _TAIL_PER_SIZE * np.abs(top) - _TAIL_PER_RANGE * z.min(axis=1)
     return x, y, z @ _TO_POWERS, finite & (tail <= allowed)
 
 
@@ -68,8 +68,8 @@ def _evaluate(powers: Array, t: Array) -> Array:
     return np.vecdot(powers, t[:, None] ** _POWERS)
 
 
-def _solve(powers: Array, low: Array, high: Array) -> Array:
-    """Find where each polynomial falls through zero, or else the end that it is nearer to."""
+def _polynomial_roots(powers: Array, low: Array, high: Array) -> Array:
+    """Find where each polynomial falls through 0 by safeguarded Newton, or else the nearer end."""
     slopes = powers @ _DERIVATIVE
     t = np.where(_evaluate(powers, high) >= 0, high, (low + high) / 2)
     t = np.where(_evaluate(powers, low) <= 0, low, t)
@@ -79,7 +79,7 @@ def _solve(powers: Array, low: Array, high: Array) -> Array:
         low, high = np.where(value >= 0, t, low), np.where(value <= 0, t, high)
         newton = t - value / np.minimum(slope, -_LEAST_SLOPE)
         t, last = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), t
-        if np.all(np.abs(t - last) < _SETTLED):
+        if np.all(np.abs(t - last) < _NEWTON_TOLERANCE):
             break
     return t
 
@@ -87,7 +87,7 @@ def _solve(powers: Array, low: Array, high: Array) -> Array:
 def peaks(
     f: Functions | Paired, grid: Array, values: Array, noise: Any = 0.0
 ) -> tuple[Rows, Array, Array]:
-    """Polish every local maximum that the grid shows. Give their rows, places and heights.
+    """Refine every local maximum that the grid shows. Give their rows, positions and values.
 
     `noise` is the error of the functions' values beyond rounding: one for all, or one for each.
     """
@@ -100,13 +100,13 @@ def peaks(
     place, height = grid[at], values[rows, at]
     low, high = grid[np.maximum(at - 1, 0)], grid[np.minimum(at + 1, len(grid) - 1)]
     todo, noise = np.arange(len(rows)), np.broadcast_to(noise, len(values))[rows]
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_REFINEMENTS):
         if not len(todo):
             break
         x, y, powers, smooth = _sample(f, rows[todo], low, high, noise[todo])
         each, best = np.arange(len(todo)), y.argmax(axis=1)
         left, right = np.maximum(best - 1, 0), np.minimum(best + 1, _DEGREE)
-        t = _solve(powers @ _DERIVATIVE, _NODES[left], _NODES[right])
+        t = _polynomial_roots(powers @ _DERIVATIVE, _NODES[left], _NODES[right])
         found = np.isfinite(y[each, best])  # else the support is narrower than the nodes' spacing
         place[todo[found]] = np.where(smooth, _between(low, high, t), x[each, best])[found]
         height[todo[found]] = (y[each, best] + np.where(smooth, _evaluate(powers, t), 0))[found]
@@ -118,7 +118,7 @@ def peaks(
 def maxima(
     f: Functions | Paired, grid: Array, values: Array, noise: Any = 0.0
 ) -> tuple[Array, Array]:
-    """Give the place and the height of each function's global maximum."""
+    """Give the position and the value of each function's global maximum."""
     rows, places, heights = peaks(f, grid, values, noise)
     place, height = np.full(len(values), grid[0]), np.full(len(values), -np.inf)
     np.maximum.at(height, rows, heights)
@@ -130,16 +130,16 @@ def maxima(
 def crossings(f: Functions, inside: Array, outside: Array, noise: float = 0.0) -> Array:
     """Find where one function falls below zero, between pairs of points."""
     place, todo = inside.copy(), np.arange(len(inside))
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_REFINEMENTS):
         if not len(todo):
             break
         x, y, powers, smooth = _sample(f, np.zeros_like(todo), inside, outside, noise)
         each = np.arange(len(todo))
         below = y < 0
-        below[:, 0], below[:, -1] = False, True  # as was found before, whatever the rounding
+        below[:, 0], below[:, -1] = False, True  # the caller's bracket holds despite rounding
         first = below.argmax(axis=1)
         powers[:, 0] += np.where(smooth, y.max(axis=1), 0)
-        t = _solve(powers, _NODES[first - 1], _NODES[first])
+        t = _polynomial_roots(powers, _NODES[first - 1], _NODES[first])
         place[todo] = np.where(smooth, _between(inside, outside, t), x[each, first - 1])
         todo, inside, outside = todo[~smooth], x[each, first - 1][~smooth], x[each, first][~smooth]
     return place

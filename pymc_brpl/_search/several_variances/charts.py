@@ -1,4 +1,4 @@
-"""Coordinates for the variance parameters, in which each that is held has one of its own.
+"""Coordinates for the variance parameters, chosen so that fixing a parameter fixes a coordinate.
 
 The effects' covariance is Λ = BLL'B', for a fixed basis B and a lower triangular L with a block for
 each set of correlated effects. As in lme4 (Bates et al. 2015, J Stat Softw 67:1), every L is valid,
@@ -23,9 +23,10 @@ from pymc_brpl._search.objective import GaussianObjective
 from pymc_brpl._studies.parameters import are_variances, correlated_sets, correlations
 from pymc_brpl._studies.studies import Studies
 
-FARTHEST = 36.0  # in x: a variance 1e31 times its unit leaves no digit to any plan
-ROUNDING = 1e-15  # of a cosine
-_SCANNED = 10.0  # times the variance that would explain all the spread
+MAX_COORDINATE = 36.0  # at a variance 1e31 times its unit, rounding leaves no correct digit
+COSINE_ROUNDING = 1e-15
+# Scans end at this multiple of the variance that explains all spread.
+_SCAN_VARIANCE_MULTIPLE = 10.0
 
 
 class Spherical(NamedTuple):
@@ -36,7 +37,7 @@ class Spherical(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """One choice of coordinates. Those of a set take the places of its parameters."""
+    """One choice of coordinates. A set's coordinates have the indices of its parameters."""
 
     to_own: Array  # B for the user's effects
     to_layout: Array  # B for the layout's
@@ -46,14 +47,16 @@ class Chart(NamedTuple):
     unit: Array
     lower: Array
     upper: Array
-    scanned: Array  # (2, d): where a row's standard deviation begins to matter, and explains all
+    # (2, d): the range to scan for each row's standard deviation (see `Atlas.extent`).
+    scanned: Array
     spherical: tuple[Spherical, ...]
 
 
 class Atlas:
     """Makes a chart for each choice of parameters to hold.
 
-    Its units are the standard errors at `theta`; by default, where the variances share the spread.
+    The units are the standard errors at `theta`. By default that is `even`, the point at which all
+    variances explain equal shares of the effects' spread.
     """
 
     def __init__(
@@ -106,7 +109,7 @@ class Atlas:
         return positive & self.is_variance, (positive | ruled_out) & self.is_variance
 
     def extent(self, theta: Array) -> tuple[float, float]:
-        """Give the multiples of θ at which it begins to matter, and at which it explains all."""
+        """Give the multiples of θ that rival the known variances, and that explain all spread."""
         if theta.tobytes() not in self._extents:
             precision, added = 0.0, np.zeros(len(self.noise))
             for term in self.layout.terms:
@@ -149,11 +152,11 @@ class Atlas:
         unit, scanned = self._units(to_layout, source)
         bounds = np.where(source >= 0, self.objective.bounds[:, source], [[-1], [1]])
         box = np.sort(coordinates(bounds, unit, is_angle, is_log), axis=0)
-        # A coordinate may change its sign, unless that would cross a bound or turn a correlation.
+        # A coordinate may be negative, unless that would cross a bound or flip a correlation.
         narrowed = (bounds != [[-1], [1]]).any(axis=0)
         bounded = np.where(is_angle, narrowed, in_spherical | self.objective.has_priors)
         lower, upper = np.where(bounded, box, [[-np.inf], [np.inf]])
-        lower, upper = np.maximum(lower, -FARTHEST), np.minimum(upper, FARTHEST)
+        lower, upper = np.maximum(lower, -MAX_COORDINATE), np.minimum(upper, MAX_COORDINATE)
         return Chart(
             to_own, to_layout, source, is_angle, is_log, unit, lower, upper, scanned, (*spherical,)
         )
@@ -163,7 +166,7 @@ class Atlas:
         # What an effect adds to θ for each unit of its variance.
         directions = (to_layout[self.row] * to_layout[self.column]).T
         scanned = np.sqrt([self.extent(each) for each in directions]).reshape(-1, 2).T[:, self.row]
-        scanned[1] *= np.sqrt(_SCANNED)
+        scanned[1] *= np.sqrt(_SCAN_VARIANCE_MULTIPLE)
         unit = (np.vecdot(directions @ self.information, directions) ** -0.25)[self.row]
         if self.objective.priors is not None:
             typical = np.sqrt(self.objective.priors.typical(self.objective.parameters))[source] / 3
@@ -212,7 +215,9 @@ def unit_rows(angles: Array, direct: Mask) -> Array:
         if j and direct[i, j]:
             with np.errstate(all="ignore"):
                 rest = cosine - np.vecdot(factor[..., i, :j], factor[..., j, :j])
-                cosine = np.where(np.abs(rest) < ROUNDING, 0, rest / (left[..., i] * left[..., j]))
+                cosine = np.where(
+                    np.abs(rest) < COSINE_ROUNDING, 0, rest / (left[..., i] * left[..., j])
+                )
                 sine = np.sqrt(1 - cosine**2)
         factor[..., i, j] = cosine * left[..., i]
         factor[..., i, i] = left[..., i] = sine * left[..., i]

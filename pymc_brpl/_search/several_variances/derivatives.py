@@ -10,9 +10,9 @@ from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.several_variances.regions import Regions
 from pymc_brpl._search.several_variances.tasks import Tasks
 
-# Where the chain rule sums terms as large as this, the Hessian has three digits at most. Values are
-# then differenced, with a step that is wide enough for their own rounding.
-_CANCELLING, _WIDE = 1e13, 1e-2
+# Where the chain rule sums terms as large as this, the Hessian has three digits at most. Finite
+# differences are then used, with a step that is wide enough for the objective's rounding error.
+_CANCELLATION_LIMIT, _WIDE_STEP = 1e13, 1e-2
 
 
 def derivatives(tasks: Tasks, x: Array) -> tuple[Array, Array, Array]:
@@ -49,8 +49,8 @@ def _of_noise(tasks: Tasks, part: Slice, noise: Array, mixed: Array) -> tuple[Ar
     added = np.linalg.solve(tasks.regions.atlas.layout.whiten.T, tasks.added[:, :-1].T).T
     rise = weighted[:, None] * added
     cross = np.vecdot(mixed, whitened[:, None])[..., None] * rise[:, None]
-    bend = (cross + cross.mT - rise[..., None] * rise[:, None]) / variance[:, None, None]
-    return weighted[:, None] * rise / 2, bend
+    curvature = (cross + cross.mT - rise[..., None] * rise[:, None]) / variance[:, None, None]
+    return weighted[:, None] * rise / 2, curvature
 
 
 def _of_priors(regions: Regions, x: Array, beta: Array) -> tuple[Array, Array]:
@@ -65,14 +65,16 @@ def _of_priors(regions: Regions, x: Array, beta: Array) -> tuple[Array, Array]:
 
 def _cancels(jacobian: Array, hessian: Array) -> Mask:
     terms = (np.abs(jacobian) * (np.abs(hessian) @ np.abs(jacobian))).sum(axis=1)
-    return terms.max(axis=1) > _CANCELLING
+    return terms.max(axis=1) > _CANCELLATION_LIMIT
 
 
 def _from_values(tasks: Tasks, x: Array) -> tuple[Array, Array]:
-    """Difference the objective itself, which outlasts its derivatives as Λ nears rank one."""
+    """Take finite differences of the objective, which stays accurate as Λ nears rank one."""
 
     def values(points: Array, each: np.ndarray) -> Array:
         part = tasks.take(each).at(points)
         return tasks.held(part, np.arange(len(each)).reshape(len(x), -1))
 
-    return scalar_gradient_and_hessian(values, x, tasks.regions.lower, tasks.regions.upper, _WIDE)
+    return scalar_gradient_and_hessian(
+        values, x, tasks.regions.lower, tasks.regions.upper, _WIDE_STEP
+    )

@@ -13,24 +13,30 @@ from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.optimisers import trust_region
 from pymc_brpl._search.several_variances import topography
-from pymc_brpl._search.several_variances.charts import FARTHEST, Atlas
+from pymc_brpl._search.several_variances.charts import MAX_COORDINATE, Atlas
 from pymc_brpl._search.several_variances.derivatives import derivatives
 from pymc_brpl._search.several_variances.regions import Regions
-from pymc_brpl._search.several_variances.tasks import EXACT, Peaks, Tasks
+from pymc_brpl._search.several_variances.tasks import ESTIMATE_TOLERANCE, Peaks, Tasks
 
-_BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
+_SCAN_BUDGET = 1.5e7  # nanoseconds for one scan, by the plan's estimate
 _MOST_PEAKS, _MOST_SCATTERED = 8, 12  # starts under one null
-_FAR = 3.0  # a null that costs this much at the scan's best point may be met better beyond it
-_GROWTH, _LONGEST_RAY = 20.0, 22  # the factor between points beyond the scan, and their number
-_FARTHEST_CORRELATED = 12.0  # past this coordinate of L, θ has no digits for Λ's other directions
-_LITTLE = 1e-3  # of a chart's unit of variance
-# With fewer points than these in the budget, every null uses the unrestricted scan; and a search
-# that only checks a maximum leaves out the starts that are beside it or hopelessly far below it.
-_VERY_DEAR, _DEAR = 10, 100
-_BESIDE, _HOPELESS = 0.25, 30.0  # in each coordinate, and in height
-# Distances from which a coordinate is tried on its face, with the loss put down to rounding.
-_SNAPS = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
-_LARGE_HEIGHT = 1e3  # above which that loss grows in proportion
+# If a null hypothesis lowers the objective this much at the scan's best point, its maximum may lie
+# beyond the scan.
+_DISTANT_NULL_LOSS = 3.0
+# Rays beyond the scan: the factor between successive points, and the greatest number of points.
+_RAY_GROWTH, _MAX_RAY_POINTS = 20.0, 22
+# Past this coordinate of L, rounding in θ hides Λ's other directions.
+_MAX_CORRELATED_COORDINATE = 12.0
+_RESTART_VARIANCE = 1e-3  # replaces a variance of 0 in a restart; in a chart's units
+# If the budget allows fewer points than the first number, every null reuses the unrestricted scan.
+# With fewer than the second, a search that only checks a maximum skips the starts that are very
+# near that maximum or far below it.
+_MIN_POINTS_FOR_OWN_SCAN, _MIN_POINTS_FOR_ALL_STARTS = 10, 100
+_SAME_START_DISTANCE, _MAX_START_DEFICIT = 0.25, 30.0  # in each coordinate; in the objective
+# A coordinate within each distance of its boundary is moved onto it, if the objective loses less
+# than the amount given, which is put down to rounding.
+_SNAP_LOSS_BY_DISTANCE = {1e-7: 1e-5, 1e-5: 1e-9, 1e-3: 1e-9}
+_SNAP_OBJECTIVE_SCALE = 1e3  # above this, the loss allowed grows with the objective's size
 
 
 class Multistart:
@@ -38,7 +44,7 @@ class Multistart:
 
     def __init__(self, atlas: Atlas) -> None:
         self.atlas, self.objective = atlas, atlas.objective
-        self._affordable = _BUDGET / atlas.layout.plan.nanoseconds
+        self._points_in_budget = _SCAN_BUDGET / atlas.layout.plan.nanoseconds
         of_priors = 4 * len(atlas.even) ** 4 if self.objective.has_priors else 0
         self.cost = 2 * atlas.likelihood.floats + of_priors  # floats, for derivatives at one point
         self._scattered: dict[bool, Array] = {}
@@ -65,8 +71,8 @@ class Multistart:
         tolerance: float,
         level: float | None = None,
     ) -> Peaks:
-        """Climb from each start, under the task of that number. Exact climbs all go to the end."""
-        rivals = np.arange(len(task)) if tolerance == EXACT else task
+        """Maximise from each start, under its task. For estimates, no climb is abandoned early."""
+        rivals = np.arange(len(task)) if tolerance == ESTIMATE_TOLERANCE else task
         each = tasks.take(task)
 
         def some(x: Array, rows: np.ndarray) -> Array:
@@ -77,15 +83,15 @@ class Multistart:
         starts = trust_region.Starts(start, lower, upper, rivals)
         with self.atlas.layout.arithmetic():
             x, height, converged = trust_region.climb(f, starts, tolerance, level)
-        escaped = (np.abs(x) >= self._farthest(each.regions)) & (lower < upper)
+        escaped = (np.abs(x) >= self._coordinate_limits(each.regions)) & (lower < upper)
         return Peaks(task, x, height, converged & ~escaped.any(axis=1))
 
-    def _farthest(self, regions: Regions) -> Array | float:
-        """Give the coordinates at which a climb has left the reach of the arithmetic."""
-        if self.objective.has_priors:  # which may make the units far smaller than the errors
-            return FARTHEST
+    def _coordinate_limits(self, regions: Regions) -> Array | float:
+        """Give the coordinates beyond which rounding makes a climb unreliable."""
+        if self.objective.has_priors:  # priors may make the units far below the standard errors
+            return MAX_COORDINATE
         in_factor = self.atlas.in_set & ~regions.charts.is_angle[regions.chart]
-        return np.where(in_factor, _FARTHEST_CORRELATED, FARTHEST)
+        return np.where(in_factor, _MAX_CORRELATED_COORDINATE, MAX_COORDINATE)
 
     def scan(self, tasks: Tasks) -> tuple[Array, Slice, np.ndarray]:
         """Give θ and the objective throughout regions with equally many free axes, as flat arrays.
@@ -93,7 +99,7 @@ class Multistart:
         Also give the neighbours of each point of a region.
         """
         d = int((tasks.regions.lower[0] < tasks.regions.upper[0]).sum())
-        points, neighbours = topography.pattern(d, self._affordable)
+        points, neighbours = topography.pattern(d, self._points_in_budget)
         regions, x = topography.place_in(tasks.regions, points)
         natural, theta = regions.point(x)
         outcome = None if tasks.outcome is None else tasks.outcome.repeat(len(points))
@@ -108,11 +114,11 @@ class Multistart:
     def _scanned_starts(self, tasks: Tasks) -> Iterator[tuple[np.ndarray, Array]]:
         """Yield the numbers of tasks, and θ at the peaks of their scans."""
         free = (tasks.regions.lower < tasks.regions.upper).sum(axis=1)
-        most = int(np.clip(1 + self._affordable / 8, 2, _MOST_PEAKS))
+        most = int(np.clip(1 + self._points_in_budget / 8, 2, _MOST_PEAKS))
         for d in np.unique(free):
             (rows,) = np.nonzero(free == d)
             some = tasks.take(rows)
-            if d == len(self.atlas.even) or self._affordable < _VERY_DEAR:
+            if d == len(self.atlas.even) or self._points_in_budget < _MIN_POINTS_FOR_OWN_SCAN:
                 theta, part, neighbours = self.scan_whole()
                 first = 0 * rows if some.outcome is None else some.outcome
             else:
@@ -126,13 +132,15 @@ class Multistart:
             if some.outcome is None and d:
                 with np.errstate(invalid="ignore"):
                     costs = np.nan_to_num(part.top[points] - values, posinf=0.0)
-                (far,) = np.nonzero(costs[np.arange(len(rows)), values.argmax(axis=1)] > _FAR)
+                (far,) = np.nonzero(
+                    costs[np.arange(len(rows)), values.argmax(axis=1)] > _DISTANT_NULL_LOSS
+                )
                 if len(far):
                     which, theta = self._far_starts(some.take(far), costs[far].max(axis=1))
                     yield rows[far[which]], theta
 
     def _far_starts(self, tasks: Tasks, cost: Array) -> tuple[np.ndarray, Array]:
-        """Give starts for nulls that a huge variance may explain, as each in turn grows.
+        """Give starts for nulls that a huge variance may explain, by growing each in turn.
 
         `cost` is the most that each null takes from the objective. A start is NaN if the objective
         is still rising where Σ becomes singular to within rounding.
@@ -140,10 +148,10 @@ class Multistart:
         atlas = self.atlas
         rays = (atlas.even * np.eye(len(atlas.even)))[atlas.is_variance]
         axes = len(rays)
-        if atlas.sets:  # correlated effects may do it together, in narrow ranges of direction
+        if atlas.sets:  # correlated effects may explain a null jointly, in a narrow direction
             rays = np.vstack([rays, atlas.in_set * self.scattered(for_null=True)])
-        wanted = _GROWTH**2 * cost[:, None] > _GROWTH ** np.arange(_LONGEST_RAY)
-        growth = _GROWTH ** np.arange(wanted.sum(axis=1).max())
+        wanted = _RAY_GROWTH**2 * cost[:, None] > _RAY_GROWTH ** np.arange(_MAX_RAY_POINTS)
+        growth = _RAY_GROWTH ** np.arange(wanted.sum(axis=1).max())
         theta = (atlas.even + rays[:, None] * (growth[:, None] - 1)).reshape(-1, len(atlas.even))
         regions = self.unrestricted().regions.take(np.zeros(len(theta), dtype=int))
         part = self.objective.at(*regions.point(regions.locate(theta)))
@@ -154,17 +162,17 @@ class Multistart:
         step = best[which, ray]
         following = np.minimum(step + 1, len(growth) - 1)
         blocked = wanted[which, following] & (values[which, ray, following] == -np.inf)
-        blocked &= not self.objective.has_priors  # whose bounds block rays too
+        blocked &= not self.objective.has_priors  # the priors' bounds block rays too
         blocked &= ray < axes
         return which, np.where(blocked[:, None], np.nan, theta[ray * len(growth) + step])
 
     def scattered(self, for_null: bool) -> Array:
-        """Give θ at further starts, for more axes than a scan covers closely."""
+        """Give θ at further starts, where there are too many axes for a dense scan."""
         d = len(self.atlas.even)
         if for_null not in self._scattered:
-            count = int(min(self._affordable / 8, 12 * (d - 2)))
+            count = int(min(self._points_in_budget / 8, 12 * (d - 2)))
             if for_null and count > 0:
-                count = int(min(self._affordable / (25 * d), _MOST_SCATTERED))
+                count = int(min(self._points_in_budget / (25 * d), _MOST_SCATTERED))
             points = topography.scatter(d, max(count, 0))
             regions, x = topography.place_in(self.unrestricted().regions, points)
             self._scattered[for_null] = regions.point(x)[1]
@@ -178,14 +186,14 @@ class Multistart:
         scanned: Mask | None = None,
         incumbents: Array | None = None,
     ) -> Peaks:
-        """Climb from each task's known θ, and unless it is not `scanned`, from many others.
+        """Maximise each task from its known θ and, if it is `scanned`, from many other starts.
 
         `incumbents` has θ at a maximum of each task, if the search only checks that none is higher.
         """
         task, theta = np.arange(len(known)).repeat([len(k) for k in known]), np.vstack(known)
         (rows,) = np.nonzero(np.ones(len(known)) if scanned is None else scanned)
         if len(rows) and tasks.outcome is None:
-            further = self.scattered(for_null=tolerance != EXACT)
+            further = self.scattered(for_null=tolerance != ESTIMATE_TOLERANCE)
             task = np.append(task, rows.repeat(len(further)))
             theta = np.vstack([theta, np.tile(further, (len(rows), 1))])
         if len(rows):
@@ -193,11 +201,11 @@ class Multistart:
                 task, theta = np.append(task, rows[numbers]), np.vstack([theta, starts])
         lost = np.isnan(theta).any(axis=1)
         climbs, starts = task[~lost], tasks.regions.take(task[~lost]).locate(theta[~lost])
-        if incumbents is not None and self._affordable < _DEAR:
+        if incumbents is not None and self._points_in_budget < _MIN_POINTS_FOR_ALL_STARTS:
             climbs, starts = self._challengers(tasks, climbs, starts, incumbents)
         peaks = self.climb(tasks, climbs, starts, tolerance)
         if self.objective.has_priors and self.atlas.sets:
-            peaks = self._turn(tasks, peaks, tolerance)
+            peaks = self._restart_zero_variances(tasks, peaks, tolerance)
         return peaks._replace(converged=peaks.converged & ~np.isin(peaks.task, task[lost]))
 
     def _challengers(
@@ -205,22 +213,25 @@ class Multistart:
     ) -> tuple[np.ndarray, Array]:
         """Give the incumbents, and those starts that might lead to another and higher maximum."""
         count, own = len(incumbents), tasks.regions.locate(incumbents)
-        apart = np.abs(x - own[task]).max(axis=1, initial=0) > _BESIDE
+        apart = np.abs(x - own[task]).max(axis=1, initial=0) > _SAME_START_DISTANCE
         task, x = np.append(np.arange(count), task[apart]), np.vstack([own, x[apart]])
         each = tasks.take(task)
         heights = each.held(each.at(x), np.arange(len(task))[:, None])[:, 0]
-        hopeful = heights >= heights[task] - _HOPELESS
+        hopeful = heights >= heights[task] - _MAX_START_DEFICIT
         return task[hopeful], x[hopeful]
 
-    def _turn(self, tasks: Tasks, peaks: Peaks, tolerance: float) -> Peaks:
-        """Climb again from each best point at which a spherical row has the length 0.
+    def _restart_zero_variances(self, tasks: Tasks, peaks: Peaks, tolerance: float) -> Peaks:
+        """Restart from each best point at which a correlated effect has a variance of 0.
 
-        There its angles do nothing, and may point away from where the objective rises.
+        There the effect's angles do not change the objective, so they may point away from the
+        direction in which it rises.
         """
         best = peaks.best()
         natural, _ = tasks.regions.take(best.task).point(best.x)
         starts = [
-            (t, x) for t, row in zip(best.task, natural, strict=True) for x in self._turns(row)
+            (t, x)
+            for t, row in zip(best.task, natural, strict=True)
+            for x in self._zero_variance_starts(row)
         ]
         if not starts:
             return peaks
@@ -228,9 +239,9 @@ class Multistart:
         more = self.climb(tasks, task, tasks.regions.take(task).locate(theta), tolerance)
         return Peaks(*map(np.concatenate, zip(peaks, more, strict=True)))
 
-    def _turns(self, natural: Array) -> Iterator[Array]:
-        """Yield θ where an effect of no variance has a little, and is ± a copy of another."""
-        small = _LITTLE * self.atlas.chart(()).unit ** 2
+    def _zero_variance_starts(self, natural: Array) -> Iterator[Array]:
+        """Yield θ with each zero variance made small, and its effect correlated ±1 with another."""
+        small = _RESTART_VARIANCE * self.atlas.chart(()).unit ** 2
         for positions in self.atlas.sets:
             for i, j in itertools.permutations(range(len(positions)), 2):
                 a = positions[i, i]
@@ -244,14 +255,16 @@ class Multistart:
         """Make exact the variances of 0 and the correlations of ±1 that climbs have approached."""
         each = tasks.take(peaks.task)
         charts, chart, x = each.regions.charts, each.regions.chart, peaks.x.copy()
-        face = np.where(charts.is_angle[chart], np.pi * np.round(peaks.x / np.pi), 0.0)
-        face = np.where(charts.is_log[chart], peaks.x, face)
-        face = face.clip(each.regions.lower, each.regions.upper)
-        for distance, rounding in _SNAPS.items():
-            near = np.where(np.abs(x - face) < distance, face, x)
+        boundary = np.where(charts.is_angle[chart], np.pi * np.round(peaks.x / np.pi), 0.0)
+        boundary = np.where(charts.is_log[chart], peaks.x, boundary)
+        boundary = boundary.clip(each.regions.lower, each.regions.upper)
+        for distance, rounding in _SNAP_LOSS_BY_DISTANCE.items():
+            near = np.where(np.abs(x - boundary) < distance, boundary, x)
             (rows,) = np.nonzero((near != x).any(axis=1))
             if len(rows):
                 loss = peaks.height[rows] - each.take(rows).at(near[rows]).value
-                rows = rows[loss < rounding * (1 + np.abs(peaks.height[rows]) / _LARGE_HEIGHT)]
+                rows = rows[
+                    loss < rounding * (1 + np.abs(peaks.height[rows]) / _SNAP_OBJECTIVE_SCALE)
+                ]
                 x[rows] = near[rows]
         return peaks._replace(x=x)

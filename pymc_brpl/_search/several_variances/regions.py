@@ -1,4 +1,4 @@
-"""A batch of boxes, each in its own chart: from coordinates to θ and back, and the chain rule."""
+"""Bounded regions of the variance parameters: from coordinates to θ and back, with derivatives."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pymc_brpl._algebra.stacks import semidefinite_factor
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._numerics.differences import gradient_and_hessian
 from pymc_brpl._search.several_variances.charts import (
-    ROUNDING,
+    COSINE_ROUNDING,
     Atlas,
     Chart,
     coordinates,
@@ -24,23 +24,24 @@ _JITTER = 1e-12  # relative; with it, a covariance that is singular but for roun
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Boxes. A held coordinate has equal bounds."""
+    """Boxes of coordinates, each in its own chart. A fixed coordinate has equal bounds."""
 
     atlas: Atlas
     charts: Any  # a Chart whose arrays have a leading axis of charts
     # For each kind of spherical rows: its slots, its direct angles, and the charts that have it.
     spherical: list[tuple[np.ndarray, Mask, Mask]]
-    chart: np.ndarray  # each box's
+    chart: np.ndarray  # the index of each box's chart
     lower: Array
     upper: Array
 
     @classmethod
     def of(cls, atlas: Atlas, fixed: Array) -> Regions:
         """Make a region for each row of natural values, in which NaN leaves a parameter free."""
-        if not atlas.objective.has_priors:  # a correlation with an effect of no variance is moot
-            gone = (fixed == 0)[:, atlas.is_variance]
-            moot = ~atlas.is_variance & (gone[:, atlas.row] | gone[:, atlas.column])
-            fixed = np.where(moot, np.nan, fixed)
+        # A correlation is undefined if one of its variances is 0.
+        if not atlas.objective.has_priors:
+            is_zero = (fixed == 0)[:, atlas.is_variance]
+            undefined = ~atlas.is_variance & (is_zero[:, atlas.row] | is_zero[:, atlas.column])
+            fixed = np.where(undefined, np.nan, fixed)
         keys = [tuple(np.flatnonzero(row).tolist()) for row in ~np.isnan(fixed)]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         each, chart = [atlas.chart(key) for key in numbers], np.array([numbers[k] for k in keys])
@@ -69,12 +70,13 @@ class Regions:
         """Hold the coordinates that are not NaN, and with them those that they make redundant."""
         atlas, is_angle = self.atlas, self.charts.is_angle[self.chart]
         if atlas.sets and not atlas.objective.has_priors:
-            # Where a pivot of L is held at 0, later columns can do all that its own column could.
-            gone = ((x == 0) & ~self.charts.is_log[self.chart])[:, atlas.is_variance]
+            # Where a diagonal entry of L is fixed at 0, the later columns make its column
+            # redundant.
+            is_zero = ((x == 0) & ~self.charts.is_log[self.chart])[:, atlas.is_variance]
             tied = is_angle & ((x == 0) | (x == np.pi))
-            no_pivot = gone | (tied @ (atlas.row[:, None] == np.arange(gone.shape[1])))
-            idle = ~atlas.is_variance & (no_pivot[:, atlas.column] | gone[:, atlas.row])
-            x = np.where(idle & np.isnan(x), is_angle * np.pi / 2, x)
+            no_pivot = is_zero | (tied @ (atlas.row[:, None] == np.arange(is_zero.shape[1])))
+            redundant = ~atlas.is_variance & (no_pivot[:, atlas.column] | is_zero[:, atlas.row])
+            x = np.where(redundant & np.isnan(x), is_angle * np.pi / 2, x)
         lower, upper = np.where(np.isnan(x), [self.lower, self.upper], x)
         return replace(self, lower=lower, upper=upper)
 
@@ -101,7 +103,7 @@ class Regions:
         return matrix
 
     def _factors(self, x: Array) -> tuple[Array, Array]:
-        """Give L, and the same with spherical rows of length 1."""
+        """Give L, and a copy of L whose spherical rows have length 1."""
         sizes = self._sizes(x)
         factor = directions = self._matrix(sizes)
         if self._spherical:
@@ -126,7 +128,7 @@ class Regions:
             own = np.where(variances[..., None] > 0, own, to_own @ directions)
         own /= np.maximum(np.sqrt(np.vecdot(own, own)), np.finfo(float).tiny)[..., None]
         cosines = (own @ own.mT)[:, atlas.row, atlas.column]
-        cosines = np.where(np.abs(cosines) > 1 - ROUNDING, np.sign(cosines), cosines)
+        cosines = np.where(np.abs(cosines) > 1 - COSINE_ROUNDING, np.sign(cosines), cosines)
         natural = np.where(atlas.is_variance, variances[:, atlas.row], cosines)
         return natural, (inner @ inner.mT)[:, atlas.row, atlas.column]
 

@@ -18,23 +18,28 @@ from pymc_brpl._search.several_variances.charts import Atlas, Chart
 from pymc_brpl._search.several_variances.limits import Findings, LimitSearch, Quantities
 from pymc_brpl._search.several_variances.multistart import Multistart
 from pymc_brpl._search.several_variances.regions import Regions
-from pymc_brpl._search.several_variances.tasks import ENOUGH, EXACT, Peaks, Tasks
+from pymc_brpl._search.several_variances.tasks import (
+    ESTIMATE_TOLERANCE,
+    STATISTIC_TOLERANCE,
+    Peaks,
+    Tasks,
+)
 from pymc_brpl._studies.parameters import correlations
 from pymc_brpl._studies.studies import Studies
 
-_USUAL = critical_value(0.95) ** 2
-_SAME_PEAK = 1e-6  # in height
+_DEFAULT_CUT = critical_value(0.95) ** 2
+_SAME_PEAK_TOLERANCE = 1e-6  # in the objective
 _MOST_PEAKS = 6
-_BESIDE_FACE = 1e-3  # in a coordinate
-_LESS_NOISE = 1e-2  # with the rows' noise this much below the first guess, the scan is repeated
-_OFF_DIAGONAL = 1e-3  # the weight of such an entry of L, in naming the variance that is at fault
-_BATCH = 200  # hypotheses or quantities at a time
+_BOUNDARY_OFFSET = 1e-3  # in a coordinate
+_RESCAN_NOISE_RATIO = 1e-2  # rescan if the rows' own variances are below this share of the guess
+_OFF_DIAGONAL_WEIGHT = 1e-3  # of L's off-diagonal entries, in naming a variance that diverges
+_BATCH_SIZE = 200  # hypotheses or quantities at a time
 
 
 class Space(GaussianProfile):
     """The profile over no, one or several variance parameters.
 
-    Every search for a single quantity starts from its findings at the usual level, which depend on
+    Every search for a single quantity starts from its `Findings` at the 95% level, which depend on
     nothing but the fit. So intervals and tests agree, in whatever order they are asked for.
     """
 
@@ -47,11 +52,11 @@ class Space(GaussianProfile):
         peaks = self._find_maximum([])
         # Without known variances, the first scan took the whole spread of the effects for noise.
         atlas = Atlas(studies, objective, self.theta if np.isfinite(self.maximum) else None)
-        if np.median(atlas.noise / self.search.atlas.noise) < _LESS_NOISE:
+        if np.median(atlas.noise / self.search.atlas.noise) < _RESCAN_NOISE_RATIO:
             self.search = Multistart(atlas)
             peaks = self._find_maximum(list(self.peaks))
         if not (np.isfinite(self.maximum) and peaks.converged[0]):
-            raise self._no_maximum(objective.parameters[self._culprit(peaks.x[0])].name)
+            raise self._no_maximum(objective.parameters[self._diverging_variance(peaks.x[0])].name)
         for a in objective.spikes(self.natural, atlas.positive):
             raise self._no_maximum(objective.parameters[a].name)
         self.search.atlas = atlas
@@ -62,36 +67,37 @@ class Space(GaussianProfile):
         if self.objective.priors is not None:
             typical = self.objective.priors.typical(self.objective.parameters)
             known.append(search.atlas.layout.theta(typical))
-        peaks = search.maximise(whole, [np.array(known)], EXACT).ranked()
+        peaks = search.maximise(whole, [np.array(known)], ESTIMATE_TOLERANCE).ranked()
         with np.errstate(invalid="ignore"):
-            distinct = (np.diff(peaks.height) < -_SAME_PEAK) & peaks.converged[1:]
+            distinct = (np.diff(peaks.height) < -_SAME_PEAK_TOLERANCE) & peaks.converged[1:]
         peaks = search.snap(whole, peaks.take(np.flatnonzero([True, *distinct])[:_MOST_PEAKS]))
         natural, self.peaks = whole.regions.take(peaks.task).point(peaks.x)
         self._at_peaks = self.objective.at(natural, self.peaks)
         self.theta, self.best = self.peaks[0], Slice(*(each[0] for each in self._at_peaks))
         return peaks
 
-    def _culprit(self, x: Array) -> int:
+    def _diverging_variance(self, x: Array) -> int:
         """Find the variance along which the objective grows without bound, or is singular."""
         atlas = self.search.atlas
-        weights = atlas.is_variance + _OFF_DIAGONAL * ~atlas.chart(()).is_angle
+        weights = atlas.is_variance + _OFF_DIAGONAL_WEIGHT * ~atlas.chart(()).is_angle
         return int(np.argmax(np.abs(x) * weights))
 
     def _best(self, tasks: Tasks, known: list[Array] | None = None) -> Peaks:
         """Search under each null, also from its known θ: by default, the objective's own peaks."""
         known = [self.peaks] * len(tasks.values) if known is None else known
-        return self.search.maximise(tasks, known, ENOUGH).best()
+        return self.search.maximise(tasks, known, STATISTIC_TOLERANCE).best()
 
     def _findings(self, quantities: Quantities) -> list[Findings]:
-        """Give each quantity's findings at the usual level."""
+        """Give each quantity's findings at the 95% level."""
         keys = [(row.tobytes(), a) for row, a in zip(*quantities[:2], strict=True)]
         known = self._latest | self._kept
         found = {key: known[key] for key in keys if key in known}
         for rows in _batches(np.flatnonzero([key not in found for key in keys])):
             new = self._test_and_bound(quantities.take(rows))
             found |= zip((keys[i] for i in rows), new, strict=True)
-        # Those of parameters are kept. Rows of moderators have no end, so only the latest stay,
-        # for the tests that follow their intervals.
+        # The findings for parameters are always kept. A user may ask for any number of other
+        # contrasts, so only the latest of those are kept, for the tests that follow their
+        # intervals.
         if quantities.contrasts.any():
             self._latest = found
         single = np.count_nonzero(quantities.contrasts, axis=1) <= 1
@@ -115,7 +121,7 @@ class Space(GaussianProfile):
         for a in (a for a in place if a in self._pairs):
             for b in self._pairs[a]:
                 place[a].learn(place[b].null_natural, place[b].null_theta)
-        self._walk(quantities, findings, _USUAL, place)
+        self._walk(quantities, findings, _DEFAULT_CUT, place)
         return findings[: len(asked.parameter)]
 
     def _walk(
@@ -125,7 +131,7 @@ class Space(GaussianProfile):
         cut: float,
         variances: dict[int, Findings],
     ) -> None:
-        """Set the quantities' limits. A correlation has none if one of its variances may be 0."""
+        """Set the quantities' limits. A correlation's are ±1 if one of its variances may be 0."""
 
         def is_unlimited() -> np.ndarray:
             partners = (self._pairs.get(a, ()) for a in quantities.parameter)
@@ -141,7 +147,7 @@ class Space(GaussianProfile):
             pool = part.take(accepted), theta[accepted]
             some = [findings[i] for i in rows]
             walks = LimitSearch(self.search, quantities.take(rows), some, self, cut)
-            walks.run(pool, with_nulls=cut == _USUAL)
+            walks.run(pool, with_nulls=cut == _DEFAULT_CUT)
         for i in np.flatnonzero(is_unlimited()):
             findings[i].limits = np.array([-1.0, 1.0])
 
@@ -154,7 +160,7 @@ class Space(GaussianProfile):
     def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
         quantities = Quantities.of(contrasts, parameters)
         findings = self._findings(quantities)
-        if cut != _USUAL:
+        if cut != _DEFAULT_CUT:
             findings = [copy.copy(each) for each in findings]
             for rows in _batches(np.arange(len(findings))):
                 some = quantities.take(rows)
@@ -179,8 +185,8 @@ class Space(GaussianProfile):
         regions = Regions.of(atlas, np.where(is_named, atlas.even, np.nan)[None])
         chart = Chart._make([*(array[0] for array in regions.charts[:-1]), ()])
         # A standard deviation keeps its sign, so that a function of it has no kink.
-        has_face = (chart.source >= 0) & ~chart.is_log & ~chart.is_angle
-        lower = np.where(has_face, chart.lower.clip(0), chart.lower)
+        has_boundary = (chart.source >= 0) & ~chart.is_log & ~chart.is_angle
+        lower = np.where(has_boundary, chart.lower.clip(0), chart.lower)
         regions = replace(regions, lower=lower[None], upper=chart.upper[None])
 
         def each(rows: Array) -> Regions:
@@ -196,10 +202,14 @@ class Space(GaussianProfile):
         findings = self._findings(Quantities.of(contrasts, parameters))
         theta = np.vstack([self.peaks, *(found.theta for found in findings)])
         known, theta = each(theta).locate(theta), self.search.scan_whole()[0]
-        # Beside a face, a quotient of variances has values that it has nowhere else.
-        on_faces = known[(known - lower < _BESIDE_FACE).any(axis=1)]
-        turned = np.vstack([np.where(chart.is_angle, a, on_faces) for a in (on_faces, 0, np.pi)])
-        beside = np.unique(turned, axis=0)[:, None] + _BESIDE_FACE * np.eye(len(lower))[has_face]
+        # Near a variance of 0, a quotient of variances takes values that it takes nowhere else.
+        on_boundary = known[(known - lower < _BOUNDARY_OFFSET).any(axis=1)]
+        turned = np.vstack(
+            [np.where(chart.is_angle, a, on_boundary) for a in (on_boundary, 0, np.pi)]
+        )
+        beside = (
+            np.unique(turned, axis=0)[:, None] + _BOUNDARY_OFFSET * np.eye(len(lower))[has_boundary]
+        )
         scan = np.vstack([known, *beside, each(theta).locate(theta)]).clip(lower, chart.upper)
         return Landscape(
             scan,
@@ -212,7 +222,7 @@ class Space(GaussianProfile):
         )
 
     def _is_split(self, quantities: Quantities, findings: list[Findings], cut: float) -> Array:
-        """Say whether the ratio passes the cut between each quantity's values at accepted peaks."""
+        """Say whether each confidence set has a gap between the objective's local maxima."""
         at_peaks = quantities.values(self._at_peaks)[:, self.ratio(self._at_peaks.value) <= cut]
         share = np.sin(np.linspace(0, np.pi / 2, 13)[1:-1]) ** 4
         split = np.zeros(len(findings))
@@ -256,11 +266,11 @@ class Space(GaussianProfile):
         variances = self._variances(quantities.parameter)
         for i, a in enumerate(quantities.parameter):
             for null in (variances[b] for b in self._pairs.get(a, ())):
-                if null.at_zero > heights[i] - ENOUGH:
+                if null.at_zero > heights[i] - STATISTIC_TOLERANCE:
                     heights[i], natural[i] = null.at_zero, null.null_natural
                     converged[i] = null.converged
         return heights, natural, converged
 
 
 def _batches(rows: np.ndarray) -> Iterator[np.ndarray]:
-    return (rows[start : start + _BATCH] for start in range(0, len(rows), _BATCH))
+    return (rows[start : start + _BATCH_SIZE] for start in range(0, len(rows), _BATCH_SIZE))

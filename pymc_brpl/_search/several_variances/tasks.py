@@ -1,4 +1,4 @@
-"""A batch of null hypotheses, and the ends of the climbs under them."""
+"""A batch of null hypotheses, and the local maxima under them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ class Tasks(NamedTuple):
     """Null hypotheses: contrasts @ beta = values, and variance parameters that regions hold."""
 
     regions: Regions
-    contrasts: Array  # (tasks, equations, p); a single equation of zeros holds nothing
+    contrasts: Array  # (tasks, equations, p); a single row of zeros is no constraint
     values: Array
     outcome: np.ndarray | None = None  # which set of effects each task is for
     added: Array | None = None  # for predictions: see `GaussianObjective.noise`
@@ -50,7 +50,7 @@ class Tasks(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """The ends of climbs."""
+    """The local maxima at which climbs ended."""
 
     task: np.ndarray
     x: Array
@@ -58,12 +58,14 @@ class Peaks(NamedTuple):
     converged: Mask
 
     def take(self, rows: np.ndarray) -> Peaks:
-        """Select some."""
+        """Select maxima."""
         return Peaks(*(array[rows] for array in self))
 
     def ranked(self) -> Peaks:
         """Sort by task, with the highest of each first."""
-        return self.take(np.lexsort((-(self.height + ENOUGH * self.converged), self.task)))
+        return self.take(
+            np.lexsort((-(self.height + STATISTIC_TOLERANCE * self.converged), self.task))
+        )
 
     def best(self) -> Peaks:
         """Keep the highest of each task."""
@@ -71,4 +73,5 @@ class Peaks(NamedTuple):
         return ranked.take(np.flatnonzero(np.diff(ranked.task, prepend=-1)))
 
 
-EXACT, ENOUGH = 1e-14, 1e-8  # the gains at which climbs stop: for estimates, and for ratios
+# The predicted gains at which a climb stops: for estimates, and for likelihood-ratio statistics.
+ESTIMATE_TOLERANCE, STATISTIC_TOLERANCE = 1e-14, 1e-8

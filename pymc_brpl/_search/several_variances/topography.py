@@ -1,7 +1,8 @@
 """Choose where climbs start: scan the plausible variances and correlations, and take the peaks.
 
 This is topographical global optimisation (Törn and Viitanen 1994, J Global Optim 5:267): a peak is
-a point that is no lower than its nearest neighbours. Points lie on faces too, as maxima often do.
+a point that is no lower than its nearest neighbours. The scan includes the boundaries, where maxima
+often lie.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._search.several_variances.regions import Regions
 
 _MOST_POINTS = (1, 24, 196, 343, 512)  # by the number of free axes
-_LEAST_LOG = -4.0  # of a standard deviation that cannot be 0, over the one that explains all
+_MIN_LOG_SD = -4.0  # for a standard deviation that cannot be 0, relative to the top of its scan
 
 
 def scatter(d: int, count: int) -> Array:
@@ -50,7 +51,8 @@ def _pattern(d: int, most: int) -> tuple[Array, np.ndarray]:
 def place_in(regions: Regions, points: Array) -> tuple[Regions, Array]:
     """Place points of the unit cube in each of some regions that have that many free axes.
 
-    A row's standard deviation runs evenly in the asinh of its multiple of the least that matters.
+    A row's standard deviation is spaced evenly in asinh(sd / least), where `least` is the low end
+    of its range in `Chart.scanned`.
     """
     repeated = regions.take(np.arange(len(regions.chart)).repeat(len(points)))
     free, charts, chart = regions.lower < regions.upper, regions.charts, repeated.chart
@@ -58,7 +60,7 @@ def place_in(regions: Regions, points: Array) -> tuple[Regions, Array]:
     share = padded[:, free.cumsum(axis=1) * free].swapaxes(0, 1).reshape(repeated.lower.shape)
     least, most = charts.scanned[chart].swapaxes(0, 1)
     sd = least * np.sinh(share * np.arcsinh(most / least))
-    lowest = np.minimum(_LEAST_LOG, np.log(least / most))
+    lowest = np.minimum(_MIN_LOG_SD, np.log(least / most))
     sd = np.where(charts.is_log[chart], most * np.exp(lowest * (1 - share)), sd)
     return repeated, repeated.from_spherical(sd, np.pi * share)
 
