@@ -32,15 +32,15 @@ _RELATIVE_STEP = 1e-4  # the most by which a central difference changes Σ, in a
 
 
 def _finite(value: Any, *slopes: Array) -> tuple[Any, ...]:
-    """Rule out a point at which Σ is no covariance."""
+    """Give -inf and zero slopes at a point where Σ is not positive definite."""
     return (value, *slopes) if np.isfinite(value) else (-np.inf, *map(np.zeros_like, slopes))
 
 
 def _step(traces: Traces, direction: Array, further: float = 0.0) -> float:
     """Give the step for a central difference of a score along a direction in θ.
 
-    √Hₐₐ bounds the relative change in Σ for a unit of θₐ. So the step suits any units and any
-    point, a variance of 0 too, as one that is relative to the parameter would not.
+    √Hₐₐ bounds the relative change in Σ for a unit change in θₐ. So the step suits any units and
+    any point, including a variance of 0, where a step relative to the parameter would fail.
     """
     length = np.abs(direction) @ np.sqrt(traces.h[0].diagonal()) + further
     return _RELATIVE_STEP / length if length else 1.0
@@ -54,7 +54,8 @@ def penalty_function(studies: Studies, penalty: Penalty) -> Function:
     def function(own: Array, along: Sequence[Array] | None = None) -> tuple[Any, ...]:
         if along is not None:
             return (careful().hessian_times(own, along[0]),)
-        found = quick(own)  # its dense blocks are singular where one variance dwarfs another
+        # This layout's dense blocks are singular where one variance dwarfs another.
+        found = quick(own)
         return found if found[0] > -np.inf else careful()(own)
 
     return function
@@ -67,7 +68,8 @@ class _Penalty:
         self._layout = layout = Layout.of(studies, for_sampling)
         self._scaling = Scaling(layout)
         share = variance_share(studies.parameters)
-        # The evaluation is in orthonormal bases for X and for correlated effects, which shifts it.
+        # The evaluation uses orthonormal bases for X and for correlated effects, which shifts the
+        # penalty by a constant.
         q, r = np.linalg.qr(studies.independent_columns)
         of_g = 2 * np.log(np.abs(r.diagonal())).sum()
         of_h = 2 * np.linalg.slogdet(layout.whiten)[1]
@@ -85,7 +87,7 @@ class _Penalty:
             return _finite(value, at.penalty_score()[0] @ jacobian)
 
     def hessian_times(self, own: Array, direction: Array) -> Array:
-        """Difference the exact score in θ, and carry that to the own values by the chain rule."""
+        """Take central differences of the exact score in θ, then apply the chain rule."""
         with self._layout.arithmetic():
             theta, jacobian = self._scaling(own)
             at = self._at(theta)
@@ -137,10 +139,14 @@ def density_function(studies: Studies, variance: Array) -> Function:
         sigma = Elimination(layout.arrays, theta)
         square = sigma.weigh(layout.arrange(of_residual)[None, None, None]).gram.item()
         step = _step(Traces(sigma), of_theta, np.sqrt(square))
-        up, down = (at(residual + h * of_residual, theta + h * of_theta) for h in (step, -step))
-        width = 2 * step if np.isfinite(up[0] + down[0]) else np.nan
-        bend = scaling.curvature(own, at(residual, theta)[2]) @ of_own
-        return (up[1] - down[1]) / width, (up[2] - down[2]) / width @ jacobian + bend
+
+        def gradient(h: float) -> Array:
+            value, *parts = at(residual + h * of_residual, theta + h * of_theta)
+            return np.where(np.isfinite(value), np.concatenate(parts), np.nan)
+
+        change = derivative(lambda offsets: map(gradient, offsets), step)
+        curvature = scaling.curvature(own, at(residual, theta)[2]) @ of_own
+        return change[: len(residual)], change[len(residual) :] @ jacobian + curvature
 
     def function(
         residual: Array, own: Array, along: Sequence[Array] | None = None

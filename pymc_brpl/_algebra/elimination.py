@@ -51,7 +51,7 @@ class Weighted(NamedTuple):
     scores: list[Array]
 
     def combined(self, weights: Array) -> Weighted:
-        """Give the same for the columns C @ weights, where there is one piece."""
+        """Give these products for the columns C @ weights, where there is one piece."""
         left = weights.mT
         by_column = (combine(left, each[:, 0].swapaxes(1, 2)) for each in self.scores)
         return Weighted(

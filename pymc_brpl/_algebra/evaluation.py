@@ -17,13 +17,14 @@ from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl.penalties import adjustment
 
-_MANY_ROWS = 5_000  # from which the Hessian of log|G| costs more than it saves
+_MAX_ROWS_FOR_EXACT_HESSIAN = 5_000  # from here on, log|G|'s Hessian costs more than it saves
 
 
 class Adjustment:
     """The penalty at each row of θ. `columns` starts with X', which has `p` rows.
 
-    It has a leading axis of length 1 or θ's. `singular` marks where Σ, G or H is.
+    `columns` has a leading axis of length 1, or of θ's length. `singular` marks the rows of θ at
+    which Σ, G or H is singular.
     """
 
     def __init__(
@@ -93,14 +94,15 @@ class Evaluation(Adjustment):
     def derivatives(self, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
         """Give the score and a Hessian, where the coefficients are at a restricted maximum.
 
-        `root` is that of their covariance under the restriction. The score is exact, and so is the
-        Hessian but for the part of log|H|, which would need traces of the fourth order. That part
-        is taken as a multiple of H, as it is for a Wishart matrix. With many rows, the part of
-        log|G| is taken as if G were homogeneous in θ. Last come the score's derivatives in gamma.
+        `root` is a root of the coefficients' covariance under the restriction. The score is exact.
+        So is the Hessian, except for the part from log|H|, which would need fourth-order traces.
+        That part is taken as a multiple of H, as it is for a Wishart matrix. With many rows, the
+        part from log|G| is taken as if G were homogeneous in θ. The third result holds the score's
+        derivatives in gamma.
         """
         weighted, h = self._whitened(gamma), self.traces.h
         forms, has_g = self._sigma.first_forms(weighted), self._penalty != "none"
-        exact_g = has_g and weighted.columns.shape[-1] < _MANY_ROWS
+        exact_g = has_g and weighted.columns.shape[-1] < _MAX_ROWS_FOR_EXACT_HESSIAN
         second = self._sigma.second_forms(weighted, slice(0 if exact_g else -1, None))
         mixed: np.ndarray = -np.linalg.solve(self.root.mT, forms[..., -1, :-1].mT).mT
         following = mixed @ root

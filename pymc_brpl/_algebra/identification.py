@@ -17,8 +17,8 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._studies.parameters import correlated_sets
 from pymc_brpl._studies.studies import Studies
 
-_DEPENDENT = 1e-11  # an eigenvalue of the Zₐ's inner products, with each Zₐ of length 1
-_INVOLVED = 1e-4  # an entry of its eigenvector that is more than rounding
+_NULL_EIGENVALUE = 1e-11  # smaller eigenvalues of the normalised Zₐ's Gram matrix count as 0
+_NULL_VECTOR_ENTRY = 1e-4  # larger entries of such an eigenvector mark the parameters involved
 
 
 class Unidentified(ValueError):
@@ -43,13 +43,13 @@ def _products(studies: Studies, layout: Layout) -> tuple[Array, Array]:
 def _dependent(products: Array, lengths: Array) -> Mask:
     scale = np.sqrt(np.where(lengths > 0, lengths, 1))
     values, vectors = np.linalg.eigh(products / scale / scale[:, None])
-    return (np.abs(vectors[:, values < _DEPENDENT]) > _INVOLVED).any(axis=1)
+    return (np.abs(vectors[:, values < _NULL_EIGENVALUE]) > _NULL_VECTOR_ENTRY).any(axis=1)
 
 
 def identified(studies: Studies, optional_tau2: bool = False) -> tuple[Studies, Layout | None]:
     """Give studies whose parameters are identified, and their layout unless they are simple.
 
-    With `optional_tau2`, the last term is the rows' own, and goes if the others span it.
+    With `optional_tau2`, the last term is the rows' own, and is dropped if the others span it.
     """
     if studies.is_simple or studies.counts is not None:
         return studies, None

@@ -19,7 +19,7 @@ from pymc_brpl._studies.parameters import Parameter, to_linear
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
 
-_SPARSE = 100  # from this size of block, sparse products are worth trying
+_MIN_SPARSE_BLOCK = 100  # from this size of block, sparse products are worth trying
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Arrays:
     """Σ as a base, known + Σ θ[base_pieces] * components, and low-rank updates."""
 
     known: Array  # (rows,) for a diagonal base, and otherwise (blocks, n, n)
-    components: Array  # the same, with a leading axis of pieces
+    components: Array  # shaped like `known`, with a leading axis of pieces
     base_pieces: Array  # (pieces, parameters), of zeros and ones
     updates: tuple[Update, ...]
 
@@ -69,7 +69,7 @@ class Arrays:
     @cached_property
     def sparse_components(self) -> list[list[Any]] | None:
         """In each large block, the Zₐ: sparse where mostly 0, as a grouping's are."""
-        if self.known.shape[-1] < _SPARSE:
+        if self.known.shape[-1] < _MIN_SPARSE_BLOCK:
             return None
         return [
             [z if np.count_nonzero(z) > z.size / 16 else sparse.csr_array(z) for z in block]
@@ -236,7 +236,7 @@ def _update(
 
 
 def _lowering(lift: Array, count: int, order: np.ndarray | None) -> Update:
-    """Give the last stage, which takes away what was added to the smallest variances."""
+    """Give the last stage, which subtracts `Plan.lift` from the variances that it raised."""
     (lifted,) = np.nonzero(lift)
     columns = (lifted[:, None] == np.arange(len(lift))).astype(float)
     basis, pieces = np.empty((0, len(lifted), len(lifted))), np.empty((0, count))

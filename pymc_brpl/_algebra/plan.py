@@ -4,9 +4,9 @@ The base is the known covariance with the terms that fit inside its blocks. Each
 terms to groups that hold whole groups of the stage before. Terms that are crossed with those come
 last, in one group.
 
-A low-rank update loses twice the digits by which one row outweighs a typical one. So a few such
-rows are *lifted* to the typical variance, and a further stage lowers them again, which loses those
-digits once at most. Where there are many, dense blocks are the mend.
+If one row's weight is 10ᵈ times the typical weight, a low-rank update loses 2d digits. So a few
+such rows are *lifted* to the typical variance, and a further stage lowers them again, which loses d
+digits at most. Where there are many such rows, dense blocks are used instead.
 """
 
 from __future__ import annotations
@@ -22,15 +22,17 @@ from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
 
-# By the median variance over the smallest.
-_PREFER_DENSE, _NEED_DENSE, _LIFTABLE = 1e3, 1e7, 1e11
+# Thresholds for the median variance divided by the smallest.
+_PREFER_DENSE_RATIO, _NEED_DENSE_RATIO, _MAX_LIFT_RATIO = 1e3, 1e7, 1e11
 _MOST_LIFTED = 16
-# A dense block loses the digits by which a variance outweighs the sampling errors, and a test
-# against 0 makes one as large as the squared effects. Past this ratio, updates are preferred.
-_FAR = 1e7
-_AFFORDABLE = 2e6
-_FLOP, _PASS = 0.05, 4.0  # nanoseconds: a multiplication in BLAS, and an element in NumPy
-_CALLS = 150_000.0  # nanoseconds: the overhead of all the calls for one stage
+# A dense block loses d digits if a variance is 10ᵈ times the sampling variances, and a test against
+# 0 can make a variance as large as the squared effects. So updates are preferred where the largest
+# squared effect is more than this many times the median sampling variance.
+_MAX_EFFECT_RATIO_FOR_DENSE = 1e7
+_DENSE_BUDGET_NS = 2e6  # a dense plan this quick is preferred to lifting rows
+# Nanoseconds for a multiplication in BLAS, and an element in NumPy.
+_FLOP_NS, _ELEMENT_NS = 0.05, 4.0
+_STAGE_OVERHEAD_NS = 150_000.0  # of all the Python calls for one stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Plan:
     crossed: int  # the effects in the last stage, if that is a single group
     floats: float  # in the largest array
     nanoseconds: float
-    lift: Array  # what each row's variance gains in the base
+    lift: Array  # what is added to each row's variance in the base
 
 
 def partition(term: Term, rows: int) -> np.ndarray:
@@ -69,35 +71,41 @@ def partition(term: Term, rows: int) -> np.ndarray:
 def plan(studies: Studies, for_sampling: bool = False) -> Plan:
     """Give the quickest plan that is accurate and within the limits.
 
-    A sampler takes one θ at a time, so its calls count too; and it seldom goes far from the data.
+    A sampler takes one θ at a time, so the overhead of calls counts too. It also seldom visits
+    variances far from those of the data.
     """
     allowed = _allowed(studies)
-    dense, calls = allowed[-1], _CALLS * for_sampling
+    dense, calls = allowed[-1], _STAGE_OVERHEAD_NS * for_sampling
     quickest = min(allowed, key=lambda each: each.nanoseconds + calls * len(each.updates))
     if not dense.updates and _needs_dense(studies, quickest):
         return dense
     variance = np.where(studies.variance > 0, studies.variance, np.nan)
     typical = np.nanmedian(variance) if studies.variance.any() else np.nan
-    is_near = np.max(studies.effect**2) < _FAR * typical  # false where no variance is known
+    is_near = (
+        np.max(studies.effect**2) < _MAX_EFFECT_RATIO_FOR_DENSE * typical
+    )  # false where no variance is known
     if not (is_near or for_sampling):
         quickest = allowed[0]
 
-    heavy, weight = variance < typical / _PREFER_DENSE, np.nan_to_num(typical / variance).max()
+    heavy, weight = (
+        variance < typical / _PREFER_DENSE_RATIO,
+        np.nan_to_num(typical / variance).max(),
+    )
     if not (heavy.any() and quickest.updates):
         return quickest
-    if not dense.updates and dense.nanoseconds < _AFFORDABLE:
+    if not dense.updates and dense.nanoseconds < _DENSE_BUDGET_NS:
         return dense
-    if heavy.sum() <= _MOST_LIFTED and weight < _LIFTABLE:
+    if heavy.sum() <= _MOST_LIFTED and weight < _MAX_LIFT_RATIO:
         return replace(quickest, lift=np.where(heavy, typical, 0.0))
-    if weight <= _NEED_DENSE:
+    if weight <= _NEED_DENSE_RATIO:
         return quickest
     if not dense.updates:
         return dense
     raise ValueError(
         f"The variance of {_checks.some_studies(studies.labels[[np.nanargmin(variance)]])} is "
         f"{weight:.2g} times smaller than the median. With clusters this large, the limit is "
-        f"{_LIFTABLE:g} for up to {_MOST_LIFTED} such rows, and otherwise {_NEED_DENSE:g}. Check "
-        "it for slips and units."
+        f"{_MAX_LIFT_RATIO:g} for up to {_MOST_LIFTED} such rows, and otherwise "
+        f"{_NEED_DENSE_RATIO:g}. Check it for slips and units."
     )
 
 
@@ -114,9 +122,9 @@ def _allowed(studies: Studies) -> list[Plan]:
         if t not in plans[-1].base.terms:
             base = groups.join(base, parts[t])
             plans.append(_from_base(studies, parts, order, base))
-    if allowed := [each for each in plans if not _excess(each)]:
+    if allowed := [each for each in plans if not _limit_message(each)]:
         return allowed
-    raise ValueError(_excess(plans[0]))
+    raise ValueError(_limit_message(plans[0]))
 
 
 def _needs_dense(studies: Studies, quickest: Plan) -> bool:
@@ -160,20 +168,22 @@ def _costed(studies: Studies, base: Stage, updates: tuple[Stage, ...]) -> Plan:
     block, before = int(np.bincount(base.codes).max()), pieces(base.terms)
     columns = len(studies.coefficients) + 1
     floats = rows * max(block * (before + 1 if block < 100 else 1), columns)
-    solve = rows * (_PASS + block * _FLOP)  # for one column
-    time = rows * (8 * _PASS + (block > 1) * (3 + before) * block * (block * _FLOP + _PASS + 2))
+    solve = rows * (_ELEMENT_NS + block * _FLOP_NS)  # for one column
+    time = rows * (
+        8 * _ELEMENT_NS + (block > 1) * (3 + before) * block * (block * _FLOP_NS + _ELEMENT_NS + 2)
+    )
     q = 0
     for stage in updates:
         whole = stage.codes is None
         widths = {_columns_key(terms[t]): _width(terms[t], whole) for t in stage.terms}
         q = sum(widths.values())
-        product = rows * q * (_FLOP if whole else 2 * _PASS)
+        product = rows * q * (_FLOP_NS if whole else 2 * _ELEMENT_NS)
         count = 1 if stage.codes is None else stage.codes.max() + 1
-        small = count * (q > 1) * (60 + q**3 * _FLOP) * (8 + 3 * (before + pieces(stage.terms)))
+        small = count * (q > 1) * (60 + q**3 * _FLOP_NS) * (8 + 3 * (before + pieces(stage.terms)))
         time += q * (1 + 2 * before) * (solve + product) + small
         floats = max(floats, rows * q * (1 if whole else q) * (before + 1))
         solve, before = solve + 2 * product, before + pieces(stage.terms)
-    time += columns * (solve + rows * columns * _FLOP)
+    time += columns * (solve + rows * columns * _FLOP_NS)
     crossed = q if updates and updates[-1].codes is None else 0
     return Plan(base, updates, block, crossed, floats, time, np.zeros(rows))
 
@@ -197,7 +207,7 @@ def _one_level_each(term: Term, joined: np.ndarray) -> bool:
     return groups.is_nested(joined[codes >= 0], codes[codes >= 0])
 
 
-def _excess(each: Plan) -> str:
+def _limit_message(each: Plan) -> str:
     if each.block > _checks.MAX_BLOCK:
         return _checks.block_too_large("The covariance", each.block)
     if each.crossed > _checks.MAX_BLOCK:

@@ -40,7 +40,7 @@ def rotated(studies: Studies) -> Studies:
 
 
 def _common_groups(studies: Studies) -> np.ndarray | None:
-    """Give the groups that all terms share, if a rotation within them leaves the rest of Σ."""
+    """Give the groups that all terms share, if rotating within them keeps the rest of Σ."""
     rows, shared = len(studies.effect), studies.shared_terms
     if not shared or studies.covariance is not None:
         return None

@@ -1,4 +1,4 @@
-"""Linear algebra on stacks of matrices. One that rounding has made singular gives NaN."""
+"""Linear algebra on stacks of matrices. A matrix that is numerically singular gives NaN."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from pymc_brpl._checks import Array
 
 # The greatest variance inflation factor, AᵢᵢA⁻¹ᵢᵢ. Past it, fewer than four digits are right.
 _MOST_INFLATION = 1e12
-_ZERO_PIVOT = 1e-13  # beside its diagonal entry
-_LARGE = 24  # from this size, a call of LAPACK for each matrix beats NumPy's batch
-_SWEPT, _MANY = 8, 60  # up to that size, sweeping this many matrices at once beats it too
-_MIDDLING = range(17, 800)  # sizes at which BLAS starts threads, and gains nothing by them
+_ZERO_PIVOT = 1e-13  # relative to its diagonal entry
+_MIN_LAPACK_SIZE = 24  # from this size, a call of LAPACK for each matrix beats NumPy's batch
+# For at least this many matrices of at most this size, the sweep operator beats NumPy's batch.
+_MAX_SWEEP_SIZE, _MIN_SWEEP_COUNT = 8, 60
+_ONE_THREAD_SIZES = range(17, 800)  # sizes at which BLAS starts threads, and gains nothing by them
 _SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
-_LIMITING = ProcessLock()  # so that the number of threads that is restored is the user's
+_THREAD_LIMIT_LOCK = ProcessLock()  # so that the number of threads that is restored is the user's
 
 
 def product(left: Array, right: Array) -> Array:
@@ -50,9 +51,9 @@ def invert(matrices: Array, definite: bool = True) -> tuple[Array, Array]:
         return 1 / matrices, np.log(matrices).sum(axis=(-2, -1))
     if size == 2:
         inverse, log_det = _by_adjugate(matrices)
-    elif definite and (size >= _LARGE or matrices.size == size**2):
+    elif definite and (size >= _MIN_LAPACK_SIZE or matrices.size == size**2):
         inverse, log_det = _by_cholesky(matrices)
-    elif definite and size <= _SWEPT and matrices.size >= _MANY * size**2:
+    elif definite and size <= _MAX_SWEEP_SIZE and matrices.size >= _MIN_SWEEP_COUNT * size**2:
         inverse, log_det = _by_sweeping(matrices)
     else:
         sign, log_det = np.linalg.slogdet(matrices)
@@ -120,12 +121,16 @@ def arithmetic(widest: int) -> AbstractContextManager[Any]:
     NumPy and SciPy each bring a BLAS. At those sizes their threads mostly wait for each other,
     which on a busy machine takes a hundred times longer than the work.
     """
-    return _on_one_thread() if widest in _MIDDLING else np.errstate(all="ignore")
+    return _on_one_thread() if widest in _ONE_THREAD_SIZES else np.errstate(all="ignore")
 
 
 @contextmanager
 def _on_one_thread() -> Iterator[None]:
-    with np.errstate(all="ignore"), _LIMITING(), _libraries().limit(limits=1, user_api="blas"):
+    with (
+        np.errstate(all="ignore"),
+        _THREAD_LIMIT_LOCK(),
+        _libraries().limit(limits=1, user_api="blas"),
+    ):
         yield
 
 

@@ -16,7 +16,7 @@ from pymc_brpl._algebra.elimination import Elimination, Stage
 from pymc_brpl._algebra.stacks import combine, dots, invert, product, semidefinite_factor
 from pymc_brpl._checks import Array
 
-# An inflation factor past which the gradient of log|H| is too rough to climb.
+# Past this variance inflation factor, the gradient of log|H| is too inaccurate for the search.
 _ILL_CONDITIONED = 1e7
 
 
@@ -43,15 +43,15 @@ class Traces:
     def __init__(self, sigma: Elimination) -> None:
         self._sigma = sigma
         self._back: Array | None = None
-        inflation = self._follow()
+        inflation = self._through_stages()
         if sigma.arrays.can_mix_pieces and not np.all(np.abs(inflation) < _ILL_CONDITIONED):
             self._sigma, self._back = _orthonormal(sigma)
-            self._follow()
+            self._through_stages()
             self.first = np.vecdot(self._back, self.first[:, None])
             self.h = self._back @ self.h @ self._back.mT
             self.log_det = self.log_det + 2 * np.linalg.slogdet(self._back)[1]
 
-    def _follow(self) -> Array:
+    def _through_stages(self) -> Array:
         """Take the traces through the stages, and give H's variance inflation factors."""
         sigma, self._kept = self._sigma, []
         first, h = sigma.base.traces()

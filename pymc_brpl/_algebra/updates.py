@@ -16,9 +16,9 @@ from pymc_brpl._algebra.stacks import combine, product
 from pymc_brpl._checks import Array
 
 _FEW_CELLS = 4_000  # rows times groups, up to which a dense product sums groups fastest
-_MANY_ROWS = 2_000  # from which a call for each column costs nothing
+_MANY_ROWS = 2_000  # from this many rows, a Python call for each column costs little
 _LONG_RUN = 6  # from this mean size, groups of adjacent rows are summed fastest as slices
-_MANY_COLUMNS = 32  # from which U is worth holding as a sparse matrix
+_MANY_COLUMNS = 32  # from this many columns, U is worth holding as a sparse matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,9 +23,10 @@ from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._studies.counts import KINDS
 from pymc_brpl._studies.studies import Studies
 
-# Information on tau2 that is the error of quadrature, beside what the coefficients take of it.
-_NO_INFORMATION = 1e-8
-_CONTRADICTED = 0.05  # the p-value of Q below which a common effect is not suggested
+# The information on tau2 counts as 0 if it is less than this share of the part that the
+# coefficients explain, since that is the error of quadrature.
+_INFORMATION_TOLERANCE = 1e-8
+_HETEROGENEITY_LEVEL = 0.05  # the p-value of Q below which a common effect is not suggested
 
 
 class _Diagonal(NamedTuple):
@@ -58,10 +59,10 @@ class CountAnalysis(Analysis):
         self._used = studies.is_informative
         design = studies.design[self._used]
         self.surface = Surface.of(Observations.of(self.counts.take(self._used)), design, penalty)
-        if (endless := separated(self.surface, design)).any():
+        if (diverges := separated(self.surface, design)).any():
             raise NoEstimate(
                 "The maximum-likelihood estimate of "
-                f"{_checks.quoted(np.array(studies.coefficients)[endless])} does not exist. It is "
+                f"{_checks.quoted(np.array(studies.coefficients)[diverges])} does not exist. It is "
                 "infinite, because an arm or a category has no events, or nothing but events. Use "
                 'penalty="median".'
             )
@@ -87,6 +88,7 @@ class CountAnalysis(Analysis):
         raise self.counts.refusal(purpose, instead)
 
     def _shortage(self) -> str:
+        """Say how few studies are free of zero cells."""
         whole, studies = int(self.counts.has_all_cells.sum()), len(self._used)
         if not whole:
             return f"All {studies} studies have a zero cell"
@@ -96,7 +98,7 @@ class CountAnalysis(Analysis):
 
     @functools.cached_property
     def _deviance(self) -> float:
-        """The likelihood-ratio statistic of a common effect, against one for each study."""
+        """The likelihood-ratio statistic of a common effect, against a free effect in each study."""
         family, y, _ = observations = self.surface.observations
         saturated = family.log_kernel(y, single.own_maxima(observations)[0])[0].sum()
         common = replace(self.surface, penalty="none").unrestricted(np.zeros(1)).value[0]
@@ -106,7 +108,7 @@ class CountAnalysis(Analysis):
     def _advice(self) -> str:
         """Suggest a common effect, unless the counts contradict it."""
         studies, p = self.surface.design.shape
-        if studies > p and special.chdtrc(studies - p, self._deviance) < _CONTRADICTED:
+        if studies > p and special.chdtrc(studies - p, self._deviance) < _HETEROGENEITY_LEVEL:
             return "The studies do differ by more than chance, so a common effect does not fit."
         return "For a common effect, pass tau2=0 to fit."
 
@@ -157,7 +159,7 @@ class CountAnalysis(Analysis):
         return Information(*(part[0] for part in found))
 
     def _in_rows(self, values: Array, otherwise: float = np.nan) -> Array:
-        """Put values of the informative studies, on the last axis, among those of all."""
+        """Expand the last axis from the informative studies to all studies."""
         filled = np.full((*values.shape[:-1], len(self._used)), otherwise)
         filled[..., self._used] = values
         return filled
@@ -169,7 +171,7 @@ class CountAnalysis(Analysis):
         root = np.pad(transform @ known.root, (0, len(self.parameters)))
         if isinstance(self.profile, profiles.CountLine):
             explained = np.sum(np.linalg.solve(known.root, known.coupling) ** 2)
-            if known.of_variance > _NO_INFORMATION * explained:
+            if known.of_variance > _INFORMATION_TOLERANCE * explained:
                 root[:, -1] = np.append(-transform @ known.coupling, 1) / np.sqrt(known.of_variance)
             else:
                 root[:, -1] = np.inf
@@ -200,7 +202,7 @@ class CountAnalysis(Analysis):
         return self._psi.repeat(len(self._used))
 
     def shares(self, means: Array, codes: np.ndarray) -> None:
-        """The estimates are no weighted means of the studies' own."""
+        """Give None: the estimates are not weighted means of the studies' own estimates."""
 
     @functools.cached_property
     def weights(self) -> Array:

@@ -15,7 +15,7 @@ from pymc_brpl._studies.parameters import Parameter
 
 
 class SearchedCounts(CountObjective):
-    """Climbs over the coefficients, from the data's side and from the priors'."""
+    """Maximises over the coefficients, starting from the data's fit and the priors' centres."""
 
     predicts = False
 

@@ -24,12 +24,12 @@ class Fits(NamedTuple):
 
     status: np.ndarray
     tau2: Array
-    ratio: Array  # for the joint null
+    ratio: Array  # the likelihood-ratio statistic of the joint null
     beta: Array
     se: Array
     limits: Array  # (outcomes, 2, p), or empty
     pieces: Array  # (outcomes, 1, p), or empty: the intervals that make up each confidence set
-    roots: Array  # (outcomes, nulls, p): signed roots of the ratio statistics
+    roots: Array  # (outcomes, nulls, p): signed roots of the likelihood-ratio statistics
 
 
 def require_all(fits: Fits) -> None:
@@ -41,7 +41,8 @@ def require_all(fits: Fits) -> None:
 def threads() -> int:
     """Give the number of threads to use, which NUMBA_NUM_THREADS or set_num_threads limits."""
     # get_num_threads would start Numba's threading layer, which fixes multiprocessing's start
-    # method and can abort a forked child. set_num_threads starts it too, so has not been called.
+    # method and can abort a forked child. If the layer has not started, set_num_threads has not
+    # been called either, since that starts it too.
     try:
         numba.threading_layer()
     except ValueError:

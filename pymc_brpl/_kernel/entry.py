@@ -1,4 +1,4 @@
-"""The kernel's entry point: estimates, limits and ratio statistics for a block of outcomes."""
+"""The kernel's entry point: estimates, limits and test statistics for a block of outcomes."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from pymc_brpl._kernel.workspace import (
     Work,
 )
 
-_BOUNDARY = 1e-10  # a smaller u is 0, to within the error of the polynomials
+_ZERO_TOLERANCE = 1e-10  # a smaller u is 0, to within the error of the polynomials
 
 
 def fit_rows(
@@ -37,9 +37,9 @@ def fit_rows(
 ) -> None:
     """Fit each row of `effect`. `variance` has as many rows, or one for all.
 
-    A row of `out` gets tau2, the joint null's ratio, and then p values each of beta, se, the lower
-    and upper limits and the number of pieces if asked for, and the signed root for each row of
-    nulls. Call it through `compiled.fit_rows`.
+    A row of `out` gets tau2 and the joint null's likelihood-ratio statistic. Then come p values
+    each of: beta; se; the lower limits, upper limits and numbers of pieces, if limits are asked
+    for; and the signed root for each row of nulls. Call it through `compiled.fit_rows`.
     """
     own = np.bool_(True)
     for row in range(len(effect)):
@@ -53,7 +53,7 @@ def fit_rows(
 
 
 @inlined
-def _top(work: Work, panels: int) -> float:
+def _profile_at_end(work: Work, panels: int) -> float:
     """Give the profile at the end of the table. It bounds every objective from there on."""
     return work.table[((panels - 1) * (COEFFICIENTS + 2 * len(work.origin)) + 1) * WIDTH - 1]
 
@@ -65,7 +65,7 @@ def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Arra
     while not fill(work, k, panels - 1, request, own, unit) and panels < PANELS:
         panels += 1
     u, maximum, peaks = maximise(work, panels, SERIES, PROFILE, 0.0, 0.0, 1.0)
-    u = u if u > _BOUNDARY else 0.0
+    u = u if u > _ZERO_TOLERANCE else 0.0
     out[0], out[1] = unit * math.expm1(u), 0.0
     row, weights = interpolator(work, panels, u)
     for j in range(p):
@@ -76,7 +76,7 @@ def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Arra
     column = 2 + 2 * p
     if request.cut >= 0:
         floor = maximum - request.cut / 2
-        while _top(work, panels) >= floor and panels < PANELS:
+        while _profile_at_end(work, panels) >= floor and panels < PANELS:
             fill(work, k, panels, request, own, unit)
             panels += 1
         for side in (-1.0, 1.0):
@@ -125,7 +125,7 @@ def _restricted(
     """Maximise under a null, adding panels until nothing beyond them can be higher."""
     while True:
         _, height, _ = maximise(work, panels, kind, which, value, 0.0, 1.0)
-        if _top(work, panels) <= height or panels == PANELS:
+        if _profile_at_end(work, panels) <= height or panels == PANELS:
             return panels, height
         fill(work, k, panels, request, own, unit)
         panels += 1

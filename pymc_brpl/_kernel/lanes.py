@@ -28,7 +28,7 @@ inlined = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpyth
 called = numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)
 # For a large function with one caller: compiled as part of it, and so optimised only once.
 merged = numba.njit(inline="always")
-# Numba compiles a function again for each literal integer passed to it; this makes one no literal.
+# Numba compiles a function again for each literal integer passed to it. This cast prevents that.
 variable: Callable[[int], int] = cast(Any, np.intp)
 
 

@@ -18,13 +18,14 @@ SERIES, HELD, LIMIT = map(lanes.variable, range(3))
 
 STRIDE = WIDTH - 1  # neighbouring panels share a node
 _FIRST = lanes.variable(0)
-_STEEP = 1e150  # large, but finite when squared
-_FINE, _CUBIC = 0.004, 2e-6  # with a step and a cubic term below these, the cubic is exact enough
+_HUGE = 1e150  # large, but finite when squared
+# With a step and a cubic term below these, cubic interpolation is accurate enough.
+_MAX_CUBIC_STEP, _MAX_CUBIC_TERM = 0.004, 2e-6
 _LANE = np.arange(float(WIDTH))
 _TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(NODES, WIDTH - 1)).T)
 _BARYCENTRIC = (-1) ** _LANE * np.where(np.abs(NODES) == 1, 0.5, 1)
-# A polynomial holds a little past its panel, as far as the next panel's first node.
-_AROUND = np.array([-2 - NODES[1], *NODES, 2 + NODES[1]])
+# A panel's polynomial is valid a little past its ends, up to the next panel's nearest node.
+_PADDED_NODES = np.array([-2 - NODES[1], *NODES, 2 + NODES[1]])
 
 
 @inlined
@@ -33,7 +34,7 @@ def _target(kind: int, profile: Any, estimate: Any, variance: Any, a: float, b: 
         return profile - (estimate - a) * (estimate - a) * 0.5 / variance
     # Below the floor, the huge negative values still rise towards where the profile is highest.
     room = (profile - b) * 2.0
-    return lanes.unless_negative(room * _STEEP, estimate * a + lanes.sqrt(variance * room))
+    return lanes.unless_negative(room * _HUGE, estimate * a + lanes.sqrt(variance * room))
 
 
 @inlined
@@ -58,7 +59,7 @@ def _clenshaw(work: Work, slot: int, x: Any) -> Any:
 def maximise(
     work: Work, panels: int, kind: int, which: int, a: float, b: float, scale: float
 ) -> tuple[float, float, int]:
-    """Give the place u and the height of the global maximum, and the number of local ones.
+    """Give the position u and the value of the global maximum, and the number of local maxima.
 
     `which` is a series for SERIES, and otherwise a coefficient. `a` is the held value or the
     direction, `b` is the floor, and `scale` is the size of a difference that matters.
@@ -94,8 +95,8 @@ def maximise_between(
         if (scan[node + 1] > scan[node]) & (scan[node + 1] >= scan[node + 2]):
             panel = min(node // STRIDE, panels - 1)
             lane = node - panel * STRIDE
-            low = _AROUND[lane] if node else -1.0
-            high = _AROUND[lane + 2] if node < count - 1 else 1.0
+            low = _PADDED_NODES[lane] if node else -1.0
+            high = _PADDED_NODES[lane + 2] if node < count - 1 else 1.0
             _expand(work, panel * rows + first, 0)
             if kind != SERIES:
                 _expand(work, panel * rows + second, 1)
@@ -123,18 +124,18 @@ def _polish(
         best = lanes.argmax(values)
         left, right = max(best - 1, 0), min(best + 1, STRIDE)
         low, high = start + left * step, start + right * step
-        if step > _FINE:
+        if step > _MAX_CUBIC_STEP:
             continue
         i = min(max(best, 1), STRIDE - 2)
         cubic = (y[at + i + 2] - y[at + i - 1] + 3 * (y[at + i] - y[at + i + 1])) * (1 / 6)
-        if abs(cubic) < _CUBIC * scale:
+        if abs(cubic) < _MAX_CUBIC_TERM * scale:
             square = (y[at + i + 1] + y[at + i - 1]) / 2 - y[at + i]
             slope = (y[at + i + 1] - y[at + i - 1]) / 2 - cubic
             t = float(best - i)
             for _ in range(2):
-                bend = 2 * square + 6 * cubic * t
-                if bend < 0:
-                    t -= (slope + t * (2 * square + 3 * cubic * t)) / bend
+                curvature = 2 * square + 6 * cubic * t
+                if curvature < 0:
+                    t -= (slope + t * (2 * square + 3 * cubic * t)) / curvature
                     t = min(max(t, left - i), right - i)
             return start + (i + t) * step, y[at + i] + t * (slope + t * (square + t * cubic))
     return start + best * step, y[at + best]
@@ -144,5 +145,5 @@ def _polish(
 def interpolator(work: Work, panels: int, u: float) -> tuple[int, Any]:
     """Give a panel's first row and weights w such that a series at u is total(w * its row)."""
     panel = min(int(u / 2), panels - 1)
-    weights = get(_BARYCENTRIC, 0) / (u - (2 * panel + 1) - get(NODES, 0) + 1 / _STEEP)
+    weights = get(_BARYCENTRIC, 0) / (u - (2 * panel + 1) - get(NODES, 0) + 1 / _HUGE)
     return panel * (COEFFICIENTS + 2 * len(work.origin)), weights * (1 / lanes.total(weights))

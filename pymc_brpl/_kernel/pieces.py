@@ -8,7 +8,7 @@ from pymc_brpl._kernel.lanes import WIDTH, called, inlined, variable
 from pymc_brpl._kernel.maxima import LIMIT, STRIDE, maximise_between
 from pymc_brpl._kernel.workspace import COEFFICIENTS, PROFILE, Work
 
-_EMPTY = -1e100  # a reach below this comes from a range that never rises to the floor
+_EMPTY = -1e100  # a limit below this comes from a range where the profile is under the floor
 
 
 @inlined

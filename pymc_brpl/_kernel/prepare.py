@@ -12,7 +12,7 @@ from pymc_brpl._kernel.workspace import Design, Work
 from pymc_brpl._studies.collinearity import COLLINEAR
 
 # Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
-_EASY_RATIO = 1e4
+_MAX_RATIO_FOR_SHARED_BASIS = 1e4
 _LARGEST, _COLLINEAR = _checks.MAX_MAGNITUDE, COLLINEAR
 _RATIO, _STANDARDISED = _checks.MAX_VARIANCE_RATIO, _checks.MAX_STANDARDISED
 
@@ -21,9 +21,10 @@ _RATIO, _STANDARDISED = _checks.MAX_VARIANCE_RATIO, _checks.MAX_STANDARDISED
 def prepare(
     effect: Array, variance: Array, design: Design, work: Work, shared: bool
 ) -> tuple[int, int, float, bool]:
-    """Give the status, the number of studies, the smallest variance, and whether the basis is own.
+    """Give the status, the number of studies, the least variance, and whether the basis is new.
 
-    `shared` says that `work` holds the shared basis already.
+    A new basis is one made for this outcome alone. `shared` says that `work` already holds the
+    basis that all outcomes share.
     """
     p, columns = len(work.origin), work.columns
     k, least, most, size = variable(0), math.inf, 0.0, 0.0
@@ -49,7 +50,7 @@ def prepare(
     if status != workspace.OK:
         return status, k, least, not shared
 
-    # Taking one effect from all is exact, however large the offset.
+    # Subtracting one study's effect from all of them is exact, however large the offset.
     offset = columns[p, 0] if design.intercept >= 0 else 0.0
     per_variance = 1 / least
     per_effect = math.sqrt(per_variance)
@@ -58,7 +59,7 @@ def prepare(
         work.excess[i] = (work.excess[i] - least) * per_variance
     for j in range(p):
         work.origin[j] = 0.0
-    own = k < len(effect) or most > _EASY_RATIO * least
+    own = k < len(effect) or most > _MAX_RATIO_FOR_SHARED_BASIS * least
     if own:
         status = _own_basis(design, work, k)
     else:
@@ -85,7 +86,7 @@ def _shared_basis(design: Design, work: Work, loaded: bool) -> None:
 
 @inlined
 def _subtract(work: Work, k: int, b: int, a: int, share: float) -> None:
-    """Take a share of column a from column b, which may be the effects, and keep the books."""
+    """Subtract a multiple of column a from column b, and update the transform or the origin."""
     p = len(work.origin)
     for i in range(k):
         work.columns[b, i] -= share * work.columns[a, i]

@@ -46,7 +46,7 @@ class Request(NamedTuple):
 
     mean: float  # 1 if the objective has the mean penalty's term, and otherwise 0
     median: float  # likewise for the median penalty's further term
-    cut: float  # the ratio at the coefficients' limits, or -1 for no limits
+    cut: float  # the likelihood-ratio cut-off for confidence limits, or -1 for no limits
     nulls: Array  # (m, p): test each coefficient by itself against each of these values
     joint: int  # test that this many of the last coefficients are 0 together,
     tau2: float  # and that tau2 has this value, unless it is -1

@@ -1,4 +1,4 @@
-"""The null distribution of a coefficient's ratio, simulated along tau2 and interpolated."""
+"""The null distribution of a coefficient's likelihood-ratio statistic, tabulated along tau2."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _BLOCK = 250_000  # the most effects that a thread holds at a time
 
 
 class Cutoffs(NamedTuple):
-    """Quantiles of one coefficient's absolute root, with a row for each value of u."""
+    """Quantiles of the root of one coefficient's statistic, with a row for each value of u."""
 
     nodes: Array
     roots: Array  # at each of _SCORES
@@ -34,7 +34,7 @@ class Cutoffs(NamedTuple):
         return table[row] + (at - row)[:, None] * (table[row + 1] - table[row])
 
     def cut(self, u: Array, level: float) -> Array:
-        """Give the ratio's quantile at each u."""
+        """Give the likelihood-ratio statistic's quantile at each u."""
         column = [np.interp(critical_value(level), _SCORES, row) for row in self.roots]
         return np.interp(u, self.nodes, column) ** 2
 
@@ -65,10 +65,11 @@ def of_contrast(reference: Reference, row: Array) -> Cutoffs:
 
 
 def _draw(df: int, size: int, stream: int) -> tuple[Array, Array, Array]:
-    """Give standard residuals, a standard error of a coefficient, and their weights.
+    """Give standardised residuals, a coefficient's standardised error, and importance weights.
 
-    Large ratios come from short residuals and large errors, so the draws are crowded there. The
-    errors are positive, because changing the sign of every effect changes no ratio.
+    Large statistics come from short residuals and large errors, so importance sampling puts more
+    draws there. The errors are positive, because changing the sign of every effect changes no
+    statistic.
     """
     points = quasi.uniform(df + 2, size, stream)
     (short, large), weights = quasi.crowd(points[:2])
@@ -85,7 +86,7 @@ def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
 
     def at(u: float) -> list[tuple[Array, Array]]:
         triangle = np.linalg.qr(columns / np.sqrt(reference.variance + np.expm1(u))[:, None]).R
-        # A coefficient's ratio ignores the errors of the others, so one draw serves for them all.
+        # A coefficient's statistic ignores the others' errors, so one draw serves for them all.
         shift = columns @ np.linalg.norm(np.linalg.inv(triangle), axis=1)
         size = most if np.expm1(u) < 8 * reference.variance.max() else _DRAWS
         residuals, roots = reference.residuals(u), np.empty((p, size))

@@ -1,4 +1,4 @@
-"""Hold one fit's ratios against their simulated distributions, for limits and p-values."""
+"""Compare a fit's statistics with their simulated distributions, for limits and p-values."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
 from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl._search.optimisers import interpolation
 
-_STEP = 0.05
-_NEAR_ZERO = 1e-5  # at a smaller u, rounding would order the ratios of the estimates that are 0
+_GRID_STEP = 0.05
+_MIN_POSITIVE_U = 1e-5  # at a smaller u, the statistics of estimates of 0 differ only by rounding
 _LIMIT_ERROR = {"xtol": 1e-9, "rtol": 1e-6}  # in u, far below the Monte Carlo error
 
 
 class Interval(NamedTuple):
-    """The hull of a confidence set, and whether the set is in pieces."""
+    """The outer limits of a confidence set, and whether the set is disconnected."""
 
     lower: float
     upper: float
@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 
 
 class Calibration:
-    """Calibrated inference for one fit. Nothing is simulated until it is needed, or twice."""
+    """Calibrated inference for one fit. Each simulation runs once, when it is first needed."""
 
     def __init__(
         self,
@@ -58,15 +58,15 @@ class Calibration:
         return centre, half
 
     def _grid(self, cut: float) -> Array:
-        """Cover every u whose ratio can be within `cut`, with the estimate among the points."""
-        # The ratio only rises above this: see "The search" in docs/method.md.
+        """Cover every u whose statistic can be within `cut`, with the estimate among the points."""
+        # Above this value the statistic only rises: see "The search" in docs/method.md.
         squares = self._squares
         total = np.sum(squares.effect**2 / squares.loading)
         total += np.max(squares.variance / squares.loading)
         end = np.log1p(10 * total * squares.unit / self._reference.unit)
         while self._ratio(np.array([end]))[0] <= cut:
             end += 2
-        return np.union1d(np.arange(0, end + _STEP, _STEP), self._estimate)
+        return np.union1d(np.arange(0, end + _GRID_STEP, _GRID_STEP), self._estimate)
 
     @functools.cached_property
     def _coefficients(self) -> list[Cutoffs]:
@@ -124,7 +124,7 @@ class Calibration:
     def _tau2_pvalue(self, u: float, side: int, rough: bool = False) -> tuple[float, float]:
         if (u == 0 and side < 0) or (u == self._estimate and (u == 0 or side == 0)):
             return 1.0, 0.0
-        u = u and max(u, _NEAR_ZERO)
+        u = u and max(u, _MIN_POSITIVE_U)
         if (u, side, rough) not in self._tau2_tests:
             root = np.copysign(np.sqrt(self._ratio(np.array([u]))[0]), self._estimate - u)
             tail = self._tau2_tails.beyond(u, root, side, rough)
@@ -139,17 +139,17 @@ class Calibration:
             return float(special.ndtri(pvalue) + special.ndtri(level))
 
         def crossing(low: float, high: float) -> float:
-            if low == 0 and margin(0) * margin(_NEAR_ZERO) <= 0:
+            if low == 0 and margin(0) * margin(_MIN_POSITIVE_U) <= 0:
                 return 0.0
-            root = optimize.brentq(margin, low or _NEAR_ZERO, high, **_LIMIT_ERROR)
+            root = optimize.brentq(margin, low or _MIN_POSITIVE_U, high, **_LIMIT_ERROR)
             return float(self._tau2(root))
 
         peaks = _peaks(lambda u: -self._ratio(u), self._grid(0.0))[0]
-        others = peaks[np.abs(peaks - self._estimate) > _STEP]
+        others = peaks[np.abs(peaks - self._estimate) > _GRID_STEP]
         points = np.union1d(self._reference.nodes, [self._estimate, *others])
         while (margin(points[-1]) >= 0) != (side > 0):
             points = np.append(points, points[-1] + 4)
-        # A rough look at every point, and a full one on both sides of each change.
+        # Test every point roughly, and then in full on both sides of each change of verdict.
         inside, full = np.array([margin(u, True) >= 0 for u in points]), set[int]()
         while todo := {len(points) - 1, *_changes(inside)} - full:
             inside[list(todo)] = [margin(points[i]) >= 0 for i in todo]
@@ -171,7 +171,7 @@ def _changes(flags: Mask) -> list[int]:
 
 
 def _resolved(pvalue: float, error: float) -> tuple[float, float]:
-    """Report a p-value that is past the draws' reach as their bound, wholly uncertain."""
+    """Report a p-value too small to resolve as SMALLEST, with an error of the same size."""
     return (float(pvalue), error) if pvalue > SMALLEST else (SMALLEST, SMALLEST)
 
 

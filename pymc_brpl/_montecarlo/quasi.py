@@ -14,7 +14,7 @@ _KNEE = 0.05  # about the share of the draws that `crowd` sends far into the tai
 
 
 def uniform(dimensions: int, size: int, stream: int) -> Array:
-    """Give Sobol's points in columns, with their digits shifted by a stream of random bits."""
+    """Give Sobol' points in columns, with a random digital shift chosen by `stream`."""
     # SciPy's scrambling and NumPy's distributions may change between versions; raw bits do not.
     points = qmc.Sobol(dimensions, scramble=False, bits=_BITS).random(size).T * 2**_BITS
     shift = np.random.PCG64(stream).random_raw((dimensions, 1)) >> np.uint64(64 - _BITS)
@@ -22,7 +22,7 @@ def uniform(dimensions: int, size: int, stream: int) -> Array:
 
 
 def crowd(points: Array) -> tuple[Array, Array]:
-    """Map uniform points to probabilities crowded towards 0, with the weights that undo that."""
+    """Map uniform points to probabilities crowded towards 0, with their importance weights."""
     probability = (points**2 * (1 + _KNEE) / (points + _KNEE)) ** 2
     return probability, probability * (4 / points - 2 / (points + _KNEE))
 

@@ -21,7 +21,7 @@ from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.nulls import Null
 
 T = TypeVar("T")
-_TIE = 1e-5  # of a standard error
+_TIE_TOLERANCE = 1e-5  # of a standard error
 
 
 def _each(
@@ -77,9 +77,9 @@ def at_estimates(
     beta, natural, p = analysis.profile.beta, analysis.profile.natural, analysis.p
     contrasts, values = np.eye(p).repeat(len(shifts), axis=0), (beta - shifts).T
     design = analysis.studies.design[analysis.studies.is_informative]
-    # Counts often give the very estimate that is taken as true, and rounding must not part the two.
+    # A replicate often gives exactly the true value, and that tie must survive rounding.
     scales = 1 + np.abs(np.append(beta, natural))
-    ties = _TIE * np.fmin(np.linalg.norm(analysis.joint_root, axis=1), scales)
+    ties = _TIE_TOLERANCE * np.fmin(np.linalg.norm(analysis.joint_root, axis=1), scales)
 
     def under(surface: Surface, penalty: Penalty) -> tuple[Array, Array, Array]:
         profile = _fit(analysis, surface := replace(surface, penalty=penalty))
@@ -89,8 +89,8 @@ def at_estimates(
         error[np.abs(error) < ties] = 0
         own = profile.hold_parameters(0, natural).ratio if len(natural) else natural
         root = np.copysign(np.append(shifted[:, 0], np.sqrt(own)), error)
-        endless = np.append(separated(surface, design), [not profile.has_maximum] * len(natural))
-        return np.where(endless, np.copysign(np.inf, error), error), root, shifted
+        diverges = np.append(separated(surface, design), [not profile.has_maximum] * len(natural))
+        return np.where(diverges, np.copysign(np.inf, error), error), root, shifted
 
     def all_penalties(surface: Surface) -> list[Array]:
         return [

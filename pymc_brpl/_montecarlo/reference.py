@@ -1,8 +1,9 @@
 """Studies with given variances and a design, to be simulated under any tau2.
 
-Effects are their residuals plus the coefficients' errors, and these are independent. Ratios at the
-truth do not depend on beta or on the units. So beta is 0, the smallest variance is 1, and tau2 is
-measured on the search's axis, u = log(1 + tau2 / smallest variance).
+Effects are their residuals plus the coefficients' errors, and these are independent. The
+likelihood-ratio statistics at the true values do not depend on beta or on the units. So beta is 0,
+the smallest variance is 1, and tau2 is measured on the search's axis, u = log(1 + tau2 / smallest
+variance).
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from pymc_brpl import _kernel
 from pymc_brpl._checks import Array, Penalty
 
 SMALLEST = 1e-8  # the least tail probability that is resolved
-_JITTER = 1e-3  # parts equal variances by far more than rounding does
+_JITTER = 1e-3  # separates equal variances by far more than rounding does
 
 
 class Reference:
@@ -29,7 +30,8 @@ class Reference:
         self.unit, self.penalty, self.stream = float(variance.min()), penalty, stream
         self.variance, self.design = variance[order] / self.unit, design[order]
         self.df = design.shape[0] - design.shape[1]
-        # The orders of magnitude among the variances. A round ratio is not near a step.
+        # The orders of magnitude that the variances span. Adding 0.9 keeps powers of ten away from
+        # the steps, where rounding would decide.
         self.orders = int(np.log10(self.variance.max()) + 0.9)
         self._columns = self.design / np.linalg.norm(self.design, axis=0)
         self._contrasts = _contrasts(self.variance, self._columns)
@@ -51,11 +53,12 @@ class Reference:
 def _contrasts(variance: Array, columns: Array) -> Array:
     """Give nearly independent contrasts that ignore beta, the most precise first.
 
-    Any basis would be valid. This one gives what matters most to the draws' best coordinates.
+    Any basis would be valid. This one assigns the most influential contrasts to the first Sobol'
+    coordinates, which are the most evenly spread.
     """
     k, p = columns.shape
     basis = np.linalg.qr(columns, mode="complete").Q[:, p:]
-    # Ties and signs are settled by irregular numbers, since rounding would settle them by units.
+    # Fixed irregular numbers break ties and fix signs, which would otherwise depend on rounding.
     irregular = np.sin(np.arange(1.0, k + 1) ** 2)
     sd = np.sqrt(variance) * (1 + _JITTER * irregular)
     contrasts = basis @ np.linalg.svd(basis * sd[:, None], full_matrices=False).Vh[::-1].T

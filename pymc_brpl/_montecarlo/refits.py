@@ -17,7 +17,7 @@ from pymc_brpl._search.several_variances.multistart import Multistart
 from pymc_brpl._search.several_variances.tasks import ESTIMATE_TOLERANCE, STATISTIC_TOLERANCE
 
 _SCAN_FLOATS = 20_000  # for one set of effects, in units of what each scanned point holds
-_MOST = 250  # sets at a time, so that progress shows
+_MAX_SETS_AT_ONCE = 250  # small enough for the progress bar to move
 
 
 def draw(analysis: GaussianAnalysis, natural: Array, block: Block) -> Iterator[Array]:
@@ -25,7 +25,9 @@ def draw(analysis: GaussianAnalysis, natural: Array, block: Block) -> Iterator[A
     theta = analysis.layout.theta(natural)
     effects = analysis.layout.draw(theta, np.random.default_rng(block.seed), block.size)
     step = max(1, _SCAN_FLOATS // (analysis.p**2 + 2 * analysis.p + 4 * len(natural) + 2))
-    for part in np.split(effects, range(min(step, _MOST), len(effects), min(step, _MOST))):
+    for part in np.split(
+        effects, range(min(step, _MAX_SETS_AT_ONCE), len(effects), min(step, _MAX_SETS_AT_ONCE))
+    ):
         yield part
         _progress.tick(len(part))
 
@@ -52,7 +54,7 @@ class Refits:
             raise ValueError("The simulated effects cannot be fitted: the logp has no maximum.")
 
     def ratio(self, contrasts: Array, values: Array, fixed: Array | None = None) -> Array:
-        """Give each set's ratio under contrasts @ beta = values, with `fixed` held unless NaN."""
+        """Give each set's statistic for contrasts @ beta = values, with `fixed` held unless NaN."""
         fixed = np.nan * self.natural[0] if fixed is None else fixed
         null = contrasts, values + contrasts @ self._origin, fixed
         each = [np.broadcast_to(part, (len(self._each), *part.shape)) for part in null]

@@ -19,7 +19,7 @@ import numpy as np
 from pymc_brpl import _kernel, _progress
 from pymc_brpl._checks import Array
 
-_SPELL = 0.2  # seconds
+_POLL_SECONDS = 0.2
 
 
 class Block(NamedTuple):
@@ -43,10 +43,10 @@ def blocks(seed: np.random.SeedSequence, n: int, studies: int) -> Iterator[Block
 
 
 def _wait(future: Any) -> Any:
-    """Wait in short spells, since on Windows nothing else lets Ctrl-C through."""
+    """Poll with a short timeout, since on Windows nothing else lets Ctrl-C through."""
     while True:
         try:
-            return future.result(timeout=_SPELL)
+            return future.result(timeout=_POLL_SECONDS)
         except TimeoutError:
             if future.done():
                 return future.result()

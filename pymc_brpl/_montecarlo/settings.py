@@ -38,7 +38,9 @@ class Setting:
     truth: Array
     rows: int
     shifts: Array
-    boundary: Array  # by parameter: its test's df if its truth is an edge, negative for the least
+    # For each parameter: 0 if its true value is interior. On a boundary, the degrees of freedom of
+    # its test, which are negative at the lower boundary.
+    boundary: Array
     analyse: Callable[[Block], Counts]
 
     @classmethod

@@ -62,7 +62,7 @@ class Tally:
         return {"two-sided": both, "less": less, "greater": greater}
 
     def _critical_values(self) -> Array:
-        """Give the null's quantile, and one standard error either side to show the power's."""
+        """Give the null quantile, and those a standard error either side, for the power's error."""
         step = np.sqrt(self.level * (1 - self.level) / self.seen)
         levels = np.clip(self.level + np.array([0, -step, step]), 0, 1)
         null = np.concatenate([block[..., 0] for block in self._waiting])

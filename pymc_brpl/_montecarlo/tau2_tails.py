@@ -1,4 +1,4 @@
-"""Tail probabilities of tau2's signed root, under one value of tau2.
+"""Tail probabilities of the signed root of tau2's likelihood-ratio statistic, under one tau2.
 
 The root never falls as the residuals are stretched. So along each direction of the residuals, the
 kernel finds the length at which the root reaches a value, and the rest is a χ² probability. Only
@@ -22,11 +22,11 @@ from pymc_brpl._checks import Array
 from pymc_brpl._montecarlo import quasi
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 
-_ROUGH = 64  # directions that are enough to tell roughly where a limit lies
-_SHARE = 2_000  # the fewest searches that are worth a thread
-_HALVINGS = 40
-_STRAIGHT = 0.002
-_ACCURACY = 1e-4  # of a tail probability, relative, where that straightness ends the search
+_ROUGH_DIRECTIONS = 64  # enough to tell roughly where a limit lies
+_MIN_SEARCHES_PER_THREAD = 2_000
+_MAX_BISECTIONS = 40
+_LINEARITY_TOLERANCE = 0.002  # bisection ends where the function is this near a straight line
+_TAIL_ACCURACY = 1e-4  # the relative error that this leaves in a tail probability
 
 
 class Tau2Tails:
@@ -52,7 +52,7 @@ class Tau2Tails:
         reference = self._reference
         u, df = min(u, reference.nodes[-1]), reference.df
         tau2 = np.expm1(u)
-        effects = self._directions[: _ROUGH if rough else None] @ reference.residuals(u)
+        effects = self._directions[: _ROUGH_DIRECTIONS if rough else None] @ reference.residuals(u)
 
         def roots(rows: np.ndarray, length: Array) -> Array:
             effect = effects[rows % len(effects)] * length[:, None]
@@ -60,9 +60,9 @@ class Tau2Tails:
             return np.copysign(np.sqrt(fits.ratio), fits.tau2 - tau2)
 
         _progress.tick()
-        longest = np.sqrt(special.chdtri(df, SMALLEST * _ACCURACY))
+        longest = np.sqrt(special.chdtri(df, SMALLEST * _TAIL_ACCURACY))
         targets = np.repeat([root] if side else [-abs(root), abs(root)], len(effects))
-        threads = min(_kernel.threads(), max(len(targets) // _SHARE, 1))
+        threads = min(_kernel.threads(), max(len(targets) // _MIN_SEARCHES_PER_THREAD, 1))
         with ThreadPoolExecutor(threads) as pool:
             search = functools.partial(_crossings, roots, targets, longest)
             lengths = list(pool.map(search, np.array_split(np.arange(len(targets)), threads)))
@@ -74,7 +74,7 @@ class Tau2Tails:
             tails += special.chdtrc(df, squares[-1])
         pvalue = min(float(tails.mean()), 1.0)
         error = quasi.standard_error(tails.reshape(quasi.BATCHES, -1).mean(axis=1))
-        return pvalue, float(np.hypot(error, _ACCURACY * min(pvalue, 1 - pvalue)))
+        return pvalue, float(np.hypot(error, _TAIL_ACCURACY * min(pvalue, 1 - pvalue)))
 
 
 def _crossings(
@@ -85,17 +85,19 @@ def _crossings(
     below, above = (f(which, np.full(len(rows), x)) - targets for x in (0.0, end))
     places, width = np.where(above < 0, end, 0.0), end
     todo = (below < 0) & (above >= 0)
-    bends = np.ones(len(rows))
-    for halving in range(_HALVINGS):
+    nonlinearities = np.ones(len(rows))
+    for halving in range(_MAX_BISECTIONS):
         rows, below, above, width = rows[todo], below[todo], above[todo], width / 2
         if not len(rows):
             break
         middle = f(which[rows], places[rows] + width) - targets[rows]
         # An S-shaped function may look straight by chance, but hardly twice in a row.
-        bend = np.abs(middle - (below + above) / 2) / (above - below)
-        todo = (np.maximum(bend, bends[rows] / 3) > _STRAIGHT) | (halving < 4)
-        bends[rows] = bend
-        # Where it is straight, a parabola through the three points gives the rest.
+        nonlinearity = np.abs(middle - (below + above) / 2) / (above - below)
+        todo = (np.maximum(nonlinearity, nonlinearities[rows] / 3) > _LINEARITY_TOLERANCE) | (
+            halving < 4
+        )
+        nonlinearities[rows] = nonlinearity
+        # Where it is nearly linear, inverse quadratic interpolation finishes the search.
         a, b, c = below[~todo], middle[~todo], above[~todo]
         places[rows[~todo]] += width * a * (c / (b - c) / (b - a) + 2 * b / (c - a) / (c - b))
         places[rows[todo & (middle < 0)]] += width

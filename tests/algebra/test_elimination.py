@@ -75,7 +75,7 @@ def test_the_score_against_differences(
     monkeypatch.setattr(plan, "min", lambda plans, key: plans[-(way == "blocks")], raising=False)
     if way == "orthonormal pieces":
         monkeypatch.setattr(traces, "_ILL_CONDITIONED", 0)
-    monkeypatch.setattr(plan, "_AFFORDABLE", 0)
+    monkeypatch.setattr(plan, "_DENSE_BUDGET_NS", 0)
     laid = layout.Layout.of(read_studies(*arguments, correlation=correlation))
     natural = np.random.default_rng(0).uniform(0.05, 0.6, len(described.matrices))
     theta, count = laid.theta(natural), len(natural)

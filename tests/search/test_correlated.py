@@ -243,7 +243,7 @@ def test_the_order_of_calls_makes_no_difference(name):
 def test_the_economies_for_large_tables_change_no_number(name, monkeypatch):
     expected = fresh(name).summary()
     monkeypatch.setattr(multistart, "_MIN_POINTS_FOR_ALL_STARTS", np.inf)
-    monkeypatch.setattr(evaluation, "_MANY_ROWS", 0)
+    monkeypatch.setattr(evaluation, "_MAX_ROWS_FOR_EXACT_HESSIAN", 0)
     assert_frame_equal(fresh(name).summary(), expected, rtol=1e-4, atol=1e-7)
 
 

@@ -24,7 +24,7 @@ class Family(ABC):
     """One distribution for each element of `size`. Arguments broadcast against that."""
 
     size: Array
-    # Above this θ, a count is so large that its likelihood is a spike of no further consequence.
+    # Above this θ, a count is so large that its likelihood is in effect a point mass at its own θ.
     ceiling: ClassVar[float] = np.inf
 
     def take(self, rows: np.ndarray | slice) -> Self:
@@ -64,7 +64,7 @@ class Binomial(Family):
     """The events among `size` trials, where θ is the logit."""
 
     def log_kernel(self, y: Array, theta: Array) -> tuple[Array, Array]:
-        # Counted from the nearer end, so that a large size costs no digits at either.
+        # Count from the nearer end of the range, so that a large size loses no digits at either.
         from_end = np.where(np.signbit(theta), y, y - self.size)
         odds = np.exp(-np.abs(theta))
         expected = np.copysign(self.size * odds / (1 + odds), theta)

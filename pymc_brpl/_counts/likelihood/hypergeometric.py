@@ -24,12 +24,12 @@ from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.likelihood.exponential import Family
 from pymc_brpl._counts.likelihood.gamma import log_rising
 
-_MARGIN = 20.0  # this far beyond a knee, both functions are straight lines to within 2e-9
-_TERMS, _BELOW = 48, 20  # of a sum over y, and how many of them lie below the mean
-# Taking every h-th term changes the sum by exp(-2π²σ²/h²), relatively, where σ is y's deviation.
+_LINEAR_BEYOND_KNEE = 20.0  # this far past a knee, both functions are linear to within 2e-9
+_TERMS, _TERMS_BELOW_MEAN = 48, 20  # of a sum over y, and how many of them lie below the mean
+# Taking every h-th term changes the sum by exp(-2π²σ²/h²), relatively, where σ² is y's variance.
 _TERMS_PER_DEVIATION = 1.3
 _PIECES_AT_ONCE = 128
-_LARGEST_LOG_ODDS = 200.0  # that SciPy's sampler is given
+_LARGEST_LOG_ODDS = 200.0  # the largest that is passed to SciPy's sampler
 
 
 def centre(size: Array, rising: Array, falling: Array) -> Array:
@@ -39,7 +39,7 @@ def centre(size: Array, rising: Array, falling: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Lower:
-    """Distributions at θ ≤ 0. At θ ≥ 0 they are those of size - y, with the excesses exchanged."""
+    """Distributions at θ ≤ 0. At θ ≥ 0 they are those of size - y, with rising ↔ falling."""
 
     size: Array
     rising: Array
@@ -70,7 +70,7 @@ class _Lower:
         mean = 2 * constant / (linear + root)
         precision = 1 / mean + 1 / (rising + mean) + 1 / (size - mean) + 1 / (other - mean)
         step = np.maximum(np.floor(precision**-0.5 / _TERMS_PER_DEVIATION), 1)
-        first = np.maximum(np.round(mean) - _BELOW * step, 0)
+        first = np.maximum(np.round(mean) - _TERMS_BELOW_MEAN * step, 0)
         is_whole = (size < _TERMS) | ((first == 0) & (step == 1))
         return np.where(is_whole, 0, first), np.where(is_whole, 1, step)
 
@@ -101,7 +101,7 @@ class Tables:
     """Pieces in |θ|: those for θ ≤ 0 of every distribution, then those for θ ≥ 0."""
 
     start: np.ndarray  # of each half's pieces, with a row for each sign
-    last: np.ndarray  # the piece of each half that goes on for ever, counted from its start
+    last: np.ndarray  # each half's last, unbounded piece, counted from its start
     log_sum: Array  # coefficients, with a column for each piece
     log_variance: Array
 
@@ -109,7 +109,7 @@ class Tables:
     def of(cls, size: Array, rising: Array, falling: Array) -> Tables:
         """Tabulate distributions."""
         halves = _Lower(np.tile(size, 2), np.append(rising, falling), np.append(falling, rising))
-        last = np.ceil(_MARGIN - halves.knee).astype(int)
+        last = np.ceil(_LINEAR_BEYOND_KNEE - halves.knee).astype(int)
         start = np.cumsum(last + 1) - last - 1
         half = np.repeat(np.arange(len(last)), last + 1)
         # Each further degree gains a factor of 12.6, and the sum's logarithm grows as the size.
@@ -127,7 +127,7 @@ class Tables:
         ends = start + last
         log_sum[:, ends] = log_variance[:, ends] = 0
         log_variance[0, ends], log_variance[1, ends] = values[1, 0, ends] - 0.5, -0.5
-        # Both halves are to give log p(y) with one `log_constant`.
+        # Shift the upper half, so that one `log_constant` serves both halves.
         at_zero = values[0, 0, start].reshape(2, -1)
         log_sum[0] += np.append(0 * size, at_zero[0] - at_zero[1])[half]
         return cls(start.reshape(2, -1), last.reshape(2, -1), log_sum, log_variance)
@@ -175,8 +175,8 @@ class Hypergeometric(Family):
 
     def log_information(self, theta: Array) -> tuple[Array, Array, Array]:
         piece, t, is_lower = self._place(theta)
-        value, slope, bend = polynomials.horner(self.tables.log_variance, piece, t, 2)
-        return value, np.where(is_lower, -2, 2) * slope, 4 * bend
+        value, slope, curvature = polynomials.horner(self.tables.log_variance, piece, t, 2)
+        return value, np.where(is_lower, -2, 2) * slope, 4 * curvature
 
     def information(self, theta: Array) -> Array:
         return np.exp(polynomials.horner(self.tables.log_variance, *self._place(theta)[:2])[0])

@@ -15,18 +15,18 @@ from pymc_brpl import _progress
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.likelihood.exponential import Family
 
-_PROBE = 7.0  # narrow steps, after which a tangent bounds the rest of the integrand
-_NO_SPREAD = 1e-11  # ψ times the information, below which one term of a series in ψ is exact
-_NEAR_MODE = 0.3
-_MOST_STEPS = 100
-# Integrals, and their nodes. Larger arrays leave the processor's cache, and are mapped afresh.
-_AT_ONCE, _NODES_AT_ONCE = 4_000, 12_000
+_PROBE_STEPS = 7.0  # after this many narrow steps, a tangent bounds the rest of the integrand
+_SERIES_THRESHOLD = 1e-11  # ψ times the information, below which one term of a series in ψ is exact
+_MODE_TOLERANCE = 0.3
+_MAX_NEWTON_STEPS = 100
+# Chunk sizes. Larger arrays do not fit in the processor's cache, and are slow to allocate.
+_INTEGRALS_AT_ONCE, _NODES_AT_ONCE = 4_000, 12_000
 
 
 class Rule(NamedTuple):
     """How closely the trapezoid rule follows the integrand."""
 
-    depth: float  # the fall of its logarithm, at which it is cut off
+    depth: float  # the integrand is cut off where its logarithm has fallen this far
     step: float  # in the new variable
     # Steps in θ: in standard deviations of the Gaussian and of the narrowest part, and at a cliff.
     wide: float
@@ -54,18 +54,18 @@ class Marginal(NamedTuple):
 def integrate(family: Family, y: Array, eta: Array, psi: Array, rule: Rule = FINE) -> Marginal:
     """Integrate for each element of vectors of one length."""
     found = np.empty((3, len(y)))
-    is_spread = psi > _NO_SPREAD
+    is_spread = psi > _SERIES_THRESHOLD
     if not is_spread.all():
         (rows,) = np.nonzero(~is_spread)
         some = family.take(rows)
         value, score = some.log_kernel(y[rows], eta[rows])
         information = some.information(eta[rows])
         found[:, rows] = value + psi[rows] * (score**2 - information) / 2, score, -information
-        is_spread[rows] = psi[rows] * information > _NO_SPREAD
+        is_spread[rows] = psi[rows] * information > _SERIES_THRESHOLD
     (spread,) = np.nonzero(is_spread)
-    for start in range(0, len(spread), _AT_ONCE):
+    for start in range(0, len(spread), _INTEGRALS_AT_ONCE):
         _progress.tick()
-        rows = spread[start : start + _AT_ONCE]
+        rows = spread[start : start + _INTEGRALS_AT_ONCE]
         found[:, rows] = _Integrand(family.take(rows), y[rows], eta[rows], psi[rows]).integrate(
             rule
         )
@@ -94,7 +94,7 @@ class _Layout(NamedTuple):
         sinh = growth - decay
         square = sinh * sinh
         root = np.sqrt(square + 1)
-        # This is asinh, which NumPy takes three times as long over.
+        # This is asinh, written out because np.arcsinh takes three times as long.
         distances = np.copysign(np.log1p(np.abs(sinh) + square / (1 + root)), sinh)
         return distances * self.length, (growth + decay) / root * (step * self.length)
 
@@ -126,14 +126,15 @@ class _Integrand(NamedTuple):
     def mode(self) -> tuple[Array, Array]:
         """Give a θ well within a standard deviation of the mode, and the information near it."""
         theta = self._start()
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             information = self.family.information(theta)
             curvature = information + 1 / self.psi
             step = self.log(theta)[1] / curvature
-            # The information changes by a factor of e at most as θ does by 1, so this step climbs.
+            # A damped Newton step. It always ascends, since the information changes by a factor of
+            # e at most when θ changes by 1.
             size = np.abs(step)
             theta = theta + np.copysign(np.log1p(size), step)
-            if np.all(size * np.maximum(size * np.sqrt(curvature), 1) < _NEAR_MODE):
+            if np.all(size * np.maximum(size * np.sqrt(curvature), 1) < _MODE_TOLERANCE):
                 break
         return theta, information
 
@@ -149,7 +150,7 @@ class _Integrand(NamedTuple):
         # Beyond each probe, the logarithm lies under its tangent less the Gaussian's square.
         sides = np.array([[-1.0], [1.0]])
         probes = np.array([np.minimum(mode, centre), np.maximum(mode, centre)])
-        probes += sides * _PROBE * narrow
+        probes += sides * _PROBE_STEPS * narrow
         value, slope = self.log(np.vstack([probes, mode]))
         left = 2 * np.maximum(rule.depth + value[:2] - value[2], np.finfo(float).tiny)
         fall = np.maximum(-sides * slope[:2], 0)

@@ -1,4 +1,4 @@
-"""Polynomials through Chebyshev's points on [-1, 1], as the pieces of a tabulated function."""
+"""Polynomials through the Chebyshev points on [-1, 1], as the pieces of a tabulated function."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def through(values: Array) -> Array:
 
 
 def error(values: Array) -> Array:
-    """Estimate the error between the nodes, by the last two of Chebyshev's coefficients."""
+    """Estimate the error between the nodes, by the last two Chebyshev coefficients."""
     degree = len(values) - 1
     series = np.linalg.solve(chebyshev.chebvander(nodes(degree), degree), values)
     return np.abs(series[-2:]).sum(axis=0)

@@ -21,8 +21,8 @@ _DEGREE = 10
 # Pieces may be wider where ψ has left the studies' variances far behind.
 _EDGES = np.append(np.arange(0.0, 12, 3), np.arange(12.0, 800, 6))
 _TOLERANCE = 2e-4  # a piece with a larger estimated error is halved
-_NARROWEST = 0.05  # where β̃ leaps from one maximum to another, halving must end
-_AT_ONCE = 20_000  # studies times points
+_MIN_PIECE_WIDTH = 0.05  # halving must end where β̃ jumps from one local maximum to another
+_CHUNK_SIZE = 20_000  # studies times points
 
 
 class Table(NamedTuple):
@@ -41,13 +41,13 @@ class Table(NamedTuple):
 
 
 class Curve:
-    """The table of one surface."""
+    """The tabulated curve for one `Surface`."""
 
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
         family, _, offset = surface.observations
-        # No function of ψ has a feature at less than a study's variance, by its own estimate or by
-        # that of all.
+        # No function of ψ varies on a scale below the smallest variance of a study, whether that is
+        # taken at the study's own estimate or at the common estimate.
         common = surface.design @ surface.unrestricted(np.zeros(1)).point[0] + offset
         least = surface.observations.rough_effects()[1].min()
         self.unit = float(min(least, 1 / family.information(common).max(initial=1.0)))
@@ -69,9 +69,11 @@ class Curve:
         table = self.table(min(u, last))
         piece, t = table.place(min(u, last))
         half = (table.edges[piece + 1] - table.edges[piece]) / 2
-        value, slope, bend = polynomials.horner(table.penalty, piece, t, 2) / half ** np.arange(3)
+        value, slope, curvature = polynomials.horner(
+            table.penalty, piece, t, 2
+        ) / half ** np.arange(3)
         value += slope * max(u - last, 0)
-        return value, slope / total, (bend * (u <= last) - slope) / total**2
+        return value, slope / total, (curvature * (u <= last) - slope) / total**2
 
     def table(self, most: float) -> Table:
         """Give the table, extended to u = `most` if need be."""
@@ -90,11 +92,11 @@ class Curve:
             values = self._values(u.ravel()).reshape(*u.shape, -1)
             values[..., 0] *= (high - low) / 2  # so that it is the integral's slope in t
             errors = polynomials.error(values[..., 0]) / _DEGREE + polynomials.error(values[..., 1])
-            leaps = (errors >= _TOLERANCE) & (high - low <= _NARROWEST)
-            # A polynomial would overshoot beside a leap, so a straight line bridges it.
+            jumps = (errors >= _TOLERANCE) & (high - low <= _MIN_PIECE_WIDTH)
+            # A polynomial would overshoot near a jump, so a straight line bridges it.
             shares = (1 + polynomials.nodes(_DEGREE)[:, None, None]) / 2
-            values[:, leaps] = (1 - shares) * values[0, leaps] + shares * values[-1, leaps]
-            is_good = (errors < _TOLERANCE) | leaps
+            values[:, jumps] = (1 - shares) * values[0, jumps] + shares * values[-1, jumps]
+            is_good = (errors < _TOLERANCE) | jumps
             pieces += [
                 (high[i], polynomials.through(values[:, i])) for i in np.flatnonzero(is_good)
             ]
@@ -120,7 +122,7 @@ class Curve:
         gamma = surface.unrestricted(psi).point
         slope, b = np.zeros((2, len(u)))
         if surface.penalty != "none":
-            step = max(1, _AT_ONCE // len(surface.design))
+            step = max(1, _CHUNK_SIZE // len(surface.design))
             for part in (slice(i, i + step) for i in range(0, len(u), step)):
                 information = surface.information(gamma[part], psi[part])
                 slope[part] = information.adjustment(surface.penalty) * (psi[part] + self.unit)

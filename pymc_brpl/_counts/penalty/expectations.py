@@ -14,11 +14,13 @@ from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.likelihood.exponential import Family
 from pymc_brpl._counts.likelihood.marginal import COARSE, integrate
 
-_REACH = 6.0  # standard deviations, shared between the true effect and the count's own noise
-_SHARES = np.linspace(0, np.pi / 2, 4)[:, None]
-# The first counts from an end are summed, and the rest integrated from `_JOINT` on. The last six
-# weights correct for the change, by the Euler–Maclaurin formula in central differences.
-_JOINT = 7.5
+# The counts that matter lie within this many standard deviations. Each angle splits that distance
+# between the true effect (its cosine) and the count's own noise (its sine).
+_RANGE_IN_SDS = 6.0
+_SPLIT_ANGLES = np.linspace(0, np.pi / 2, 4)[:, None]
+# The first counts from an end are summed, and the rest are integrated. The last six weights correct
+# for the change, by the Euler–Maclaurin formula in central differences.
+_INTEGRATE_FROM = 7.5
 _END_WEIGHTS = np.append(np.ones(8), np.zeros(3))
 _END_WEIGHTS[5:] += np.array([0, 0, -1, 1, 0, 0]) / 24
 _END_WEIGHTS[5:] -= np.array([0, -1, 3, -3, 1, 0]) * 17 / 5760
@@ -31,7 +33,7 @@ _MOST_COUNTS = 2 * len(_FROM_END) + len(_NODES)
 
 
 class Outcomes(NamedTuple):
-    """The counts that stand for all that are possible, in one list for many distributions."""
+    """Quadrature nodes over the possible counts, in one list for many distributions."""
 
     owner: np.ndarray
     probability: Array
@@ -46,9 +48,11 @@ class Outcomes(NamedTuple):
 def _extent(family: Family, eta: Array, psi: Array) -> tuple[Array, Array]:
     """Give the least and the greatest count that matter."""
     sides = np.array([-1.0, 1.0])[:, None, None]
-    theta = np.minimum(eta + sides * _REACH * np.cos(_SHARES) * np.sqrt(psi), family.ceiling)
+    theta = np.minimum(
+        eta + sides * _RANGE_IN_SDS * np.cos(_SPLIT_ANGLES) * np.sqrt(psi), family.ceiling
+    )
     mean, deviation = -family.log_kernel(0 * eta, theta)[1], np.sqrt(family.information(theta))
-    noise = _REACH * np.sin(_SHARES)
+    noise = _RANGE_IN_SDS * np.sin(_SPLIT_ANGLES)
     # The square allows for the long tail of a count that is near one end.
     skewness = np.maximum(sides * family.log_information(theta)[1], 0)
     counts = mean + sides * (noise * deviation + skewness * noise**2 / 4)
@@ -67,9 +71,12 @@ def _rule(family: Family, eta: Array, psi: Array) -> tuple[Array, Array, Array]:
     def logit(y: Array) -> Array:
         return -np.log(1 / y - 1 / size)
 
-    beyond = np.maximum(eta + _REACH * np.sqrt(psi) - family.ceiling, 0)[many, None]
-    low, high = logit(np.maximum(least, _JOINT)), logit(np.minimum(most, size - _JOINT)) + beyond
-    joins = least < _JOINT, most > size - _JOINT
+    beyond = np.maximum(eta + _RANGE_IN_SDS * np.sqrt(psi) - family.ceiling, 0)[many, None]
+    low, high = (
+        logit(np.maximum(least, _INTEGRATE_FROM)),
+        logit(np.minimum(most, size - _INTEGRATE_FROM)) + beyond,
+    )
+    joins = least < _INTEGRATE_FROM, most > size - _INTEGRATE_FROM
     places = (high + low + (high - low) * np.where(joins[0] | joins[1], _NODES, _MIDPOINTS)) / 2
     widths = (high - low) * np.where(joins[0] | joins[1], _WEIGHTS / 2, 1 / len(_NODES))
     shift = np.maximum(places - family.ceiling, 0)
@@ -126,5 +133,5 @@ class Information(NamedTuple):
         """Give A, which a penalty adds to the score of ψ (Kenne Pagui, Salvan and Sartori 2017)."""
         if penalty == "mean":
             return self.mean_adjustment
-        # Where the counts say nothing of ψ, both moments vanish, and the third does so faster.
+        # With no information on ψ both moments vanish, and the third moment does so faster.
         return self.mean_adjustment + self.skewness / (6 * self.of_variance + np.finfo(float).tiny)

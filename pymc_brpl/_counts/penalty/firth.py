@@ -15,7 +15,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._counts.likelihood.exponential import Family
 
 SHARES = {"none": 0.0, "mean": 1 / 2, "median": 1 / 6}  # c, for each penalty
-IN_SPAN = 1e-18  # a row whose squared distance from a span is relatively less lies in it
+IN_SPAN = 1e-18  # a row lies in a span if its relative squared distance from it is below this
 
 
 class LogWeights(NamedTuple):
@@ -63,7 +63,7 @@ class LogDeterminant(NamedTuple):
 def whitened(design: Array, log_weights: Array) -> tuple[Array, Array]:
     """Give log|X'WX|, and Z such that ZZ' is the hat matrix.
 
-    The weights may differ by more than a float can hold. So Gram–Schmidt's process takes the
+    The weights may differ by more than a float can hold. So pivoted Gram–Schmidt takes the
     heaviest rows first, and each new direction is scaled by its own row's weight.
     """
     points = np.arange(len(log_weights))

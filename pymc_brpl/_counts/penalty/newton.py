@@ -1,4 +1,4 @@
-"""Newton's method with a trust radius, for many starts at once."""
+"""A trust-region Newton method, for many starts at once."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 from pymc_brpl._checks import Array
 
 _FIRST_RADIUS = 3.0  # in standard deviations of a true effect, or of a logit
-_FLATTEST = 1e-15  # a curvature, beside the largest
-_DROWNED = 30.0  # a gain of this many typical errors may be lost in the largest of them
-_ROUNDING = 1e-14  # of a value, relatively
+_MIN_RELATIVE_CURVATURE = 1e-15  # relative to the largest curvature
+_NOISE_MULTIPLE = 30.0  # a gain below this many typical errors may be hidden by noise
+_RELATIVE_ROUNDING = 1e-14  # the rounding error of a value
 
 
 class Height(NamedTuple):
@@ -38,9 +38,9 @@ class Tops(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """When a climb ends."""
+    """When the iteration stops."""
 
-    decrement: float  # Newton's; the step that it describes is then added without a check
+    decrement: float  # the squared Newton decrement; the final step is then taken unchecked
     noise: float  # the typical error of a value
     steps: int  # after these, the value is NaN
 
@@ -52,7 +52,7 @@ def climb(
     psi: Array,
     tolerance: Tolerance,
 ) -> Tops:
-    """Climb from each start along the columns of its basis.
+    """Maximise from each start, in the span of the columns of its basis.
 
     `height` takes points, and the positions of the starts from which they come.
     """
@@ -67,19 +67,21 @@ def climb(
         curvatures, axes = np.linalg.eigh(basis[rows].mT @ here.hessian[rows] @ basis[rows])
         axes = basis[rows] @ axes
         curvatures = np.abs(curvatures)
-        curvatures += _FLATTEST * curvatures.max(axis=1, keepdims=True) + 1e-150
+        curvatures += _MIN_RELATIVE_CURVATURE * curvatures.max(axis=1, keepdims=True) + 1e-150
         slopes = np.vecdot(axes.mT, here.gradient[rows, None])
         newton = slopes / curvatures
         moves = newton / np.hypot(1, newton / radius[rows, None])
         steps = np.vecdot(axes, moves[:, None])
         root[rows] = axes / np.sqrt(curvatures)[:, None]
 
-        rounding = _ROUNDING * np.abs(here.value[rows])
+        rounding = _RELATIVE_ROUNDING * np.abs(here.value[rows])
         decrement = np.vecdot(slopes, moves)
-        promised = np.vecdot(slopes, newton)
-        # A value that errs upwards makes every step look like a fall, and the radius collapses.
-        is_stuck = (decrement < tolerance.decrement / 10) & (promised < _DROWNED * tolerance.noise)
-        going = (promised > tolerance.decrement + rounding) & ~is_stuck
+        full_decrement = np.vecdot(slopes, newton)
+        # If noise has raised the current value, every step seems to fall and the radius collapses.
+        is_stuck = (decrement < tolerance.decrement / 10) & (
+            full_decrement < _NOISE_MULTIPLE * tolerance.noise
+        )
+        going = (full_decrement > tolerance.decrement + rounding) & ~is_stuck
         point[rows[~going]] += steps[~going]
         here.value[rows[~going]] += decrement[~going] / 2
         if not len(rows := rows[going]):

@@ -9,11 +9,11 @@ from pymc_brpl._checks import Mask
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.collinearity import unidentified
 
-_MOVED = 1e-6  # a study's mean that moves less, along a direction of length 1, stays where it is
+_MOVEMENT_TOLERANCE = 1e-6  # a mean that moves less than this along a unit direction is fixed
 
 
 def separated(surface: Surface, design: np.ndarray) -> Mask:
-    """Mark the coefficients of `design` that the studies with a finite fitted mean leave open.
+    """Mark the coefficients that the studies with a finite fitted mean do not determine.
 
     The likelihood rises for ever along a direction that moves only studies with a zero cell, and
     moves each of those outwards.
@@ -26,5 +26,5 @@ def separated(surface: Surface, design: np.ndarray) -> Mask:
     equations = inner, np.zeros(len(inner))
     limits = -outwards, np.zeros(len(outwards))
     direction = optimize.linprog(-outwards.sum(axis=0), *limits, *equations, bounds=(-1, 1)).x
-    finite = design[np.abs(rows @ direction) < _MOVED]
+    finite = design[np.abs(rows @ direction) < _MOVEMENT_TOLERANCE]
     return unidentified(finite) if len(finite) else np.ones(rows.shape[1], dtype=bool)

@@ -1,7 +1,7 @@
 """Where to look for other maxima of ℓ + b.
 
 By the Cauchy–Binet formula, |X'WX| is a sum over the sets of p studies, of |Xₛ|² times the product
-of their weights. With one term for the whole sum, ℓ + b is concave. So each set has one maximum,
+of their weights. With one term in place of the sum, ℓ + b is concave. So each set has one maximum,
 and a maximum of ℓ + b lies near that of the set whose term is largest there. The sets' maxima are
 found roughly, with ℓ read from a table, and the highest of them are the starts.
 """
@@ -24,14 +24,14 @@ from pymc_brpl._counts.penalty import firth, newton
 
 _MOST_STUDIES = 30  # from which sets are formed
 _MOST_SETS = 3_000  # that are ranked by a bound on their maxima
-_CLIMBED_SETS = 32  # the best of those, for each free coefficient
+_MAXIMISED_SETS = 32  # the best of those, for each free coefficient
 _MOST_STARTS = 3
-_ALIKE = 0.15  # starts whose leverages differ by less in all lead to one maximum
-_HOPELESS = 1.0  # a start that is lower than a known maximum by this many times c is dropped
-_SINGULAR = -30.0  # the logarithm of a squared volume that is 0 but for rounding
-_ROUGHLY = newton.Tolerance(decrement=4e-3, noise=1e-3, steps=30)
+_SAME_START_DISTANCE = 0.15  # starts whose leverages differ by less in total share a maximum
+_MAX_START_DEFICIT = 1.0  # a start more than this times c below a known maximum is dropped
+_SINGULAR_LOG_VOLUME = -30.0  # a set's log|Xₛ|² this far below the largest counts as singular
+_ROUGH_TOLERANCE = newton.Tolerance(decrement=4e-3, noise=1e-3, steps=30)
 _KNOT_STEP, _KNOTS = 0.35, 10  # in the inverse sinh of a study's z-score, on each side of 0
-_AT_ONCE = 400_000  # studies times sets times points
+_CHUNK_SIZE = 400_000  # studies times sets times points
 
 
 class _Table:
@@ -94,13 +94,13 @@ class Starts:
         """Rows of positions in the pool, and the logarithm of each set's |Xₛ|²."""
         sets = np.array(list(itertools.combinations(range(len(self._pool)), self.design.shape[1])))
         volumes = 2 * np.linalg.slogdet(self.design[self._pool[sets]]).logabsdet
-        spanning = volumes > volumes.max() + _SINGULAR
+        spanning = volumes > volumes.max() + _SINGULAR_LOG_VOLUME
         return sets[spanning], volumes[spanning]
 
     def find(self, known: Array, basis: Array, psi: Array) -> tuple[Array, Mask]:
         """Give a few starts for each known maximum, and mark those that are worth a climb."""
-        climbs = max(len(self._pool), _CLIMBED_SETS * basis.shape[2])
-        step = max(1, _AT_ONCE // (climbs * len(self.design) + self._sets[0].size))
+        climbs = max(len(self._pool), _MAXIMISED_SETS * basis.shape[2])
+        step = max(1, _CHUNK_SIZE // (climbs * len(self.design) + self._sets[0].size))
         parts = [slice(i, i + step) for i in range(0, len(psi), step)]
         found = [self._find(known[part], basis[part], psi[part]) for part in parts]
         starts, is_hopeful = map(np.concatenate, zip(*found, strict=True))
@@ -108,7 +108,7 @@ class Starts:
 
     def _find(self, known: Array, basis: Array, psi: Array) -> tuple[Array, Mask]:
         table = _Table(self.observations, psi)
-        sets, most = self._sets[0], _CLIMBED_SETS * basis.shape[2]
+        sets, most = self._sets[0], _MAXIMISED_SETS * basis.shape[2]
         if len(sets) > most + len(self._pool):
             sets = sets[self._ranked(table, known, basis, psi)[:, :most]]
         points = self._maxima(table, self._pool[sets], known, basis, psi)[1]
@@ -152,7 +152,7 @@ class Starts:
             found.hessian[:, :p, :p] += self.share * (design.mT * log_w.bend[:, None]) @ design
             return found
 
-        points = newton.climb(height, start[each], basis[each], psi[each], _ROUGHLY).point
+        points = newton.climb(height, start[each], basis[each], psi[each], _ROUGH_TOLERANCE).point
         values = height(points, np.arange(len(points))).value
         return values.reshape(-1, count), points.reshape(len(psi), count, -1)
 
@@ -167,11 +167,11 @@ class Starts:
         values = self.without_b(flat, table.marginal(mean, rows.repeat(count))).value
         values = np.fmax(values + self.share * b, -np.inf).reshape(-1, count)
         leverages = np.vecdot(whitened, whitened).reshape(len(psi), count, -1)
-        values[values < values[:, :1] - _HOPELESS * self.share] = -np.inf
+        values[values < values[:, :1] - _MAX_START_DEFICIT * self.share] = -np.inf
         best, starts, is_hopeful = np.zeros(len(psi), dtype=int), [], []
         for _ in range(_MOST_STARTS):
             distances = np.abs(leverages - leverages[rows, best, None]).sum(axis=2)
-            values[distances < _ALIKE] = -np.inf
+            values[distances < _SAME_START_DISTANCE] = -np.inf
             best = values.argmax(axis=1)
             starts.append(points[rows, best])
             is_hopeful.append(values[rows, best] > -np.inf)
