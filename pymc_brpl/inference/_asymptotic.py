@@ -18,7 +18,7 @@ from pymc_brpl._tables.columns import read_vector
 from pymc_brpl.inference import HypothesisTest
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
-_OUT_OF_REACH = (
+_UNREACHED = (
     "The search could not reach a maximum there, most likely because it takes a variance so much "
     "larger than the others that rounding hides them. That happens with two clusters, and for a "
     "value thousands of standard errors from the estimate."
@@ -44,11 +44,11 @@ def unfound(table: pd.DataFrame, what: str = "") -> str:
         for column, kind in kinds.items()
         if column in table and table[column].isna().any()
     ]
-    return f"NaN stands for {', and '.join(gaps)}. {_OUT_OF_REACH}" if gaps else ""
+    return f"NaN stands for {', and '.join(gaps)}. {_UNREACHED}" if gaps else ""
 
 
 def warn_of_unfound(table: pd.DataFrame, what: str = "") -> pd.DataFrame:
-    """Warn of the same, and give the table."""
+    """Warn of limits and p-values that the search could not find, and give the table."""
     if message := unfound(table, what):
         _checks.warn(message)
     return table
@@ -61,7 +61,7 @@ def own_limits(parameters: tuple[Parameter, ...], natural: Array) -> Array:
 
 
 def limits(analysis: Analysis, z: float) -> tuple[Array, Array, list[str]]:
-    """Give each parameter's profile limits at ratio z², and the names of any split sets."""
+    """Give each parameter's profile limits at the cut-off z², and name any disconnected sets."""
     p, every = analysis.p, range(len(analysis.parameters))
     lower, upper, split = analysis.profile.limits(np.eye(p), z**2, every)
     lower[p:], upper[p:] = own_limits(analysis.parameters, np.array([lower[p:], upper[p:]]))
@@ -127,7 +127,7 @@ def _wald(analysis: Analysis, null: Null) -> float:
 
 
 def pvalue(analysis: Analysis, null: Null, alternative: Alternative, statistic: float) -> float:
-    """Refer a statistic to χ², or on a boundary to a mixture of two."""
+    """Refer a statistic to χ², or on a boundary to a mixture of two χ² distributions."""
     if null.edges.any():
         a = null.held[0]
         beyond = "less" if (null.edges[a] < 0) == analysis.parameters[a].increasing else "greater"
@@ -142,7 +142,7 @@ def test(analysis: Analysis, null: Null, alternative: Alternative, method: str) 
     """Test a null hypothesis against the statistic's limiting distribution."""
     statistic = restricted(analysis, null)[0] if method == "profile" else _wald(analysis, null)
     if np.isnan(statistic):
-        _checks.warn(f"The test's statistic and p-value are NaN. {_OUT_OF_REACH}")
+        _checks.warn(f"The test's statistic and p-value are NaN. {_UNREACHED}")
     return HypothesisTest(statistic, null.df, pvalue(analysis, null, alternative, statistic))
 
 
@@ -169,7 +169,7 @@ def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
 
 
 def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
-    """Give the ratio statistic along one parameter."""
+    """Give the likelihood-ratio statistic along one parameter."""
     j, p = analysis.position(name), analysis.p
     if values is None:
         values = profile_range(analysis, j, critical_value(0.99), 101)
@@ -181,7 +181,7 @@ def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
         fits = analysis.profile.hold_each(np.eye(p)[j], within_reach(analysis, j, values))
     if len(lost := values[np.isnan(fits.ratio)]):
         where = _checks.quoted(f"{value:g}" for value in lost)
-        _checks.warn(f'The statistic of "{name}" is NaN at {where}. {_OUT_OF_REACH}')
+        _checks.warn(f'The statistic of "{name}" is NaN at {where}. {_UNREACHED}')
     return pd.Series(fits.ratio, index=pd.Index(values, name=name), name="statistic")
 
 
@@ -191,7 +191,7 @@ def profile_range(analysis: Analysis, j: int, z: float, points: int) -> Array:
     (lower,), (upper,), _ = analysis.profile.limits(np.eye(p)[j : j + 1], z**2, [j - p] * (j >= p))
     if np.isnan([lower, upper]).any():
         raise ValueError(
-            f'The limits of "{analysis.names[j]}" cannot be found, so give values=. {_OUT_OF_REACH}'
+            f'The limits of "{analysis.names[j]}" cannot be found, so give values=. {_UNREACHED}'
         )
     if j < p:
         centre = analysis.params[j]

@@ -15,10 +15,10 @@ from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.nulls import Null, direction
 from pymc_brpl.inference import HypothesisTest, _asymptotic
 
-_TIE = 1e-6  # signed roots this close are equal, as those of 0 are
+_TIE_TOLERANCE = 1e-6  # signed roots this close count as equal, as those at a boundary do
 
-# The ratios of some replicates, and their estimates of the last coefficient that is held and of
-# the variance parameters.
+# For some replicates: the likelihood-ratio statistics, the estimates of the last coefficient that
+# the null fixes, and the estimates of the variance parameters.
 Statistics = Iterator[tuple[Array, Array, Array]]
 
 
@@ -75,7 +75,7 @@ def test(
                 (a,) = null.held
                 rising = 1 if analysis.parameters[a].increasing else -1
                 roots *= side * rising * np.sign(estimates[:, a] - natural[a])
-            total += int(np.sum(roots >= observed - _TIE))
+            total += int(np.sum(roots >= observed - _TIE_TOLERANCE))
         return total
 
     jobs = ((None, block) for block in replicates.blocks(seed, n, k))

@@ -1,4 +1,4 @@
-"""Intervals and tests with simulated cut-offs in place of χ²: the way in from a Fit."""
+"""Intervals and tests with simulated cut-offs in place of those of χ²."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MAX_STUDIES = 1_000
 
 
 def _calibratable(analysis: Analysis) -> GaussianAnalysis:
-    """Refuse a model whose ratios the kernel cannot simulate, and say what to use instead."""
+    """Refuse a model whose statistics the kernel cannot simulate, and say what to use instead."""
     instead = 'use method="profile", or method="bootstrap" for a p-value'
     analysis = analysis.gaussian('method="calibrated"', instead)
     studies = analysis.studies
@@ -50,7 +50,8 @@ def calibrate(analysis: Analysis, stream: int = 0) -> Calibration:
     """Prepare an analysis for calibrated inference."""
     analysis = _calibratable(analysis)
     studies, profile = analysis.studies, analysis.line
-    # Dividing each study by the root of its loading changes no ratio, and leaves v + tau2.
+    # Dividing each study by the root of its loading changes no statistic, and makes its variance v
+    # + tau2.
     loading = np.broadcast_to(studies.loading, studies.variance.shape)
     design = studies.design / np.sqrt(loading)[:, None]
     reference = Reference(studies.variance / loading, design, analysis.penalty, stream)

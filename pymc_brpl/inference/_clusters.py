@@ -17,8 +17,9 @@ from pymc_brpl._tables.columns import Column, incomplete_rows, read_column
 from pymc_brpl._tables.slips import warn_of_twins
 
 MISSING = "(missing)"
-_NO_RANK = 1e-10  # a relative singular value of a level's columns that is rounding error
-_CONFOUNDED = 1e-8  # a term confounds a moderator if it leaves less of its variance than this
+_RANK_TOLERANCE = 1e-10  # smaller relative singular values of a level's columns count as 0
+# A term confounds a moderator if it leaves less than this share of the moderator's variance.
+_CONFOUNDING_TOLERANCE = 1e-8
 
 
 class Grouping(NamedTuple):
@@ -40,7 +41,7 @@ def column_of(studies: Studies, role: str, given: Any) -> Column:
 
 
 def _origin(studies: Studies) -> Origin:
-    """Give the rows as they came, or else as far as a user's model or an old pickle shows them."""
+    """Give the rows' `Origin`, or reconstruct it for a user's model or an old pickle."""
     count = len(studies.effect)
     return studies.origin or Origin(
         index=None if studies.table is None else studies.table.index,
@@ -114,7 +115,7 @@ def cut_by(studies: Studies, codes: np.ndarray) -> str | None:
 
 
 def least_df(studies: Studies) -> float:
-    """Give the fewest degrees of freedom that any term has: its levels less what the mean takes.
+    """Give the fewest degrees of freedom of any term: its levels less those the mean uses.
 
     Without variance parameters there is no limit.
     """
@@ -129,9 +130,9 @@ def least_df(studies: Studies) -> float:
         sums = np.zeros((len(labels), values.shape[1], values.shape[1] + design.shape[1]))
         np.add.at(sums, codes, values[:, :, None] * np.hstack([values, design])[:, None])
         within, across = np.split(sums, [values.shape[1]], axis=2)
-        inverse = np.linalg.pinv(within, _NO_RANK, hermitian=True)
+        inverse = np.linalg.pinv(within, _RANK_TOLERANCE, hermitian=True)
         explained = np.sum(across.mT @ inverse @ across, axis=0)
-        taken = np.sum(np.linalg.eigvalsh(explained) > 1 - _CONFOUNDED)
+        taken = np.sum(np.linalg.eigvalsh(explained) > 1 - _CONFOUNDING_TOLERANCE)
         least = min(least, len(labels) - taken / values.shape[1])
     return max(least, 1.0)
 

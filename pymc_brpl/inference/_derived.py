@@ -1,8 +1,9 @@
 """Estimates, errors, profile intervals and tests for functions of the parameters.
 
-A function is split into outer transforms and a core. The core is a contrast, a variance parameter,
-or something that needs a search. Its confidence set is carried out through the transforms, and a
-null value is carried in.
+A function is split into outer transforms and a *core*. The core is a contrast, a variance
+parameter, or an expression that needs a nonlinear search. The core's confidence set is mapped
+through the transforms, and a null value through their inverses. A *break* is a part of the core at
+whose zero the core has a pole, a kink or an edge, as a denominator does.
 """
 
 from __future__ import annotations
@@ -28,12 +29,14 @@ from pymc_brpl.inference._expressions import ONE, Expression, Symbol, total
 from pymc_brpl.inference._structure import Equations
 from pymc_brpl.inference._transforms import Interval, holds
 
-_AGREEMENT = 1e-3  # a statistic this near the cut-off, relatively, agrees with either verdict
-_TIE = 1e-6  # statistics that differ by less are equal
-_SHORT = 1e-6  # the share of the way to an accepted null by which a search may stop short of it
-_AT_BREAK = 1e-9  # a denominator this small, beside its largest accepted value, is 0
-_ENDLESS = 1e9  # the multiple of a quotient's usual size that stands for an infinite null
-_DEPENDENT = 1e-10  # the share of a contrast that must be new for it to be another
+# A statistic within this relative distance of the cut-off agrees with either verdict.
+_AGREEMENT_TOLERANCE = 1e-3
+_TIE_TOLERANCE = 1e-6  # statistics that differ by less are equal
+# A limit may stop short of an accepted null value by this share of its distance from the estimate.
+_SHORTFALL_TOLERANCE = 1e-6
+_ZERO_DENOMINATOR = 1e-9  # relative to the denominator's largest value in the confidence region
+_INFINITE_NULL_MULTIPLE = 1e9  # an infinite null is tested at this multiple of the usual size
+_RANK_TOLERANCE = 1e-10  # for deciding whether a contrast is independent of the others
 _NOTES = {
     "endless": "{} has an infinite limit, because the data allow a denominator of 0, or the "
     "logarithm of 0.",
@@ -144,20 +147,20 @@ class _Test(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """The points at which each of a core's breaks has the sign of its size."""
+    """A region in which each of a core's breaks has the sign of its entry in `sizes`."""
 
     sizes: dict[Expression, float]
 
-    def walls(self, beta: Array, natural: Array) -> Array:
+    def constraints(self, beta: Array, natural: Array) -> Array:
         """Give a column for each break, which is negative on its other side."""
         shares = [each(beta, natural) / size for each, size in self.sizes.items()]
         return np.reshape(shares, (len(shares), len(beta))).T
 
     def signed(self, core: Expression, sign: int) -> Function:
-        """Give ± the core, which at a break and past it has its limit from this side."""
+        """Give ± the core, extended at and past each break by its limit from this side."""
 
         def at_most_zero(size: float, values: Array) -> Array:
-            return np.where(values / size < _AT_BREAK, np.copysign(0, size), values)
+            return np.where(values / size < _ZERO_DENOMINATOR, np.copysign(0, size), values)
 
         edits = {each: functools.partial(at_most_zero, size) for each, size in self.sizes.items()}
         return lambda beta, natural: sign * core(beta, natural, edits)
@@ -167,7 +170,7 @@ def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], boo
     """Divide the accepted points at a core's breaks. Also say whether some have no value."""
     if not (breaks := _structure.breaks(core)):
         return [_Side({})], False
-    for each in breaks:  # this teaches the search a point on the break, and one past it
+    for each in breaks:  # add points on and past the break to those that the search keeps
         if not search.ratio(each) > search.cut:
             sign = np.sign(each(search.accepted.beta, search.accepted.natural)[0])
             search.greatest(total([(each, -sign or 1.0)]))
@@ -199,29 +202,35 @@ class Profiles:
             pieces, notes = self.pieces(expression)
             test = self._test(expression, null)
             gap = np.abs(np.subtract(pieces, null)).min()
-            if test.statistic < self._cut and gap < _SHORT * abs(estimate - null):
+            if test.statistic < self._cut and gap < _SHORTFALL_TOLERANCE * abs(estimate - null):
                 pieces = [*pieces, (null, null)]
             # An end may be a value that is only approached, so it agrees with either verdict.
             inside = any(low < null < high for low, high in pieces) and "split" not in notes
             outside = not holds(pieces, null) and not np.isnan(pieces).any()
-            too_short = outside and test.statistic < self._cut * (1 - _AGREEMENT)
-            too_small = inside and test.statistic > self._cut * (1 + _AGREEMENT)
-            if not (too_short or too_small):
+            interval_too_short = outside and test.statistic < self._cut * (1 - _AGREEMENT_TOLERANCE)
+            pvalue_too_small = inside and test.statistic > self._cut * (1 + _AGREEMENT_TOLERANCE)
+            if not (interval_too_short or pvalue_too_small):
                 break
             self._of_core.cache_clear()
-        limits = [np.nan] * 2 if too_short else [np.min(pieces) + 0.0, np.max(pieces) + 0.0]
-        results = [*limits, np.nan if too_short or too_small else test.pvalue]
+        limits = (
+            [np.nan] * 2 if interval_too_short else [np.min(pieces) + 0.0, np.max(pieces) + 0.0]
+        )
+        results = [*limits, np.nan if interval_too_short or pvalue_too_small else test.pvalue]
         starts, ends = np.sort(pieces, axis=0).T
         flags = {
-            "conflict" if too_short or too_small else "unfound": np.isnan(results).any(),
+            "conflict" if interval_too_short or pvalue_too_small else "unfound": np.isnan(
+                results
+            ).any(),
             "endless": np.isinf(limits).any(),
-            "split": np.any(starts[1:] - ends[:-1] > _AGREEMENT * np.abs(starts[1:] - estimate)),
+            "split": np.any(
+                starts[1:] - ends[:-1] > _AGREEMENT_TOLERANCE * np.abs(starts[1:] - estimate)
+            ),
             "impossible": null == 0 and test.statistic == np.inf,
         }
         return results, notes | {key for key, flag in flags.items() if flag}
 
     def pieces(self, expression: Expression) -> tuple[list[Interval], set[str]]:
-        """Give intervals whose union is the confidence set, and notes. NaN is an unfound end."""
+        """Give intervals whose union is the confidence set, and notes. NaN marks a failed limit."""
         outer, core = _structure.peel(expression)
         pieces, notes = self._of_core(core)
         if outer and np.isnan(pieces).any():
@@ -240,7 +249,7 @@ class Profiles:
         search = self._search_for(core)
         sides, is_cut_off = _sides(search, core)
         # Each side has two ends: the greatest value of minus the core, and that of the core.
-        ends = [(side.signed(core, sign), side.walls) for side in sides for sign in (-1, 1)]
+        ends = [(side.signed(core, sign), side.constraints) for side in sides for sign in (-1, 1)]
         known = np.reshape([search.greatest_known(*end) for end in ends], (-1, 2))
         found = known.copy()
         for (i, j), end in zip(np.ndindex(known.shape), ends, strict=True):
@@ -256,7 +265,7 @@ class Profiles:
         for row in _structure.contrasts_in(core, p):
             whitened = np.array([*rows, row]) @ root
             whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
-            is_new = np.linalg.matrix_rank(np.nan_to_num(whitened), _DEPENDENT) > len(rows)
+            is_new = np.linalg.matrix_rank(np.nan_to_num(whitened), _RANK_TOLERANCE) > len(rows)
             rows += [row] * int(is_new)
         return self._search(tuple(map(tuple, rows)), tuple(j - p for j in core.positions if j >= p))
 
@@ -285,7 +294,7 @@ class Profiles:
         return expression(self._profile.beta[None], self._profile.natural[None])[0]
 
     def _test(self, expression: Expression, null: float) -> _Test:
-        """Test the part of the null hypothesis that fits best. In a tie, that is no boundary."""
+        """Test the best-fitting part of the null hypothesis. In a tie, prefer an interior part."""
         parts = list(_structure.hypotheses(expression, null))
         # An infinite part shows a value that the estimate can have only by rounding.
         is_finite = all(np.isfinite([*each.values()]).all() for each in parts)
@@ -295,7 +304,9 @@ class Profiles:
         if any(np.isnan(test.statistic) for test in tests):
             return _Test(np.nan, np.nan)
         return min(
-            tests, key=lambda t: t.statistic + _TIE * t.on_boundary, default=_Test(np.inf, 0.0)
+            tests,
+            key=lambda t: t.statistic + _TIE_TOLERANCE * t.on_boundary,
+            default=_Test(np.inf, 0.0),
         )
 
     def _test_of(self, equations: Equations) -> _Test:
@@ -331,7 +342,9 @@ class Profiles:
         _, beta, natural, _ = self._search_for(core).accepted
         sizes = np.abs(core(beta, natural))
         size = np.median(sizes[np.isfinite(sizes)])
-        statistic = self._test(core, np.copysign(_ENDLESS * size, value)).statistic
-        if statistic < test.statistic + _AGREEMENT:  # the numerator has that sign by itself
+        statistic = self._test(core, np.copysign(_INFINITE_NULL_MULTIPLE * size, value)).statistic
+        if (
+            statistic < test.statistic + _AGREEMENT_TOLERANCE
+        ):  # the numerator has that sign by itself
             return test
         return _Test(statistic, float(boundary_pvalue(statistic)), True)

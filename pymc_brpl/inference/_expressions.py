@@ -18,11 +18,11 @@ from pymc_brpl._numerics.differences import derivative
 from pymc_brpl.inference import _transforms
 from pymc_brpl.inference._transforms import ABS, EXP, LOG, Interval, Transform
 
-_DIFFERENCE = 1e-6  # the relative step for the slope of a function that is not known
+_DIFFERENCE_STEP = 1e-6  # relative, for functions without a known derivative
 
 
 class Expression:
-    """A node, which equals any other that is built alike."""
+    """A node of an expression tree. Nodes with the same structure are equal."""
 
     def __init__(self, key: Any, parts: Iterable[Expression] = ()) -> None:
         self._key, self.parts = (type(self), key), tuple(parts)
@@ -164,7 +164,7 @@ class Call(Expression):
         if isinstance(self.function, Transform):
             return [self.function.slope(*parts)]
         x = np.array(parts)[:, None]
-        steps = _DIFFERENCE * np.where(x, np.abs(x), 1)[:, 0]
+        steps = _DIFFERENCE_STEP * np.where(x, np.abs(x), 1)[:, 0]
         return list(derivative(lambda rows: [self.apply(*(x + np.diag(h))) for h in rows], steps))
 
 
@@ -222,7 +222,7 @@ def product(raised: Iterable[tuple[Expression, float]]) -> Expression:
 
 
 def logarithms(expression: Expression) -> dict[Expression, float]:
-    """Give the weights of those terms that are logarithms, by what they are logarithms of."""
+    """Map the argument of each logarithm among a sum's terms to that term's weight."""
     terms = expression.terms if isinstance(expression, Sum) else {expression: 1.0}
     logs = {t.parts[0]: w for t, w in terms.items() if isinstance(t, Call) and t.function is LOG}
     return {inner: weight for inner, weight in logs.items() if inner.range[0] >= 0}

@@ -22,7 +22,7 @@ from pymc_brpl.inference._translation import translate
 
 
 class _Parameters(Mapping[str, Any]):
-    """What a user's function is given."""
+    """The mapping from names to PyTensor scalars that a user's function receives."""
 
     def __init__(self, names: list[str]) -> None:
         self._values = {name: pt.dscalar(name) for name in names}
@@ -41,7 +41,7 @@ class _Parameters(Mapping[str, Any]):
 
 
 class _Unknown(KeyError):
-    """A KeyError, so that `in` and `get` work."""
+    """An unknown parameter's name. It is a KeyError, so that `in` and `get` work."""
 
 
 def natural_symbols(studies: Studies) -> list[Expression]:
@@ -51,7 +51,7 @@ def natural_symbols(studies: Studies) -> list[Expression]:
 
 
 def _own(parameter: Parameter, natural: Expression) -> Expression:
-    """Write out `Parameter.own`."""
+    """Give `Parameter.own` as an expression."""
     if isinstance(parameter, Scale):
         ratio, power = total([(natural, 1 / parameter.factor)]), 1 / parameter.power
         return (

@@ -5,7 +5,7 @@ standard normal. The coefficient j has the column x and the null value b; X₀ h
 
 Bartlett's factor is after Huizenga, Visser and Dolan. At the maximum-likelihood fit, let
 M = X₀(X₀'WX₀)⁻¹X₀', z = x - MWx, u = W²z, a = Σwz², d = Σw²z², e = Σw³z² - u'Mu and
-i = Σw²/2 + (βⱼ - b)² u'Mu. The ratio is divided by 1 + (2e - d²/(2a) + tr(MW²) d) / (2ai).
+i = Σw²/2 + (βⱼ - b)² u'Mu. The statistic is divided by 1 + (2e - d²/(2a) + tr(MW²) d) / (2ai).
 
 Skovgaard's root is r* = r + log(u/r)/r. Mark the full fit with a hat and the null's with a tilde,
 and let δ = β̂ - β̃. Then u has the sign of r, and the size |(S⁻¹q)ⱼ| |S| √|ĵ| / (|î| √|j̃₀|). Here j
@@ -28,9 +28,10 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import in_chunks
 
-_NEAR = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding
-_FARTHEST, _ROOT = 1e6, 1e-9  # in standard errors: the grid's reach, and the error of a limit
-_LEAST, _LEAST_AT_ZERO = 1e-8, 0.1  # floors of the observed information, over the expected
+_MIN_SIGNED_ROOT = 0.05  # for smaller |r|, log(u / r) / r is lost to rounding
+_GRID_HALF_WIDTH, _LIMIT_TOLERANCE = 1e6, 1e-9  # both in standard errors
+# Floors for the observed information, as shares of the expected information.
+_INFORMATION_FLOOR, _INFORMATION_FLOOR_AT_ZERO = 1e-8, 0.1
 
 
 class _Fits(NamedTuple):
@@ -38,9 +39,9 @@ class _Fits(NamedTuple):
 
     weights: Array
     residual: Array
-    q: Array  # with the QR factors of √W[X₀ x],
-    diagonal: Array  # of which this is R's diagonal
-    observed: Array  # the information for tau2, less what the free coefficients take
+    q: Array  # Q of the QR decomposition of √W[X₀ x]
+    diagonal: Array  # the diagonal of its R
+    observed: Array  # the information for tau2, adjusted for the free coefficients
     expected: Array
 
 
@@ -57,14 +58,14 @@ class HigherOrder:
         self._design = self.squares.design @ np.column_stack([null_space(along[None]), along])
         self._origin = self.squares.origin[j]
         self._top = self._fits(np.array([ml.line.tau2]), None)
-        # On the boundary the observed information is no curvature at a stationary point, and may be
-        # negative. It gives way to the expected one as the score falls from 0 to -0.2 of its
-        # standard deviation, so that nothing jumps as tau2's estimate reaches 0.
+        # On the boundary the estimate is not a stationary point, so the observed information may be
+        # negative. The expected information replaces it gradually, as the score falls from 0 to
+        # -0.2 standard deviations. So nothing jumps as the estimate of tau2 reaches 0.
         (w,), (residual,), *_, (expected,) = self._top
         score = np.sum((w * residual) ** 2 - w) / 2 / np.sqrt(expected)
-        self._trust = 1.0 if ml.line.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
+        self._observed_weight = 1.0 if ml.line.tau2 > 0 else float(np.clip(1 + score / 0.2, 0, 1))
         widest = self.squares.at(ml.line.tau2 + ml.studies.variance.max()).se[j]
-        reach = np.arcsinh(_FARTHEST * widest / self.se)
+        reach = np.arcsinh(_GRID_HALF_WIDTH * widest / self.se)
         steps = np.linspace(-reach, reach, 2 * int(8 * reach) + 1)
         self.grid = self.estimate + self.se * np.sinh(steps)
 
@@ -78,7 +79,9 @@ class HigherOrder:
         residual = _remainder(free, np.sqrt(w) * effect) / np.sqrt(w)
         expected = np.sum(w**2, axis=1) / 2
         observed = np.sum(_remainder(free, w**1.5 * residual) ** 2, axis=1) - expected
-        observed = np.maximum(observed, np.where(tau2 == 0, _LEAST_AT_ZERO, _LEAST) * expected)
+        observed = np.maximum(
+            observed, np.where(tau2 == 0, _INFORMATION_FLOOR_AT_ZERO, _INFORMATION_FLOOR) * expected
+        )
         return _Fits(w, residual, q, np.diagonal(r, axis1=1, axis2=2), observed, expected)
 
     def _restricted(self, null: Array) -> tuple[Array, Array]:
@@ -86,11 +89,11 @@ class HigherOrder:
         return np.sign(self.estimate - null) * np.sqrt(ratio), natural[:, 0]
 
     def bartlett(self, null: Array) -> Array:
-        """Give the signed root of the ratio over its expectation (Huizenga, Visser and Dolan)."""
+        """Give the signed root of the statistic, divided by the root of Bartlett's factor."""
         return self._restricted(null)[0] / np.sqrt(self.bartlett_factor(null))
 
     def bartlett_factor(self, null: Array) -> Array:
-        """Give the ratio's expectation, to the order of 1 / K."""
+        """Give the likelihood-ratio statistic's expectation, to the order of 1 / K."""
         (w,), _, (q,), (diagonal,), _, (expected,) = self._top
         z = q[:, -1] * diagonal[-1] / np.sqrt(w)
         a, d = np.sum(w * z**2), np.sum(w**2 * z**2)
@@ -110,17 +113,17 @@ class HigherOrder:
         component = np.vecdot(held.q[..., -1], np.sqrt(w) * gap * (1 - w * turn[:, None])) / pivot
         with np.errstate(divide="ignore", invalid="ignore"):
             log_u = np.log(np.abs(component * pivot) * held.expected / top.expected)
-            log_u += self._trust * np.log(top.observed / held.observed) / 2
-            log_u += (1 - self._trust) * np.log(top.expected / held.expected) / 2
+            log_u += self._observed_weight * np.log(top.observed / held.observed) / 2
+            log_u += (1 - self._observed_weight) * np.log(top.expected / held.expected) / 2
             log_u += np.log(np.abs(held.diagonal / top.diagonal)).sum(axis=1)
             return np.nan_to_num((log_u - np.log(np.abs(r))) / r, posinf=0, neginf=0)
 
     def _regular(self, null: Array) -> Mask:
         r, tau2 = self._restricted(null)
-        return (np.abs(r) > _NEAR) & (tau2 > 0)
+        return (np.abs(r) > _MIN_SIGNED_ROOT) & (tau2 > 0)
 
     @functools.cached_property
-    def _bridges(self) -> list[tuple[Array, Array]]:
+    def _irregular_ranges(self) -> list[tuple[Array, Array]]:
         """Find the stretches of null values where the formula fails, and its values at their ends.
 
         It fails near the estimate, and where the fit under the null has tau2 = 0.
@@ -146,10 +149,10 @@ class HigherOrder:
         return bool(not min(r, 0) - 1 <= root <= max(r, 0) + 1 or np.any(np.diff(accepted) > 1))
 
     def skovgaard(self, null: Array) -> Array:
-        """Give r*, with the correction drawn straight across the stretches where it has none."""
+        """Give r*, with the correction interpolated linearly where its formula fails."""
         r, tau2 = self._restricted(null)
         correction = in_chunks(self._correction, self._design.size, null, r, tau2)
-        for ends, values in self._bridges:
+        for ends, values in self._irregular_ranges:
             inside = (null > ends[0]) & (null < ends[1])
             correction[inside] = np.interp(null[inside], ends, values)
         return r + correction
@@ -162,7 +165,7 @@ class HigherOrder:
             first = int(beyond.argmin())
             if first == 0:
                 return open_end
-            ends, error = (grid[first - 1], grid[first]), _ROOT * self.se
+            ends, error = (grid[first - 1], grid[first]), _LIMIT_TOLERANCE * self.se
             return float(brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=error))
 
         lower = limit(self.grid, values > z, z, -np.inf)

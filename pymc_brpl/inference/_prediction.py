@@ -20,7 +20,7 @@ from pymc_brpl.inference import _asymptotic, _clusters, _contrasts
 from pymc_brpl.inference._contrasts import Method
 
 KINDS = ("t", "profile")
-_SAME = 1e-9  # relative; rows whose variances differ by less have the same
+_EQUALITY_TOLERANCE = 1e-9  # relative; rows' variances that differ by less are equal
 
 
 def _rows(studies: Studies, data: Any, each: bool = False) -> tuple[Array, pd.Index]:
@@ -78,7 +78,7 @@ def means(analysis: Analysis, by: Any, versus: Any, method: Method) -> pd.DataFr
 def added_variance(studies: Studies, data: Any) -> Array:
     """Give what multiplies each linear parameter, and then 1, in new rows' true variances.
 
-    There is a single row if all have the same.
+    The result has a single row if all rows have the same variance.
     """
     count = len(studies.parameters)
     added = sum((_of_term(term, count, data) for term in studies.terms), np.zeros((1, count)))
@@ -87,7 +87,10 @@ def added_variance(studies: Studies, data: Any) -> Array:
 
 def _of_term(term: Term, count: int, data: Any) -> Array:
     weights = term.variance_weights(count)
-    alike = len(term.positions) == 1 and np.ptp(weights, axis=0).max() <= _SAME * weights.max()
+    alike = (
+        len(term.positions) == 1
+        and np.ptp(weights, axis=0).max() <= _EQUALITY_TOLERANCE * weights.max()
+    )
     # A slope on ±1 adds the same variance to every fitted row, but not to every new one.
     if alike and (data is None or _is_intercept(term)):
         return weights[:1]
@@ -104,10 +107,10 @@ def _of_term(term: Term, count: int, data: Any) -> Array:
 
 
 def _is_intercept(term: Term) -> bool:
-    """Say whether no moderator multiplies a term's effect. An own model has no formula to tell."""
+    """Say whether no moderator multiplies a term's effect. A user's model has no formula."""
     if term.encoding is not None:
         return term.columns == (INTERCEPT,)
-    return bool(np.ptp(term.values) <= _SAME * np.abs(term.values).max())
+    return bool(np.ptp(term.values) <= _EQUALITY_TOLERANCE * np.abs(term.values).max())
 
 
 def predict(analysis: Analysis, data: Any, method: Method, kind: str) -> pd.DataFrame:

@@ -42,19 +42,19 @@ def identifiable(studies: Studies) -> Studies:
         return without_terms(studies)
     terms = [_narrowed(term, _distinct_columns(term)) for term in studies.terms]
     terms = [term for term in terms if term.columns]
-    if terms and _holds(studies, terms):
+    if terms and _are_identified(studies, terms):
         return _with_terms(studies, terms)
     if studies.fixed_tau2 is None and not any(term.is_diagonal for term in terms):
-        # The terms had stood in for tau2. Without them, some rows would have no heterogeneity.
+        # The terms spanned tau2. Without them, some rows would have no heterogeneity.
         terms.append(rows_own(len(studies.parameters)))
         studies = replace(studies, parameters=(*studies.parameters, Scale()))
     kept: list[Term] = []
     for term in sorted(terms, key=lambda term: not term.is_diagonal):
-        if _holds(studies, [*kept, term]):
+        if _are_identified(studies, [*kept, term]):
             kept.append(term)
         elif len(term.columns) > 1:
             for alone in (_narrowed(term, [c]) for c in range(len(term.columns))):
-                kept += [alone] * _holds(studies, [*kept, alone])
+                kept += [alone] * _are_identified(studies, [*kept, alone])
     return _with_terms(studies, kept)
 
 
@@ -63,7 +63,7 @@ def without_terms(studies: Studies) -> Studies:
     return _with_terms(studies, [])
 
 
-def _holds(studies: Studies, terms: list[Term]) -> bool:
+def _are_identified(studies: Studies, terms: list[Term]) -> bool:
     rows = len(studies.effect)
     if any(np.count_nonzero(abs(z).sum(axis=0)) < 2 for t in terms for z in t.loadings(rows)):
         return False  # a variance needs two levels

@@ -17,7 +17,7 @@ from pymc_brpl.inference._sandwich import Sandwich
 
 FEW_DF = 4
 _MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
-_NO_SPREAD = 1e-8  # a robust standard error, over the model's
+_MIN_SE_RATIO = 1e-8  # a robust standard error below this share of the model's counts as 0
 
 
 def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
@@ -70,8 +70,8 @@ def _warn_of_few(names: Any, df: Array) -> None:
         )
 
 
-def _why_blind(sandwich: Sandwich, contrasts: Array) -> str:
-    if (lone := sandwich.lone(contrasts)).empty:
+def _why_no_robust_se(sandwich: Sandwich, contrasts: Array) -> str:
+    if (lone := sandwich.exact_clusters(contrasts)).empty:
         return 'the clusters agree exactly, so their residuals show no error. Use method="profile".'
     return (
         "one cluster alone determines part of the estimate "
@@ -85,16 +85,16 @@ def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[
     sandwich, se = _sandwich(analysis, cluster), analysis.contrast_se(rows)
     contrasts = rows @ analysis.root / se[:, None]
     factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
-    blind = sandwich.is_blind(contrasts) | (factor < _NO_SPREAD)
-    if blind.any():
-        why = _why_blind(sandwich, contrasts[blind])
+    no_se = sandwich.has_no_residual(contrasts) | (factor < _MIN_SE_RATIO)
+    if no_se.any():
+        why = _why_no_robust_se(sandwich, contrasts[no_se])
         _checks.warn(
-            f"The robust results are NaN for {_checks.quoted(np.array(names)[blind])}: {why}"
+            f"The robust results are NaN for {_checks.quoted(np.array(names)[no_se])}: {why}"
         )
     df = np.full(len(rows), np.nan)
-    df[~blind] = [sandwich.df(row[None]) for row in contrasts[~blind]]
+    df[~no_se] = [sandwich.df(row[None]) for row in contrasts[~no_se]]
     _warn_of_few(names, df)
-    return np.where(blind, np.nan, factor * se), df
+    return np.where(no_se, np.nan, factor * se), df
 
 
 def of_contrasts(
@@ -154,7 +154,7 @@ def joint_test(
     cluster: Any,
     alternative: Alternative = "two-sided",
 ) -> HypothesisTest:
-    """Test rows @ beta = values in the same way."""
+    """Test rows @ beta = values by Hotelling's T², as `test` does."""
     sandwich = _sandwich(analysis, cluster)
     q = len(rows)
     gaps = rows @ analysis.profile.beta - values
@@ -162,8 +162,8 @@ def joint_test(
     gap = np.linalg.solve(triangle.T, gaps)
     _, lengths, directions = np.linalg.svd(sandwich.scores @ basis, full_matrices=False)
     enough = len(sandwich.scores) > q
-    if enough and (sandwich.is_blind(basis.T).any() or lengths.min() < _NO_SPREAD):
-        why = _why_blind(sandwich, basis.T)
+    if enough and (sandwich.has_no_residual(basis.T).any() or lengths.min() < _MIN_SE_RATIO):
+        why = _why_no_robust_se(sandwich, basis.T)
         raise ValueError(f"There is no robust test of {_checks.quoted(names)}: {why}")
     df = sandwich.df(basis.T) - q + 1 if enough else 0.0
     if df <= 0:

@@ -18,7 +18,7 @@ from pymc_brpl._studies import groups
 from pymc_brpl._studies.terms import indicator
 from pymc_brpl.inference._clusters import Grouping
 
-_EXACT = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
+_EXACT_FIT_TOLERANCE = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
 
 
 def fitted_covariance(analysis: GaussianAnalysis) -> sparse.csr_array:
@@ -61,13 +61,13 @@ class Sandwich:
         self.scores = self._sum @ (self._adjusted * residual[:, None])
         self._exact, self._owners = np.vstack(exact), np.concatenate(owners)
 
-    def is_blind(self, contrasts: Array) -> np.ndarray:
+    def has_no_residual(self, contrasts: Array) -> np.ndarray:
         """Mark the contrasts of unit length that rest on a cluster which leaves no residual."""
-        return np.linalg.norm(contrasts @ self._exact.T, axis=1) > np.sqrt(_EXACT)
+        return np.linalg.norm(contrasts @ self._exact.T, axis=1) > np.sqrt(_EXACT_FIT_TOLERANCE)
 
-    def lone(self, contrasts: Array) -> pd.Index:
-        """Name those clusters."""
-        rests_on = np.linalg.norm(contrasts @ self._exact.T, axis=0) > np.sqrt(_EXACT)
+    def exact_clusters(self, contrasts: Array) -> pd.Index:
+        """Name the exactly fitted clusters on which some contrasts depend."""
+        rests_on = np.linalg.norm(contrasts @ self._exact.T, axis=0) > np.sqrt(_EXACT_FIT_TOLERANCE)
         return self._labels[np.unique(self._owners[rests_on])]
 
     def df(self, contrasts: Array) -> float:
@@ -88,9 +88,9 @@ class Sandwich:
 
 
 def _adjust(design: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
-    """Give E for clusters of one size, any directions that are fitted exactly, and in which."""
+    """Give E for clusters of one size, the exactly fitted directions, and their clusters."""
     left, singular, right = np.linalg.svd(design, full_matrices=False)
-    exact = 1 - singular**2 < _EXACT
+    exact = 1 - singular**2 < _EXACT_FIT_TOLERANCE
     shrink = 1 - np.sqrt(np.where(exact, 0, 1 - singular**2))
     size = design.shape[1]
     # The decomposition of a root, since Λ(I - ZZ')Λ would square the spread of the variances.
@@ -108,7 +108,7 @@ def _wishart_variance(b: Array) -> float:
 
 
 def _variance_between(h: Array) -> float:
-    """Give the same for HⱼHₖ' over j ≠ k, in time linear in the clusters."""
+    """Give `_wishart_variance` of HⱼHₖ' over j ≠ k, in time linear in the clusters."""
     # The pairs j = k are subtracted from the sum over all, which a large H would swamp.
     large = np.sum(h**2, axis=(1, 2)) > 10
     few, h = h[large], h[~large]

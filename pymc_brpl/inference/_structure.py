@@ -124,7 +124,8 @@ def fraction(expression: Expression) -> tuple[Expression, Expression]:
 def hypotheses(expression: Expression, value: float) -> Iterator[Equations]:
     """Yield the simplest hypotheses whose union is that an expression has a value.
 
-    An impossible value yields none. An infinite one is left to the caller, as its core's.
+    An impossible value yields none. If the core must be infinite, that equation is yielded as it
+    is.
     """
     outer, core = peel(expression)
     values = [value]

@@ -23,7 +23,8 @@ from pymc_brpl.inference._contrasts import Method
 from pymc_brpl.inference._refitting import MAX_REFITS, identifiable, without_terms
 
 _MEAN = ["estimate", "lower", "upper", "pvalue"]
-# The error in a sum of ratios: what the searches leave, and what interpolated quantiles do.
+# The error in a sum of likelihood-ratio statistics: from the search, or from interpolated
+# quantiles.
 _RATIO_ERROR = {"profile": 1e-7, "calibrated": 1e-4}
 
 
@@ -31,8 +32,8 @@ _RATIO_ERROR = {"profile": 1e-7, "calibrated": 1e-4}
 class Subgroup:
     """Some rows with one mean.
 
-    A single Gaussian study has no analysis, only its normal likelihood. Nor have counts that give
-    no estimate, whose results are all NaN.
+    `analysis` is None for a single Gaussian study, whose normal likelihood is used instead. It is
+    also None for counts that give no estimate, whose results are all NaN.
     """
 
     label: Any
@@ -129,7 +130,7 @@ def _fit_alone(analysis: Analysis, rows: Studies) -> tuple[Studies, Analysis | N
 
 
 def _present(studies: Studies) -> list[str]:
-    """Name the variance parameters that touch these rows, as another outcome's do not."""
+    """Name the variance parameters that apply to these rows, and not only to other outcomes."""
     used = ((term.positions, term.values.any(axis=0)) for term in studies.terms)
     found = {int(a) for positions, kept in used for a in positions[kept][:, kept].ravel()}
     return [studies.parameters[a].name for a in sorted(found)]
@@ -175,7 +176,7 @@ def difference(
 
 
 def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
-    """Test that independent subgroups have one mean, by the least sum of their ratios."""
+    """Test that independent subgroups have one mean, by the least sum of their statistics."""
     estimates = np.array([each.estimate for each in subgroups])
     start, width, df = estimates.min(), np.ptp(estimates), len(estimates) - 1
 
@@ -204,7 +205,7 @@ def _jointly(analysis: Analysis, grouping: Grouping, method: Method) -> Hypothes
 def all_equal(analysis: Analysis, rows: Array, method: Method) -> HypothesisTest:
     """Test that a model's means at some rows of its design are equal.
 
-    Calibration serves only for two of them, and the profile for more.
+    method="calibrated" applies only to two means. With more, the profile test is used.
     """
     gaps, df = rows[1:] - rows[0], len(rows) - 1
     if method.name == "robust":

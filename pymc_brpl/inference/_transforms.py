@@ -10,18 +10,18 @@ import numpy as np
 from scipy import special
 
 Interval = tuple[float, float]
-_CANCELLED = 1e-14  # a sum this small, beside its terms, is 0
+_CANCELLATION_TOLERANCE = 1e-14  # a sum this small, relative to its terms, is 0
 _POSITIVE, _UNIT = ((0.0, np.inf),), ((-1.0, 1.0),)
 _BOTH_SIDES = ((-np.inf, -0.0), *_POSITIVE)
 
 
 def plus(first: float, second: float) -> float:
     """Add two numbers, and give 0 where only rounding would be left."""
-    return 0.0 if abs(first + second) < _CANCELLED * abs(first) else first + second
+    return 0.0 if abs(first + second) < _CANCELLATION_TOLERANCE * abs(first) else first + second
 
 
 class Transform(NamedTuple):
-    """A function with its inverse and derivative. With two branches, the inverse gives a size."""
+    """A function with its inverse and derivative. With two branches, the inverse gives |x|."""
 
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
@@ -69,7 +69,7 @@ def clipped(low: float, high: float) -> Transform:
     return Transform(lambda x: np.clip(x, low, high), float, lambda x: 1.0 * (low < x < high))
 
 
-def _bell(x: Any) -> Any:
+def _erf_slope(x: Any) -> Any:
     return 2 / np.sqrt(np.pi) * np.exp(-(x**2))
 
 
@@ -81,8 +81,8 @@ NAMED = {
     "Log": Transform(np.log, np.exp, np.reciprocal, _POSITIVE),
     "Log1p": Transform(np.log1p, np.expm1, lambda x: 1 / (1 + x), ((-1.0, np.inf),)),
     "Sigmoid": Transform(special.expit, special.logit, lambda x: 0.25 / np.cosh(x / 2) ** 2),
-    "Erf": Transform(special.erf, special.erfinv, _bell),
-    "Erfc": Transform(special.erfc, special.erfcinv, lambda x: -_bell(x)),
+    "Erf": Transform(special.erf, special.erfinv, _erf_slope),
+    "Erfc": Transform(special.erfc, special.erfcinv, lambda x: -_erf_slope(x)),
     "Tanh": Transform(np.tanh, np.arctanh, lambda x: np.cosh(x) ** -2),
     "ArcTanh": Transform(np.arctanh, np.tanh, lambda x: 1 / (1 - x**2), _UNIT),
     "ArcTan": Transform(np.arctan, np.tan, lambda x: 1 / (1 + x**2)),
