@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 DELAY = 2.0  # seconds before anything is shown
-_REFRESH = 0.2
-_LOG_DELAYS = 30  # a log gets its first line after this many delays
+_REFRESH_SECONDS = 0.2
+_LOG_DELAYS = 30  # a log file gets its first line after this many times DELAY
 _LOG_PAUSE = 60.0  # the least seconds between its lines
 _NOTEBOOKS = ("ipykernel", "marimo", "pyodide_kernel")  # packages whose streams show a redrawn line
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class _Bar(tqdm):
 _Bar.set_lock(threading.RLock())
 
 
-def _is_watched() -> bool:
+def _can_redraw() -> bool:
     """Say whether stderr is a terminal or a notebook, where a line can be drawn over."""
     stream = sys.stderr
     if any(kind.__module__.partition(".")[0] in _NOTEBOOKS for kind in type(stream).__mro__):
@@ -53,8 +53,8 @@ class Job:
         self.total: int | None = None
         self.unit, self.done, self.ended = "", 0, False
         self._start, self._lock = time.time(), threading.Lock()
-        self._is_watched = _is_watched()
-        self._next = self._start + DELAY * (1 if self._is_watched else _LOG_DELAYS)
+        self._can_redraw = _can_redraw()
+        self._next = self._start + DELAY * (1 if self._can_redraw else _LOG_DELAYS)
         self._bar: Any = None
 
     def count(self, total: int | None, unit: str) -> None:
@@ -70,9 +70,9 @@ class Job:
             now = time.time()
             if not self.shown or now < self._next:
                 return
-            if self._is_watched:
+            if self._can_redraw:
                 self._draw()
-                self._next = time.time() + _REFRESH
+                self._next = time.time() + _REFRESH_SECONDS
             else:
                 self._log(now - self._start)
                 self._next = now + max(now - self._start, _LOG_PAUSE)

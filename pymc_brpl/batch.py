@@ -24,7 +24,7 @@ from pymc_brpl._tables.columns import incomplete_rows, study_labels
 __all__ = ["fit_many"]
 
 _STATUS = np.array(_kernel.STATUS, dtype=object)
-_BLOCK = 250_000  # the most effects that a thread takes at a time
+_EFFECTS_PER_BLOCK = 250_000  # the most effects that a thread takes at a time
 
 
 @_checks.keywords
@@ -175,7 +175,7 @@ def _fit_arrays(
     uncertainty = uncertainty if shared else np.broadcast_to(uncertainty, effect.shape)
     effect, uncertainty = effect.reshape(-1, k), uncertainty.reshape(-1, k)
     n = len(effect)
-    step = min(_BLOCK // k, n // threads) + 1
+    step = min(_EFFECTS_PER_BLOCK // k, n // threads) + 1
     codes, tau2 = np.empty(n, np.int8), np.empty(n)
     tables = [np.empty((n, p)) for _ in range(2 if cut is None else 6)]
     arrays: list[np.ndarray] = [codes, tau2, *tables]
@@ -185,7 +185,7 @@ def _fit_arrays(
         variance = np.asarray(uncertainty if shared else uncertainty[rows], dtype=float)
         if is_se:
             with np.errstate(over="ignore"):
-                variance = variance * np.abs(variance)  # a negative one must stay an error
+                variance = variance * np.abs(variance)  # a negative se must remain an error
         nulls = None if cut is None else np.zeros((1, p))
         fits = _kernel.fit_block(effect[rows], variance, design, penalty, cut=cut, nulls=nulls)
         results = [fits.status, fits.tau2, fits.beta, fits.se]

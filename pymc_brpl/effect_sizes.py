@@ -76,21 +76,21 @@ __all__ = [
 
 DoubleZero = Literal["keep", "drop"]
 
-_ZERO = "A cell is 0: use a positive correction, such as 0.5"
-_FEW = 5
+_ZERO_ADVICE = "A cell is 0: use a positive correction, such as 0.5"
+_SMALL_CELL = 5
 _FORMULAS = {kind: usage(kind) for kind in KINDS}
 _FORMULAS["risk_ratio"] = _FORMULAS["rate_ratio"].replace("time", "n")
-_NEAR_RISK = " That is close to the risk ratio if events are rare. Otherwise use odds_ratio."
+_RISK_ADVICE = " That is close to the risk ratio if events are rare. Otherwise use odds_ratio."
 
 
 def _warn_if_sparse(cells: Array, kind: str) -> None:
     """Warn where most studies have a small cell. `kind` is that of the counts to fit instead."""
-    small = int(np.sum((cells < _FEW).any(axis=0)))
+    small = int(np.sum((cells < _SMALL_CELL).any(axis=0)))
     if 2 * small > cells.shape[1] > 1:
         _checks.warn(
-            f"{small:,} of the {cells.shape[1]:,} studies have a cell below {_FEW}, so the normal "
-            "approximation to these effects is biased. Fit the counts themselves, with "
-            f'fit("{_FORMULAS[kind]} ~ 1", data).' + _NEAR_RISK * (kind == "risk_ratio")
+            f"{small:,} of the {cells.shape[1]:,} studies have a cell below {_SMALL_CELL}, so the "
+            "normal approximation to these effects is biased. Fit the counts themselves, with "
+            f'fit("{_FORMULAS[kind]} ~ 1", data).' + _RISK_ADVICE * (kind == "risk_ratio")
         )
 
 
@@ -193,7 +193,7 @@ def log_odds_ratio(
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, "odds_ratio", data, missing, correction, double_zero)
     with np.errstate(all="ignore"):
-        return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d, _ZERO)
+        return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d, _ZERO_ADVICE)
 
 
 @_checks.keywords
@@ -265,7 +265,7 @@ def log_risk_ratio(
     rows, (a, b, c, d) = _tables(given, "risk_ratio", data, missing, correction, double_zero)
     with np.errstate(all="ignore"):
         return rows.result(
-            np.log(a / (a + b) * (c + d) / c), b / a / (a + b) + d / c / (c + d), _ZERO
+            np.log(a / (a + b) * (c + d) / c), b / a / (a + b) + d / c / (c + d), _ZERO_ADVICE
         )
 
 
@@ -329,7 +329,7 @@ def risk_difference(
     given = events_treated, n_treated, events_control, n_control
     rows, (a, b, c, d) = _tables(given, None, data, missing, correction, double_zero)
     return rows.result(
-        a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3, _ZERO
+        a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3, _ZERO_ADVICE
     )
 
 
@@ -393,7 +393,7 @@ def log_rate_ratio(
     a, c = _corrected(rows, np.array(rows.values[::2]), "rate_ratio", correction, double_zero)
     t1, t2 = rows.values[1::2]
     with np.errstate(all="ignore"):
-        return rows.result(np.log(a / c) + np.log(t2) - np.log(t1), 1 / a + 1 / c, _ZERO)
+        return rows.result(np.log(a / c) + np.log(t2) - np.log(t1), 1 / a + 1 / c, _ZERO_ADVICE)
 
 
 @_checks.keywords
@@ -448,7 +448,7 @@ def logit_proportion(
     rows, cells = read_counts(("events", "n"), (events, n), data, missing)
     a, b = _corrected(rows, cells, "proportion", correction)
     with np.errstate(all="ignore"):
-        return rows.result(np.log(a / b), 1 / a + 1 / b, _ZERO)
+        return rows.result(np.log(a / b), 1 / a + 1 / b, _ZERO_ADVICE)
 
 
 @_checks.keywords

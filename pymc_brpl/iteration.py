@@ -19,8 +19,8 @@ from pymc_brpl._search.least_squares import LeastSquares
 __all__ = ["TwoStep", "two_step"]
 
 TOLERANCE = 1e-6  # the paper's
-_ROOT = 1e-14  # the relative error of a root of the score
-_UNCHANGED = 100 * _ROOT
+_ROOT_TOLERANCE = 1e-14  # the relative error of a root of the score
+_CHANGE_TOLERANCE = 100 * _ROOT_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +129,10 @@ def two_step(
         for_tau2 = score(tau2) if tau2 > 0 else 0.0
         weighted = fit.residual / (studies.variance + tau2)
         small = np.abs([*studies.design.T @ weighted, for_tau2]).max() < TOLERANCE
-        # The paper's rule depends on the units. In large ones it would stop too soon, and in small
-        # ones never, so the score is also measured in standard errors.
+        # The paper's rule depends on the units. In large units it would stop too soon, and in small
+        # units never, so the score is also measured in standard errors.
         relative = np.linalg.norm(fit.fitted_root.T @ weighted)
-        unchanged = abs(tau2 - previous) <= _UNCHANGED * (tau2 + squares.unit)
+        unchanged = abs(tau2 - previous) <= _CHANGE_TOLERANCE * (tau2 + squares.unit)
         if (small and relative < 10 * TOLERANCE) or unchanged:
             params = pd.Series([*fit.beta, tau2], [*studies.coefficients, "tau2"], name="estimate")
             return TwoStep(params, iteration)
@@ -152,12 +152,14 @@ def adjusted_score(squares: LeastSquares, penalty: Penalty, residual: Array, tau
 
 
 def _root(score: Callable[[float], float], start: float, unit: float) -> float:
-    """Walk uphill from the current tau2 to a root, or to 0. No fixed bracket suits all data."""
+    """Bracket a root uphill of the current tau2 and apply Brent's method; or reach tau2 = 0."""
     uphill = score(start) > 0
     while True:
         end = 2 * start + unit if uphill else max((start - unit) / 2, 0.0)
         if (score(end) > 0) != uphill:
-            return float(brentq(score, start, end, xtol=_ROOT * unit, rtol=_ROOT))
+            return float(
+                brentq(score, start, end, xtol=_ROOT_TOLERANCE * unit, rtol=_ROOT_TOLERANCE)
+            )
         if end == 0:
             return 0.0
         start = end

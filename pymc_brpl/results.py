@@ -1333,7 +1333,7 @@ def analyse(
     densities: Priors | None = None,
     priors: tuple[str, ...] = (),
 ) -> Analysis:
-    """Maximise the likelihood that the studies have."""
+    """Fit the studies by the likelihood of their kind: counts or Gaussian effects."""
     if studies.counts is not None:
         return CountAnalysis(studies, penalty, densities, priors)
     return GaussianAnalysis(studies, penalty, layout, densities, priors)
@@ -1350,7 +1350,7 @@ def job_of(fit: Any, name: str) -> AbstractContextManager[Any]:
 
 
 def analysis_of(fit: Any) -> Analysis:
-    """Give the functions that take a Fit their way into it."""
+    """Give a Fit's analysis, or refuse an argument that is not a Fit."""
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of fit or find_map, not {type(fit).__name__}.")
     return fit._analysis

@@ -18,8 +18,8 @@ from pymc_brpl.results import Fit, analysis_of
 
 __all__ = ["compare_methods"]
 
-# In standard errors: the error of a limit, and a residual or an estimate that is only rounding.
-_ROOT, _NOTHING = 1e-13, 1e-10
+# In standard errors: the error of a limit, and the size below which a residual or estimate is 0.
+_LIMIT_TOLERANCE, _ZERO_TOLERANCE = 1e-13, 1e-10
 
 
 @_checks.keywords
@@ -152,7 +152,7 @@ def _normal(estimate: float, errors: Array, level: float) -> list[float]:
 
     z = critical_value(level)
     bracket = 0.99 * z * errors.min(), 1.01 * z * errors.max()
-    half = brentq(lambda d: pvalue(d) - (1 - level), *bracket, xtol=_ROOT * errors.min())
+    half = brentq(lambda d: pvalue(d) - (1 - level), *bracket, xtol=_LIMIT_TOLERANCE * errors.min())
     return [estimate, estimate - half, estimate + half, pvalue(abs(estimate))]
 
 
@@ -178,12 +178,12 @@ def _resampled_errors(squares: LeastSquares, tau2: float, seed: np.random.SeedSe
 
 
 def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) -> list[float]:
-    if q < _NOTHING**2:
+    if q < _ZERO_TOLERANCE**2:
         _checks.warn(
             "The effects fit the model exactly, so the Knapp–Hartung standard error is 0 and its "
             "interval and p-value mean nothing."
         )
-        return [estimate, estimate, estimate, float(abs(estimate) < _NOTHING * se)]
+        return [estimate, estimate, estimate, float(abs(estimate) < _ZERO_TOLERANCE * se)]
     se *= np.sqrt(q / df)
     half = -special.stdtrit(df, (1 - level) / 2) * se
     return [estimate, estimate - half, estimate + half, 2 * special.stdtr(df, -abs(estimate) / se)]

@@ -28,7 +28,7 @@ JOBS = {
 
 @pytest.fixture
 def at_once(monkeypatch):
-    monkeypatch.setattr(_progress, "_is_watched", lambda: True)
+    monkeypatch.setattr(_progress, "_can_redraw", lambda: True)
     monkeypatch.setattr(_progress, "DELAY", 0)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
 

@@ -98,7 +98,7 @@ class CountAnalysis(Analysis):
 
     @functools.cached_property
     def _deviance(self) -> float:
-        """The likelihood-ratio statistic of a common effect, against a free effect in each study."""
+        """The likelihood-ratio statistic of a common effect, against an effect for each study."""
         family, y, _ = observations = self.surface.observations
         saturated = family.log_kernel(y, single.own_maxima(observations)[0])[0].sum()
         common = replace(self.surface, penalty="none").unrestricted(np.zeros(1)).value[0]

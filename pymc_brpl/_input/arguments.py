@@ -44,7 +44,7 @@ from pymc_brpl._tables.moderators import (
     moderator_title,
 )
 
-_OUTSIDE = 1e-6  # of a column, the part outside a span that is more than rounding
+_SPAN_TOLERANCE = 1e-6  # a column lies in a span if its relative residual is below this
 
 
 def read_studies(
@@ -85,7 +85,7 @@ def read_studies(
     cells.report(source, keep)
 
     names, table = source.names[keep], _kept_table(table, keep)
-    _warn_of_slips(request, names, table, frame, designs)
+    _warn_of_mistakes(request, names, table, frame, designs)
     counts, variances = None, cells.uncertainties[keep]
     if source.uncertainty is not None:
         variances = to_variance(kind, source.uncertainty.title, variances, names)
@@ -249,7 +249,7 @@ def _kept_table(table: pd.DataFrame | None, keep: Mask) -> pd.DataFrame | None:
     return None if table is None else table.copy() if keep.all() else table[keep]
 
 
-def _warn_of_slips(
+def _warn_of_mistakes(
     request: Request,
     names: pd.Index,
     table: pd.DataFrame | None,
@@ -274,7 +274,7 @@ def _warn_of_booleans(request: Request, encoding: Encoding, design: Array) -> No
         moderators = encoding.moderators.assign(**{name: 1 - encoding.moderators[name]})
         flipped = replace(encoding, moderators=moderators).design()[0]
         rest = flipped - design @ np.linalg.lstsq(design, flipped)[0]
-        if np.any(np.abs(rest) > _OUTSIDE * np.abs(flipped).max(axis=0)):
+        if np.any(np.abs(rest) > _SPAN_TOLERANCE * np.abs(flipped).max(axis=0)):
             _checks.warn(
                 f'The boolean "{name}" enters the formula as 0 and 1, so its False rows get a '
                 f"coefficient of 0 where R would estimate one. Write C({name}) for both levels."

@@ -16,8 +16,8 @@ from pymc_brpl._tables import columns, slips
 from pymc_brpl._tables.columns import Column
 
 MAX_ROWS = 10_000  # the matrix then takes 800 MB
-_SINGULAR = 1e-12  # the least eigenvalue of a cluster's correlations
-_ROUNDING = 1e-8
+_MIN_EIGENVALUE = 1e-12  # of a cluster's correlation matrix
+_RELATIVE_TOLERANCE = 1e-8
 
 # Gives the correlations among some rows of one cluster, apart from their diagonal.
 Correlations = Callable[[np.ndarray], Any]
@@ -185,11 +185,13 @@ def _by_outcome(outcomes: pd.Series, used: Mask, rho: Any) -> Correlations:
 
 def _by_control(title: str, shared: Array, variances: Array, labels: pd.Index) -> Correlations:
     mend = "It is the control arm's part of the effect's variance."
-    wrong = np.isfinite(variances) & ((shared < 0) | (shared > variances * (1 + _ROUNDING)))
+    wrong = np.isfinite(variances) & (
+        (shared < 0) | (shared > variances * (1 + _RELATIVE_TOLERANCE))
+    )
     columns.refuse(wrong, title, "between 0 and the variance", shared, labels, mend)
 
     def correlations(rows: np.ndarray) -> Array:
-        if np.ptp(shared[rows]) > _ROUNDING * shared[rows].max():
+        if np.ptp(shared[rows]) > _RELATIVE_TOLERANCE * shared[rows].max():
             raise ValueError(
                 f"{title} differs between {_checks.some_studies(labels[rows])}, which are in one "
                 "cluster. Rows with different control arms need different clusters; and a "
@@ -204,7 +206,7 @@ def _require_definite(block: Array, name: Any, rho: float | None) -> None:
     """Refuse impossible correlations. If all are `rho`, the eigenvalues are known."""
     m = len(block)
     least = np.linalg.eigvalsh(block)[0] if rho is None else min(1 - rho, 1 + (m - 1) * rho)
-    if least >= _SINGULAR:
+    if least >= _MIN_EIGENVALUE:
         return
     if rho is None:
         cause = "would be combinations of one another"

@@ -1,4 +1,4 @@
-"""Read counts of events from the left of a formula, and refuse numbers that are no counts."""
+"""Read counts of events from the left of a formula, and refuse numbers that are not counts."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.columns import refuse
 from pymc_brpl._tables.formula import Side
 
-WHOLE = 1e-6  # how far from a whole number a spreadsheet's arithmetic may leave a count
+WHOLE_NUMBER_TOLERANCE = 1e-6  # the rounding error that a spreadsheet may leave in a count
 _RISK_RATIO = (
     "A risk ratio has no such likelihood: for rare events, rate_ratio with the arms' sizes as "
     "times is close to it, and otherwise use effect_sizes.log_risk_ratio."
@@ -82,7 +82,7 @@ def read_counts(
     for j, (title, values) in enumerate(zip(titles, cells.T, strict=True)):
         is_time = is_timed and j % 2 == 1
         refuse(
-            values < (0 if is_time else -WHOLE),
+            values < (0 if is_time else -WHOLE_NUMBER_TOLERANCE),
             title,
             "0 or more",
             values,
@@ -106,7 +106,12 @@ def read_counts(
             f"cells. For divided or deflated counts, fit {KINDS[kind].estimates}."
         )
         refuse(
-            np.abs(values - values.round()) >= WHOLE, title, "a whole number", values, labels, mend
+            np.abs(values - values.round()) >= WHOLE_NUMBER_TOLERANCE,
+            title,
+            "a whole number",
+            values,
+            labels,
+            mend,
         )
         rule = f"at most {_checks.MAX_COUNT:,}"
         refuse(

@@ -15,12 +15,12 @@ from pymc_brpl._studies import groups
 from pymc_brpl._tables.alignment import Origin, texts
 from pymc_brpl._tables.columns import Column, as_array
 
-_ROUNDING = 1e-8  # of a correlation; an asymmetry or an eigenvalue below this is taken as 0
-_UNIT = 1e-6  # how far from 1 a file may leave the diagonal of a correlation matrix
-_SAME = 1e-9  # relative; variances that differ by less were copied from one column
-_ROUNDED = 1e-2  # relative; variances that differ by less may be one column, rounded
-_MARGIN = 10  # the multiple of that rounding by which a variance must be out to show another order
-_INVOLVED = 1e-6  # an entry of an eigenvector that is more than rounding
+_CORRELATION_TOLERANCE = 1e-8  # a smaller asymmetry or eigenvalue of correlations counts as 0
+_DIAGONAL_TOLERANCE = 1e-6  # how far from 1 the diagonal of a correlation matrix may be
+_COPY_TOLERANCE = 1e-9  # relative; variances that differ by less were copied from one column
+_ROUNDED_COPY_TOLERANCE = 1e-2  # relative; closer variances may be one column, rounded
+_REORDER_MULTIPLE = 10  # a variance off by this many times that rounding shows another order
+_NULL_VECTOR_ENTRY = 1e-6  # larger entries of a null vector mark the rows involved
 
 
 def is_matrix(values: Any) -> bool:
@@ -70,7 +70,7 @@ class Covariance:
         return aligned
 
     def incomplete(self, keep: Mask) -> Mask:
-        """Mark kept rows without which no covariance is missing, from those that lack the most."""
+        """Mark rows to drop so that no covariance is missing, taking those with most gaps first."""
         entries, marked = self.matrix.tocoo(), np.zeros(len(keep), dtype=bool)
         pairs = np.array(entries.coords)[:, ~np.isfinite(entries.data)]
         while (pairs := pairs[:, (keep & ~marked)[pairs].all(axis=0)]).size:
@@ -93,9 +93,9 @@ class Covariance:
         own = _logarithms(variance)
         nearest = {k: _gaps(np.sort(each), np.sort(own)).max() for k, each in columns.items()}
         best = min(nearest, key=nearest.__getitem__, default=None)
-        if best is None or nearest[best] > _ROUNDED:
+        if best is None or nearest[best] > _ROUNDED_COPY_TOLERANCE:
             return
-        room = max(_SAME, _MARGIN * nearest[best])
+        room = max(_COPY_TOLERANCE, _REORDER_MULTIPLE * nearest[best])
         moved = {k: _gaps(each, own) > room for k, each in columns.items()}
         if all(rows.any() for rows in moved.values()):
             raise ValueError(
@@ -104,7 +104,7 @@ class Covariance:
             )
 
     def kept(self, keep: Mask, labels: pd.Index) -> Any:
-        """Validate the kept rows and columns, given a positive diagonal. None if that is all."""
+        """Validate the kept rows and columns, given a positive diagonal. Give None if diagonal."""
         matrix = self.matrix if keep.all() else self.matrix[keep][:, keep]
         root = np.sqrt(matrix.diagonal())
         matrix = _symmetric("variance", matrix, root, lambda i: _checks.some_studies(labels[[i]]))
@@ -116,7 +116,7 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class _Labelled:
-    """A covariance, whose reading the table bears out by its variances, or else by its clusters."""
+    """A labelled covariance. The table supports a pairing by its variances or its clusters."""
 
     matrix: Any
     index: pd.Index
@@ -146,7 +146,7 @@ class _Labelled:
             return False, False
         matrix, table = self._known(rows[used]), self.table[used]
         has_diagonal = any(
-            np.allclose(column, each, _SAME, 0)
+            np.allclose(column, each, _COPY_TOLERANCE, 0)
             for column in _floats(table).values()
             for each in (matrix.diagonal(), np.sqrt(matrix.diagonal()))
         )
@@ -169,7 +169,7 @@ def _logarithms(values: Array) -> Array:
 
 
 def _gaps(first: Array, second: Array) -> Array:
-    """Give distances, in which NaN is near nothing but NaN."""
+    """Give absolute differences: 0 between two NaNs, and infinite between NaN and a number."""
     unmatched = np.where(np.isnan(first) & np.isnan(second), 0, np.inf)
     return np.fmin(np.abs(first - second), unmatched)
 
@@ -182,13 +182,13 @@ def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
         raise ValueError(_checks.block_too_large(title, largest))
     bins, scale = groups.pack(codes), sparse.diags_array(matrix.diagonal() ** -0.5)
     blocks = groups.blocks(scale @ matrix @ scale, bins)
-    blocks[:, np.arange(bins.shape[1]), np.arange(bins.shape[1])] = 1 - _ROUNDING
+    blocks[:, np.arange(bins.shape[1]), np.arange(bins.shape[1])] = 1 - _CORRELATION_TOLERANCE
     try:
         np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(blocks)
         worst = values[:, 0].argmin()
-        rows = np.sort(bins[worst][np.abs(vectors[worst, :, 0]) > _INVOLVED])
+        rows = np.sort(bins[worst][np.abs(vectors[worst, :, 0]) > _NULL_VECTOR_ENTRY])
         raise ValueError(
             f"{title} is not positive definite in the rows of "
             f"{_checks.some_studies(labels[rows], 6)}: their correlations are impossible together, "
@@ -222,14 +222,14 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
         )
     matrix = _numbers(title, given.iloc[places, places])
     matrix = _symmetric(title, matrix, np.ones(len(levels)), lambda i: f'"{levels[i]}"')
-    odd = np.abs(matrix.diagonal() - 1) > _UNIT
+    odd = np.abs(matrix.diagonal() - 1) > _DIAGONAL_TOLERANCE
     if odd.any():
         raise ValueError(
             f"{title} must have 1 on its diagonal, but has {matrix.diagonal()[odd][0]:g} for "
             f'"{levels[odd.argmax()]}". Divide a covariance by its standard deviations.'
         )
     try:
-        np.linalg.cholesky(matrix.toarray() + _ROUNDING * np.eye(len(levels)))
+        np.linalg.cholesky(matrix.toarray() + _CORRELATION_TOLERANCE * np.eye(len(levels)))
     except np.linalg.LinAlgError:
         weights = np.abs(np.linalg.eigh(matrix.toarray())[1][:, 0])
         raise ValueError(
@@ -269,7 +269,7 @@ def _numbers(title: str, values: Any) -> Any:
 
 
 def _symmetric(title: str, matrix: Any, root: Array, name: Any) -> Any:
-    """Require finite entries that are symmetric to within rounding, and remove that."""
+    """Require finite entries that are symmetric to within rounding, and symmetrise them."""
     entries = matrix.tocoo()
     for row, column in zip(*(at[~np.isfinite(entries.data)] for at in entries.coords), strict=True):
         raise ValueError(
@@ -277,7 +277,7 @@ def _symmetric(title: str, matrix: Any, root: Array, name: Any) -> Any:
             "value, which is 0 if they are independent."
         )
     gap = (matrix - matrix.T).tocoo()
-    far = np.abs(gap.data) > _ROUNDING * root[gap.row] * root[gap.col]
+    far = np.abs(gap.data) > _CORRELATION_TOLERANCE * root[gap.row] * root[gap.col]
     for row, column in zip(gap.row[far], gap.col[far], strict=True):
         raise ValueError(
             f"{title} is not symmetric: between {name(row)} and {name(column)} it has "

@@ -25,8 +25,8 @@ from pymc_brpl._tables.columns import (
 )
 from pymc_brpl._tables.moderators import clean_moderator, split_moderators
 
-# What rounding may leave in a component, beside its largest entry or eigenvalue.
-_ASYMMETRY, _NEGATIVE = 1e-10, 1e-8
+# For a component, relative to its largest entry and to its largest eigenvalue.
+_SYMMETRY_TOLERANCE, _EIGENVALUE_TOLERANCE = 1e-10, 1e-8
 
 
 def is_square(variance: Any) -> bool:
@@ -67,12 +67,12 @@ def read_components(theta: Any, variance: Any, design: Any, components: Any) -> 
             "combination of the others. Remove one."
         )
     values = np.linalg.eigvalsh(stack)
-    is_variance = values[:, 0] > -_NEGATIVE * values[:, -1]
+    is_variance = values[:, 0] > -_EIGENVALUE_TOLERANCE * values[:, -1]
     return theta, known, _tensor(stack), design, float(is_variance.mean())
 
 
 def _warn_of_indexes(variance: Any, design: Any, components: Any) -> None:
-    """Warn where a matrix's labels say otherwise than its position, by which it is paired."""
+    """Warn where a matrix, which is paired by position, has labels in another order."""
     given = {"design": design, "variance": variance}
     if isinstance(components, list | tuple):
         given |= {f"components[{a}]": each for a, each in enumerate(components)}
@@ -116,7 +116,7 @@ def _stack(components: Any, rows: int | None) -> np.ndarray:
     ]
     rows = rows or len(matrices[0])
     for a, each in enumerate(matrices):
-        room = _ASYMMETRY * np.abs(each).max()
+        room = _SYMMETRY_TOLERANCE * np.abs(each).max()
         if each.shape != (rows, rows) or not np.allclose(each, each.T, atol=room):
             raise ValueError(
                 f"components[{a}] must be a finite symmetric matrix with a row for each of the "

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.events import WHOLE
+from pymc_brpl._input.events import WHOLE_NUMBER_TOLERANCE
 from pymc_brpl._tables.columns import (
     empty_rows,
     incomplete_rows,
@@ -23,7 +23,7 @@ from pymc_brpl._tables.columns import (
 )
 from pymc_brpl._tables.slips import warn_of_totals
 
-_ORDER = "Check the order of the arguments."
+_CHECK_ORDER = "Check the order of the arguments."
 
 
 class Rows:
@@ -74,7 +74,7 @@ class Rows:
             self.require(position, good, rule, f'{mend} missing="drop" leaves such studies out.')
 
     def doubt(self, position: int, odd: Mask, advice: str) -> None:
-        """Warn of fractions that a divided arm can have, but a slip more often."""
+        """Warn of fractional counts, which come more often from a mistake than a divided arm."""
         if odd.any():
             _checks.warn(
                 f"{self.titles[position]} is not a whole number, nor a half, third or quarter of "
@@ -106,29 +106,30 @@ class Rows:
         return pd.DataFrame(values, self.index.copy(), ["effect", "variance"])[~self.dropped]
 
 
-def _whole(values: Array) -> Mask:
-    return np.abs(values - np.round(values)) < WHOLE
+def _is_whole(values: Array) -> Mask:
+    return np.abs(values - np.round(values)) < WHOLE_NUMBER_TOLERANCE
 
 
 def _snap(values: Array) -> Array:
     """Remove rounding error from whole numbers, so that a zero cell is exactly 0."""
-    return np.where(_whole(values), np.round(values), values)
+    return np.where(_is_whole(values), np.round(values), values)
 
 
-def _share(values: Array) -> Mask:
-    """Find what is left of a count shared by 2, 3 or 4 comparisons, to two decimals."""
+def _is_simple_fraction(values: Array) -> Mask:
+    """Mark the fractions left by dividing a count among 2, 3 or 4 comparisons, to two decimals."""
     return np.abs(values[:, None] % 1 - [1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4]).min(axis=1) < 0.005
 
 
 def _is_corrected(events: Array, has_counts: bool) -> Mask:
     """Find the studies to whose counts, which have a row for each arm, a constant was added.
 
-    That leaves one fraction in all the counts, or a half in both arms of some studies. Proportions
-    seldom share one, and without a value above 1 only the usual half is believed.
+    A continuity correction leaves the same fraction in all the counts, or a half in both arms of
+    some studies. Proportions seldom share a fraction. If no value is above 1, only the usual ½ is
+    accepted as a correction.
     """
     fractions = events % 1
-    halves = np.all(np.abs(fractions - 0.5) < WHOLE, axis=0)
-    is_common = fractions.size > 0 and np.ptp(fractions) < WHOLE
+    halves = np.all(np.abs(fractions - 0.5) < WHOLE_NUMBER_TOLERANCE, axis=0)
+    is_common = fractions.size > 0 and np.ptp(fractions) < WHOLE_NUMBER_TOLERANCE
     if halves.all() or (has_counts and is_common):
         return np.ones_like(halves)
     return halves & has_counts & (len(events) > 1)
@@ -148,9 +149,11 @@ def _check_events(rows: Rows, sizes: Array, mistake: str) -> None:
     all_small = np.all(small, axis=0)
     corrected = _is_corrected(np.array(events), counted[-1])
     for arm, (values, size) in enumerate(zip(events, sizes, strict=True)):
-        rows.require(2 * arm, values >= 0, "0 or more", _ORDER)
-        shared = _share(values) & (_share(size) | (counted[arm] & ~all_small))
-        deflated = ~_whole(size) & ~_share(size) & counted[-1]
+        rows.require(2 * arm, values >= 0, "0 or more", _CHECK_ORDER)
+        shared = _is_simple_fraction(values) & (
+            _is_simple_fraction(size) | (counted[arm] & ~all_small)
+        )
+        deflated = ~_is_whole(size) & ~_is_simple_fraction(size) & counted[-1]
         mend = (
             f"Give counts, not {mistake}, in the order of the arguments. If it is the count of a "
             "divided arm, pass it together with the other studies. To correct a zero cell, give "
@@ -159,7 +162,7 @@ def _check_events(rows: Rows, sizes: Array, mistake: str) -> None:
         is_count = ~small[arm] | shared | deflated | corrected
         rows.require(2 * arm, is_count, "a number of events", mend)
     for arm, (values, size) in enumerate(zip(events, sizes, strict=True)):
-        odd = ~_whole(values) & ~_share(values) & _whole(size)
+        odd = ~_is_whole(values) & ~_is_simple_fraction(values) & _is_whole(size)
         rows.doubt(2 * arm, odd, f"It is taken as a number of events: give counts, not {mistake}.")
 
 
@@ -171,11 +174,13 @@ def read_counts(
     rows.values = [_snap(values) for values in rows.values]
     for position in range(1, len(roles), 2):
         empty = (rows.values[position] == 0) & (rows.values[position - 1] == 0)
-        rows.require_estimable(position, ~empty, "1 or more", f"Give the arm's size. {_ORDER}")
+        rows.require_estimable(
+            position, ~empty, "1 or more", f"Give the arm's size. {_CHECK_ORDER}"
+        )
     cells = []
     for position in range(0, len(roles), 2):
         events, size = rows.values[position : position + 2]
-        rows.require(position + 1, size >= 1, "1 or more", f"Give the arm's size. {_ORDER}")
+        rows.require(position + 1, size >= 1, "1 or more", f"Give the arm's size. {_CHECK_ORDER}")
         others = _snap(size - events)
         mend = "Give the arm's size, not its number of non-events."
         rows.require(position, others >= 0, f"at most {rows.titles[position + 1]}", mend)
@@ -208,12 +213,12 @@ def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     for position in (1, 4):
         alone = np.isin(rows.values[position + 1], (0, 1))
         rows.require_estimable(
-            position + 1, ~alone, "more than 1", f"Give the arm's size. {_ORDER}"
+            position + 1, ~alone, "more than 1", f"Give the arm's size. {_CHECK_ORDER}"
         )
         sd, size = rows.values[position : position + 2]
         rows.require(position, sd >= 0, "0 or more", "Give the arm's standard deviation.")
-        rows.require(position + 1, size > 1, "more than 1", f"Give the arm's size. {_ORDER}")
-        swapped = ~_whole(size) & ~_share(size) & _whole(sd) & (sd > 1)
+        rows.require(position + 1, size > 1, "more than 1", f"Give the arm's size. {_CHECK_ORDER}")
+        swapped = ~_is_whole(size) & ~_is_simple_fraction(size) & _is_whole(sd) & (sd > 1)
         advice = f"Check that it has not changed places with {rows.titles[position]}."
         rows.doubt(position + 1, swapped, advice)
     varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE

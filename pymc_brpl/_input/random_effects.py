@@ -44,7 +44,7 @@ class Written:
 
 
 def _pieces(text: str, marks: str) -> list[str]:
-    """Cut before each mark that is outside brackets and quotes."""
+    """Split text before each of the characters `marks` that is outside brackets and quotes."""
     depth, cuts = 0, [0]
     for i, letter in enumerate(QUOTED.sub(lambda found: "_" * len(found[0]), text)):
         depth += (letter in "([{") - (letter in ")]}")

@@ -37,7 +37,7 @@ class Request:
     titles: list[str] = field(default_factory=list)  # of their columns
 
     def columns(self) -> list[Column]:
-        """List them all."""
+        """List the columns of the effects, the moderators and the groupings."""
         return [*self.effects.values(), *self.moderators.values(), *self.groupings.values()]
 
     def effect(self, numbers: dict[str, Array], keep: Mask) -> Array:

@@ -68,7 +68,8 @@ def _check_data(op: NumpyOp, node: Any) -> None:
     """Refuse bad data while compiling. Later, nutpie hides our error and JAX buries it."""
     data = node.inputs[op.count :] if node else []
     are_known = all(isinstance(each, SharedVariable | Constant) for each in graph_inputs(data))
-    # Conversions, as from a sparse matrix, run anywhere. Rewritten arithmetic may not.
+    # Only conversions, as from a sparse matrix, are safe to run here. Arithmetic may have been
+    # rewritten for another back end.
     steps = _internals.toposort(data)
     if data and are_known and all(len(s.inputs) == 1 and not s.op.destroy_map for s in steps):
         op.prepared(Compiled([], data)())
@@ -98,7 +99,7 @@ def _register_numba() -> None:
 
 
 class ValueOnly(NumpyOp):
-    """A Callback without its gradient, whose second derivatives JAX would take for third ones."""
+    """A Callback's value alone. With the gradient, JAX would ask for third derivatives too."""
 
     __props__ = ("source",)
 
@@ -138,7 +139,7 @@ def _register_jax() -> None:
             return functools.partial(jax.pure_callback, op.call, tuple(shapes))
 
         def call(*inputs: Any) -> Any:
-            # Each array that crosses to Python costs JAX more than our work, so they go as one.
+            # Passing an array from JAX to Python costs more than our work, so join them.
             sizes = [len(each) for each in inputs[: op.count]]
             flat = jax.numpy.concatenate(inputs[: op.count])
             data = inputs[op.count :]

@@ -1,7 +1,7 @@
 """PyTensor Ops that call NumPy code, with its first and second derivatives.
 
-The algebra of shared effects is such code. As a graph with its gradient, it took minutes to
-compile. back_ends.py gives these Ops to Numba and JAX.
+The algebra of shared effects is such code, because as a graph with its gradient it would take
+minutes to compile. back_ends.py gives these Ops to Numba and JAX.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class NumpyOp(Op):
         return f"Brpl{type(self).__name__}"
 
     def like(self, scalar: Any, inputs: Sequence[Any]) -> list[Any]:
-        """Give something of each output, such as its shape, from a scalar's and the inputs'."""
+        """Give a property of each output, such as its shape, from a scalar's and the inputs'."""
         raise NotImplementedError
 
     def prepared(self, data: Sequence[Any]) -> Callable[..., Any]:

@@ -33,7 +33,7 @@ from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.columns import incomplete_rows
 from pymc_brpl.penalties import marked
 
-_ROUNDING = 1e-12  # of the determinant of a singular correlation matrix
+_DETERMINANT_TOLERANCE = 1e-12  # the rounding error in a singular correlation matrix's determinant
 
 
 def _penalty_on(studies: Studies, penalty: Penalty, variance: Array, design: Array) -> Function:
@@ -96,7 +96,7 @@ def _logp(op: Any, values: Any, rng: Any, mean: Any, variance: Any, natural: Any
         for each in correlated_sets(op.studies.parameters)
     ]
     minors = [
-        pt.linalg.det(m[:q, :q]) >= -_ROUNDING
+        pt.linalg.det(m[:q, :q]) >= -_DETERMINANT_TOLERANCE
         for m in matrices
         for q in range(3, m.type.shape[0] + 1)
     ]

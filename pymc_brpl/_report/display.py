@@ -19,10 +19,10 @@ from pymc_brpl.inference import _clusters
 from pymc_brpl.inference._asymptotic import unfound
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
-_FAR_APART = 1e7  # a ratio of variances that is more often a slip than not
-_WIDTH = 10  # the least of a column
+_SUSPICIOUS_VARIANCE_RATIO = 1e7  # a larger ratio is more often a mistake than not
+_MIN_COLUMN_WIDTH = 10
 _KINDS = {1: "variance", 2: "standard deviation", -1: "precision"}  # by a scale's power
-_FEW_DF = 8  # that of nine studies without moderators
+_FEW_DF = 8  # the residual degrees of freedom of nine studies without moderators
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,10 @@ class Report:
         """Lay it out for a terminal."""
         rows = [["", *self.table.columns], *map(list, self.table.itertuples())]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        first, widths = max(first, _WIDTH), [max(width, _WIDTH) for width in widths]
+        first, widths = (
+            max(first, _MIN_COLUMN_WIDTH),
+            [max(width, _MIN_COLUMN_WIDTH) for width in widths],
+        )
         lines = [" ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
         return "\n\n".join([self.title, "\n".join(lines), "\n".join(self.notes)])
 
@@ -70,7 +73,7 @@ def report(
     notes = [f"95% profile intervals; likelihood-ratio p-values against 0{meaning}."]
     notes += analysis.notes()
     notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
-    if studies.variance.max() > _FAR_APART * studies.variance.min() > 0:
+    if studies.variance.max() > _SUSPICIOUS_VARIANCE_RATIO * studies.variance.min() > 0:
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
             f"The variances are more than seven orders of magnitude apart, so {precise} dominates "

@@ -22,11 +22,11 @@ from pymc_brpl._tables.encoding import INTERCEPT
 
 # A term's name, its levels, their conditional means, and the variances of their errors.
 Effects = tuple[str, list[Any], Array, Array]
-_UNMOVED = 1e-9  # relative; a variable that changes by less is estimable
+_ESTIMABILITY_TOLERANCE = 1e-9  # relative; a variable that changes by less is estimable
 
 
-def _near_own(analysis: Analysis) -> Array:
-    """Give the own values with a variance of 0 moved to where a graph can still divide by it."""
+def _own_values_off_zero(analysis: Analysis) -> Array:
+    """Give the own values, with zero variances made tiny so that a graph can divide by them."""
     natural, is_variance = analysis.profile.natural, are_variances(analysis.parameters)
     return to_own(analysis.parameters, np.where(is_variance, np.maximum(natural, TINY), natural))
 
@@ -34,11 +34,11 @@ def _near_own(analysis: Analysis) -> Array:
 def _standard_effects(analysis: Analysis, variables: Variables) -> Array:
     if not variables.form.sizes[2]:
         return np.empty(0)
-    return variables.form.transposed_loadings(_near_own(analysis), analysis.scores)
+    return variables.form.transposed_loadings(_own_values_off_zero(analysis), analysis.scores)
 
 
 def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
-    """Give each of the model's variables at the estimates, also as PyMC's samplers hold it."""
+    """Give each of the model's variables at the estimates, and its transformed value too."""
     beta, own = analysis.profile.beta.copy(), analysis.params[analysis.p :].copy()
     if variables is None:
         values, transformed = {"beta": beta}, {}
@@ -57,16 +57,22 @@ def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
         values = variables.at(beta, own, z)
         if not any(np.isnan(value).any() for value in values.values()):
             return values
-        near = variables.at(beta, _near_own(analysis), z)
+        near = variables.at(beta, _own_values_off_zero(analysis), z)
         return {k: np.where(np.isnan(value), near[k], value) for k, value in values.items()}
 
     # An estimate outside the bounds of a prior that was left out has no transformed value.
     values = {k: v for k, v in at(beta).items() if k in variables.values or not np.isnan(v).any()}
-    for direction in analysis.profile.objective.unresolved.T:  # what this moves is not estimable
+    # Whatever changes along such a direction is not estimable.
+    for direction in analysis.profile.objective.unresolved.T:
         size = 1 + np.abs(beta).max()
         moved = at(beta + size * direction)
         for name, value in values.items():
-            stays = np.isclose(moved[name], value, rtol=_UNMOVED, atol=_UNMOVED * size)
+            stays = np.isclose(
+                moved[name],
+                value,
+                rtol=_ESTIMABILITY_TOLERANCE,
+                atol=_ESTIMABILITY_TOLERANCE * size,
+            )
             values[name] = value if stays.all() else np.where(stays, value, np.nan)
     return values
 
@@ -106,7 +112,7 @@ def _of_terms(analysis: Analysis) -> Iterator[Effects]:
 
 
 def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]:
-    beta, own, form = analysis.profile.beta, _near_own(analysis), variables.form
+    beta, own, form = analysis.profile.beta, _own_values_off_zero(analysis), variables.form
     z = _standard_effects(analysis, variables)
     parts = [part for part, _ in variables.effects.values()]
     loadings = form.loadings(own, parts)

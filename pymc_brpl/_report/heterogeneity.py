@@ -19,7 +19,7 @@ from pymc_brpl.inference._expressions import ONE, product, total
 from pymc_brpl.inference._functions import natural_symbols
 
 Rows = dict[str, list[float]]
-_SAME = 1e-9  # relative; what a change of scale and back may cost
+_ROUND_TRIP_TOLERANCE = 1e-9  # the relative error of a change of scale and back
 
 
 def _mean_weights(studies: Studies) -> dict[str, Array]:
@@ -47,7 +47,7 @@ def q_and_i2(analysis: Analysis) -> tuple[float, float]:
 
 
 def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
-    """Give the rows of a model's only variance. One that is named as in `params` has that value."""
+    """Give the rows of a model's only variance. A row named as in `params` has the same value."""
     (parameter,), tau2 = studies.parameters, studies.tau2(natural)
     own = parameter.own(natural[:, 0])
     own[1:] = own[1:] if parameter.increasing else own[:0:-1]
@@ -55,7 +55,7 @@ def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
     scales = {name: tau2, name.replace("tau2", "tau", 1): np.sqrt(tau2)}
     if parameter.name not in scales:
         return scales if studies.is_simple else {parameter.name: own} | scales
-    if np.allclose(scales[parameter.name], own, rtol=_SAME, atol=0, equal_nan=True):
+    if np.allclose(scales[parameter.name], own, rtol=_ROUND_TRIP_TOLERANCE, atol=0, equal_nan=True):
         return scales
     return {parameter.name: own} | {f"{key}[effects]": value for key, value in scales.items()}
 

@@ -1,4 +1,4 @@
-"""Each study's or cluster's part in the result."""
+"""The influence of each study or cluster on the result."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl.inference import _asymptotic, _clusters
 from pymc_brpl.inference._refitting import MAX_REFITS, refit
 
-_TROUBLES = {
+_FAILURE_MESSAGES = {
     "unidentified": "a coefficient is unidentified, or a variance parameter is",
     "failed": "the refit fails",
 }
@@ -73,7 +73,7 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
             _asymptotic.warn_of_unfound(summary, f'the refit without "{label}", for ')
             split += [label] * bool(pieces)
     _asymptotic.warn_of_pieces(split, "a parameter without ")
-    for kind, what in _TROUBLES.items():
+    for kind, what in _FAILURE_MESSAGES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
             _checks.warn(
                 f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "

@@ -1,4 +1,4 @@
-"""The way back from the scale of the analysis to ratios, proportions or correlations."""
+"""Back-transformation from the scale of the analysis to ratios, proportions or correlations."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pymc_brpl.inference._expressions import Call, Symbol
 from pymc_brpl.inference._structure import contrasts_in
 
 Original = Literal["ratio", "proportion", "correlation"] | None
-_CANCELLED = 1e-8  # a sum this small, beside its terms, is 0
+_CANCELLATION_TOLERANCE = 1e-8  # a sum this small, relative to its terms, is 0
 _EFFECTS = ["estimate", "lower", "upper", "prediction_lower", "prediction_upper"]
 
 
@@ -31,16 +31,16 @@ class Link:
     title: str  # of an axis
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
-    reach: float  # the size of effect up to which the inverse keeps values apart
+    reach: float  # the largest effect at which the inverse still tells values apart
     has_null: bool = True  # whether an effect of 0 is no effect; a proportion of ½ is not
 
     @property
     def keeps_differences(self) -> bool:
-        """Whether a difference of effects has a meaning once it is taken back, as a ratio has."""
+        """Whether a back-transformed difference of effects has a meaning, as a ratio has."""
         return self.scale in (None, "ratio")
 
     def back(self, values: Any) -> Array:
-        """Take effects to the original scale."""
+        """Back-transform effects to the original scale."""
         with np.errstate(over="ignore"):
             return self.inverse(np.asarray(values, float))
 
@@ -81,12 +81,12 @@ def _named(link: Link, counts: Counts) -> Link:
 
 
 def of_means(table: pd.DataFrame, link: Link) -> pd.DataFrame:
-    """Take back the estimates and limits of a table whose rows are all mean effects."""
+    """Back-transform the estimates and limits of a table whose rows are all mean effects."""
     return table.assign(**{name: link.back(table[name]) for name in _EFFECTS if name in table})
 
 
 def of_differences(table: pd.DataFrame, link: Link) -> pd.DataFrame:
-    """Take back a table of differences, which only logarithms allow."""
+    """Back-transform a table of differences, which only logarithms allow."""
     if link.keeps_differences:
         return of_means(table, link)
     _warn_of_differences(table.index, link, "means without versus=")
@@ -96,7 +96,7 @@ def of_differences(table: pd.DataFrame, link: Link) -> pd.DataFrame:
 def of_quantities(
     table: pd.DataFrame, quantities: list[Any], studies: Studies, link: Link
 ) -> pd.DataFrame:
-    """Take back derived quantities, with NaN for the slopes and differences among them."""
+    """Back-transform derived quantities, with NaN for the slopes and differences among them."""
     table = of_means(table, link)
     if not link.keeps_differences and (lost := _are_differences(quantities, studies)).any():
         table.loc[lost, table.columns.isin(_EFFECTS)] = np.nan
@@ -108,10 +108,10 @@ def of_quantities(
 def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
     """Mark the quantities that stay as they are when every effect grows by the same amount.
 
-    Those are slopes, differences, variances and their products. One with a constant added is taken
-    for a mean, since the constant may be a baseline; and one with a function such as log may be a
-    logit of the user's own. Where no coefficients can follow the effects in that way, a coefficient
-    by itself is a slope.
+    Those are slopes, differences, variances and their products. A quantity with a constant added is
+    taken for a mean, since the constant may be a baseline. So is a quantity with a function such as
+    log, which may be the user's own logit. Where the design does not span a constant, a coefficient
+    by itself is taken for a slope.
     """
     design, found = studies.design, np.zeros(len(quantities), dtype=bool)
     length = np.linalg.norm(design, axis=0).clip(np.finfo(float).tiny)
@@ -121,7 +121,10 @@ def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
         if not each or getattr(each, "constant", 0) or any(isinstance(n, Call) for n in each.nodes):
             continue
         rows = np.reshape(contrasts_in(each, len(length)), (-1, len(length))) / length
-        stays = np.abs(rows @ shift) < _CANCELLED * np.abs(rows).sum(axis=1) * np.abs(shift).max()
+        stays = (
+            np.abs(rows @ shift)
+            < _CANCELLATION_TOLERANCE * np.abs(rows).sum(axis=1) * np.abs(shift).max()
+        )
         is_constant = not any(isinstance(node, Symbol) for node in each.nodes)
         if can_follow or not len(rows):
             found[i] = stays.all() and not is_constant
@@ -157,7 +160,7 @@ def are_means(studies: Studies) -> Mask:
 
 
 def of_coefficients(table: pd.DataFrame, studies: Studies, link: Link) -> pd.DataFrame:
-    """Take back a summary's coefficients, with NaN for those that would then mean nothing."""
+    """Back-transform a summary's coefficients, with NaN for those that would mean nothing."""
     if link.scale is None:
         return table
     cells = slice(len(studies.coefficients)), table.columns.isin(_EFFECTS)

@@ -34,15 +34,15 @@ def of_rows(analysis: Analysis, level: float) -> pd.DataFrame:
 def of_groups(analysis: Analysis, codes: np.ndarray, level: float) -> tuple[pd.DataFrame, Array]:
     """Tabulate each group's generalised least-squares mean, under the model's covariance.
 
-    Its standard error is that of sampling alone, as a single row's is. Its weight is its precision
-    under the model. Also give the same mean of the design's rows.
+    A mean's standard error is that of sampling alone, as a single row's is. Its weight is its
+    precision under the model. The second result has the same weighted means of the design's rows.
     """
     studies = analysis.studies
     within = _weights_within(analysis.gaussian("aggregate=", "give each study one row"), codes)
     precision = np.bincount(codes, within)
     pooling = sparse.csr_array((within / precision[codes], (codes, np.arange(len(codes)))))
     variance = (pooling @ studies.known_covariance()).multiply(pooling).sum(axis=1)
-    # Departures from a group's first row leave exact what the group's rows have in common.
+    # Averaging the departures from a group's first row keeps exact the values that its rows share.
     first = studies.design[np.unique(codes, return_index=True)[1]]
     design = first + pooling @ (studies.design - first[codes])
     mean, se = pooling @ studies.effect, np.sqrt(variance)

@@ -20,7 +20,7 @@ from pymc_brpl._tables.encoding import Encoding
 
 
 def dump(studies: Studies) -> dict[str, Any]:
-    """Take studies apart."""
+    """Convert studies to built-in types and arrays."""
     terms = [
         vars(term)
         | {name: _dump_matrix(getattr(term, name)) for name in ("membership", "correlation")}
@@ -40,7 +40,7 @@ def dump(studies: Studies) -> dict[str, Any]:
 
 
 def load(fields: dict[str, Any]) -> Studies:
-    """Put together what `dump` took apart. Pickled models name this function."""
+    """Undo `dump`. Pickled models name this function."""
     labels = pd.Index(fields["labels"], name="study")
     terms = tuple(
         Term(

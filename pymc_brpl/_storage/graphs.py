@@ -17,7 +17,7 @@ def dump_graph(graph: Any) -> bytes | None:
 
 
 class _Rebuilder(cloudpickle.Pickler):
-    """Visits a graph and builds its arithmetic again, since a later PyTensor's loads but fails."""
+    """Rebuilds a graph's arithmetic as a check: another PyTensor's graph may load, but not run."""
 
     def persistent_id(self, obj: Any) -> None:
         if isinstance(obj, Apply) and isinstance(obj.op, _internals.Elemwise):

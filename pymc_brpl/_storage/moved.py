@@ -10,7 +10,7 @@ import sys
 import types
 from typing import Any
 
-# By an old module: the module of today; or for each name in it, the module and the name of today.
+# Maps an old module to its new module, or each of its names to a new "module:name".
 MOVED: dict[str, str | dict[str, str]] = {
     "_graphs": "_pytensor",
     **{f"_graphs.{name}": f"_pytensor.{name}" for name in ("callback", "compiling", "multilevel")},

@@ -8,7 +8,7 @@ from pymc_brpl._checks import Array, Mask
 
 # With columns of unit length, a smaller singular value leaves fewer than five correct digits.
 COLLINEAR = 1e-11
-_INVOLVED = 1e-6  # an entry of a null vector that is more than rounding
+_NULL_VECTOR_ENTRY = 1e-6  # larger entries of a null vector mark the columns involved
 
 
 def redundant_columns(design: Array) -> tuple[int, ...]:
@@ -25,4 +25,4 @@ def unidentified(design: Array) -> Mask:
     length = np.linalg.norm(design, axis=0)
     triangle = np.linalg.qr(design / np.where(length > 0, length, 1), mode="r")
     _, singular, directions = np.linalg.svd(triangle)
-    return (np.abs(directions[np.sum(singular > COLLINEAR) :]) > _INVOLVED).any(axis=0)
+    return (np.abs(directions[np.sum(singular > COLLINEAR) :]) > _NULL_VECTOR_ENTRY).any(axis=0)

@@ -46,7 +46,7 @@ KINDS = {
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Each study's events and totals. With two arms, the likelihood is given their total events."""
+    """Each study's events and totals. With two arms, the likelihood conditions on total events."""
 
     kind: str
     cells: Array  # a row for each study, and a column for each of the kind's arguments
@@ -86,7 +86,7 @@ class Counts:
 
     @property
     def left_out(self) -> str:
-        """A sentence, without its stop, that counts the studies without information."""
+        """A sentence, without its full stop, that counts the studies without information."""
         count = int(np.sum(~self.is_informative))
         studies, carry = ("study", "carries") if count == 1 else ("studies", "carry")
         return f"{count:,} {studies} with {self.uninformative} {carry} no information"

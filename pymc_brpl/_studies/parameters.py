@@ -138,7 +138,7 @@ def to_linear(parameters: Sequence[Parameter], natural: Array) -> Array:
 
 
 def are_variances(parameters: Sequence[Parameter]) -> Mask:
-    """Mark the parameters that are no correlations."""
+    """Mark the parameters that are variances, and not correlations."""
     return np.array([isinstance(parameter, Scale) for parameter in parameters], dtype=bool)
 
 

@@ -18,7 +18,7 @@ from pymc_brpl._studies.terms import Term, rows_own
 from pymc_brpl._tables.alignment import Origin
 from pymc_brpl._tables.encoding import Encoding
 
-_NO_SHARE = 1e-9  # of a column in a combination, beside the largest share
+_RELATIVE_TOLERANCE = 1e-9  # smaller relative coefficients and differences count as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Studies:
 
     @property
     def is_informative(self) -> Mask:
-        """Mark the rows that carry information, as a trial with no events does not."""
+        """Mark the rows that carry information. A trial with no events carries none."""
         return (
             np.ones(len(self.effect), bool) if self.counts is None else self.counts.is_informative
         )
@@ -83,7 +83,7 @@ class Studies:
             columns, repeated = self.independent_columns, self.design[:, list(self.redundant)]
             length = np.linalg.norm(columns, axis=0)
             shares = np.linalg.lstsq(columns / length, repeated)[0]
-            shares[np.abs(shares) < _NO_SHARE * np.abs(shares).max(axis=0)] = 0
+            shares[np.abs(shares) < _RELATIVE_TOLERANCE * np.abs(shares).max(axis=0)] = 0
             aliases[~aliases.any(axis=1)] = -shares / length[:, None]
         return aliases
 
@@ -147,7 +147,7 @@ class Studies:
         if len(self.parameters) > 1:
             return natural[..., self.tau2_position]
         added = sum(term.effect_variance() for term in self.terms)
-        is_constant = np.ptp(added) <= _NO_SHARE * np.max(added)
+        is_constant = np.ptp(added) <= _RELATIVE_TOLERANCE * np.max(added)
         return natural[..., 0] * (float(f"{np.max(added):.13g}") if is_constant else 1.0)
 
     def require_estimable(self, purpose: str) -> None:
@@ -161,7 +161,7 @@ class Studies:
             )
 
     def suggestion(self, name: Any, choices: Iterable[str]) -> str:
-        """Give the nearest choice to an unknown name, unless that is a term's which became tau2."""
+        """Suggest the nearest choice to an unknown name, or explain that its term became tau2."""
         for written in (term.written for term in self.terms if term.written):
             if name == f"tau2[{written.rpartition('| ')[2][:-1]}]":
                 return f'The term {written} has one row in each level, so its variance is "tau2".'

@@ -1,9 +1,10 @@
 """The one rule by which a labelled argument finds the rows of a table.
 
-An argument's index can be read in three ways: as the table's index, as the rows' labels, or as
-nothing, which pairs by position. The first of these that places every row is used. Where another is
-as natural and gives other values, the user is told of both, unless the table's columns show which
-was meant. docs/interface.md states the rule for users.
+An argument's index has three possible *readings*: it matches the table's index, it matches the
+rows' labels, or it is ignored and the values are paired by position. The first reading that places
+every row is used. If another reading is as natural and gives other values, a warning (a *doubt*)
+names both, unless the table's columns show which was meant. docs/interface.md states the rule for
+users.
 """
 
 from __future__ import annotations
@@ -18,7 +19,9 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Mask
 from pymc_brpl._tables.columns import Column, joint_codes, rearranges
 
-_MEND = "Take it from the table that was fitted, or pass to_numpy() to pair them by position."
+_PAIRING_ADVICE = (
+    "Take it from the table that was fitted, or pass to_numpy() to pair them by position."
+)
 
 
 class Labelled(Protocol):
@@ -33,10 +36,10 @@ class Labelled(Protocol):
         """Its own labels."""
 
     def differs(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
-        """Say whether two readings give the rows other values."""
+        """Say whether two readings give the rows different values."""
 
     def favours(self, ours: np.ndarray, theirs: np.ndarray | None) -> bool:
-        """Say whether the table bears out one reading, against another if there is one."""
+        """Say whether the table's columns support one reading, over another if that is given."""
 
 
 class Pairing(NamedTuple):
@@ -49,7 +52,7 @@ class Pairing(NamedTuple):
 class _Reading(NamedTuple):
     rows: np.ndarray
     name: str
-    mend: str  # how to ask for it beyond doubt
+    mend: str  # how the user can ask for this reading unambiguously
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +153,13 @@ class Origin:
         by_label: _Reading | None,
         position: _Reading | None,
     ) -> Pairing:
-        """Hold the reading by the index against the others."""
+        """Pair by the table's index, with a warning if another reading is plausible."""
         assert self.index is not None
         if self._names(given.index):
             return Pairing(used.rows)
         is_own, doubts = self._is_own(given.index), []
         if by_label is not None and labels is not None:
-            # Row numbers cover a filtered table's ids by accident, where those count the same rows.
+            # Row numbers may match a filtered table's ids by accident, if both count the same rows.
             is_accident = _counts_rows(given.index) and _same_order(self.index[self.kept], labels)
             if not is_own and _doubt(given, used, by_label, is_natural=False):
                 return Pairing(by_label.rows, _both(given, by_label, used))
@@ -170,7 +173,7 @@ class Origin:
     def _on_labels(
         self, given: Labelled, labels: pd.Index, used: _Reading, position: _Reading | None
     ) -> Pairing:
-        """Hold the reading by the labels against position, where no index serves."""
+        """Choose between pairing by labels and by position, if the table's index does not fit."""
         are_numbers = _counts_rows(given.index)
         if position is None:
             return Pairing(used.rows, _doubt_of_surplus(given, used) if are_numbers else None)
@@ -190,7 +193,7 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class _Series:
-    """A Series, whose reading the table bears out if that makes it one of its columns."""
+    """A labelled Series. The table supports a reading that makes it equal to a column."""
 
     title: str
     values: pd.Series
@@ -224,7 +227,7 @@ def _by_column(given: pd.Index, table: pd.DataFrame | None) -> _Reading | None:
 
 
 def _doubt(given: Labelled, used: _Reading, other: _Reading | None, is_natural: bool) -> str | None:
-    """Name another reading that gives other values, if it is natural or the table bears it out."""
+    """Give a warning if another reading gives other values, and is natural or fits the table."""
     if other is None or np.array_equal(used.rows, other.rows):
         return None
     if not given.differs(used.rows, other.rows) or given.favours(used.rows, other.rows):
@@ -241,7 +244,7 @@ def _both(given: Labelled, used: _Reading, other: _Reading) -> str:
 
 
 def _doubt_of_surplus(given: Labelled, used: _Reading) -> str | None:
-    """Doubt the row numbers of a longer table, which cover any shorter one's."""
+    """Give a warning if the index may be the row numbers of a longer table, which always match."""
     if not _are_numbers(given.index) or given.favours(used.rows, None):
         return None
     return (
@@ -252,7 +255,7 @@ def _doubt_of_surplus(given: Labelled, used: _Reading) -> str | None:
 
 
 def _without_labels(given: Labelled, labels: pd.Index, position: np.ndarray) -> Pairing:
-    """Pair by position what the labels of plain arrays do not place, unless it was meant to be."""
+    """Pair by position an index that does not match the labels; raise if it was meant to."""
     index = given.index[position]
     if _same(labels, index):
         return Pairing(position)
@@ -266,7 +269,7 @@ def _without_labels(given: Labelled, labels: pd.Index, position: np.ndarray) -> 
     error = _unplaced("labels of the rows", labels, given)
     if is_meant and np.any(is_known & (texts(index) != texts(labels))):
         raise error
-    cause = str(error).removesuffix(_MEND)
+    cause = str(error).removesuffix(_PAIRING_ADVICE)
     mend = "It was paired by position instead. If that is right, pass to_numpy()."
     return Pairing(position, cause + mend)
 
@@ -278,7 +281,7 @@ def _unplaced(what: str, wanted: pd.Index, given: Labelled) -> ValueError:
         cause = f'it has no row "{absent[0]}"'
         if len(unknown := given.index[~theirs.isin(ours)]):
             cause += f', and its "{unknown[0]}" matches none'
-    return ValueError(f"The {what} and {given.title} disagree: {cause}. {_MEND}")
+    return ValueError(f"The {what} and {given.title} disagree: {cause}. {_PAIRING_ADVICE}")
 
 
 def _are_numbers(index: pd.Index) -> bool:

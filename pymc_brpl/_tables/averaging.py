@@ -19,12 +19,12 @@ from pymc_brpl._checks import Array
 from pymc_brpl._tables.encoding import Encoding
 
 _MOST_ROWS = 100_000  # to encode at a time
-_SAME = 1e-9  # relative; two encodings of a row that differ by less agree
+_ENCODING_TOLERANCE = 1e-9  # relative; two encodings of a row that differ by less agree
 
 
 def mean_rows(encoding: Encoding, settings: pd.DataFrame) -> Array:
     """Give the design's mean row for each row of `settings`, whose columns are moderators."""
-    rows, weights = _stand_ins(encoding, set(settings.columns))
+    rows, weights = _representative_rows(encoding, set(settings.columns))
     step = max(1, _MOST_ROWS // len(rows))
     means = []
     for start in range(0, len(settings), step):
@@ -57,7 +57,7 @@ def _encode(encoding: Encoding, table: pd.DataFrame) -> Array:
     design, spec = side.evaluate(encoding.moderators)
     both = side.evaluate(pd.concat([encoding.moderators, table], ignore_index=True), spec)[0]
     again, new = np.split(both, [len(design)])
-    if not np.all(np.abs(again - design) <= _SAME * np.abs(design).max(axis=0)):
+    if not np.all(np.abs(again - design) <= _ENCODING_TOLERANCE * np.abs(design).max(axis=0)):
         raise ValueError(
             "The formula computes with all rows at once, as in x - x.mean(), so it has no mean at "
             "other values of a moderator. Use center(x) or scale(x), or write the number itself."
@@ -70,8 +70,8 @@ def _encode(encoding: Encoding, table: pd.DataFrame) -> Array:
     return new
 
 
-def _stand_ins(encoding: Encoding, names: Collection[str]) -> tuple[np.ndarray, Array]:
-    """Choose fitted rows, and weights under which they have all the rows' mean at any setting.
+def _representative_rows(encoding: Encoding, names: Collection[str]) -> tuple[np.ndarray, Array]:
+    """Choose fitted rows and weights whose weighted mean is that of all rows, at any setting.
 
     A column of the design is a part that reads only the moderators in `names`, times a part that
     reads only the others. So it is enough to match the means of the second parts.

@@ -25,7 +25,7 @@ _TYPOGRAPHY = str.maketrans(
 
 @dataclass(frozen=True)
 class Column:
-    """One value a study, with the name that messages use for it."""
+    """A value for each study, with the name that messages use for the column."""
 
     title: str
     values: pd.Series
@@ -69,7 +69,7 @@ def lookup(data: pd.DataFrame, name: Any) -> pd.Series:
 
 
 def no_column(data: pd.DataFrame, name: Any) -> str:
-    """Say how to mend a name that the table lacks."""
+    """Give advice on a column name that the table lacks."""
     if data.shape[1] == 0:
         return "The table is empty."
     misread = data.shape[1] == 1 or "Unnamed: 1" in data.columns
@@ -158,7 +158,7 @@ def index_with(columns: Iterable[Column], table: pd.DataFrame | None) -> pd.Inde
 
 
 def rearranges(column: Column, table: pd.DataFrame | None) -> str | None:
-    """Say so if a Series is the table's column of its name in another order.
+    """Give a warning if a Series is the table's column of the same name, in another order.
 
     Indexes cannot show that where their labels repeat, or after reset_index.
     """
@@ -264,7 +264,7 @@ def to_numbers(source: Column, labels: pd.Index) -> Array:
     if bad.any():
         raise ValueError(
             f"{source.title} must hold numbers, but has {_examples(cells[bad])} for "
-            f"{_checks.some_studies(labels[bad])}. {_mend_text(cells[bad])}"
+            f"{_checks.some_studies(labels[bad])}. {_advice_on_text(cells[bad])}"
         )
     return np.array(parsed, dtype=float)
 
@@ -273,7 +273,7 @@ def _examples(cells: Iterable[Any]) -> str:
     return _checks.quoted(dict.fromkeys(str(cell)[:40] for cell in cells), most=3)
 
 
-def _mend_text(cells: Iterable[Any]) -> str:
+def _advice_on_text(cells: Iterable[Any]) -> str:
     if any(re.search(r"\d,\d", str(cell)) for cell in cells):
         return (
             "A comma may mark decimals or thousands: read the table with decimal=',' or "
@@ -283,7 +283,7 @@ def _mend_text(cells: Iterable[Any]) -> str:
 
 
 def refuse(bad: Mask, title: str, rule: str, values: Array, labels: pd.Index, mend: str) -> None:
-    """Raise if any study breaks a rule, naming the column, the studies and the mend."""
+    """Raise if any study breaks a rule, naming the column, the studies and the remedy."""
     if bad.any():
         shown = ", ".join(dict.fromkeys(f"{value:g}" for value in values[bad][:3]))
         studies = _checks.some_studies(labels[bad])

@@ -33,7 +33,7 @@ from pymc_brpl._tables.moderators import (
 )
 
 INTERCEPT = "Intercept"
-_SAME = 1e-9  # relative; two encodings of a row that differ by less agree
+_ENCODING_TOLERANCE = 1e-9  # relative; two encodings of a row that differ by less agree
 _CATEGORY = re.compile(r"\bC\(\s*(`[^`]*`|\w+)\s*(?:,[^:]*)?\)")
 
 
@@ -83,7 +83,7 @@ def _factors(term: str) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """The way from moderators to a design matrix.
+    """The recipe that turns moderators into a design matrix.
 
     It holds the formula's text and the studies' moderators, not formulaic's objects, so that a
     pickle does not depend on their layout.
@@ -195,7 +195,9 @@ class Encoding:
         extremes = np.unique([design.argmin(axis=0), design.argmax(axis=0)])
         for row in extremes if self.formula else ():
             (alone,), _ = side.evaluate(self.moderators.iloc[[row]].reset_index(drop=True), spec)
-            if not np.all(np.abs(alone - design[row]) <= _SAME * np.abs(design).max(axis=0)):
+            if not np.all(
+                np.abs(alone - design[row]) <= _ENCODING_TOLERANCE * np.abs(design).max(axis=0)
+            ):
                 raise ValueError(
                     "The formula computes with all rows at once, as in x - x.mean(), so it cannot "
                     "be applied to new data. Use center(x) or scale(x), which remember their "

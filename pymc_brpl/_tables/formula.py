@@ -23,7 +23,7 @@ from formulaic.transforms import TRANSFORMS
 from pymc_brpl import _internals
 from pymc_brpl._checks import Array
 
-_WARNING_FILTERS = threading.Lock()
+_WARNING_FILTERS_LOCK = threading.Lock()
 QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
 _CARET = re.compile(r"\^\s*[-+(]*\s*[\d.]|\d\s*\^")
 _STACK = "_side_by_side_"  # the formula cannot use np for this, as a column may have that name
@@ -142,7 +142,7 @@ def _side_by_side(*columns: Any) -> np.ndarray:
 def _explained(what: str, side: Side, advice: str = _SYNTAX) -> Iterator[None]:
     """Report whatever a formula's Python raises as bad input."""
     try:
-        with _WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+        with _WARNING_FILTERS_LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
             # formulaic only warns of an unknown category, and codes it as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
             yield
@@ -155,12 +155,12 @@ def _explained(what: str, side: Side, advice: str = _SYNTAX) -> Iterator[None]:
     except Exception as error:
         cause = side.as_typed(str(error).partition("\n")[0]).rstrip(".")
         unknown = re.search(r"name '(\w+)' is not defined", cause)
-        mend = _instead(unknown[1]) if unknown else advice
+        mend = _advice_on_function(unknown[1]) if unknown else advice
         raise ValueError(f"Cannot {what}: {cause}. {mend}") from None
 
 
-def _instead(function: str) -> str:
-    """Say what stands for a function of R's."""
+def _advice_on_function(function: str) -> str:
+    """Say what to write in place of an R function."""
     if function in _FROM_R:
         return f"Write {_FROM_R[function]} in place of {function}(x)."
     if callable(getattr(np, function, None)):

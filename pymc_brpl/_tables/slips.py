@@ -17,11 +17,11 @@ from pymc_brpl._tables.columns import tidy
 
 _TOTAL = re.compile(r"\s*((sub|grand )?totals?|overall|pooled|summary)\s*(\(.*\))?[:\s]*", re.I)
 # White space, control characters, a terminal's colour codes and HTML tags.
-_UNSEEN = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\s\x00-\x1f]")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\s\x00-\x1f]")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[\d²]+")
-_ERRORS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "errors", "sd", "sigma"}
-_VARIANCES = {"v", "vi", "var", "vari", "variance", "variances"}
-_POWERS = {"2", "²", "sq", "sqr", "square", "squared", "sqrt", "root"}
+_SE_WORDS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "errors", "sd", "sigma"}
+_VARIANCE_WORDS = {"v", "vi", "var", "vari", "variance", "variances"}
+_POWER_WORDS = {"2", "²", "sq", "sqr", "square", "squared", "sqrt", "root"}
 _LARGEST_COUNT = 1e12  # sums of smaller ones are exact
 _MOST_SUMMED = 10_000  # a published table is far shorter
 
@@ -43,7 +43,7 @@ def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True
 
 
 def warn_of_totals_in(table: pd.DataFrame | None, labels: pd.Index, fitted: Container[Any]) -> None:
-    """Do the same for any table. Numbered rows may have names in a column that is not `fitted`."""
+    """Warn of pooled rows in any table. Their names may be in a column that is not `fitted`."""
     counts = []
     for name, column in () if table is None or len(table) > _MOST_SUMMED else table.items():
         if column.dtype.kind in "iuf":
@@ -76,7 +76,7 @@ def _sums(counts: Array) -> set[int]:
     matched = np.array(candidates) == counts
     found = set()
     for candidate, row in np.argwhere(matched.sum(axis=2) > 1):
-        # A count agrees by chance about once in itself; a round one, far more often.
+        # A count n agrees by chance about once in n times, and a round count far more often.
         agreeing = {int(count) for count in counts[row, matched[candidate, row]] if count}
         odds = [float(str(count).rstrip("0")) for count in agreeing]
         if len(odds) > 1 and np.prod(odds) > 200 * k * counts.shape[1]:
@@ -87,8 +87,8 @@ def _sums(counts: Array) -> set[int]:
 def warn_of_swap(kind: str, name: str, mend: str = "") -> None:
     """Warn of a column of standard errors that is given as variances, or the reverse."""
     words = {word.casefold() for word in _WORD.findall(name)}
-    errors, variances = bool(words & _ERRORS), bool(words & _VARIANCES)
-    if errors != variances and errors == (kind == "variance") and not words & _POWERS:
+    errors, variances = bool(words & _SE_WORDS), bool(words & _VARIANCE_WORDS)
+    if errors != variances and errors == (kind == "variance") and not words & _POWER_WORDS:
         other, what = ("se", "standard errors") if errors else ("variance", "variances")
         mend = mend or f'pass {other}="{name}"'
         _checks.warn(
@@ -102,7 +102,7 @@ def warn_of_twins(title: str, categories: Iterable[Any]) -> None:
     spellings = defaultdict(list)
     for category in categories:
         text = unicodedata.normalize("NFKC", tidy(str(category)))
-        spellings[_UNSEEN.sub("", text).casefold().strip(".,;*")].append(category)
+        spellings[_INVISIBLE.sub("", text).casefold().strip(".,;*")].append(category)
     twins = [category for group in spellings.values() if group[1:] for category in group]
     if twins:
         _checks.warn(

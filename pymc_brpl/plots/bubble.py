@@ -24,10 +24,10 @@ from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
 from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
 
 _GOLDEN = (5**0.5 - 1) / 2
-_POINTS = 60  # along the whole range of a moderator
+_GRID_POINTS = 60  # along the whole range of a moderator
 _MOST_LEVELS = 20
 _TICK_LETTERS = 18
-_MOST_UPRIGHT = 7  # inches of categories' labels side by side, beyond which they are turned
+_MAX_UPRIGHT_INCHES = 7  # categories' labels that are wider than this in all are rotated
 # Okabe and Ito's palette. Markers and dashes tell the levels apart without colour too.
 _COLOURS = [ACCENT, "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", INK]
 _MARKERS = {"o": np.pi / 4, "s": 1.0, "^": 0.5, "D": 1.0, "v": 0.5}  # with their areas at size 1
@@ -209,7 +209,7 @@ def _fitted_series(
             grid = values.drop_duplicates().sort_values(ignore_index=True).to_frame()
         else:
             share = np.ptp(values) / (np.ptp(table[moderator]) or 1)
-            points = np.linspace(values.min(), values.max(), max(int(_POINTS * share), 12))
+            points = np.linspace(values.min(), values.max(), max(int(_GRID_POINTS * share), 12))
             grid = pd.DataFrame({moderator: np.unique(points)})
         if by is not None:
             grid[by] = table[by][rows].iloc[0]
@@ -239,7 +239,7 @@ def _window(own: pd.DataFrame, band: Array, link: Link) -> tuple[float, float, b
 
 
 def _sideways(effect: Array, codes: np.ndarray) -> Array:
-    """Spread each category's effects by multiples of the golden ratio, which part neighbours."""
+    """Jitter each category's effects by multiples of the golden ratio, to separate neighbours."""
     ranks = pd.Series(effect).groupby(codes).rank(method="first").to_numpy()
     return 0.15 + 0.5 * ((0.5 + _GOLDEN * (ranks - 1)) % 1)
 
@@ -276,7 +276,7 @@ def _write_categories(ax: Axes, names: list[str], may_resize: bool) -> None:
     """Label the categories side by side if they fit, and otherwise turned."""
     texts = [_style.wrapped(name, _TICK_LETTERS) for name in names]
     width, height = len(texts) * (_style.text_width(texts) + 14) / 72, 0.0
-    is_turned = width > _MOST_UPRIGHT
+    is_turned = width > _MAX_UPRIGHT_INCHES
     if is_turned:
         texts = [_style.wrapped(name, 2 * _TICK_LETTERS) for name in names]
         lines = max(len(text.splitlines()) for text in texts)

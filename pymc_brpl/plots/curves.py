@@ -1,4 +1,4 @@
-"""Plots along one parameter: the ratio statistics, and the posterior."""
+"""Plots along one parameter: the likelihood-ratio statistics, and the posterior."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def plot_profile(
     ax.axhline(
         z**2, color=GUIDE, linewidth=0.9, linestyle="-.", label=f"{_style.percent(level)} cut-off"
     )
-    # The range of maximum likelihood is the shortest. Without it, all may be nearly endless.
+    # Maximum likelihood has the shortest range. Without it, all ranges may be nearly unbounded.
     core = _asymptotic.profile_range(analysis, j, 1.0, 2) if absent else ranges[0]
     _style.compress_tails(ax, core[[0, -1]], np.sort(np.concatenate(ranges))[[0, -1]], name)
     ax.set(ylim=(0, top), ylabel="Likelihood-ratio statistic")

@@ -19,7 +19,7 @@ from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
 from pymc_brpl.results import Fit, analysis_of
 
 _SIDES = np.array([[-1], [1]])
-_BANDS = (0.1, 0.05, "#BDBDBD"), (0.05, 0.01, "#E3E3E3")
+_PVALUE_BANDS = (0.1, 0.05, "#BDBDBD"), (0.05, 0.01, "#E3E3E3")
 
 
 @_checks.keywords
@@ -169,8 +169,8 @@ def _points(
 
 def _shade_contours(ax: Axes, se: Array, place: Callable[[Any], Array]) -> Array:
     """Shade the bands of p-values on both sides of no effect, and give their widest points."""
-    for most, least, colour in _BANDS:
+    for most, least, colour in _PVALUE_BANDS:
         for side, label in (-1, f"{least} < p < {most}"), (1, None):
             near, far = (place(side * critical_value(1 - p) * se) for p in (most, least))
             ax.fill_betweenx(se, near, far, color=colour, linewidth=0, label=label)
-    return _SIDES[:, 0] * critical_value(1 - _BANDS[-1][1]) * se[-1]
+    return _SIDES[:, 0] * critical_value(1 - _PVALUE_BANDS[-1][1]) * se[-1]

@@ -15,7 +15,7 @@ from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import GUIDE, INK, LITERAL, PENALTY_STYLES
 from pymc_brpl.simulation import Simulation
 
-_FAR = 1e4
+_INFINITY_MULTIPLE = 1e4
 
 
 @_checks.keywords
@@ -108,8 +108,8 @@ def _boxes(simulation: Simulation, name: str, ax: Axes | None) -> Axes:
     estimates = simulation.estimates.xs(name, axis="columns", level="parameter").to_numpy()
     truth = simulation.truth[name]
     positions = np.arange(1, 4)
-    # An infinite estimate is drawn so far away that whatever it decides leaves the axis.
-    far = _FAR * np.abs(estimates[np.isfinite(estimates)]).max(initial=1.0)
+    # Infinite estimates become so large that any quantile which depends on them is off the axis.
+    far = _INFINITY_MULTIPLE * np.abs(estimates[np.isfinite(estimates)]).max(initial=1.0)
     boxes = cbook.boxplot_stats(estimates.clip(-far, far), whis=(2.5, 97.5))
     ax.bxp(boxes, showfliers=False, widths=0.5, medianprops={"color": INK})
     means = truth + simulation.summary()["bias"].xs(name, level="parameter").to_numpy()
@@ -122,7 +122,9 @@ def _boxes(simulation: Simulation, name: str, ax: Axes | None) -> Axes:
             for text, share in zip(labels, shares, strict=True)
         ]
         marks = [box[key] for box in boxes for key in ("whislo", "q1", "med", "q3", "whishi")]
-        seen = [mark for mark in (*marks, *means, truth) if abs(mark) <= far / _FAR] or [truth]
+        seen = [
+            mark for mark in (*marks, *means, truth) if abs(mark) <= far / _INFINITY_MULTIPLE
+        ] or [truth]
         margin = 0.15 * (np.ptp(seen) or 1.0)
         ax.set_ylim(min(seen) - margin, max(seen) + margin)
     ax.set_xticks(positions, labels)

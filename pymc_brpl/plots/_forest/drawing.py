@@ -14,15 +14,15 @@ from pymc_brpl.plots._forest.typesetting import Page
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 
 # How far a summary's limit may widen the axis, as a share of the range that the studies need.
-_OVERALL_REACH = 0.5
-_SUBGROUP_REACH = 0.15
-_OVER_THE_EDGE: dict[str, Any] = {"clip_on": False, "zorder": 4}
+_OVERALL_WIDENING = 0.5
+_SUBGROUP_WIDENING = 0.15
+_UNCLIPPED: dict[str, Any] = {"clip_on": False, "zorder": 4}
 
 
 def window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
-    """Choose an axis for every estimate and the studies' limits, but for any that are far beyond.
+    """Choose an axis that shows every estimate, and the studies' limits unless they are extreme.
 
-    The limits of a summary widen it only if they are near, as those of two studies are not.
+    A summary's limits widen the axis only if they are near it. With two studies they are not.
     """
     studies = np.array([row.values for row in rows if row.kind == "study"])
     subgroups = [row.values for row in rows if row.kind == "subgroup"]
@@ -36,7 +36,7 @@ def window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
     reach = 1.5 * np.ptp(core)
     shown = np.append(core, _finite(studies).clip(core.min() - reach, core.max() + reach))
     low, high = shown.min(), shown.max()
-    for summaries, share in (overall, _OVERALL_REACH), (subgroups, _SUBGROUP_REACH):
+    for summaries, share in (overall, _OVERALL_WIDENING), (subgroups, _SUBGROUP_WIDENING):
         limits, room = np.concatenate([[], *summaries]), share * (high - low)
         shown = np.append(shown, limits[(low - room <= limits) & (limits <= high + room)])
     low, high = shown.min(), shown.max()
@@ -62,7 +62,7 @@ def draw(page: Page, link: Link, low: float, high: float) -> None:
         for beyond, edge, marker in (ends[:, 0] < low, low, "<"), (ends[:, 1] > high, high, ">"):
             if beyond.any():
                 x = place(np.full(beyond.sum(), edge))
-                ax.plot(x, at[beyond], marker, color=colour, ms=page.size / 2, **_OVER_THE_EDGE)
+                ax.plot(x, at[beyond], marker, color=colour, ms=page.size / 2, **_UNCLIPPED)
 
     def diamond(at: float, values: Array, depth: float, face: str) -> None:
         if np.isnan(values[0]):

@@ -38,8 +38,8 @@ Kind = Literal[
     "note",
 ]
 _MEAN = ["estimate", "lower", "upper"]
-_UNSEEN = 1e-4  # of a standard error; a smaller difference cannot show on a figure
-_RIVALS = {
+_INVISIBLE_DIFFERENCE = 1e-4  # of a standard error; a smaller difference cannot show on a figure
+_METHOD_LABELS = {
     "wald": "ML Wald",
     "dersimonian-laird": "DerSimonian–Laird",
     "double-resampling": "Double resampling",
@@ -109,7 +109,7 @@ class Sheet:
     def _shares_in_diamonds(self) -> Array | None:
         """Give each line's share in the pooled mean, or in the model's mean for its own level.
 
-        There are none unless each such mean is that of its own lines, with those weights. Priors,
+        The result is None unless each such mean is the weighted mean of its own lines. Priors,
         adjustment for other moderators, and correlation with other lines can all prevent that.
         """
         analysis, entries = self.analysis, self._entries
@@ -124,7 +124,9 @@ class Sheet:
         shares = np.asarray(np.bincount(entries.codes, shares), float)
         codes = codes[entries.first]
         gaps = self._own[:, 0] - (means @ analysis.profile.beta)[codes]
-        agree = np.abs(np.bincount(codes, shares * gaps)) <= _UNSEEN * analysis.contrast_se(means)
+        agree = np.abs(
+            np.bincount(codes, shares * gaps)
+        ) <= _INVISIBLE_DIFFERENCE * analysis.contrast_se(means)
         return shares if agree.all() and np.allclose(np.bincount(codes, shares), 1) else None
 
     def add_studies(self, columns: Any, order: Any) -> None:
@@ -211,7 +213,7 @@ class Sheet:
         return [name for name in others if table[name].nunique() > 1]
 
     def _add_prediction(self, row: Array, added: Array, mean: pd.DataFrame) -> None:
-        """Add the limits of a new true effect, if true effects vary, and alike in every row."""
+        """Add the prediction interval, if all true effects have one positive variance."""
         if self._kind is not None and added.any() and np.all(added == added[0]):
             level = self.method.level
             (ends,) = _prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
@@ -285,7 +287,7 @@ class Sheet:
             write = wording.writer(limits, limits[0], self.link)
         self.rows.append(Row("heading", [title], gap=0.5))
         for name, ends in zip(map(str, rivals.index), rivals.to_numpy(), strict=True):
-            self.rows.append(Row("method", [_RIVALS.get(name, name)], ends, write(ends)))
+            self.rows.append(Row("method", [_METHOD_LABELS.get(name, name)], ends, write(ends)))
 
     def _add(
         self, kind: Kind, cells: list[str], values: Array, share: float | None = None, **rest: Any

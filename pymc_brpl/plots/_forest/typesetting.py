@@ -13,10 +13,10 @@ from pymc_brpl.plots import _style
 from pymc_brpl.plots._forest.sheet import Row
 from pymc_brpl.plots._style import INK, LITERAL
 
-_FONT, _ROW, _GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points
-_TICK = 22.0  # how far the label of a first tick may reach to the left
-_LINE = 12.5  # the height of a further line of text under the axis
-_NOTE_SIZE = 0.88
+_FONT_SIZE, _ROW_HEIGHT, _COLUMN_GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points
+_TICK_OVERHANG = 22.0  # how far the label of a first tick may reach to the left
+_LINE_HEIGHT = 12.5  # the height of a further line of text under the axis
+_NOTE_FONT_SCALE = 0.88
 # The most letters in a line of each kind of text.
 _HEADING_LETTERS = 20
 _CELL_LETTERS = 36
@@ -42,11 +42,11 @@ class Page:
 
 def _width(rows: list[Row], texts: list[str]) -> float:
     widths = (
-        _style.text_width([text], _FONT)
-        * (1.14 if row.kind in _BOLD else _NOTE_SIZE if row.kind == "note" else 1)
+        _style.text_width([text], _FONT_SIZE)
+        * (1.14 if row.kind in _BOLD else _NOTE_FONT_SCALE if row.kind == "note" else 1)
         for row, text in zip(rows, texts, strict=True)
     )
-    return max(widths, default=0.0) + _GAP
+    return max(widths, default=0.0) + _COLUMN_GAP
 
 
 def _wrapped(row: Row) -> Row:
@@ -80,14 +80,14 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     """
     rows = [_wrapped(row) for row in rows]
     label = _style.wrapped(label, _LABEL_LETTERS)
-    extra += _LINE * label.count("\n")
+    extra += _LINE_HEIGHT * label.count("\n")
     tabled = [row for row in rows if row.kind in _TABLED]
     widths = [_width(tabled, [row.cells[c] for row in tabled]) for c in range(len(rows[0].cells))]
-    rows = [_joined(row, max(sum(widths) - _TICK, _NOTE_WIDTH)) for row in rows]
+    rows = [_joined(row, max(sum(widths) - _TICK_OVERHANG, _NOTE_WIDTH)) for row in rows]
     left = max(sum(widths), _width(rows, [row.cells[0] for row in rows]))
     last = max(i for i, row in enumerate(rows) if row.values.size)
     beside_axis = rows[last + 1 : last + 3]
-    left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK)
+    left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK_OVERHANG)
     widths[names - 1] += left - sum(widths)
     middle = _width(rows, [row.interval for row in rows])
     right = middle + _width(rows, [row.weight for row in rows]) * bool(rows[0].weight)
@@ -96,25 +96,29 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     y = np.cumsum(heights + gaps) - heights / 2
     span = y[-1] + heights[-1] / 2 + 0.3
 
-    given, inner = ax is not None, max(250, _style.text_width([label]) + _GAP)
-    ax = _style.axes(ax, (left + inner + right + _GAP) / 72, (span * _ROW + 45 + extra) / 72)
+    given, inner = ax is not None, max(250, _style.text_width([label]) + _COLUMN_GAP)
+    ax = _style.axes(
+        ax, (left + inner + right + _COLUMN_GAP) / 72, (span * _ROW_HEIGHT + 45 + extra) / 72
+    )
     scale = _fit_into(ax, span, left, right) if given else 1.0
     # The axis runs under the last mark. Any text that follows stands beside its labels.
-    page = Page(ax, rows, y, heights, _FONT * scale, min(y[last] + heights[last] / 2 + 0.3, span))
+    page = Page(
+        ax, rows, y, heights, _FONT_SIZE * scale, min(y[last] + heights[last] / 2 + 0.3, span)
+    )
     ax.set_ylim(span, 0)
     ax.spines["bottom"].set_position(("data", page.bottom))
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="x", labelsize=max(page.size, 7))
     ax.set_xlabel(label, **LITERAL)
-    _write_labels(page, (left - _GAP / 2) * scale)
-    _write_cells(page, names, np.cumsum([0, *widths]) - left + _GAP / 2, middle, right)
+    _write_labels(page, (left - _COLUMN_GAP / 2) * scale)
+    _write_cells(page, names, np.cumsum([0, *widths]) - left + _COLUMN_GAP / 2, middle, right)
     return page
 
 
 def _fit_into(ax: Axes, span: float, left: float, right: float) -> float:
     """Make room for the text within a user's axes, and give the factor that it shrinks by."""
     width, height = np.array([ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi
-    scale = min(1.0, height / (span * 1.6 * _FONT), 0.65 * width / (left + right))
+    scale = min(1.0, height / (span * 1.6 * _FONT_SIZE), 0.65 * width / (left + right))
     if ax.figure.figure.get_layout_engine() is None:
         x, y, w, h = ax.get_position().bounds
         share = scale * w / width
@@ -124,7 +128,7 @@ def _fit_into(ax: Axes, span: float, left: float, right: float) -> float:
 
 def _font(row: Row, size: float) -> dict[str, Any]:
     return LITERAL | {
-        "size": size * (_NOTE_SIZE if row.kind == "note" else 1),
+        "size": size * (_NOTE_FONT_SCALE if row.kind == "note" else 1),
         "weight": "bold" if row.kind in _BOLD else "normal",
         "style": "italic" if row.kind == "subgroup" else "normal",
         "color": "#555555" if row.kind == "note" else INK,
@@ -143,11 +147,13 @@ def _write_labels(page: Page, pad: float) -> None:
 
 
 def _write_cells(page: Page, names: int, starts: Array, middle: float, right: float) -> None:
-    """Write each row but for its first cell. Places are in points, at the full size of font."""
-    scale = page.size / _FONT
+    """Write each row except its first cell. Positions are in points, at the full font size."""
+    scale = page.size / _FONT_SIZE
     for row, at in zip(page.rows, page.y, strict=True):
         cells = [
-            (text, 0, starts[c], "left") if c < names else (text, 0, starts[c + 1] - _GAP, "right")
+            (text, 0, starts[c], "left")
+            if c < names
+            else (text, 0, starts[c + 1] - _COLUMN_GAP, "right")
             for c, text in enumerate(row.cells)
         ]
         cells += [(row.interval, 1, middle, "right"), (row.weight, 1, right, "right")]
@@ -166,7 +172,7 @@ def room_for_favours(favours: tuple[str, str] | None) -> float:
     """Give the height in points that `write_favours` needs."""
     if favours is None:
         return 0.0
-    return _ROW + _LINE * max(text.count("\n") for text in _sides(favours))
+    return _ROW_HEIGHT + _LINE_HEIGHT * max(text.count("\n") for text in _sides(favours))
 
 
 def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:
@@ -177,4 +183,4 @@ def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:
     left, right = _sides(favours)
     for text, offset, align in (left, -5, "right"), (right, 5, "left"):
         page.ax.annotate(text, (null, page.bottom), (offset, -size - 12), ha=align, **place)
-    page.ax.xaxis.labelpad = 4 + room_for_favours(favours) * size / _FONT
+    page.ax.xaxis.labelpad = 4 + room_for_favours(favours) * size / _FONT_SIZE

@@ -17,7 +17,7 @@ from pymc_brpl.inference import HypothesisTest
 
 _LARGEST = 1e300
 _MOST_FURTHER_DIGITS = 2
-_DUST = 1e-12  # a larger number is never printed as 0
+_PRINTED_AS_ZERO_BELOW = 1e-12  # a larger number is never printed as 0
 Writer = Callable[[Array], str]
 
 
@@ -34,7 +34,8 @@ def writer(limits: Array, pooled: Array, link: Link) -> Writer:
     shown = [_finite_rows(each, link) for each in (limits, pooled)]
     lengths = [np.median(np.ptp(each, axis=1)) for each in shown if len(each)]
     typical = float(min(lengths, default=1.0))
-    if link.scale == "proportion":  # a rare event's needs more decimals than its interval's length
+    # A rare event's proportion needs more decimals than its interval's length.
+    if link.scale == "proportion":
         finite = pooled[np.isfinite(pooled)]
         typical = min(typical, float(np.median(link.back(-np.abs(finite))) if finite.size else 1))
     decimals = int(max(np.ceil(-np.log10(max(typical, 1 / _LARGEST))) + 1, 2 * (typical < 100)))
@@ -96,7 +97,9 @@ def cells(values: pd.Series) -> list[str]:
     if decimals is None:  # three digits of a typical value
         decimals = int(max(2 - np.floor(np.log10(np.median(abs(finite[finite != 0])))), 1))
     form = f"z.{decimals}f" if decimals <= 6 else ".3g"
-    forms = np.where((numbers.round(decimals) == 0) & (abs(numbers) > _DUST), ".1g", form)
+    forms = np.where(
+        (numbers.round(decimals) == 0) & (abs(numbers) > _PRINTED_AS_ZERO_BELOW), ".1g", form
+    )
     return [
         "" if np.isnan(number) else _minus(format(number, form))
         for number, form in zip(numbers, forms, strict=True)
