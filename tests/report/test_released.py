@@ -212,7 +212,11 @@ def test_the_classes_that_pickles_name_are_found(path):
 
 @pytest.mark.parametrize("module", moved.MOVED)
 def test_what_has_moved_is_found_by_a_pickle(module):
-    for name in moved.MOVED[module]:
+    names = moved.MOVED[module]
+    if isinstance(names, str):  # the whole module has moved
+        members = vars(importlib.import_module(f"pymc_brpl.{names}")).items()
+        names = [name for name, each in members if callable(each) and not name.startswith("__")]
+    for name in names:
         assert callable(pickle.loads(f"cpymc_brpl.{module}\n{name}\n.".encode()))
 
 
