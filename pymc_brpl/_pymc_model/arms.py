@@ -7,6 +7,7 @@ is whatever leaves every such difference as it is, and it may be held at any val
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from pymc_brpl._pymc_model.roles import Mean, centres_of, expand
 
 _ROUNDING = 1e-12  # of a change in a predictor, beside the largest predictor
 _NEUTRAL = 0.0, 1.0, 0.5  # values of a logit, a rate and a probability that add nothing to a link
-_FAR = 100  # steps, over which a baseline must still cancel
+_PROBES = 32  # random points at which the baselines must cancel
+_LINK_ROUNDING = 1e-10  # logit(invlogit(x)) differs from x by less than this times exp|x|
 
 
 class Arms(NamedTuple):
@@ -28,6 +30,7 @@ class Arms(NamedTuple):
     rows: np.ndarray  # a column for each arm
     held: dict[str, Array]
     has_row_effects: bool  # whether a variable that is no baseline has an element for each row
+    cancels: bool  # whether the baselines cancel at all values, and not just near one point
 
 
 def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
@@ -60,11 +63,31 @@ def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
         compared = [n for n in nodes if not np.all(np.ptp(changes[n][pairs], axis=1) <= 1)]
         kept = _with_parents(graph, [node for node in compared if node not in standard])
         baselines = [node for node in nodes if node not in (*compared, *kept)]
-        cancels = not np.any(np.ptp(change(*baselines * _FAR)[pairs], axis=1) > 1)
         shared, apart = ([centres[node].size for node in each] for each in (baselines, compared))
-        if cancels and sum(shared) >= studies - 1 and sum(apart) > studies:
+        if sum(shared) >= studies - 1 and sum(apart) > studies:
             held = {node.name: _neutral(mean, node) for node in baselines}
-            yield Arms(pairs, held, max(apart) >= len(origin))
+            yield Arms(pairs, held, max(apart) >= len(origin), _cancel(mean, baselines, pairs))
+
+
+def _cancel(mean: Mean, baselines: list[Node], pairs: np.ndarray) -> bool:
+    """Test that the baselines leave the arms' differences alone, at values of many signs and sizes.
+
+    A step from one point would miss a term such as `slope * (baseline < -2)`. Values outside a
+    variable's support give NaN or an error, and decide nothing.
+    """
+    random = np.random.default_rng(0)
+    for _ in range(_PROBES):
+        point = {
+            node: random.choice([-1, 1], x.shape) * 10 ** random.uniform(-2, 1, x.shape)
+            for node, x in mean.base.items()
+        }
+        reset = point | {node: mean.base[node] for node in baselines}
+        with suppress(ValueError), np.errstate(all="ignore"):
+            rows = np.array([mean.of(point)[pairs], mean.of(reset)[pairs]])
+            gap = np.ptp(rows[..., 0] - rows[..., 1], axis=0)
+            if np.any(gap > _LINK_ROUNDING * np.exp(np.abs(rows).max(axis=(0, 2)))):
+                return False
+    return True
 
 
 def _with_parents(graph: Graph, nodes: list[Node]) -> list[Node]:

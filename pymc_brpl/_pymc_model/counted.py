@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,16 @@ from pymc_brpl._pymc_model.graph import Graph, evaluating, frozen
 from pymc_brpl._pymc_model.observed import Observed, row_labels
 from pymc_brpl._pymc_model.predictors import Rows
 from pymc_brpl._pytensor.compiling import Compiled
+from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._tables.columns import incomplete_rows, study_labels
 
 ROUNDING = 1e-11  # of a difference between two rows' predictors, which hold their log exposures
 _NO_PENALTY = "Otherwise use pm.sample without a penalty."
+_SEPARATE = (
+    "Write the baselines and their scale as variables of their own, and not as elements of the "
+    "variables that hold the effects."
+)
 
 
 def as_observed(rows: Rows, arms: np.ndarray | None) -> Observed:
@@ -149,7 +155,8 @@ class Predictors:
                 f"The random effects {names} have a larger variance in some studies of {self.name} "
                 "than in others, or reach only some, and the penalty for counts is derived for "
                 "one variance. Give every study an effect with the same scale. If you compare "
-                f"two arms, every study needs both arms and a baseline of its own. {_NO_PENALTY}"
+                f"two arms, every study needs both arms and a baseline of its own. {_SEPARATE} "
+                f"{_NO_PENALTY}"
             )
         return loadings.indices
 
@@ -187,7 +194,38 @@ def refuse_variances(coordinates: Coordinates) -> None:
             f"{_checks.quoted(node.name for node in coordinates.roles.dispersions)}, and the "
             "penalty for counts is derived for one. Give the studies' effects one scale. A second "
             "is allowed only for baselines, each of which is shared by exactly two arms and is "
-            f"independent of the effects. {_NO_PENALTY}"
+            f"independent of the effects. {_SEPARATE} {_NO_PENALTY}"
+        )
+
+
+def uncancelled(baselines: Iterable[str]) -> ValueError:
+    """Say that variables which seemed to be baselines change the arms' difference somewhere."""
+    return ValueError(
+        "The difference between a study's two arms depends, at some values, on one or more of "
+        f"{_checks.quoted(baselines)}, as it does through a threshold or a clip. The penalty needs "
+        "a difference that is linear in its coefficients, and that does not depend on the "
+        f"baseline. Remove that term. {_NO_PENALTY}"
+    )
+
+
+def no_scale(coordinates: Coordinates) -> ValueError:
+    """Say that the effects' variance is not a free variable on one of the usual scales."""
+    names = _checks.quoted(node.name for node in coordinates.roles.dispersions)
+    return ValueError(
+        f"{names} must be the effects' standard deviation, variance or precision, or the logarithm "
+        "of one of those. The penalty for counts allows no softplus or lower limit, and nothing "
+        f"added to it, however small. Pass a positive variable to pm.Normal as it is. {_NO_PENALTY}"
+    )
+
+
+def refuse_arm_means(design: Array, names: tuple[str, ...]) -> None:
+    """Refuse coefficients that the rows may tell apart, but that the arms' differences do not."""
+    if design.any(axis=0).all() and (tied := unidentified(design)).any():
+        raise ValueError(
+            "Only the difference between a study's two arms is analysed, and in that difference "
+            f"{_checks.quoted(np.array(names)[tied])} are collinear. If each arm has a coefficient "
+            "of its own, put one coefficient in both arms and one for the difference in the "
+            "treated arm: in Bambi, write arm in place of 0 + arm. Otherwise remove one of them."
         )
 
 

@@ -136,8 +136,10 @@ def _read_counts(graph: Graph) -> Reading:
     rows, errors = read_rows(graph), []
     if is_random(rows.predictor, rows.sizes):
         raise random_data()
-    for pairs, held, has_row_effects in pairings(graph, rows):
+    for pairs, held, has_row_effects, cancels in pairings(graph, rows):
         try:
+            if not cancels:
+                raise counted.uncancelled(held)
             return _read_arms(Graph(graph.model, held), pairs)
         except ValueError as error:
             if not has_row_effects:  # such rows are studies in clusters of two, and are no arms
@@ -169,7 +171,12 @@ def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
         arms, offset, design = arms[:, ::-1], -offset, -design
         observed = counted.as_observed(rows, arms)
         form, events = _form(coordinates, observed)
-    structure = _structure(coordinates, form, start, labels)
+    if pairs is not None:
+        counted.refuse_arm_means(design, _names(coordinates))
+    try:
+        structure = _structure(coordinates, form, start, labels)
+    except ValueError:  # the mends that it offers hold only for Gaussian data
+        raise counted.no_scale(coordinates) from None
     counts = predictors.counts(arms, offset, labels)
 
     own = own_at(structure.parameters, 0.1)

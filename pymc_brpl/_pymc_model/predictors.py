@@ -44,6 +44,12 @@ def read_rows(graph: Graph) -> Rows:
     for node in graph.observed:
         value, link = node.inner(observed_values(graph, node)), _Link(graph)
         *size, mean = node.arguments
+        if read := graph.reads(*size):
+            raise ValueError(
+                f'The n of "{node.name}" depends on the random variable "{read[0].name}", and the '
+                "penalty for counts needs known sizes. If that variable is observed, give its data "
+                "as n. Otherwise use pm.sample without a penalty."
+            )
         predictor = link.logit(mean) if isinstance(node.op, pm.Binomial) else link.log(mean)
         unread += [(node, each) for each in link.unread]
         with evaluating():
@@ -64,9 +70,10 @@ def refuse_other_links(graph: Graph, rows: Rows) -> None:
                 what, link, inverse = ("probability", "logit", "pm.math.invlogit(theta)")
             raise ValueError(
                 f'The {what} of "{node.name}" depends on {_checks.quoted(n.name for n in read)} in '
-                f"another way than through the {link} link, for which the penalty is derived. "
-                f"Write it as {inverse}, where theta is linear in coefficients and pm.Normal "
-                "effects; or keep it, and use pm.sample without a penalty."
+                f"another way than through the {link} link, for which the penalty is derived, or "
+                f"through a form of that link that is not recognised. Write it as {inverse}, where "
+                "theta is linear in coefficients and pm.Normal effects; or keep it, and use "
+                "pm.sample without a penalty."
             )
 
 

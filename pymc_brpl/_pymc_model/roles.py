@@ -157,9 +157,12 @@ class Mean:
 
     def at(self, *moved: Node) -> Array:
         """Evaluate it, after a step for each time that a variable is named."""
-        point = (x + moved.count(node) * self._steps[node] for node, x in self.base.items())
+        return self.of({n: x + moved.count(n) * self._steps[n] for n, x in self.base.items()})
+
+    def of(self, point: dict[Node, Array]) -> Array:
+        """Evaluate the mean at a value of each variable."""
         with evaluating():
-            return self._compiled(*point)[0]
+            return self._compiled(*(np.asarray(point[node]) for node in self.base))[0]
 
     def interact(self, first: list[Node], second: list[Node]) -> bool:
         """Say whether the second difference in two sets of variables is other than 0."""

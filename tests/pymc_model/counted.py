@@ -178,6 +178,19 @@ def odds_ratios_times_odds(d):
 
 
 @spelling(ODDS)
+def the_logit_of_a_baselines_risk(d):
+    risk = invlogit(free())
+    two_binomials(d, invlogit(logit(risk) + centred()), risk)
+
+
+@spelling(ODDS)
+def the_odds_of_a_baselines_risk(d):
+    risk = invlogit(free())
+    odds = risk / (1 - risk) * exp(centred())
+    two_binomials(d, odds / (1 + odds), risk)
+
+
+@spelling(ODDS)
 def treated_logits_about_the_controls(d):
     base = free()
     two_binomials(d, invlogit(centred(base + mu())), invlogit(base))

@@ -54,6 +54,43 @@ def on_the_baseline(d):
     two_binomials(d, invlogit(base + centred(mu() + pm.Flat("slope") * base)), invlogit(base))
 
 
+def modified_by(term):
+    """Give a model whose effect has a term that is 0 wherever its variables are positive."""
+
+    def write(d):
+        base, theta = free(), centred()
+        two_binomials(
+            d, invlogit(base + theta + pm.Flat("low") * term(base, theta)), invlogit(base)
+        )
+
+    return write
+
+
+def modified_by_a_low_risk(d):
+    risk = pm.Beta("risk", 1, 3, dims="study")
+    two_binomials(d, invlogit(logit(risk) + centred() + pm.Flat("low") * (risk < 0.1)), risk)
+
+
+def one_variable_for_both_scales(d):
+    scales = pm.HalfNormal("scales", shape=2)
+    base = scales[0] * free()
+    two_binomials(d, invlogit(base + pm.Normal("theta", mu(), scales[1], shape=K)), invlogit(base))
+
+
+def baselines_among_the_coefficients(d):
+    design = np.column_stack([np.eye(K)[STUDY], TREATED])
+    both_arms(d, design @ pm.Flat("beta", shape=K + 1) + TREATED * offsets()[STUDY])
+
+
+def a_mean_for_each_arm(d):
+    means, base = pm.Flat("means", shape=2), pm.HalfNormal("s") * free()
+    two_binomials(d, invlogit(base + means[1] + offsets()), invlogit(base + means[0]))
+
+
+def with_scale(scale):
+    return lambda d: one_arm(d, logit_p=pm.Normal("theta", mu(), scale(tau()), shape=K))
+
+
 def correlated_baselines(d):
     root, _, _ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist(1))
     both = pm.MvNormal("both", pm.Flat("mu", shape=2), chol=root, shape=(K, 2))
@@ -97,6 +134,7 @@ SHARED, LINK = (
     'Rows of "y" share the random effects "theta"',
     '"y" depends on "theta" in another way',
 )
+THRESHOLD = '"low".*through a threshold'
 REFUSED = [
     (lambda d: both_arms(d, centred()[STUDY]), SHARED),
     (lambda d: both_arms(d, centred()[STUDY] + pm.Flat("b") * TREATED), SHARED),
@@ -117,6 +155,19 @@ REFUSED = [
     (a_missing_arm, '"theta".*every study needs both arms'),
     (correlated_baselines, 'several variance parameters, in "root"'),
     (on_the_baseline, '"slope".*independent of the effects'),
+    (modified_by(lambda base, theta: base < -2), THRESHOLD),
+    (modified_by(lambda base, theta: pm.math.minimum(base, 0)), THRESHOLD),
+    (modified_by(lambda base, theta: theta < -1), THRESHOLD),
+    (modified_by_a_low_risk, THRESHOLD),
+    (one_variable_for_both_scales, '"scales".*variables of their own'),
+    (baselines_among_the_coefficients, "variables of their own"),
+    (a_mean_for_each_arm, r'"means\[0\]", "means\[1\]" are collinear.*one for the difference'),
+    (with_scale(lambda tau: tau + 1e-6), '"tau" must be the effects.*as it is'),
+    (with_scale(lambda tau: (tau**2 + 0.3) ** 0.5), '"tau" must be the effects.*as it is'),
+    (
+        lambda d: pm.Binomial("y", pm.Poisson("size", d.n1), logit_p=centred(), observed=d.a),
+        'n of "y" depends on the random variable "size"',
+    ),
     (heavy_tails, '"theta" holds random effects from a StudentT'),
     (lambda d: one_arm(d, p=pm.math.invprobit(centred())), f"{LINK}.*logit link"),
     (lambda d: one_arm(d, p=1 - exp(-exp(centred()))), f"{LINK}.*logit link"),
