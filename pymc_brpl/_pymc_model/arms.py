@@ -18,8 +18,8 @@ from pymc_brpl._pymc_model.graph import Graph, Node
 from pymc_brpl._pymc_model.predictors import Rows
 from pymc_brpl._pymc_model.roles import Mean, centres_of, expand
 
-_ROUNDING = 1e-12  # of a change in a predictor, beside the largest predictor
-_NEUTRAL = 0.0, 1.0, 0.5  # values of a logit, a rate and a probability that add nothing to a link
+_ROUNDING = 1e-12  # the rounding error of a predictor, relative to the largest predictor
+_NEUTRAL_VALUES = 0.0, 1.0, 0.5  # the logit, rate and probability that add 0 to a predictor
 _PROBES = 32  # random points at which the baselines must cancel
 _LINK_ROUNDING = 1e-10  # logit(invlogit(x)) differs from x by less than this times exp|x|
 
@@ -63,10 +63,12 @@ def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
         compared = [n for n in nodes if not np.all(np.ptp(changes[n][pairs], axis=1) <= 1)]
         kept = _with_parents(graph, [node for node in compared if node not in standard])
         baselines = [node for node in nodes if node not in (*compared, *kept)]
-        shared, apart = ([centres[node].size for node in each] for each in (baselines, compared))
-        if sum(shared) >= studies - 1 and sum(apart) > studies:
+        in_baselines = [centres[node].size for node in baselines]
+        in_differences = [centres[node].size for node in compared]
+        if sum(in_baselines) >= studies - 1 and sum(in_differences) > studies:
             held = {node.name: _neutral(mean, node) for node in baselines}
-            yield Arms(pairs, held, max(apart) >= len(origin), _cancel(mean, baselines, pairs))
+            has_row_effects = max(in_differences) >= len(origin)
+            yield Arms(pairs, held, has_row_effects, _cancel(mean, baselines, pairs))
 
 
 def _cancel(mean: Mean, baselines: list[Node], pairs: np.ndarray) -> bool:
@@ -99,7 +101,7 @@ def _with_parents(graph: Graph, nodes: list[Node]) -> list[Node]:
 
 
 def _pairs(change: Array) -> np.ndarray | None:
-    """Pair the rows that change alike, if each change is that of exactly two."""
+    """Pair the rows that change by the same amount. Give None unless all rows fall into pairs."""
     order = np.argsort(change)
     gaps = np.diff(change[order])
     if not (np.all(gaps[::2] <= 1) and np.all(gaps[1::2] > 1)):
@@ -109,9 +111,9 @@ def _pairs(change: Array) -> np.ndarray | None:
 
 
 def _neutral(mean: Mean, node: Node) -> Array:
-    """Give a value at which a variable leaves a Poisson row with its exposure alone."""
+    """Give a value of a baseline variable that does not rescale the exposures of Poisson rows."""
     ordinary = mean.base[node]
-    for value in _NEUTRAL:
+    for value in _NEUTRAL_VALUES:
         mean.base[node] = np.full(ordinary.shape, value)
         if np.isfinite(mean.at()).all():
             break

@@ -21,7 +21,7 @@ from pymc_brpl._pymc_model.priors import WITHOUT, Priors
 from pymc_brpl._studies.studies import Studies
 
 # Their logarithms are straight lines, along which a maximum may be a whole ridge.
-_STRAIGHT = {"Flat", "HalfFlat", "Uniform", "Laplace", "AsymmetricLaplace", "Exponential"}
+_LOG_LINEAR_PRIORS = {"Flat", "HalfFlat", "Uniform", "Laplace", "AsymmetricLaplace", "Exponential"}
 _ROUNDING = 1e-9
 
 
@@ -46,7 +46,7 @@ def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Pr
     if not studies.redundant:
         return priors
     without_normal = _open(linalg.orth(studies.aliases()), priors.rows)
-    curved = _elements(reading, [node.family not in _STRAIGHT for node in nodes])
+    curved = _elements(reading, [node.family not in _LOG_LINEAR_PRIORS for node in nodes])
     unresolved = _open(without_normal, np.eye(len(curved))[curved])
     read = set(graph.reads(*graph.lower(potentials.others)))
     plain = [n.family == "Flat" and not transforms(graph, n) and n not in read for n in nodes]

@@ -22,7 +22,8 @@ from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._tables.columns import incomplete_rows, study_labels
 
-ROUNDING = 1e-11  # of a difference between two rows' predictors, which hold their log exposures
+# The rounding error of a difference between two rows' predictors, which hold their log exposures.
+ROUNDING = 1e-11
 _NO_PENALTY = "Otherwise use pm.sample without a penalty."
 _SEPARATE = (
     "Write the baselines and their scale as variables of their own, and not as elements of the "
@@ -49,7 +50,7 @@ def is_reversed(design: Array) -> bool:
 
 
 class Predictors:
-    """The rows as numbers."""
+    """The rows' events, sizes and linear predictors, evaluated as arrays."""
 
     def __init__(self, coordinates: Coordinates, rows: Rows, start: Array) -> None:
         self._coordinates = coordinates
@@ -69,7 +70,7 @@ class Predictors:
             )
 
     def _refuse_transformed(self, bad: Mask) -> None:
-        """Blame coefficients under a logarithm or a logit, which is infinite only at 0."""
+        """Refuse a coefficient inside a logarithm or a logit, which shows as an infinity at 0."""
         coordinates, roles = self._coordinates, self._coordinates.roles
         centres = [roles.centres[n].ravel()[coordinates.seen[n]] for n in roles.coefficients]
         if np.isfinite(self.at(self._start, np.concatenate(centres))[bad]).all():

@@ -13,8 +13,9 @@ from pymc_brpl._pymc_model.form import STEP, Coordinates, Form
 from pymc_brpl._pymc_model.roles import NONLINEAR
 from pymc_brpl._tables.columns import incomplete_rows
 
-_AGREEMENT, _STRAIGHT = 1e-10, 1e-9  # relative errors of the mean, and of its second differences
-_SIZES = 1e-3, 1.0, 1e3, 1e12  # of the steps along which a variable may show a bend
+_AGREEMENT = 1e-10  # the relative error allowed in the mean
+_LINEARITY = 1e-9  # the relative size allowed for its second differences
+_STEP_SIZES = 1e-3, 1.0, 1e3, 1e12  # of the steps along which a variable may show a bend
 
 
 def read_mean(
@@ -69,10 +70,10 @@ def _nonlinear(coordinates: Coordinates, form: Form, start: Array, beta: Array, 
         which, place = int(node in roles.effects), coordinates.places[node]
         steps[which][place] = (beta, z)[which][place]
         with np.errstate(all="ignore"):
-            for size in _SIZES:
+            for size in _STEP_SIZES:
                 sizes = size * np.array([-1, 0, 1, 2])
                 line = [form.mean(start, k * steps[0], k * steps[1]) for k in sizes]
                 bend = np.abs(np.diff(line, 2, axis=0))
-                if not np.all(bend <= _STRAIGHT * np.abs(line).max(axis=0)):
+                if not np.all(bend <= _LINEARITY * np.abs(line).max(axis=0)):
                     names.append(node.name)
     return _checks.quoted(dict.fromkeys(names)) or "its free variables together (or not finite)"

@@ -41,10 +41,13 @@ from pymc_brpl._tables.columns import incomplete_rows
 from pymc_brpl._tables.encoding import Encoding
 
 _ELEMENTWISE = ("log", "interval", "logodds", "log_exp_m1")
-# In the test of the logp: its least variances, over the known ones; the likelihood's relative
-# error; and the error in each effect's density, which loses digits to its location.
-_LEAST_MULTIPLE, _OF_LIKELIHOOD, _OF_EFFECT = 1e-6, 1e-7, 1e-4
-_CANCELLED = 1e-55  # a smaller column of the design is what a baseline has left of an exposure
+# Settings of the test against the model's own logp.
+_LEAST_MULTIPLE = 1e-6  # the least variance that is tested, as a multiple of the known ones
+_LIKELIHOOD_TOLERANCE = 1e-7  # the relative error allowed in the log-likelihood
+_EFFECT_TOLERANCE = 1e-4  # for an effect's log-density, which loses digits to its mean
+# A coefficient that cancels between two arms leaves a column of log exposures over form.STEP.
+# A column of the design below this size is therefore taken as 0.
+_ZERO_COLUMN = 1e-55
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +164,7 @@ def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
     arms, labels = predictors.studies(pairs)
     observed = counted.as_observed(rows, arms)
     form, events = _form(coordinates, observed)
-    if seen := seen_elements(coordinates, form, start, _CANCELLED):
+    if seen := seen_elements(coordinates, form, start, _ZERO_COLUMN):
         coordinates = Coordinates(graph, coordinates.roles, seen)
         form, _ = _form(coordinates, observed)
         predictors = counted.Predictors(coordinates, rows, start)
@@ -289,7 +292,7 @@ def _refuse_saturation(roles: Roles, rows: int, p: int) -> None:
 
 
 def _start(coordinates: Coordinates) -> Array:
-    """Give own values at which no variance is 0."""
+    """Give values of the model's variance parameters at which no variance is 0."""
     parts = [
         np.arange(each.size) < each.sds
         if isinstance(each, Lkj)
@@ -415,8 +418,8 @@ def _require_own_logp(
             actual, gap = compiled(spread * beta, own, z)
         found.append([actual - expected(spread * beta, z), gap, abs(actual) + 1])
     first, second, size = np.transpose(found)
-    likelihood_agrees = np.ptp(first) <= _OF_LIKELIHOOD * size.max()
-    if not (likelihood_agrees and np.ptp(second) <= _OF_EFFECT * (1 + coordinates.sizes[2])):
+    likelihood_agrees = np.ptp(first) <= _LIKELIHOOD_TOLERANCE * size.max()
+    if not (likelihood_agrees and np.ptp(second) <= _EFFECT_TOLERANCE * (1 + coordinates.sizes[2])):
         raise ValueError(
             "The model's logp is not that of the linear model that its graph seems to "
             "be, or is not finite. Check its data and its standard deviations."

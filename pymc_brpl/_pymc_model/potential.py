@@ -30,7 +30,7 @@ from pymc_brpl._pytensor.callback import Callback
 from pymc_brpl._pytensor.compiling import Compiled, building, substitute
 from pymc_brpl._studies.studies import Studies
 
-_RISE = 2.0**40  # in tau2, over its typical size: later data may be in much larger units
+_TAU2_STEP = 2.0**40  # times the typical tau2, since later data may be in much larger units
 
 
 class _Probe:
@@ -102,7 +102,7 @@ class _Probe:
 def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     """Give the penalty, as an expression of the model's own variables and data."""
     live = {node.value: reading.graph.variable(node) for node in reading.roles.dispersions}
-    # Apart, since the gradient of a concatenation takes Numba seconds to compile.
+    # Not concatenated, since the gradient of a concatenation takes Numba seconds to compile.
     own = [each.own(live[each.node.value]) for each in reading.coordinates.dispersions]
     if _is_plain(reading):
         return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0][0], pt))
@@ -198,9 +198,11 @@ def _plain(reading: Reading, penalty: Penalty, live: dict[Any, Any], tau2: Any) 
     probe = _Probe(reading)
     design = probe.columns(reading.roles.coefficients, probe.at(1.0)).T
     (typical,) = np.exp2(np.round(np.log2(reading.structure.typical())), dtype=float)
-    rise = probe.variances(probe.at((1 + _RISE) * typical)) - probe.variances(probe.at(typical))
+    rise = probe.variances(probe.at((1 + _TAU2_STEP) * typical)) - probe.variances(
+        probe.at(typical)
+    )
     total = probe.variances(live)
-    loading = rise / (_RISE * typical)
+    loading = rise / (_TAU2_STEP * typical)
     for node in reading.roles.effects:
         low, high = (pt.sqr(probe.change(node, probe.ones(node), probe.at(t))) for t in (1.0, 4.0))
         total, loading = total + tau2 * (high - low) / 3, loading + (high - low) / 3

@@ -21,7 +21,7 @@ _COPIES = {"Identity", "ViewOp", "SpecifyShape"}
 _MOVES = dict.fromkeys(["DimShuffle", "Reshape", "Alloc", "Subtensor"], slice(1))
 _MOVES |= dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1"], slice(1))
 _MOVES |= {"Join": slice(None), "MakeVector": slice(None), "Switch": slice(1, 3)}
-_GUARD = 1e-15  # how far Bambi moves a probability of exactly 0 or 1
+_BAMBI_EPSILON = 1e-15  # how far Bambi moves a probability of exactly 0 or 1
 
 
 class Rows(NamedTuple):
@@ -85,20 +85,20 @@ class _Link:
         self.unread: list[Any] = []
 
     def logit(self, p: Any) -> Any:
-        p = _bare(p)
+        p = _unwrapped(p)
         name, inputs = operation(p), p.owner.inputs if p.owner else []
         if name == "Sigmoid":
             return inputs[0]
         if name == "Sub" and _number(inputs[0]) == 1:
             return -self.logit(inputs[1])
-        if name == "TrueDiv" and operation(total := _bare(inputs[1])) == "Add":
+        if name == "TrueDiv" and operation(total := _unwrapped(inputs[1])) == "Add":
             for part, rest in (total.owner.inputs[:2], total.owner.inputs[1::-1]):
                 if len(total.owner.inputs) == 2 and _is_same(part, inputs[0]):
                     return self.log(part) - self.log(rest)
-        return self._otherwise(p, self.logit, lambda p: pt.log(p / (1 - p)))
+        return self._through_indexing(p, self.logit, lambda p: pt.log(p / (1 - p)))
 
     def log(self, x: Any) -> Any:
-        x = _bare(x)
+        x = _unwrapped(x)
         name, inputs = operation(x), x.owner.inputs if x.owner else []
         if name == "Exp":
             return inputs[0]
@@ -108,9 +108,10 @@ class _Link:
             return self.log(inputs[0]) - self.log(inputs[1])
         if name == "Pow" and not self._graph.reads(inputs[0]) and self._graph.reads(inputs[1]):
             return inputs[1] * self.log(inputs[0])
-        return self._otherwise(x, self.log, pt.log)
+        return self._through_indexing(x, self.log, pt.log)
 
-    def _otherwise(self, x: Any, link: Callable[[Any], Any], arithmetic: Any) -> Any:
+    def _through_indexing(self, x: Any, link: Callable[[Any], Any], arithmetic: Any) -> Any:
+        """Apply the link inside an operation that moves elements, or else by arithmetic."""
         if (name := operation(x)) in _MOVES and self._graph.reads(x):
             inputs = list(x.owner.inputs)
             places = range(len(inputs))[_MOVES[name]]
@@ -122,7 +123,7 @@ class _Link:
         return arithmetic(x.astype("float64"))
 
 
-def _bare(x: Any) -> Any:
+def _unwrapped(x: Any) -> Any:
     """Look through copies, and through a guard against a value of exactly 0 or 1."""
     while True:
         name = operation(x)
@@ -131,7 +132,7 @@ def _bare(x: Any) -> Any:
         elif name == "Switch" and operation(x.owner.inputs[0]) == "EQ":
             test, instead, otherwise = x.owner.inputs
             tested, edge = test.owner.inputs
-            if not (tested is otherwise and abs(_number(edge) - _number(instead)) < _GUARD):
+            if not (tested is otherwise and abs(_number(edge) - _number(instead)) < _BAMBI_EPSILON):
                 return x
             x = otherwise
         else:
@@ -147,7 +148,7 @@ def _number(x: Any) -> float:
 
 def _is_same(a: Any, b: Any) -> bool:
     """Say whether two expressions are written alike."""
-    a, b = _bare(a), _bare(b)
+    a, b = _unwrapped(a), _unwrapped(b)
     if a is b or _number(a) == _number(b):
         return True
     if not (a.owner and b.owner and a.owner.op == b.owner.op and a.index == b.index):

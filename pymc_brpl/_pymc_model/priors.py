@@ -91,7 +91,7 @@ class Priors:
 
 
 def prior_names(reading: Reading, potentials: Potentials) -> tuple[str, ...]:
-    """Name what goes beyond the paper."""
+    """Name the priors that are not flat, and the Potentials other than the penalty."""
     coordinates, graph = reading.coordinates, reading.graph
     flat = {
         n for n in reading.roles.coefficients if n.family == "Flat" and not transforms(graph, n)

@@ -25,8 +25,8 @@ from pymc_brpl._studies.parameters import (
 # Variances beside which all others vanish, or that vanish beside all others. They are arguments
 # for probing a copy of the graph, and never enter one.
 HUGE, TINY = 2.0**500, 2.0**-900
-# Relative: the error of a ratio of variances, and a change that has vanished with a variance.
-_EXACT, _VANISHED = 1e-9, 1e-7
+_EXACT = 1e-9  # the error allowed in a ratio of variances
+_VANISHED = 1e-7  # a correlation has no effect once its effect has shrunk by this factor
 
 _FAMILIES = [(power, False) for power in (1.0, 2.0, -1.0, -2.0)] + [
     (float(power * base), True) for base in (1, np.log(10), np.log(2)) for power in (1, 2, -1, -2)

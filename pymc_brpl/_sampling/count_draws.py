@@ -17,7 +17,7 @@ from pymc_brpl._sampling.draws import Output
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._studies.counts import KINDS, Counts
 
-_FLOATS = 20  # that each study takes, for each draw
+_FLOATS = 20  # the working memory for each study and each draw, in floats
 
 
 class CountsOutput(Output):

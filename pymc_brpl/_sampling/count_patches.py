@@ -16,7 +16,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.likelihood.observations import Observations
 
-_IN_U, _IN_MEAN = np.arange(9), np.arange(33)  # the orders of the polynomials
+_ORDERS_IN_U, _ORDERS_IN_MEAN = np.arange(9), np.arange(33)  # of the Chebyshev polynomials
 _TOLERANCE = 1e-5  # of each study's log P, as estimated from the last coefficients
 
 
@@ -44,7 +44,7 @@ class Patches:
         half = (self._most[piece] - self._least[piece]) / 2
         half = np.where(half > 0, half, 1.0)  # a row of zeros in the design has a constant mean
         middle = (self._most[piece] + self._least[piece]) / 2
-        s, x = polynomials.nodes(_IN_U[-1]), polynomials.nodes(_IN_MEAN[-1])
+        s, x = polynomials.nodes(_ORDERS_IN_U[-1]), polynomials.nodes(_ORDERS_IN_MEAN[-1])
         psi = np.maximum(np.exp(self._start + piece + (s + 1) / 2) - self._unit, 0)
         means = np.tile(middle + half * x[:, None], (len(s), 1))
         values = self._observations.marginal(means, psi.repeat(len(x))).value
@@ -66,10 +66,10 @@ class Patches:
         if (patch := self._made[piece]) is not None:
             x = (mean - patch.middle) / patch.half
             if np.abs(x).max() <= 1:
-                series = np.cos(_IN_U * np.arccos(2 * place - 1)) @ patch.series.reshape(
-                    len(_IN_U), -1
+                series = np.cos(_ORDERS_IN_U * np.arccos(2 * place - 1)) @ patch.series.reshape(
+                    len(_ORDERS_IN_U), -1
                 )
-                basis = np.cos(np.arccos(x)[:, None] * _IN_MEAN)
+                basis = np.cos(np.arccos(x)[:, None] * _ORDERS_IN_MEAN)
                 value, score, in_u = np.vecdot(series.reshape(3, len(x), -1), basis)
                 return value.sum(), score, in_u.sum() / (psi + self._unit)
         marginal = self._observations.marginal(mean[None], np.array([psi]))

@@ -16,13 +16,13 @@ from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._counts.penalty.separation import separated
 from pymc_brpl._counts.penalty.surface import Surface
 
-_FAR = np.array([1e10])  # a ψ at which ψA is within 0.001 of its limit
+_LARGE_PSI = np.array([1e10])  # here ψ times the penalty's slope is within 0.001 of its limit
 
 
 def spreads_with_tau(surface: Surface) -> bool:
     """Say whether the coefficients spread as τ does.
 
-    The term b holds them within about log ψ, unless a count has no upper end.
+    The penalty's term log|X'WX| holds them within about log ψ, except for Poisson counts.
     """
     return surface.penalty == "none" or bool(np.isinf(surface.observations.family.size).any())
 
@@ -30,10 +30,10 @@ def spreads_with_tau(surface: Surface) -> bool:
 def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[Array, float]:
     """Give the power at which tau2's tail probability falls, and that which beta's moments need."""
     surface, studies = replace(analysis.surface, penalty=penalty), analysis.studies
-    if (endless := separated(surface, studies.design[studies.is_informative])).any():
+    if (unbounded := separated(surface, studies.design[studies.is_informative])).any():
         raise ValueError(
             'With penalty="none", the flat-prior posterior is improper at any tau2: nothing bounds '
-            f"{_checks.quoted(np.array(studies.coefficients)[endless])}, because an arm or a "
+            f"{_checks.quoted(np.array(studies.coefficients)[unbounded])}, because an arm or a "
             f"category has no events, or nothing but events. {_uncounted(analysis)}Pass "
             'penalty="median" to sample, or write your own model with proper priors.'
         )
@@ -42,10 +42,10 @@ def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[
     whole, spreads = int(analysis.counts.has_all_cells.sum()), spreads_with_tau(surface)
     power = (whole - analysis.p * spreads) / 2 - 1
     if penalty != "none":
-        information = surface.information(surface.unrestricted(_FAR).point, _FAR)
-        power -= (information.adjustment(penalty) * _FAR).item()
+        information = surface.information(surface.unrestricted(_LARGE_PSI).point, _LARGE_PSI)
+        power -= (information.adjustment(penalty) * _LARGE_PSI).item()
     if not power > rounding:
-        # Only where the penalty's share is the same for any studies is the number known.
+        # The number needed is known only if the penalty's slope is the same for any studies.
         needed = whole + int(2 * (rounding - power)) + 1
         enough = "more" if spreads and penalty != "none" else f"at least {needed}"
         raise ValueError(

@@ -21,10 +21,12 @@ from pymc_brpl._sampling.count_patches import Patches
 from pymc_brpl._sampling.count_tails import spreads_with_tau
 from pymc_brpl._sampling.whitened import Whitened
 
-_LAST = np.array([[12.0]])  # the t beyond which the posterior has next to no mass
-_COVERED = 4.0  # standard deviations, within which the likelihood is interpolated
-_REACH = 2.0  # standard deviations, at which the spread is measured
-_WIDEST, _HALVINGS = 12.0, 10  # of the logarithm of that distance over Laplace's
+_LARGEST_T = np.array([[12.0]])  # the t beyond which the posterior has next to no mass
+_INTERPOLATED_SDS = 4.0  # standard deviations, within which the likelihood is interpolated
+_PROBED_SDS = 2.0  # standard deviations, at which the spread is measured
+# Bisection finds the logarithm of that distance, relative to that of Laplace's approximation.
+_LOG_RANGE = 12.0  # the half-width of its first bracket
+_HALVINGS = 10
 _LARGEST = 1e100  # ψ, and the square of a mean effect, beyond which the density is taken as 0
 
 
@@ -35,16 +37,16 @@ def _spread(surface: Surface, psi: Array) -> tuple[Array, Array]:
     axes are kept, and the density's fall is measured along each, in both directions.
     """
     tops = surface.unrestricted(psi)
-    steps = _REACH * np.array([tops.root.mT, -tops.root.mT])
+    steps = _PROBED_SDS * np.array([tops.root.mT, -tops.root.mT])
     each = np.broadcast_to(psi[:, None], steps.shape[:3])
     logs = np.zeros(each.shape)
     for halving in range(1, _HALVINGS + 1):
         points = tops.point[:, None] + np.exp(logs)[..., None] * steps
         values = surface.height(points.reshape(each.size, -1), each.ravel()).value
-        is_inside = values.reshape(each.shape) > tops.value[:, None] - _REACH**2 / 2
-        logs += np.where(is_inside, _WIDEST, -_WIDEST) / 2**halving
+        is_inside = values.reshape(each.shape) > tops.value[:, None] - _PROBED_SDS**2 / 2
+        logs += np.where(is_inside, _LOG_RANGE, -_LOG_RANGE) / 2**halving
     ahead, behind = np.exp(logs)
-    centre = tops.point + np.vecdot(tops.root, (ahead - behind)[:, None]) * _REACH / 3
+    centre = tops.point + np.vecdot(tops.root, (ahead - behind)[:, None]) * _PROBED_SDS / 3
     root = np.asarray(np.linalg.qr((tops.root * (ahead + behind)[:, None] / 2).mT, mode="r")).mT
     return centre, root * np.sign(root.diagonal(0, 1, 2))[:, None]
 
@@ -60,7 +62,7 @@ class WhitenedCounts(Whitened):
         self._unit = min(surface.observations.rough_effects()[1].min(), 1.0)
         start, count = np.log(self._fixed + self._unit), 2
         if self._parameters:
-            last = min(self.natural(_LAST)[0].item(), _checks.MAX_COUNT_TAU2)
+            last = min(self.natural(_LARGEST_T)[0].item(), _checks.MAX_COUNT_TAU2)
             count = max(int(np.log1p(last / self._unit)) + 1, count)
         u = start + np.arange(count)
         psi = np.maximum(np.exp(u) - self._unit, 0)
@@ -73,7 +75,7 @@ class WhitenedCounts(Whitened):
         table = np.hstack([centre / growth, np.log(scale / growth), triangle])
         self._table = interpolate.CubicSpline(u, table, bc_type=("not-a-knot", "clamped"))
         means = centre @ surface.design.T
-        reach = _COVERED * np.linalg.norm(surface.design @ root, axis=2)
+        reach = _INTERPOLATED_SDS * np.linalg.norm(surface.design @ root, axis=2)
         self._likelihood = Patches(
             surface.observations, self._unit, start, means - reach, means + reach
         )

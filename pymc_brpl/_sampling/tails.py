@@ -16,7 +16,7 @@ from pymc_brpl._search.several_variances.charts import Atlas
 from pymc_brpl._studies.parameters import are_variances, subsets
 
 _MOST_SUBSETS = 12  # with more variances, only sets of one, two and all of them are tried
-_GROWTHS = 1e7, 1e8  # far enough out that the density falls as a power
+_GROWTHS = 1e7, 1e8  # multiples of a variance, so large that the density falls as a power
 _ROUNDING = 0.02  # the powers are multiples of 1/24 at the finest, and are measured far closer
 
 

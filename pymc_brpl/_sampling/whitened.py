@@ -24,8 +24,8 @@ from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._studies.parameters import are_variances, correlated_sets
 
-_DIFFERENCE = 1e-6  # for the change of variables, which sees no data
-_SECOND_DIFFERENCE = 1e-3  # of the gradient in t and z, whose scales are about 1
+_DIFFERENCE = 1e-6  # the finite-difference step for the change of variables
+_SECOND_DIFFERENCE = 1e-3  # the step for the Hessian in t and z, whose scales are about 1
 
 
 class _AtZero(pm.Model):

@@ -28,7 +28,7 @@ from pymc_brpl.penalties import marked
 
 _TESTED = 0.0, 0.01, 0.3, 1.0, 4.0  # values of tau2 at which a penalty is tested
 _AGREEMENT = 1e-4  # two tables of one curve differ by the error of their quadrature
-_RISING = 0.01  # a smaller slope in log tau2 may be the error of quadrature
+_LEAST_SLOPE = 0.01  # a smaller slope in log tau2 may be the error of quadrature
 
 
 def build(reading: Reading, penalty: Penalty) -> Any:
@@ -43,9 +43,9 @@ def build(reading: Reading, penalty: Penalty) -> Any:
     read = roles.expand(list(read_rows(graph)[:3])) if is_counted(graph) else None
     if read is None or any(isinstance(each, SharedVariable) for each in sources(read)):
         recipe, values, data = with_data(graph.model)
-        prepare = partial(_tables_on, penalty, _outline(reading), first, recipe, values)
+        prepare = partial(_tables_on, penalty, _fixed_parts(reading), first, recipe, values)
         arrays = following(prepare, len(studies.coefficients), data) if data else arrays
-    # Apart, since the gradient of a concatenation takes Numba seconds to compile.
+    # Not concatenated, since the gradient of a concatenation takes Numba seconds to compile.
     places = slices([roles.centres[node].size for node in roles.coefficients])
     terms = [
         arrays.design[:, place.start] * value
@@ -76,8 +76,8 @@ def _tabulated(reading: Reading, penalty: Penalty) -> Arrays:
     return arrays._replace(design=design)
 
 
-def _outline(reading: Reading) -> tuple[Any, ...]:
-    """Give all that the graph takes as fixed."""
+def _fixed_parts(reading: Reading) -> tuple[Any, ...]:
+    """Give the properties of a model that the Potential's graph cannot follow if they change."""
     studies, roles = reading.studies, reading.roles
     assert studies.counts is not None
     sizes = [(node.name, roles.centres[node].size) for node in roles.coefficients]
@@ -86,7 +86,7 @@ def _outline(reading: Reading) -> tuple[Any, ...]:
 
 def _tables_on(
     penalty: Penalty,
-    outline: tuple[Any, ...],
+    fixed_parts: tuple[Any, ...],
     arrays: Arrays,
     recipe: bytes,
     first: list[Array],
@@ -100,7 +100,7 @@ def _tables_on(
         for variable, values in zip(variables, data, strict=True):
             variable.set_value(values)
         reading = read_model(model)
-    if _outline(reading) != outline:
+    if _fixed_parts(reading) != fixed_parts:
         raise ValueError(
             "Its arms, its coefficients or the scale of its effects are no longer those that it "
             "had when the penalty was added. Build the model again on these data."
@@ -111,11 +111,14 @@ def _tables_on(
 
 
 def _warn_of_rise(reading: Reading, penalty: Penalty, arrays: Arrays) -> None:
-    """Warn if the penalty outgrows the likelihood, which loses ½ log ψ for each whole study."""
+    """Warn if the penalty outgrows the likelihood as ψ grows.
+
+    The log-likelihood falls by ½ log ψ for each study that has no zero cell.
+    """
     studies = reading.studies
     assert studies.counts is not None
     whole, p = int(studies.counts.has_all_cells.sum()), len(studies.coefficients)
-    if studies.parameters and last_slope(arrays) - SHARES[penalty] * p - whole / 2 > _RISING:
+    if studies.parameters and last_slope(arrays) - SHARES[penalty] * p - whole / 2 > _LEAST_SLOPE:
         _checks.warn(
             f"With {whole} of the {len(studies.labels)} studies free of zero cells, the penalised "
             "likelihood rises without bound as the effects' variance grows. So only the prior of "
@@ -125,14 +128,14 @@ def _warn_of_rise(reading: Reading, penalty: Penalty, arrays: Arrays) -> None:
 
 
 def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
-    """Test a penalty against b and the curve of the counts that were read."""
+    """Test a model's Potential against the penalty of the counts that were read."""
     if penalty == "none":
         return True
     studies, coordinates, graph = reading.studies, reading.coordinates, reading.graph
     assert studies.counts is not None
     (mark,) = graph.lower([mark])
-    strangers = set(graph.reads(mark)) - {*reading.roles.coefficients, *reading.roles.dispersions}
-    if not built or strangers or graph.holds(mark):
+    others = set(graph.reads(mark)) - {*reading.roles.coefficients, *reading.roles.dispersions}
+    if not built or others or graph.holds(mark):
         return False
     used = studies.is_informative
     surface = Surface.of(Observations.of(studies.counts.take(used)), studies.design[used], penalty)

@@ -1,4 +1,7 @@
-"""The penalty of counts as a plain graph: b, and the curve's polynomials from a table.
+"""The penalty of counts as a plain graph.
+
+The penalty is b = c log|X'WX|, plus a curve in ψ = tau2. The curve is tabulated as piecewise
+polynomials in u = log(1 + ψ / unit).
 
 The graph has few kinds of operation, since each kind takes Numba about a second to compile.
 """
@@ -27,10 +30,10 @@ from pymc_brpl._studies.counts import Counts
 _TERMS = 13  # of a polynomial; those of a lower degree are padded
 _POWERS = np.arange(_TERMS, dtype=float)
 _ROUNDING = 1e-12  # of a coordinate in the basis
-_OUTER = 1e-6  # the weight of a study with a zero cell, when the basis is chosen
-_MOST_BY_HAND = 4  # coefficients, for which the determinant is written out
-_END = 800.0  # of the curve, in u; the logarithm of every finite number is smaller
-_FARTHEST = 700.0  # a log-information below minus this would overflow
+_ZERO_CELL_WEIGHT = 1e-6  # the weight of a study with a zero cell, when the basis is chosen
+_MOST_WRITTEN_OUT = 4  # coefficients, for which the determinant is written out
+_CURVE_END = 800.0  # in u, and larger than the logarithm of any finite float
+_LARGEST_EXPONENT = 700.0  # the exponential of a larger number would overflow
 
 
 class Arrays(NamedTuple):
@@ -68,7 +71,7 @@ def tabulate(counts: Counts, design: Array, penalty: Penalty, is_fixed: bool) ->
     shift = 2 * SHARES[penalty] * np.linalg.slogdet(change)[1]
     if is_fixed:
         shift -= 2 * SHARES[penalty] * np.linalg.slogdet(surface.transform)[1]
-        unit, edges, polynomials = 1.0, np.array([0, _END]), np.zeros((1, _TERMS))
+        unit, edges, polynomials = 1.0, np.array([0, _CURVE_END]), np.zeros((1, _TERMS))
     else:
         unit, edges, polynomials = _curve(Curve(surface))
     polynomials[:, 0] += shift
@@ -89,7 +92,7 @@ def _basis(surface: Surface) -> tuple[Array, Array]:
     first, so a direction that they leave open is an axis, along which X'WX keeps its digits.
     """
     design = surface.design
-    weights = np.where(surface.observations.sides == 0, 1.0, _OUTER)
+    weights = np.where(surface.observations.sides == 0, 1.0, _ZERO_CELL_WEIGHT)
     chosen = linalg.qr(design.T * weights, mode="r", pivoting=True)[1][: design.shape[1]]
     basis = np.linalg.solve(design[chosen].T, design.T).T
     return np.where(np.abs(basis) > _ROUNDING, basis, 0.0), design[chosen]
@@ -105,11 +108,11 @@ def _curve(curve: Curve) -> tuple[float, Array, Array]:
     """Give the unit, the edges and the pieces. Past the largest tau2, the curve is straight."""
     last = np.log1p(_checks.MAX_COUNT_TAU2 / curve.unit)
     table, (value, slope, _) = curve.table(last), curve.derivatives(_checks.MAX_COUNT_TAU2)
-    slope *= (_checks.MAX_COUNT_TAU2 + curve.unit) * (_END - last) / 2
+    slope *= (_checks.MAX_COUNT_TAU2 + curve.unit) * (_CURVE_END - last) / 2
     kept, line = table.edges[:-1] < last, np.zeros(len(table.penalty))
     line[:2] = value + slope, slope
     polynomials = _shifted(np.column_stack([table.penalty[:, kept], line]))
-    edges = np.append(table.edges[:-1][kept], [last, _END])
+    edges = np.append(table.edges[:-1][kept], [last, _CURVE_END])
     # The last piece of the table is cut short, so it needs its polynomial on the part that is left.
     share = (last - edges[-3]) / (table.edges[kept.sum()] - edges[-3])
     cut = Polynomial(table.penalty[:, kept.sum() - 1])(Polynomial([share - 1, share])).coef
@@ -151,7 +154,7 @@ def log_penalty(
 ) -> Any:
     """Build the penalty, from the mean effects of the informative studies and from tau2."""
     log_information = _log_information(kind, arrays, effects + arrays.offset)
-    weights = 1 / (pt.exp(pt.minimum(-log_information, _FARTHEST)) + psi)
+    weights = 1 / (pt.exp(pt.minimum(-log_information, _LARGEST_EXPONENT)) + psi)
     b = SHARES[penalty] * _log_determinant(arrays.basis, weights)
     if is_fixed:
         return b + pt.sum(arrays.coefficients)
@@ -166,7 +169,7 @@ def _log_information(kind: str, arrays: Arrays, theta: Any) -> Any:
         return theta
     if kind != "odds_ratio":
         return arrays.log_size - pt.softplus(theta) - pt.softplus(-theta)
-    # So written that θ = NaN, which a sampler may try, has a piece too.
+    # A sampler may try θ = NaN, so that must give a valid index too.
     whole = disconnected_grad(pt.floor(theta))
     whole = pt.switch(whole > arrays.first, pt.minimum(whole, arrays.last), arrays.first)
     rows = arrays.pieces[(arrays.middle + whole).astype("int64")]
@@ -176,7 +179,7 @@ def _log_information(kind: str, arrays: Arrays, theta: Any) -> Any:
 def _log_determinant(basis: Any, weights: Any) -> Any:
     """Give log|X'WX|. A small one is written out, by Gaussian elimination."""
     p = basis.type.shape[0]
-    if p > _MOST_BY_HAND:
+    if p > _MOST_WRITTEN_OUT:
         scale = pt.sqrt(pt.dot(pt.sqr(basis), weights))
         scaled = basis / scale[:, None]
         return pt.linalg.slogdet(pt.dot(scaled * weights, scaled.T))[1] + 2 * pt.log(scale).sum()
