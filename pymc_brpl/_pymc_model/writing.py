@@ -36,8 +36,8 @@ def write_model(
         data = _effects(studies) if studies.counts is None else ()
         design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
         beta = pm.Flat("beta", dims="coef")
-        likelihood = likelihood or (_simple if studies.is_simple else _multilevel)
-        pm.Potential(POTENTIAL, likelihood(studies, penalty, *data, design, beta))
+        write: Likelihood = likelihood or (_simple if studies.is_simple else _multilevel)
+        pm.Potential(POTENTIAL, write(studies, penalty, *data, design, beta))
     if studies.is_simple:
         # So that find_map can name coefficients and encode data. PyMC's copies of a model may
         # make beta anew, but keep the tag of its random generator.

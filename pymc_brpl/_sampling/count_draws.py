@@ -114,7 +114,7 @@ def has_same_counts(counts: Counts, variables: Variables | None, idata: Any) -> 
     constant = containers.group(idata, "constant_data") or xr.Dataset()
     if not observed:
         return True
-    held = {name: each.to_numpy() for name, each in [*constant.items(), *observed.items()]}
+    held = {str(name): each.to_numpy() for name, each in [*constant.items(), *observed.items()]}
     if variables is not None and {*observed} == {*variables.observed}:
         own = dict(variables.data) | variables.observed
         if all(np.array_equal(held[name], own[name]) for name in held.keys() & own.keys()):

@@ -109,9 +109,12 @@ class Output(ABC):
         use new random effects in place of those that were drawn.
         """
         assert self._variables is not None
-        groups = {"observed_data": self._variables.observed, "constant_data": self._variables.data}
+        groups = {
+            "observed_data": self._variables.observed,
+            "constant_data": dict(self._variables.data),
+        }
         return {
-            group: self._dataset(None, {name: np.array(v) for name, v in dict(arrays).items()})
+            group: self._dataset(None, {name: np.array(v) for name, v in arrays.items()})
             for group, arrays in groups.items()
             if arrays
         }
