@@ -118,7 +118,9 @@ def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
     shift = np.linalg.lstsq(design / length, np.ones(len(design)))[0]
     can_follow = np.allclose(design / length @ shift, 1)
     for i, each in enumerate(quantities):
-        if not each or getattr(each, "constant", 0) or any(isinstance(n, Call) for n in each.nodes):
+        if not each or getattr(each, "constant", None):
+            continue
+        if any(isinstance(node, Call) for node in each.nodes):
             continue
         rows = np.reshape(contrasts_in(each, len(length)), (-1, len(length))) / length
         stays = (

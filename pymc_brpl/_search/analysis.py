@@ -155,7 +155,10 @@ class Analysis(ABC):
 
     def contrast_se(self, contrasts: Array) -> Array:
         """Give standard errors: infinite where only priors inform, and NaN where nothing does."""
-        se = np.linalg.norm(contrasts @ self.root, axis=1)
+        if np.isinf(self.root).any():  # counts with no information on tau2 leave every mean open
+            se = np.where(contrasts.any(axis=1), np.inf, 0.0)
+        else:
+            se = np.linalg.norm(contrasts @ self.root, axis=1)
         by_data = is_estimable(contrasts, self._aliases)
         return np.where(self.is_estimable(contrasts), np.where(by_data, se, np.inf), np.nan)
 

@@ -63,6 +63,21 @@ def test_tests_agree_with_limits():
     assert max(gaps) < 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10047, 10054])
+def test_limits_are_found_among_several_maxima_at_a_huge_tau2(seed):
+    fit = checks.fitted(review(seed, extreme=True), checks.penalty_of(seed))
+    assert checks.disagreement(fit) < 1e-3
+
+
+def test_single_patients_leave_every_standard_error_infinite():
+    # With two values of the moderator, two risks are all that these counts can tell.
+    case = Review("proportion", np.array([[0, 1]] * 4), np.array([2001.0, 2008, 2001, 2008]))
+    fit = checks.fitted(case)
+    assert np.isinf(fit.se).all()
+    assert np.isinf(np.diag(fit.cov)).all()
+
+
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_large_counts_approach_the_gaussian_fit(kind, penalty):
