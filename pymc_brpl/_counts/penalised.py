@@ -16,11 +16,11 @@ from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._studies.parameters import Parameter
 
-LEAST_ROOM = 1e-4  # a smaller fall of the objective would drown in the error of quadrature
-_HIGHER = 2e-5  # a rival maximum that lowers the ratio by less is the same one
-_ERROR = 1e-7  # of a statistic, from quadrature, for each study
-_MOST_WALKS = 30
-_ROUNDS = 10  # of one walk
+MIN_STATISTIC_RISE = 1e-4  # a smaller rise would be lost in the error of quadrature
+_SAME_MAXIMUM_TOLERANCE = 2e-5  # maxima whose statistics differ by less are the same one
+_QUADRATURE_ERROR = 1e-7  # of a statistic, for each study
+_MAX_WALKS = 30
+_ITERATIONS_PER_WALK = 10
 
 
 class CountObjective(Objective):
@@ -88,11 +88,11 @@ class CountObjective(Objective):
 
     def restricted(self, part: Slice, directions: Array, values: Array) -> Tops:
         """Maximise ℓ + b with directions @ gamma = values, at each point of a slice."""
-        start = _moved(part.gamma, part.root, directions, values)
+        start = _projected(part.gamma, part.root, directions, values)
         return self.surface.maximise(start, _null_space(directions), self.psi(part.natural))
 
     def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
-        """Give the greatest contrast @ beta at which the ratio has risen by `room`, at each point.
+        """Give the greatest contrast @ beta at which the statistic has risen by `room`.
 
         With `is_new`, give the greatest true effect of a new study.
         """
@@ -103,7 +103,7 @@ class CountObjective(Objective):
             gamma, root = np.pad(gamma, ((0, 0), (0, 1))), np.pad(root, ((0, 0), (0, 1), (0, 1)))
             root[:, -1, -1] = 1
         centre, basis = np.vecdot(directions, gamma), _null_space(directions[:, None])
-        enough = np.maximum(room, LEAST_ROOM)
+        enough = np.maximum(room, MIN_STATISTIC_RISE)
         step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
         weights = np.empty((len(psi), len(surface.design)))
         # Each walk's last accepted distance, its statistic over `enough`, and the maximum there.
@@ -113,7 +113,7 @@ class CountObjective(Objective):
         def ratio(tops: Tops, rows: np.ndarray, distances: Array) -> Array:
             gamma[rows], weights[rows] = tops.point, tops.weights
             found = np.maximum(2 * (part.top[rows] - tops.value) / enough[rows], 0)
-            found[np.abs(found - 1) * enough[rows] < _ERROR * len(surface.design)] = 1
+            found[np.abs(found - 1) * enough[rows] < _QUADRATURE_ERROR * len(surface.design)] = 1
             kept = found < 1
             inside[rows[kept]], reached[rows[kept]] = distances[kept], found[kept]
             accepted[rows[kept]] = tops.point[kept]
@@ -123,23 +123,25 @@ class CountObjective(Objective):
         def follow(distances: Array, at: np.ndarray) -> Array:
             rows = walks[at]
             values = (centre[rows] + distances)[:, None]
-            start = _moved(accepted[rows], root[rows], directions[rows, None], values)
+            start = _projected(accepted[rows], root[rows], directions[rows, None], values)
             return ratio(climb(start, basis[rows], psi[rows]), rows, distances)
 
         # Each walk follows one maximum outwards. It starts again from its last accepted point if it
         # has slipped to a lower maximum and cannot settle, or if there is a higher one at its end.
         walks, ends = np.arange(len(psi)), np.full(len(psi), np.nan)
-        for attempt in range(_MOST_WALKS):
+        for attempt in range(_MAX_WALKS):
             climb = surface.maximise if attempt else surface.climb
             start, at_start = inside[walks], reached[walks]
             ahead = np.maximum(step[walks], start) * (1 - np.sqrt(at_start))
             ahead = np.where(outside[walks] > start, outside[walks] - start, ahead).clip(max=ahead)
-            ends[walks] = find_limits(follow, 1.0, start, at_start, ahead, np.inf + ahead, _ROUNDS)
+            ends[walks] = find_limits(
+                follow, 1.0, start, at_start, ahead, np.inf + ahead, _ITERATIONS_PER_WALK
+            )
             rows = walks[np.isfinite(ends[walks])]
             tops = Tops(part.top - enough / 2, gamma, basis, weights).take(rows)
             found = ratio(surface.with_rivals(tops, basis[rows], psi[rows]), rows, ends[rows])
-            ends[rows[found < 1 - _HIGHER / enough[rows]]] = np.nan
-            is_near = np.isnan(ends) & (reached > 1 - _HIGHER / enough)
+            ends[rows[found < 1 - _SAME_MAXIMUM_TOLERANCE / enough[rows]]] = np.nan
+            is_near = np.isnan(ends) & (reached > 1 - _SAME_MAXIMUM_TOLERANCE / enough)
             ends[is_near] = inside[is_near]
             if not len(walks := np.flatnonzero(np.isnan(ends))):
                 break
@@ -153,7 +155,7 @@ def _null_space(directions: Array) -> Array:
     return np.linalg.qr(directions.mT, mode="complete").Q[..., directions.shape[1] :]
 
 
-def _moved(gamma: Array, root: Array, directions: Array, values: Array) -> Array:
+def _projected(gamma: Array, root: Array, directions: Array, values: Array) -> Array:
     """Move to directions @ gamma = values, at the least cost under a quadratic model."""
     gap = values - np.vecdot(directions, gamma[:, None])
     axes, triangle = np.linalg.qr((directions @ root).mT)

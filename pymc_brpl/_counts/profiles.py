@@ -17,16 +17,19 @@ from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.profile import Profile, Restricted
 from pymc_brpl._studies.parameters import Parameter
 
-_ERROR = 2e-7  # of the objective, from quadrature, for each study
-_LIMIT_ERROR = 1e-5  # of a limit at one tau2, beside its distance from the estimate
-_LEVEL = 1e-4  # the profile does not tell values of tau2 apart whose heights differ by less
-_SETTLED = 1e5  # a tau2 beside which a study's likelihood is a spike or a step
-_STILL_RISING, _FALLING = 1e-2, 0.3  # changes of the profile over a twentyfold step in tau2
+_QUADRATURE_ERROR = 2e-7  # of the objective, for each study
+_LIMIT_ERROR = 1e-5  # of a limit at one tau2, relative to its distance from the estimate
+_FLAT_TOLERANCE = 1e-4  # heights of the profile that differ by less count as equal
+_ASYMPTOTIC_TAU2 = 1e5  # at this tau2, a study's likelihood is a spike or a step
+# Over the scan's last twentyfold step in tau2, a profile that has a maximum rises by less than the
+# first of these, and one that needs no further scan falls by more than the second.
+_MAX_FINAL_RISE = 1e-2
+_MIN_FINAL_FALL = 0.3
 # An unbounded limit grows by more than this factor over the last twentyfold step in tau2: by 4.5
 # if it follows tau, and by 1.12 if it follows log tau2.
-_GROWING = 1.05
+_UNBOUNDED_GROWTH = 1.05
 _POINTS_AT_ONCE = 16
-_PRIOR_REACH = 1e6  # a prior can put a maximum of tau2 this many times outside the data's range
+_PRIOR_RANGE_FACTOR = 1e6  # a prior may put the maximum this many times outside the data's range
 _NEAR_ZERO = np.array([[1e-40], [1e-80]])  # a log-prior that rises between these is unbounded
 
 
@@ -39,24 +42,26 @@ class CountLine(Line):
     def __init__(self, objective: CountObjective) -> None:
         assert objective.curve is not None
         surface, (least, most) = objective.surface, objective.bounds
-        self.error = _ERROR * len(surface.design)
-        unit = objective.curve.unit / (_PRIOR_REACH if objective.on_tau2 else 1.0)
+        self.error = _QUADRATURE_ERROR * len(surface.design)
+        unit = objective.curve.unit / (_PRIOR_RANGE_FACTOR if objective.on_tau2 else 1.0)
         axis = Axis(unit, True, objective.bounds, (0.0, self.largest_variance))
         ceiling = max(_ceiling(surface), 20 * least)
         # Each study without a zero cell makes ℓ fall by ½ log ψ in the end, and the penalty rises
         # by less than that for p + 1 of them. With fewer, the profile may turn upwards anywhere,
         # until its slope in log ψ has settled.
         if objective.has_priors:
-            ceiling = min(_PRIOR_REACH * ceiling, self.largest_variance)
+            ceiling = min(_PRIOR_RANGE_FACTOR * ceiling, self.largest_variance)
         is_short = np.sum(surface.observations.sides == 0) <= surface.design.shape[1]
         if is_short and ceiling < most:
-            ceiling = max(ceiling, _SETTLED)
+            ceiling = max(ceiling, _ASYMPTOTIC_TAU2)
             before, last = objective.at(ceiling * np.array([[0.05], [1]])).value
-            ceiling = ceiling if last < before - _FALLING else self.largest_variance
+            ceiling = ceiling if last < before - _MIN_FINAL_FALL else self.largest_variance
         super().__init__(objective, axis, (axis.u(least), axis.u(min(ceiling, most))))
         if min(max(ceiling, 2 * self.tau2), most) >= self.largest_variance:
             before, last = self._slice(self.largest_variance * np.array([0.05, 1])).value
-            self.has_maximum = last < self.maximum - _LEVEL and last < before + _STILL_RISING
+            self.has_maximum = (
+                last < self.maximum - _FLAT_TOLERANCE and last < before + _MAX_FINAL_RISE
+            )
 
     @property
     def root(self) -> Array:
@@ -66,7 +71,7 @@ class CountLine(Line):
         """A profile that rises for ever still serves for tests: see `has_maximum`."""
         prior = self.objective.on_tau2
         near, nearer = prior(self._axis.unit * _NEAR_ZERO) if prior else (0.0, 0.0)
-        is_spike = nearer > near + _LEVEL and not self.objective.bounds[0]
+        is_spike = nearer > near + _FLAT_TOLERANCE and not self.objective.bounds[0]
         if self.objective.has_priors and (is_spike or not np.isfinite(height)):
             raise _no_maximum()
 
@@ -106,7 +111,7 @@ class CountLine(Line):
             # A limit that still grows at the largest tau2 is infinite, and needs no scan.
             u = np.tile([high - self.block, high], len(rows))
             before, last = at(rows.repeat(2), u).reshape(-1, 2).T - both @ self.beta
-            if not len(rows := rows[~((before > 0) & (last > _GROWING * before))]):
+            if not len(rows := rows[~((before > 0) & (last > _UNBOUNDED_GROWTH * before))]):
                 return found
         values = at(rows.repeat(len(angles)), np.tile(to_u(angles), len(rows)))
         values = values.reshape(len(rows), -1)
@@ -135,7 +140,7 @@ class CountPoint(Profile):
 
     def __init__(self, objective: CountObjective, parameters: int) -> None:
         super().__init__(objective)
-        self.error = _ERROR * len(objective.surface.design)
+        self.error = _QUADRATURE_ERROR * len(objective.surface.design)
         self._only = self.objective.at(np.zeros((1, parameters)))
         self.best = self._only.take(np.array(0))
         self.theta = self.natural

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.penalised import LEAST_ROOM, CountObjective
+from pymc_brpl._counts.penalised import MIN_STATISTIC_RISE, CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.coefficients import Modes
@@ -56,7 +56,7 @@ class SearchedCounts(CountObjective):
 
     def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
         centre, edge = np.vecdot(contrasts, part.beta), self.greatest(contrasts)
-        enough = np.maximum(room, LEAST_ROOM)
+        enough = np.maximum(room, MIN_STATISTIC_RISE)
         se = np.linalg.norm((contrasts @ self.surface.transform)[:, None] @ part.root, axis=(1, 2))
 
         def ratio(values: Array, rows: np.ndarray) -> Array:

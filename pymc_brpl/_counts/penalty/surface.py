@@ -20,13 +20,13 @@ from pymc_brpl._counts.penalty.firth import SHARES, LogDeterminant
 from pymc_brpl._counts.penalty.newton import Height, Tops
 from pymc_brpl._counts.penalty.starts import Starts
 
-_SETTLED = 1e-7  # Newton's decrement
-_NOISE = 1e-7  # of a value from quadrature, for each study
-_MOST_STEPS = 200
-# A bound on b's upward bend over ℓ's downward one, from which more starts are tried. The bound is
-# loose: in seeded sparse reviews, second maxima were found only where it passed 20.
-_DOUBTFUL = 2.0
-_AT_ONCE = 200_000  # studies times points times coefficients
+_DECREMENT_TOLERANCE = 1e-7  # of the squared Newton decrement
+_QUADRATURE_ERROR = 1e-7  # of the objective, for each study
+_MAX_STEPS = 200
+# More starts are tried where a bound on b's convexity is this many times ℓ's concavity. The bound
+# is loose, and second maxima in sparse reviews need about ten times as much.
+_MULTISTART_THRESHOLD = 2.0
+_BATCH_SIZE = 200_000  # studies times points times coefficients
 UNSETTLED = (
     "The search over the coefficients did not settle. Check the units of any value that is tested, "
     "and the moderators for a study that lies far from all others."
@@ -64,7 +64,7 @@ class Surface:
 
     def height(self, points: Array, psi: Array) -> Height:
         """Evaluate at several points."""
-        step = max(1, _AT_ONCE // self.design.size)
+        step = max(1, _BATCH_SIZE // self.design.size)
         cuts = range(0, len(psi), step)
         parts = [self._height(points[i : i + step], psi[i : i + step]) for i in cuts]
         return (
@@ -104,16 +104,19 @@ class Surface:
 
     def climb(self, start: Array, basis: Array, psi: Array) -> Tops:
         """Climb from each start along the columns of its basis."""
-        tolerance = newton.Tolerance(_SETTLED, _NOISE * len(self.design), _MOST_STEPS)
+        tolerance = newton.Tolerance(
+            _DECREMENT_TOLERANCE, _QUADRATURE_ERROR * len(self.design), _MAX_STEPS
+        )
         return newton.climb(
             lambda points, rows: self.height(points, psi[rows]), start, basis, psi, tolerance
         )
 
     def _may_have_rivals(self, tops: Tops, basis: Array, psi: Array) -> Mask:
-        """Mark the maxima near which b's upward bend may outweigh ℓ's downward one.
+        """Mark the maxima near which b's convexity may outweigh ℓ's concavity.
 
-        A rival gains no more than b lacks of its bound, so it lies where ℓ has lost less than that.
-        There, a study bends b by c times its leverage times the share of 1/I in 1/w, at most.
+        At another maximum, b can gain at most its distance from its upper bound, so ℓ must lose
+        less than that. Within that region, a study adds to the curvature of b at most c times its
+        leverage times the share of 1/I in 1/w.
         """
         (studies, p), share = self.design.shape, SHARES[self.penalty]
         if not share or not basis.shape[2]:
@@ -127,7 +130,7 @@ class Surface:
             distance = 2 * np.sqrt(2 * lack[:, None] * variances)
             exposure = np.fmin(b.sampling_share * np.exp(distance), 1)
             leverage = np.maximum(b.leverage, np.vecdot(self.design, self.design) / studies)
-            return ~(share * np.vecdot(leverage * exposure, variances) < _DOUBTFUL)
+            return ~(share * np.vecdot(leverage * exposure, variances) < _MULTISTART_THRESHOLD)
 
     def maximise(self, start: Array, basis: Array, psi: Array) -> Tops:
         """Climb, and where b could make other maxima, climb from other starts too."""
@@ -165,6 +168,6 @@ def _keep_higher(tops: Tops, rows: np.ndarray, others: Tops) -> None:
     order = np.argsort(-others.value, kind="stable")  # NaN comes last
     rows, first = np.unique(rows[order], return_index=True)
     best = others.take(order[first])
-    is_higher = best.value > np.fmax(tops.value[rows], -np.inf) + _SETTLED
+    is_higher = best.value > np.fmax(tops.value[rows], -np.inf) + _DECREMENT_TOLERANCE
     for old, new in zip(tops, best, strict=True):
         old[rows[is_higher]] = new[is_higher]

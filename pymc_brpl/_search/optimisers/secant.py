@@ -8,13 +8,16 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 
-_ROUNDS = 200
-# Gaps in the root of the ratio, relative to its cut-off. A secant's error is about the product of
-# the last two gaps, so a converging walk may stop sooner than another.
-_CONVERGING, _PRODUCT, _FOUND = 1e-5, 1e-8, 1e-9
-_NARROW, _ROUNDING = 1e-10, 1e-15  # a bracket that has closed, beside the first step and its place
-_QUICK = 0.7  # a gap that shrinks by less than this factor calls for the safeguards
-_ENDLESS = 1e60  # first steps, after which the limit is infinite
+_MAX_ITERATIONS = 200
+# A gap is the distance of the statistic's square root from its cut-off, relative to that cut-off.
+_GAP_TOLERANCE = 1e-9
+# A secant's error is about the product of its last two gaps, so a converging walk may stop sooner.
+_CONVERGING_GAP = 1e-5
+_GAP_PRODUCT_TOLERANCE = 1e-8
+_BRACKET_TOLERANCE = 1e-10  # the width of a closed bracket, relative to the first step
+_ROUNDING = 1e-15  # the same, relative to the bracket's position
+_MIN_CONTRACTION = 0.7  # if a gap shrinks by less than this factor, bisection takes over
+_MAX_DISTANCE_IN_STEPS = 1e60  # beyond this multiple of the first step, the limit is infinite
 
 
 def find_limits(
@@ -24,12 +27,13 @@ def find_limits(
     at_start: Array,
     step: Array,
     edge: Array,
-    rounds: int = _ROUNDS,
+    iterations: int = _MAX_ITERATIONS,
 ) -> Array:
-    """Walk up from values in a confidence set to where the ratio reaches `cut`, or to an edge.
+    """Walk up from values in a confidence set to where the statistic is `cut`, or to an edge.
 
-    The root of the ratio is nearly linear, so secants find it in a few steps. `ratio` takes values
-    and the numbers of the walks that they belong to. A walk that does not settle gives NaN.
+    The square root of a likelihood-ratio statistic is nearly linear, so secants need few steps.
+    `ratio` gives the statistic from values and the numbers of the walks that they belong to. A
+    walk that does not converge gives NaN.
     """
     z = np.sqrt(cut)
     inside, outside = start.copy(), np.full_like(start, np.inf)
@@ -37,7 +41,7 @@ def find_limits(
     (rows,) = np.nonzero((at_last < 0) & (start < edge))
     place = start.copy()
     place[rows] = np.minimum(start + step, edge)[rows]
-    for _ in range(rounds):
+    for _ in range(iterations):
         if not len(rows):
             break
         here, gap = place[rows], np.sqrt(ratio(place[rows], rows)) - z
@@ -46,7 +50,7 @@ def find_limits(
         with np.errstate(all="ignore"):
             secant = here - gap * (here - last[rows]) / (gap - at_last[rows])
             good = (secant >= low) & (secant <= high) & np.isfinite(gap + at_last[rows])
-            quick = good & (np.abs(gap) < _QUICK * np.abs(at_last[rows]))
+            quick = good & (np.abs(gap) < _MIN_CONTRACTION * np.abs(at_last[rows]))
             # Until the limit is bracketed, go on by from half to four times the way so far.
             gone = here - start[rows]
             least = np.where(quick, here, here + gone / 2)
@@ -55,12 +59,14 @@ def find_limits(
             within = np.where(quick, secant, (low + high) / 2)
             place[rows] = np.where(np.isinf(high), ahead, within)
 
-        close = (np.abs(gap) < _CONVERGING * z) & (np.abs(gap * at_last[rows]) < _PRODUCT * cut)
-        found = (quick & close) | (np.abs(gap) < _FOUND * z)
-        closed = high - low < _NARROW * step[rows] + _ROUNDING * np.abs(low)
+        close = (np.abs(gap) < _CONVERGING_GAP * z) & (
+            np.abs(gap * at_last[rows]) < _GAP_PRODUCT_TOLERANCE * cut
+        )
+        found = (quick & close) | (np.abs(gap) < _GAP_TOLERANCE * z)
+        closed = high - low < _BRACKET_TOLERANCE * step[rows] + _ROUNDING * np.abs(low)
         stuck = closed | (low >= edge[rows])
         place[rows] = np.where(stuck, low, np.where(found & ~quick, here, place[rows]))
-        endless = gone > _ENDLESS * step[rows]
+        endless = gone > _MAX_DISTANCE_IN_STEPS * step[rows]
         place[rows[endless]] = np.inf
         last[rows], at_last[rows] = here, gap
         rows = rows[~(found | stuck | endless)]
