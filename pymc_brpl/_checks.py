@@ -49,9 +49,11 @@ R = TypeVar("R")
 def warn(message: str) -> None:
     """Raise a UserWarning that points at the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, UserWarning, stacklevel=depth)
 
 

@@ -49,17 +49,23 @@ class Job:
     """A call in progress. With a `total`, it counts up to that; otherwise it shows the time."""
 
     def __init__(self, name: str, shown: bool) -> None:
-        self.name, self.shown = name, shown and not os.environ.get("TQDM_DISABLE")
+        self.name = name
+        self.shown = shown and not os.environ.get("TQDM_DISABLE")
         self.total: int | None = None
-        self.unit, self.done, self.ended = "", 0, False
-        self._start, self._lock = time.time(), threading.Lock()
+        self.unit = ""
+        self.done = 0
+        self.ended = False
+        self._start = time.time()
+        self._lock = threading.Lock()
         self._can_redraw = _can_redraw()
         self._next = self._start + DELAY * (1 if self._can_redraw else _LOG_DELAYS)
         self._bar: Any = None
 
     def count(self, total: int | None, unit: str) -> None:
         """Begin to count; or with no total, stop."""
-        self.total, self.unit, self.done = total, unit, 0
+        self.total = total
+        self.unit = unit
+        self.done = 0
 
     def tick(self, done: int = 0) -> None:
         """Count work that is done, and redraw if it is time to."""

@@ -148,7 +148,8 @@ def _shared_studies(
     index = effect.get_index(study)
     _checks.enough_studies(len(index), 0)
     if uncertainty.ndim == 1 and uncertainty.chunks is None:
-        values, labels = uncertainty.to_numpy().astype(float), study_labels(index)
+        values = uncertainty.to_numpy().astype(float)
+        labels = study_labels(index)
         incomplete_rows({kind: np.isinf(values)}, labels, None)
         to_variance(kind, kind, values, labels)
     ones: Any = np.ones(len(index))
@@ -170,13 +171,16 @@ def _fit_arrays(
     threads: int,
 ) -> tuple[np.ndarray, ...]:
     """Give the status codes, tau2 and the coefficients' tables, converting a block at a time."""
-    shape, (p, k) = effect.shape[:-1], design.columns.shape
+    shape = effect.shape[:-1]
+    p, k = design.columns.shape
     shared = uncertainty.size == k
     uncertainty = uncertainty if shared else np.broadcast_to(uncertainty, effect.shape)
-    effect, uncertainty = effect.reshape(-1, k), uncertainty.reshape(-1, k)
+    effect = effect.reshape(-1, k)
+    uncertainty = uncertainty.reshape(-1, k)
     n = len(effect)
     step = min(_EFFECTS_PER_BLOCK // k, n // threads) + 1
-    codes, tau2 = np.empty(n, np.int8), np.empty(n)
+    codes = np.empty(n, np.int8)
+    tau2 = np.empty(n)
     tables = [np.empty((n, p)) for _ in range(2 if cut is None else 6)]
     arrays: list[np.ndarray] = [codes, tau2, *tables]
 

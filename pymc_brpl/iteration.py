@@ -122,7 +122,8 @@ def two_step(
     squares = LeastSquares.of(studies)
     tau2 = float(squares.moment_estimate())
     for iteration in range(1, 10_001):
-        fit, previous = squares.at(tau2), tau2
+        fit = squares.at(tau2)
+        previous = tau2
         score = functools.partial(adjusted_score, squares, penalty, fit.residual)
         tau2 = _root(score, tau2, squares.unit)
         # On the boundary, a negative score for tau2 is as good as 0.

@@ -106,7 +106,9 @@ class Fit:
         ignored: tuple[str, ...] = (),
         progressbar: bool = True,
     ) -> None:
-        self._analysis, self._ignored, self._progressbar = analysis, ignored, progressbar
+        self._analysis = analysis
+        self._ignored = ignored
+        self._progressbar = progressbar
         self._studies = analysis.studies
         self._penalty = analysis.penalty
         self._priors = analysis.priors
@@ -217,7 +219,8 @@ class Fit:
         Intercept    0.07546  -0.00197
         latitude    -0.00197   0.00006
         """
-        se, root = self._se[: self._analysis.p], self._analysis.root
+        se = self._se[: self._analysis.p]
+        root = self._analysis.root
         known = np.isfinite(se)
         matrix = np.where(known & known[:, None], root @ root.T, np.nan)
         np.fill_diagonal(matrix, se**2)
@@ -940,7 +943,8 @@ class Fit:
         random         0.407  0.205  0.245  0.629   0.001
         systematic     0.578  0.262  0.330  1.124   0.091
         """
-        link, how = links.read_link(self._studies, scale), Method.of(level, method, cluster)
+        link = links.read_link(self._studies, scale)
+        how = Method.of(level, method, cluster)
         table = predictions.means(self._analysis, by, versus, how)
         return links.of_means(table, link) if versus is None else links.of_differences(table, link)
 
@@ -1027,7 +1031,8 @@ class Fit:
         0      0.82  0.17   0.52   1.22              0.31              2.04
         1      0.30  0.19   0.19   0.46              0.12              0.77
         """
-        link, how = links.read_link(self._studies, scale), Method.of(level, method, cluster)
+        link = links.read_link(self._studies, scale)
+        how = Method.of(level, method, cluster)
         _checks.choice("prediction", prediction, predictions.KINDS)
         return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 

@@ -105,17 +105,21 @@ def compare_methods(
     analysis = analysis_of(fit).gaussian("compare_methods")
     analysis.studies.require_simple("compare_methods", "Use Fit.test and Fit.confint.")
     analysis.require_meta_analysis("compare_methods", flat=True)
-    j, studies = analysis.position(name), analysis.studies
+    j = analysis.position(name)
+    studies = analysis.studies
     if j == len(studies.coefficients):
         raise ValueError(
             f'compare_methods is for a coefficient. For "{name}", see Fit.heterogeneity.'
         )
-    level, seed = _checks.level(level), _checks.seed(random_seed)
+    level = _checks.level(level)
+    seed = _checks.seed(random_seed)
     z = critical_value(level)
-    ml, squares = analysis.with_penalty("none"), analysis.profile.squares
+    ml = analysis.with_penalty("none")
+    squares = analysis.profile.squares
     tau2 = float(squares.moment_estimate())
     moment = squares.at(tau2)
-    estimate, se = moment.beta[j], moment.se[j]
+    estimate = moment.beta[j]
+    se = moment.se[j]
     corrected = HigherOrder(ml, j)
     if corrected.skovgaard_fails(z):
         _checks.warn(
@@ -161,7 +165,8 @@ def _resampled_errors(squares: LeastSquares, tau2: float, seed: np.random.SeedSe
 
     This is Zeng and Lin's first resampling. Their second is exactly normal, so it needs no draws.
     """
-    random, variance = np.random.default_rng(seed), squares.variance
+    random = np.random.default_rng(seed)
+    variance = squares.variance
     draws = int(np.clip(20_000_000 // len(variance), 200, 200_000))
 
     def q(rows: Array) -> Array:
@@ -190,6 +195,7 @@ def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) 
 
 
 def _profile(analysis: Analysis, j: int, level: float) -> list[float]:
-    row, name = np.eye(analysis.p)[[j]], pd.Index([analysis.names[j]])
+    row = np.eye(analysis.p)[[j]]
+    name = pd.Index([analysis.names[j]])
     table = _contrasts.table(analysis, row, name, _contrasts.Method(level), np.zeros(1))
     return table.drop(columns="se").iloc[0].tolist()

@@ -314,7 +314,8 @@ def run(
 ) -> list[Simulation]:
     """Simulate each setting from the same seed."""
     n = _checks.replicates(n, sum(setting.rows for setting in settings))
-    seed, level = _checks.seed(random_seed), _checks.level(level)
+    seed = _checks.seed(random_seed)
+    level = _checks.level(level)
     _checks.flag("progressbar", progressbar)
     jobs = ((s, block) for s in settings for block in replicates.blocks(seed, n, s.rows))
     simulations = []
@@ -468,7 +469,8 @@ def simulate_grid(
         raise TypeError(
             'settings must map keys to dicts, as in {"a": {"beta": 0, "tau2": 1, ...}}.'
         )
-    known, validated = list(inspect.signature(_setting).parameters), []
+    known = list(inspect.signature(_setting).parameters)
+    validated = []
     for key, arguments in settings.items():
         try:
             for name in arguments:

@@ -70,7 +70,8 @@ class Blocks:
 
     def times_z(self, x: Array) -> Array:
         # With the rows of all θ together, each block of each Zₐ takes one product.
-        (m, pieces, c, rows), components = x.shape, self._arrays.components
+        m, pieces, c, rows = x.shape
+        components = self._arrays.components
         cut = x.swapaxes(0, 1).reshape(pieces, m * c, *self.inverse.shape[1:3]).swapaxes(1, 2)
         product = (cut @ components).reshape(*components.shape[:2], m, c, components.shape[2])
         return product.transpose(2, 0, 3, 1, 4).reshape(m, len(components), c, rows)

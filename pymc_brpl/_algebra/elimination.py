@@ -25,7 +25,8 @@ class Stage:
     """One low-rank update, at a batch of θ."""
 
     def __init__(self, update: Update, theta: Array, below: Elimination) -> None:
-        self.update, self.basis = update, update.basis[None, :, None]
+        self.update = update
+        self.basis = update.basis[None, :, None]
         self.covariance = update.covariance(theta)[:, None, None]
         self.a = below.solve(update.loadings[None, None])
         self.m = update.gather(self.a)

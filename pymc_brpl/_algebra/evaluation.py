@@ -30,7 +30,9 @@ class Adjustment:
     def __init__(
         self, arrays: Arrays, theta: Array, columns: Array, p: int, penalty: Penalty, share: float
     ) -> None:
-        self._penalty, self._share, self._p = penalty, share, p
+        self._penalty = penalty
+        self._share = share
+        self._p = p
         self._is_median = penalty == "median" and theta.shape[1] > 0
         self._sigma = Elimination(arrays, theta)
         self._weighted = self._sigma.weigh(columns[:, None])
@@ -66,7 +68,8 @@ class Evaluation(Adjustment):
         self, arrays: Arrays, theta: Array, columns: Array, penalty: Penalty, share: float
     ) -> None:
         super().__init__(arrays, theta, columns, columns.shape[1] - 1, penalty, share)
-        gram, covariance = self._weighted.gram[:, 0], self._covariance
+        gram = self._weighted.gram[:, 0]
+        covariance = self._covariance
         if self.singular.any():
             covariance[self.singular], gram[self.singular] = np.eye(self._p), 0.0
         self.root = stacks.semidefinite_factor(covariance)
@@ -79,7 +82,9 @@ class Evaluation(Adjustment):
         """Give the products with W of the columns [XR, y - X gamma]."""
         p = self._p
         weights = np.zeros((len(gamma), p + 1, p + 1))
-        weights[:, :p, :p], weights[:, :p, p], weights[:, p, p] = self.root, -gamma, 1.0
+        weights[:, :p, :p] = self.root
+        weights[:, :p, p] = -gamma
+        weights[:, p, p] = 1.0
         return self._weighted.combined(weights)
 
     def _score(self, forms: Array, integrated: bool = False) -> Array:
@@ -100,8 +105,10 @@ class Evaluation(Adjustment):
         part from log|G| is taken as if G were homogeneous in θ. The third result holds the score's
         derivatives in gamma.
         """
-        weighted, h = self._whitened(gamma), self.traces.h
-        forms, has_g = self._sigma.first_forms(weighted), self._penalty != "none"
+        weighted = self._whitened(gamma)
+        h = self.traces.h
+        forms = self._sigma.first_forms(weighted)
+        has_g = self._penalty != "none"
         exact_g = has_g and weighted.columns.shape[-1] < _MAX_ROWS_FOR_EXACT_HESSIAN
         second = self._sigma.second_forms(weighted, slice(0 if exact_g else -1, None))
         mixed: np.ndarray = -np.linalg.solve(self.root.mT, forms[..., -1, :-1].mT).mT

@@ -35,8 +35,10 @@ def _products(studies: Studies, layout: Layout) -> tuple[Array, Array]:
     )
     with layout.arithmetic():
         sigma = Elimination(arrays, np.zeros((1, len(studies.parameters))))
-        (whole,), (zq,) = Traces(sigma).h, arrays.by_parameter(sigma.times_z(q[None, None]))
-    once, twice = zq.reshape(len(zq), -1), (zq @ q.T).reshape(len(zq), -1)
+        (whole,) = Traces(sigma).h
+        (zq,) = arrays.by_parameter(sigma.times_z(q[None, None]))
+    once = zq.reshape(len(zq), -1)
+    twice = (zq @ q.T).reshape(len(zq), -1)
     return whole, whole - 2 * once @ once.T + twice @ twice.T
 
 

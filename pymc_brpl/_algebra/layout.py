@@ -97,7 +97,8 @@ class Layout:
     @classmethod
     def of(cls, studies: Studies, for_sampling: bool = False) -> Layout:
         """Lay out validated studies."""
-        rows, count = len(studies.effect), len(studies.parameters)
+        rows = len(studies.effect)
+        count = len(studies.parameters)
         chosen = plan(studies, for_sampling)
         terms, bases, whiten = _whitened(studies)
         variance = studies.known_variance + chosen.lift
@@ -154,7 +155,8 @@ class Layout:
 
     def draw(self, theta: Array, random: np.random.Generator, size: int) -> Array:
         """Draw effects with mean 0, one set in each row."""
-        (base,), lift = self.arrays.base(theta[None]), self.arrange(self.plan.lift)
+        (base,) = self.arrays.base(theta[None])
+        lift = self.arrange(self.plan.lift)
         noise = random.standard_normal((size, len(lift)))
         if base.ndim == 1:
             effects = noise * np.sqrt(base - lift)
@@ -178,7 +180,9 @@ def _arranged(values: Array, order: np.ndarray | None) -> Array:
 
 def _whitened(studies: Studies) -> tuple[tuple[Term, ...], dict[int, Array], Array]:
     uses = np.concatenate([[], *(np.unique(term.positions) for term in studies.terms)])
-    terms, bases, whiten = [], {}, np.eye(len(studies.parameters))
+    terms = []
+    bases = {}
+    whiten = np.eye(len(studies.parameters))
     for term in studies.terms:
         own = np.isin(uses, term.positions).sum() == len(term.basis())
         if len(term.positions) > 1 and own:
@@ -210,14 +214,16 @@ def _update(
     stage: Stage, terms: tuple[Term, ...], rows: int, count: int, order: np.ndarray | None
 ) -> Update:
     loadings: list[Array] = []
-    blocks, positions = [], []
+    blocks = []
+    positions = []
     for term in (terms[t] for t in stage.terms):
         if stage.codes is None:
             columns = sparse.hstack(term.loadings(rows)).toarray().T
             known = term.correlation
             among = np.eye(term.membership.shape[1]) if known is None else known.toarray()
         else:
-            columns, among = (term.values * term.membership.sum(axis=1)[:, None]).T, np.ones((1, 1))
+            columns = (term.values * term.membership.sum(axis=1)[:, None]).T
+            among = np.ones((1, 1))
         # Terms with the same columns, as species and their phylogeny have, share them.
         sorting = np.argsort((columns != 0).argmax(axis=1), kind="stable")
         columns = columns[sorting]
@@ -239,5 +245,6 @@ def _lowering(lift: Array, count: int, order: np.ndarray | None) -> Update:
     """Give the last stage, which subtracts `Plan.lift` from the variances that it raised."""
     (lifted,) = np.nonzero(lift)
     columns = (lifted[:, None] == np.arange(len(lift))).astype(float)
-    basis, pieces = np.empty((0, len(lifted), len(lifted))), np.empty((0, count))
+    basis = np.empty((0, len(lifted), len(lifted)))
+    pieces = np.empty((0, count))
     return Update(_arranged(columns, order), None, basis, pieces, -np.diag(lift[lifted]))

@@ -75,7 +75,8 @@ def plan(studies: Studies, for_sampling: bool = False) -> Plan:
     variances far from those of the data.
     """
     allowed = _allowed(studies)
-    dense, calls = allowed[-1], _STAGE_OVERHEAD_NS * for_sampling
+    dense = allowed[-1]
+    calls = _STAGE_OVERHEAD_NS * for_sampling
     quickest = min(allowed, key=lambda each: each.nanoseconds + calls * len(each.updates))
     if not dense.updates and _needs_dense(studies, quickest):
         return dense
@@ -87,10 +88,8 @@ def plan(studies: Studies, for_sampling: bool = False) -> Plan:
     if not (is_near or for_sampling):
         quickest = allowed[0]
 
-    heavy, weight = (
-        variance < typical / _PREFER_DENSE_RATIO,
-        np.nan_to_num(typical / variance).max(),
-    )
+    heavy = variance < typical / _PREFER_DENSE_RATIO
+    weight = np.nan_to_num(typical / variance).max()
     if not (heavy.any() and quickest.updates):
         return quickest
     if not dense.updates and dense.nanoseconds < _DENSE_BUDGET_NS:
@@ -141,7 +140,8 @@ def _from_base(
     terms = studies.terms
     inside = tuple(t for t in order if groups.is_nested(parts[t], base))
     updates: list[Stage] = []
-    current, crossed = base, []
+    current = base
+    crossed = []
     for t in (t for t in order if t not in inside):
         simple = terms[t].correlation is None and terms[t].codes is not None
         joined = groups.join(current, parts[t]) if simple else current
@@ -160,12 +160,14 @@ def _from_base(
 def _costed(studies: Studies, base: Stage, updates: tuple[Stage, ...]) -> Plan:
     """Estimate one evaluation's time and largest array, by counting passes and multiplications."""
     assert base.codes is not None
-    terms, rows = studies.terms, len(base.codes)
+    terms = studies.terms
+    rows = len(base.codes)
 
     def pieces(stage: tuple[int, ...]) -> int:
         return sum(len(terms[t].basis()) for t in stage)
 
-    block, before = int(np.bincount(base.codes).max()), pieces(base.terms)
+    block = int(np.bincount(base.codes).max())
+    before = pieces(base.terms)
     columns = len(studies.coefficients) + 1
     floats = rows * max(block * (before + 1 if block < 100 else 1), columns)
     solve = rows * (_ELEMENT_NS + block * _FLOP_NS)  # for one column
@@ -182,7 +184,8 @@ def _costed(studies: Studies, base: Stage, updates: tuple[Stage, ...]) -> Plan:
         small = count * (q > 1) * (60 + q**3 * _FLOP_NS) * (8 + 3 * (before + pieces(stage.terms)))
         time += q * (1 + 2 * before) * (solve + product) + small
         floats = max(floats, rows * q * (1 if whole else q) * (before + 1))
-        solve, before = solve + 2 * product, before + pieces(stage.terms)
+        solve = solve + 2 * product
+        before = before + pieces(stage.terms)
     time += columns * (solve + rows * columns * _FLOP_NS)
     crossed = q if updates and updates[-1].codes is None else 0
     return Plan(base, updates, block, crossed, floats, time, np.zeros(rows))

@@ -29,9 +29,12 @@ class Precision:
         base = sigma.base.inverse
         rows = layout.restore(np.arange(np.prod(base.shape[1:3])))
         base = sparse.diags_array(base[0]).tocsr() if base.ndim == 2 else _block_diagonal(base[0])
-        self._base, self._losses = base[rows][:, rows], []
+        self._base = base[rows][:, rows]
+        self._losses = []
         for stage in sigma.stages:
-            update, a, s = stage.update, layout.restore(stage.a[0, 0]).T, stage.s[0, 0]
+            update = stage.update
+            a = layout.restore(stage.a[0, 0]).T
+            s = stage.s[0, 0]
             if update.codes is None:
                 self._losses.append((a, s[0]))
                 continue

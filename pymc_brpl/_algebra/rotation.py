@@ -41,7 +41,8 @@ def rotated(studies: Studies) -> Studies:
 
 def _common_groups(studies: Studies) -> np.ndarray | None:
     """Give the groups that all terms share, if rotating within them keeps the rest of Σ."""
-    rows, shared = len(studies.effect), studies.shared_terms
+    rows = len(studies.effect)
+    shared = studies.shared_terms
     if not shared or studies.covariance is not None:
         return None
     if any(term.correlation is not None or term.codes is None for term in shared):
@@ -56,7 +57,8 @@ def _common_groups(studies: Studies) -> np.ndarray | None:
 
 def _triangles(columns: Array, codes: np.ndarray) -> tuple[Array, np.ndarray]:
     """Replace each group's rows by R of their QR decomposition, and number them from 0."""
-    triangles, rank = np.zeros_like(columns), np.empty_like(codes)
+    triangles = np.zeros_like(columns)
+    rank = np.empty_like(codes)
     for rows in groups.by_size(codes):
         triangle = np.linalg.qr(columns[rows]).R
         triangles[rows[:, : triangle.shape[1]]] = triangle

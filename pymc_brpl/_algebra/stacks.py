@@ -92,7 +92,8 @@ def _by_sweeping(matrices: Array) -> tuple[Array, Array]:
 
 def _by_cholesky(matrices: Array) -> tuple[Array, Array]:
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    inverse, log_det = np.empty_like(flat), np.empty(len(flat))
+    inverse = np.empty_like(flat)
+    log_det = np.empty(len(flat))
     for i, matrix in enumerate(flat):
         factor, failed = lapack.dpotrf(matrix.T, lower=True)
         log_det[i] = np.nan if failed else 2 * np.log(factor.diagonal()).sum()
@@ -110,7 +111,8 @@ def semidefinite_factor(matrices: Array) -> Array:
         factor = np.zeros_like(matrices)
     for j in range(matrices.shape[-1]):
         column = matrices[..., j:, j] - np.vecdot(factor[..., j:, :j], factor[..., j : j + 1, :j])
-        pivot, room = column[..., :1], _ZERO_PIVOT * matrices[..., j : j + 1, j]
+        pivot = column[..., :1]
+        room = _ZERO_PIVOT * matrices[..., j : j + 1, j]
         factor[..., j:, j] = np.where(np.abs(pivot) <= room, 0.0, column / np.sqrt(pivot))
     return factor
 

@@ -53,12 +53,14 @@ class Traces:
 
     def _through_stages(self) -> Array:
         """Take the traces through the stages, and give H's variance inflation factors."""
-        sigma, self._kept = self._sigma, []
+        sigma = self._sigma
+        self._kept = []
         first, h = sigma.base.traces()
         for depth, stage in enumerate(sigma.stages):
             uwu = product(stage.m, stage.n)  # U'W⁺U
             own = product(uwu, stage.basis)
-            count, old = h.shape[1], None
+            count = h.shape[1]
+            old = None
             grown = np.empty((len(h), count + own.shape[1], count + own.shape[1]))
             grown[:, count:, count:] = dots(own, own.mT)
             if count:
@@ -73,7 +75,8 @@ class Traces:
             h = grown
             self._kept.append((uwu, own, old))
         pieces = sigma.arrays.pieces
-        self.first, self.h = first @ pieces, pieces.T @ h @ pieces
+        self.first = first @ pieces
+        self.h = pieces.T @ h @ pieces
         self._inverse, self.log_det = invert(self.h)
         return self.h.diagonal(0, 1, 2) * self._inverse.diagonal(0, 1, 2)
 
@@ -96,9 +99,12 @@ class Traces:
 
     def _third_traces(self, before: Array, weights: Array, depth: int) -> Array:
         """Carry Σᵦ꜀ weights[b, c] tr(WZₐWZᵦWZ꜀) through a stage."""
-        sigma, count = self._sigma, before.shape[1]
-        stage, (uwu, own, old) = sigma.stages[depth], self._kept[depth]
-        expand, basis = stage.update.expand, stage.basis
+        sigma = self._sigma
+        count = before.shape[1]
+        stage = sigma.stages[depth]
+        uwu, own, old = self._kept[depth]
+        expand = stage.update.expand
+        basis = stage.basis
         # b and c new. A new piece's trace is that of its B times `middle`.
         both_new = product(combine(weights[:, count:, count:], basis), own).sum(1, keepdims=True)
         middle = product(uwu, product(both_new, uwu))
@@ -121,7 +127,8 @@ class Traces:
 
 def _orthonormal(sigma: Elimination) -> tuple[Elimination, Array]:
     """Give Σ with other bases for its pieces, and the matrix that takes their traces back."""
-    arrays, mixed = sigma.arrays, copy.copy(sigma)
+    arrays = sigma.arrays
+    mixed = copy.copy(sigma)
     mixed.stages = [copy.copy(stage) for stage in sigma.stages]
     back = np.tile(np.eye(len(arrays.pieces)), (len(sigma.log_det), 1, 1))
     for stage, start, end in zip(mixed.stages, arrays.ends, arrays.ends[1:], strict=False):

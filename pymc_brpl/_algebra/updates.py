@@ -72,7 +72,8 @@ class Update:
     def _totals(self, values: Array) -> Array:
         """Sum the last axis within groups."""
         assert self.codes is not None
-        rows, groups = len(self.codes), self.groups
+        rows = len(self.codes)
+        groups = self.groups
         if rows * groups < _FEW_CELLS:
             totals: np.ndarray = values.reshape(-1, rows) @ self._indicator
         elif self._runs is not None:

@@ -89,7 +89,8 @@ class CountAnalysis(Analysis):
 
     def _shortage(self) -> str:
         """Say how few studies are free of zero cells."""
-        whole, studies = int(self.counts.has_all_cells.sum()), len(self._used)
+        whole = int(self.counts.has_all_cells.sum())
+        studies = len(self._used)
         if not whole:
             return f"All {studies} studies have a zero cell"
         return (
@@ -167,7 +168,8 @@ class CountAnalysis(Analysis):
     @functools.cached_property
     def joint_root(self) -> Array:
         """Unlike Gaussian effects, counts correlate the estimates of the coefficients and tau2."""
-        known, transform = self._information, self.surface.transform
+        known = self._information
+        transform = self.surface.transform
         root = np.pad(transform @ known.root, (0, len(self.parameters)))
         if isinstance(self.profile, profiles.CountLine):
             explained = np.sum(np.linalg.solve(known.root, known.coupling) ** 2)
@@ -225,9 +227,11 @@ class CountAnalysis(Analysis):
         return self._in_rows(np.array([estimate, se, lower, upper]))
 
     def diagnostics(self) -> Diagnostics:
-        fitted, psi = self.studies.design @ self.profile.beta, self._psi
+        fitted = self.studies.design @ self.profile.beta
+        psi = self._psi
         score, curvature = self._derivatives
-        of_mean, kept = np.sum(self._fitted_root**2, axis=1), 1 + psi * curvature
+        of_mean = np.sum(self._fitted_root**2, axis=1)
+        kept = 1 + psi * curvature
         hat = self.weights * of_mean
         with np.errstate(divide="ignore", invalid="ignore"):
             residual = score / np.sqrt(self.weights * (1 - hat))

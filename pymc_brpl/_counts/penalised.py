@@ -53,9 +53,11 @@ class CountObjective(Objective):
             self.on_tau2 = priors.of_parameters(parameters)
 
     def at(self, natural: Array) -> Slice:
-        psi, surface = self.psi(natural), self.surface
+        psi = self.psi(natural)
+        surface = self.surface
         if self.curve is None:
-            added, tops = 0 * psi, surface.unrestricted(psi)
+            added = 0 * psi
+            tops = surface.unrestricted(psi)
         else:
             added, start = self.curve.at(psi)
             p = start.shape[1]
@@ -96,26 +98,34 @@ class CountObjective(Objective):
 
         With `is_new`, give the greatest true effect of a new study.
         """
-        surface, psi = self.surface, self.psi(part.natural)
-        directions, gamma, root = contrasts @ surface.transform, part.gamma.copy(), part.root
+        surface = self.surface
+        psi = self.psi(part.natural)
+        directions = contrasts @ surface.transform
+        gamma = part.gamma.copy()
+        root = part.root
         if is_new:
             directions = np.column_stack([directions, np.sqrt(psi)])
-            gamma, root = np.pad(gamma, ((0, 0), (0, 1))), np.pad(root, ((0, 0), (0, 1), (0, 1)))
+            gamma = np.pad(gamma, ((0, 0), (0, 1)))
+            root = np.pad(root, ((0, 0), (0, 1), (0, 1)))
             root[:, -1, -1] = 1
-        centre, basis = np.vecdot(directions, gamma), _null_space(directions[:, None])
+        centre = np.vecdot(directions, gamma)
+        basis = _null_space(directions[:, None])
         enough = np.maximum(room, MIN_STATISTIC_RISE)
         step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
         weights = np.empty((len(psi), len(surface.design)))
         # Each walk's last accepted distance, its statistic over `enough`, and the maximum there.
         inside, reached = np.zeros((2, len(psi)))
-        accepted, outside = gamma.copy(), np.full(len(psi), np.inf)
+        accepted = gamma.copy()
+        outside = np.full(len(psi), np.inf)
 
         def ratio(tops: Tops, rows: np.ndarray, distances: Array) -> Array:
-            gamma[rows], weights[rows] = tops.point, tops.weights
+            gamma[rows] = tops.point
+            weights[rows] = tops.weights
             found = np.maximum(2 * (part.top[rows] - tops.value) / enough[rows], 0)
             found[np.abs(found - 1) * enough[rows] < _QUADRATURE_ERROR * len(surface.design)] = 1
             kept = found < 1
-            inside[rows[kept]], reached[rows[kept]] = distances[kept], found[kept]
+            inside[rows[kept]] = distances[kept]
+            reached[rows[kept]] = found[kept]
             accepted[rows[kept]] = tops.point[kept]
             outside[rows[~kept]] = distances[~kept]
             return found
@@ -128,10 +138,12 @@ class CountObjective(Objective):
 
         # Each walk follows one maximum outwards. It starts again from its last accepted point if it
         # has slipped to a lower maximum and cannot settle, or if there is a higher one at its end.
-        walks, ends = np.arange(len(psi)), np.full(len(psi), np.nan)
+        walks = np.arange(len(psi))
+        ends = np.full(len(psi), np.nan)
         for attempt in range(_MAX_WALKS):
             climb = surface.maximise if attempt else surface.climb
-            start, at_start = inside[walks], reached[walks]
+            start = inside[walks]
+            at_start = reached[walks]
             ahead = np.maximum(step[walks], start) * (1 - np.sqrt(at_start))
             ahead = np.where(outside[walks] > start, outside[walks] - start, ahead).clip(max=ahead)
             ends[walks] = find_limits(

@@ -37,11 +37,14 @@ class CountLine(Line):
     """The profile along tau2. If it has no maximum, this is the one up to the largest tau2."""
 
     objective: CountObjective
-    most_distance, largest_variance, block = 1e4, _checks.MAX_COUNT_TAU2, 3.0
+    most_distance = 1e4
+    largest_variance = _checks.MAX_COUNT_TAU2
+    block = 3.0
 
     def __init__(self, objective: CountObjective) -> None:
         assert objective.curve is not None
-        surface, (least, most) = objective.surface, objective.bounds
+        surface = objective.surface
+        least, most = objective.bounds
         self.error = _QUADRATURE_ERROR * len(surface.design)
         unit = objective.curve.unit / (_PRIOR_RANGE_FACTOR if objective.on_tau2 else 1.0)
         axis = Axis(unit, True, objective.bounds, (0.0, self.largest_variance))

@@ -55,7 +55,8 @@ class SearchedCounts(CountObjective):
         return self._modes.each(part, part.beta, contrasts, values, likelihood)
 
     def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
-        centre, edge = np.vecdot(contrasts, part.beta), self.greatest(contrasts)
+        centre = np.vecdot(contrasts, part.beta)
+        edge = self.greatest(contrasts)
         enough = np.maximum(room, MIN_STATISTIC_RISE)
         se = np.linalg.norm((contrasts @ self.surface.transform)[:, None] @ part.root, axis=(1, 2))
 

@@ -77,16 +77,19 @@ def read_studies(
         kind, uncertainty = variance_or_se(variance, se)
     else:
         events.refuse_extras(request.kind, variance, se, bool(request.written or correlation))
-        kind, uncertainty = "counts", None
+        kind = "counts"
+        uncertainty = None
     source = _Source.of(request, table, kind, uncertainty, labels)
     cells = _Cells.of(request, source)
     keep = cells.complete(request, source, missing)
     keep, frame, designs, effects = _evaluate(request, source, cells, keep, intercept, missing)
     cells.report(source, keep)
 
-    names, table = source.names[keep], _kept_table(table, keep)
+    names = source.names[keep]
+    table = _kept_table(table, keep)
     _warn_of_mistakes(request, names, table, frame, designs)
-    counts, variances = None, cells.uncertainties[keep]
+    counts = None
+    variances = cells.uncertainties[keep]
     if source.uncertainty is not None:
         variances = to_variance(kind, source.uncertainty.title, variances, names)
     if request.kind is not None:
@@ -180,7 +183,9 @@ class _Cells(NamedTuple):
 
     @classmethod
     def of(cls, request: Request, source: _Source) -> _Cells:
-        names, given, declared = source.names, source.uncertainty, request.declared
+        names = source.names
+        given = source.uncertainty
+        declared = request.declared
         return cls(
             {name: to_numbers(column, names) for name, column in request.effects.items()},
             to_numbers(given, names) if given else np.full(len(names), np.nan),
@@ -204,7 +209,8 @@ class _Cells(NamedTuple):
 
     def report(self, source: _Source, keep: Mask) -> None:
         """Name the dropped rows, and the categories that go with them."""
-        dropped, gone = source.present & ~keep, ""
+        dropped = source.present & ~keep
+        gone = ""
         for name, values in self.moderators.items() if dropped.any() else ():
             if isinstance(values, pd.Categorical):
                 lost = sorted(set(values[dropped].dropna()) - set(values[keep]), key=str)
@@ -234,7 +240,8 @@ def _evaluate(
             cells.report(source, keep)
             _checks.enough_studies(int(keep.sum()), 0)
         frame = moderator_frame(cells.moderators, keep, request.declared)
-        designs, effects = request.designs(frame, intercept), request.effect(cells.effects, keep)
+        designs = request.designs(frame, intercept)
+        effects = request.effect(cells.effects, keep)
         gaps = {f'The effect "{request.name}"': ~np.isfinite(effects).all(axis=1)}
         for _, design, titles in designs:
             gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(titles)}

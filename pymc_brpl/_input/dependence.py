@@ -83,7 +83,8 @@ def _assemble(
     variances: Array, codes: np.ndarray, names: Any, correlations: Correlations, rho: float | None
 ) -> Array:
     """Fill in each cluster's block. An impossible `rho` is named for the largest cluster."""
-    matrix, blocks = np.zeros((len(codes), len(codes))), pd.Series(codes).groupby(codes).indices
+    matrix = np.zeros((len(codes), len(codes)))
+    blocks = pd.Series(codes).groupby(codes).indices
     for code, rows in sorted(blocks.items(), key=lambda block: -len(block[1])):
         if code >= 0 and len(rows) > 1:
             block = np.where(np.eye(len(rows)), 1.0, correlations(rows))
@@ -215,7 +216,8 @@ def _require_definite(block: Array, name: Any, rho: float | None) -> None:
         cause = "would be copies of one another"
         mend = "Use a rho below 1, or keep one effect for each cluster"
     else:
-        cause, mend = "cannot all be so opposed", f"Use a rho above {-1 / (m - 1):.4g}"
+        cause = "cannot all be so opposed"
+        mend = f"Use a rho above {-1 / (m - 1):.4g}"
     start = "The" if rho is None else f"With rho={rho:g} the"
     raise ValueError(
         f'{start} covariance is not positive definite: the {m} effects of cluster "{name}" '

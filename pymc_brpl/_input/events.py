@@ -76,7 +76,8 @@ def read_counts(
     kind: str, cells: Array, titles: list[str], labels: pd.Index, is_formula: bool = True
 ) -> Counts:
     """Validate each arm's events, and its size or its time."""
-    is_timed, order = KINDS[kind].is_timed, f"The order of the arguments is {usage(kind)}."
+    is_timed = KINDS[kind].is_timed
+    order = f"The order of the arguments is {usage(kind)}."
     order = order if is_formula else "Check the model's data."
     cells = cells.copy()
     for j, (title, values) in enumerate(zip(titles, cells.T, strict=True)):

@@ -60,7 +60,8 @@ class Covariance:
 
     def aligned(self, origin: Origin, labels: pd.Index, table: pd.DataFrame | None) -> Covariance:
         """Put the matrix in the order of the rows, and keep only those."""
-        aligned, doubt = self, None
+        aligned = self
+        doubt = None
         if self.labels is not None:
             rows, doubt = origin.find(_Labelled(self.matrix, self.labels, table), labels, table)
             aligned = Covariance(self.matrix[rows][:, rows], None)
@@ -71,7 +72,8 @@ class Covariance:
 
     def incomplete(self, keep: Mask) -> Mask:
         """Mark rows to drop so that no covariance is missing, taking those with most gaps first."""
-        entries, marked = self.matrix.tocoo(), np.zeros(len(keep), dtype=bool)
+        entries = self.matrix.tocoo()
+        marked = np.zeros(len(keep), dtype=bool)
         pairs = np.array(entries.coords)[:, ~np.isfinite(entries.data)]
         while (pairs := pairs[:, (keep & ~marked)[pairs].all(axis=0)]).size:
             counts = np.bincount(pairs.ravel(), minlength=len(keep))
@@ -144,7 +146,8 @@ class _Labelled:
         used = self._known(rows).diagonal() > 0
         if self.table is None or not used.any():
             return False, False
-        matrix, table = self._known(rows[used]), self.table[used]
+        matrix = self._known(rows[used])
+        table = self.table[used]
         has_diagonal = any(
             np.allclose(column, each, _COPY_TOLERANCE, 0)
             for column in _floats(table).values()
@@ -180,7 +183,8 @@ def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
     largest = int(np.bincount(codes).max())
     if largest > _checks.MAX_BLOCK or largest * len(codes) > _checks.MAX_DENSE:
         raise ValueError(_checks.block_too_large(title, largest))
-    bins, scale = groups.pack(codes), sparse.diags_array(matrix.diagonal() ** -0.5)
+    bins = groups.pack(codes)
+    scale = sparse.diags_array(matrix.diagonal() ** -0.5)
     blocks = groups.blocks(scale @ matrix @ scale, bins)
     blocks[:, np.arange(bins.shape[1]), np.arange(bins.shape[1])] = 1 - _CORRELATION_TOLERANCE
     try:

@@ -72,7 +72,8 @@ def _refuse_covariance(effect: xr.DataArray, study: Any, kind: str, given: Any) 
 
 def _by_position(effect: xr.DataArray, study: Any, kind: str, given: Any) -> xr.DataArray:
     """Give the effects' dims to values that have none. A table keeps its labels."""
-    values, count = _as_labelled(kind, given), effect.sizes[study]
+    values = _as_labelled(kind, given)
+    count = effect.sizes[study]
     by_study = isinstance(given, pd.DataFrame) and "study" in (given.index.name, given.columns.name)
     if by_study and effect.ndim == 2 and values.dims.index("study") != effect.dims.index(study):
         values = values.T

@@ -38,7 +38,8 @@ def read_independent(tau2: Any, variance: Any, design: Any) -> tuple[Any, Any, A
     """Give tensors: a scalar, a vector and a matrix."""
     if not isinstance(tau2, Variable):
         tau2 = np.float64(_checks.tau2(tau2))
-    tau2, (variance, design) = _tensor(tau2), _rows(variance, design)
+    tau2 = _tensor(tau2)
+    variance, design = _rows(variance, design)
     if not all(tau2.broadcastable):
         raise ValueError(
             f"tau2 must be a scalar, but has {tau2.ndim} dimensions. For several variance "
@@ -100,7 +101,8 @@ def _known(variance: Any, design: Any) -> tuple[Any, Any]:
         return _tensor(variance), _rows(variance[0], design)[1]
     given = Covariance.of("variance", variance)
     diagonal = given.matrix.diagonal()
-    design, labels = _rows(diagonal, design)[1], pd.RangeIndex(len(diagonal))
+    design = _rows(diagonal, design)[1]
+    labels = pd.RangeIndex(len(diagonal))
     if given.matrix.nnz:
         to_variance("variance", "The diagonal of variance", diagonal, labels)
         given.kept(np.ones(len(diagonal), dtype=bool), labels)

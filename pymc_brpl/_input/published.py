@@ -53,7 +53,8 @@ class Rows:
         self.dropped = incomplete_rows(gaps, labels, missing)
         report_dropped(labels[self.dropped])
         self.complete = ~empty & ~self.dropped
-        self.labels, self.titles = labels[self.complete], [c.title for c in columns]
+        self.labels = labels[self.complete]
+        self.titles = [c.title for c in columns]
         self.values = [x[self.complete] for x in numbers]
         warn_of_totals(self.labels, np.transpose(self.values), by_label=False)
         for position, values in enumerate(self.values):
@@ -87,7 +88,8 @@ class Rows:
             report_dropped(self.labels[unwanted], reason)
             self.dropped[self.complete] = unwanted
             self.complete &= ~self.dropped
-            self.labels, self.values = self.labels[~unwanted], [x[~unwanted] for x in self.values]
+            self.labels = self.labels[~unwanted]
+            self.values = [x[~unwanted] for x in self.values]
 
     def result(
         self, effect: Array, variance: Array, why: str = "Check the numbers and their units"

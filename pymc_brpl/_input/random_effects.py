@@ -45,7 +45,8 @@ class Written:
 
 def _pieces(text: str, marks: str) -> list[str]:
     """Split text before each of the characters `marks` that is outside brackets and quotes."""
-    depth, cuts = 0, [0]
+    depth = 0
+    cuts = [0]
     for i, letter in enumerate(QUOTED.sub(lambda found: "_" * len(found[0]), text)):
         depth += (letter in "([{") - (letter in ")]}")
         cuts += [i] * (depth == 0 and letter in marks)
@@ -57,7 +58,8 @@ def split_formula(formula: str) -> tuple[str, list[Written]]:
     sides = _pieces(formula, "~") if "|" in formula else []
     if len(sides) != 2:
         return formula, []
-    fixed, written = [], []
+    fixed = []
+    written = []
     for piece in _pieces(sides[1][1:], "+-"):
         body = piece.strip().removeprefix("+").strip()
         halves = _pieces(body[1:-1], "|") if body[:1] + body[-1:] == "()" else []

@@ -84,7 +84,8 @@ def _from_formula(effect: str, table: pd.DataFrame) -> Request:
     if not all(isinstance(name, str) for name in table.columns):
         table = table.set_axis([str(name) for name in table.columns], axis="columns")
     fixed, written = random_effects.split_formula(effect)
-    formulas, declared = [], set()
+    formulas = []
+    declared = set()
     for formula in [fixed, *(f"effect ~ {term.effects}" for term in written)]:
         read, categories = parse_formula(formula, tuple(table.columns))[1].variables(table.columns)
         formulas.append((formula, read))

@@ -58,7 +58,8 @@ def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> No
 
 def check_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
-    labels, variance = studies.labels, studies.variance
+    labels = studies.labels
+    variance = studies.variance
     rank = len(studies.coefficients) - len(studies.redundant)
     _checks.enough_studies(len(labels), rank - (not studies.parameters))
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"

@@ -79,7 +79,8 @@ def fit_block(
     tau2: float | None = None,
 ) -> Fits:
     """Fit the rows of `effect` on this thread. The keywords are those of `workspace.Request`."""
-    (n, k), p = effect.shape, len(design.columns)
+    n, k = effect.shape
+    p = len(design.columns)
     # The kernel does not check its indices.
     assert variance.shape in ((k,), (1, k), (n, k))
     assert design.columns.shape[1] == k
@@ -93,11 +94,14 @@ def fit_block(
         -1.0 if tau2 is None else float(tau2),
     )
     tables = 2 if cut is None else 5  # beta and se; then the limits and the pieces
-    out, status = np.empty((n, 2 + p * (tables + len(nulls)))), np.empty(n, np.int8)
+    out = np.empty((n, 2 + p * (tables + len(nulls))))
+    status = np.empty(n, np.int8)
     columns, orthonormal, transform = map(_read_only, design[:3])
     design = Design(columns, orthonormal, transform, design.intercept)
     data = _read_only(effect), _read_only(np.atleast_2d(variance))
     fit_rows(*data, design, request, workspace.allocate(k, p), out, status)
     each = out[:, 2:].reshape(n, tables + len(nulls), p)
-    limits, pieces, roots = each[:, 2:tables][:, :2], each[:, 4:tables], each[:, tables:]
+    limits = each[:, 2:tables][:, :2]
+    pieces = each[:, 4:tables]
+    roots = each[:, tables:]
     return Fits(status, out[:, 0], out[:, 1], each[:, 0], each[:, 1], limits, pieces, roots)

@@ -30,7 +30,8 @@ if hasattr(os, "register_at_fork"):
 
 def fingerprint() -> str:
     """Hash what is compiled in: each file here, and the constants that it holds or imports."""
-    digest, package = hashlib.sha256(), importlib.import_module(__package__)
+    digest = hashlib.sha256()
+    package = importlib.import_module(__package__)
     for found in pkgutil.iter_modules(package.__path__):
         module: Any = importlib.import_module(f"{__package__}.{found.name}")
         digest.update(module.__loader__.get_data(module.__file__))
@@ -51,7 +52,8 @@ class _Notice(event.Listener):
     """Tells the user of a compilation. Loading from the cache is not one, and passes in silence."""
 
     def __init__(self, kernel: Any, advice: str) -> None:
-        self._kernel, self._advice = kernel, advice
+        self._kernel = kernel
+        self._advice = advice
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self._kernel:

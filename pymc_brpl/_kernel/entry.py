@@ -60,7 +60,8 @@ def _profile_at_end(work: Work, panels: int) -> float:
 
 @merged
 def _fit(work: Work, k: int, unit: float, own: bool, request: Request, out: Array) -> None:
-    p, size = len(work.origin), math.sqrt(unit)
+    p = len(work.origin)
+    size = math.sqrt(unit)
     panels = variable(1)
     while not fill(work, k, panels - 1, request, own, unit) and panels < PANELS:
         panels += 1

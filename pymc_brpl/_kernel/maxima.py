@@ -40,7 +40,8 @@ def _target(kind: int, profile: Any, estimate: Any, variance: Any, a: float, b: 
 @inlined
 def _expand(work: Work, row: int, slot: int) -> None:
     """Put the Chebyshev coefficients of a series in a slot."""
-    even, odd = spread(0.0), spread(0.0)
+    even = spread(0.0)
+    odd = spread(0.0)
     for node in range(0, WIDTH, 2):
         even += get(_TO_CHEBYSHEV, node) * work.table[row * WIDTH + node]
         odd += get(_TO_CHEBYSHEV, node + 1) * work.table[row * WIDTH + node + 1]
@@ -49,7 +50,9 @@ def _expand(work: Work, row: int, slot: int) -> None:
 
 @inlined
 def _clenshaw(work: Work, slot: int, x: Any) -> Any:
-    twice, near, far = x * 2.0, spread(0.0), spread(0.0)
+    twice = x * 2.0
+    near = spread(0.0)
+    far = spread(0.0)
     for degree in range(WIDTH - 1, 0, -1):
         near, far = twice * near + (work.series[slot * WIDTH + degree] - far), near
     return x * near + (work.series[slot * WIDTH] - far)
@@ -80,7 +83,8 @@ def maximise_between(
     stop: int,
 ) -> tuple[float, float, int]:
     """Do as `maximise`, among the maxima at the nodes from `start` up to `stop`."""
-    rows, scan = COEFFICIENTS + 2 * len(work.origin), work.scan
+    rows = COEFFICIENTS + 2 * len(work.origin)
+    scan = work.scan
     first, second = which if kind == SERIES else PROFILE, COEFFICIENTS + 2 * which
     for panel in range(panels):
         values = get(work.table, panel * rows + first)
@@ -90,7 +94,9 @@ def maximise_between(
         lanes.store(scan, 1 + panel * STRIDE, values)
     count = panels * STRIDE + 1
     scan[0] = scan[count + 1] = -math.inf
-    place, height, peaks = 0.0, -math.inf, 0
+    place = 0.0
+    height = -math.inf
+    peaks = 0
     for node in range(max(start, 0), stop):  # max shows the compiler that no index is negative
         if (scan[node + 1] > scan[node]) & (scan[node + 1] >= scan[node + 2]):
             panel = min(node // STRIDE, panels - 1)
@@ -104,7 +110,8 @@ def maximise_between(
             x, value = _polish(work, kind, low, high, a, b, scale)
             peaks += 1
             if value > height:
-                place, height = 2 * panel + (x + 1), value
+                place = 2 * panel + (x + 1)
+                height = value
     return place, height, peaks
 
 
@@ -113,9 +120,11 @@ def _polish(
     work: Work, kind: int, low: float, high: float, a: float, b: float, scale: float
 ) -> tuple[float, float]:
     """Narrow a bracket sevenfold at a time, until a cubic through four points gives the rest."""
-    y, at = work.series, 3 * WIDTH
+    y = work.series
+    at = 3 * WIDTH
     for _ in range(10):
-        start, step = low, (high - low) * (1 / STRIDE)
+        start = low
+        step = (high - low) * (1 / STRIDE)
         x = get(_LANE, 0) * step + start
         values = _clenshaw(work, 0, x)
         if kind != SERIES:

@@ -15,17 +15,21 @@ from pymc_brpl._kernel.lanes import called, exponent, get, last, log, mantissa, 
 from pymc_brpl._kernel.workspace import COEFFICIENTS, JOINT, NODES, PANELS, PROFILE, Request, Work
 
 _U = 2.0 * np.arange(PANELS)[:, None] + 1 + NODES
-_DECAY, _GROWTH = np.exp(-_U), np.exp(_U)
+_DECAY = np.exp(-_U)
+_GROWTH = np.exp(_U)
 
 
 @called
 def fill(work: Work, k: int, panel: int, request: Request, careful: bool, unit: float) -> bool:
     """Tabulate a panel. Say whether the profile is sure to fall from its end onwards."""
     p = len(work.origin)
-    u, e = get(_U, panel), get(_DECAY, panel)
+    u = get(_U, panel)
+    e = get(_DECAY, panel)
     # Determinants are kept as product * 2**power, so that one logarithm serves for all.
-    product, power = spread(1.0), spread(0.0)
-    weights, squares = spread(0.0), spread(0.0)
+    product = spread(1.0)
+    power = spread(0.0)
+    weights = spread(0.0)
+    squares = spread(0.0)
     if k % 2:
         product = 1.0 + e * work.excess[k - 1]
         weights = 1.0 / product
@@ -41,14 +45,17 @@ def fill(work: Work, k: int, panel: int, request: Request, careful: bool, unit: 
         weights += first + second
         squares += first * first + second * second
         if i % 8 == 6:
-            product, power = mantissa(product), power + exponent(product)
+            power = power + exponent(product)
+            product = mantissa(product)
     rss = _factorise(work, k)
     if careful:
         rss = _residual_squares(work, k)
     for a in range(p if request.mean else 0):
-        product, power = mantissa(product), power + exponent(product)
+        power = power + exponent(product)
+        product = mantissa(product)
         product *= get(work.factor, a * (p + 2))
-    product, power = mantissa(product), power + exponent(product)
+    power = power + exponent(product)
+    product = mantissa(product)
     product *= product * product
     if request.median:
         product *= squares
@@ -69,11 +76,15 @@ def _factorise(work: Work, k: int) -> Any:
 
     `factor` holds L below its diagonal, D on it, LD above it, and 1/D in a last row.
     """
-    n, columns, factor = len(work.origin) + 1, work.columns, work.factor
+    n = len(work.origin) + 1
+    columns = work.columns
+    factor = work.factor
     for a in range(n):
         # Two sums at a time, since one alone waits on its own additions.
         for b in range(0, a + 1, 2):
-            c, first, second = min(b + 1, a), spread(0.0), spread(0.0)
+            c = min(b + 1, a)
+            first = spread(0.0)
+            second = spread(0.0)
             for i in range(k):
                 weighted = get(work.weights, i) * columns[a, i]
                 first += weighted * columns[b, i]
@@ -96,7 +107,8 @@ def _factorise(work: Work, k: int) -> Any:
 @merged
 def _residual_squares(work: Work, k: int) -> Any:
     """Sum the squares of the residuals themselves, where y'Wy less the fit would cancel."""
-    p, gamma = len(work.origin), work.whitened
+    p = len(work.origin)
+    gamma = work.whitened
     for a in range(p - 1, -1, -1):
         value = get(work.factor, p * (p + 1) + a)
         for b in range(a + 1, p):
@@ -114,10 +126,12 @@ def _residual_squares(work: Work, k: int) -> Any:
 @merged
 def _coefficients(work: Work, row: int, growth: Any) -> None:
     """Tabulate each coefficient and its variance, from x = L⁻¹t for its row t of the transform."""
-    p, factor = len(work.origin), work.factor
+    p = len(work.origin)
+    factor = work.factor
     n = p + 1
     for j in range(p):
-        estimate, variance = spread(0.0), spread(0.0)
+        estimate = spread(0.0)
+        variance = spread(0.0)
         for a in range(p):
             x = spread(work.transform[j, a])
             for b in range(a):
@@ -132,7 +146,8 @@ def _coefficients(work: Work, row: int, growth: Any) -> None:
 @merged
 def _joint_square(work: Work, row: int, held: int, unit: float) -> Any:
     """Give b'V⁻¹b for the last `held` coefficients, by making each independent of those before."""
-    p, x = len(work.origin), work.whitened
+    p = len(work.origin)
+    x = work.whitened
     width, square = p + 2, spread(0.0)  # a row of x ends with the estimate and its variance
     for j in range(p - held, p):
         estimate = get(work.table, row + COEFFICIENTS + 2 * j) + work.origin[j] / math.sqrt(unit)

@@ -25,9 +25,13 @@ def count_pieces(work: Work, panels: int, j: int, floor: float, scale: float) ->
     Valleys that fall below the floor cut the axis into ranges, and each range gives an interval.
     These are swept from left to right, and found afresh at each step so that none need be stored.
     """
-    nodes, count, covered = panels * STRIDE + 1, 0, -math.inf
+    nodes = panels * STRIDE + 1
+    count = 0
+    covered = -math.inf
     while True:
-        start, lower, upper = variable(0), math.inf, math.inf
+        start = variable(0)
+        lower = math.inf
+        upper = math.inf
         for stop in range(1, nodes + 1):
             if stop < nodes - 1:
                 height = _profile(work, stop)
@@ -42,4 +46,5 @@ def count_pieces(work: Work, panels: int, j: int, floor: float, scale: float) ->
             start = stop
         if lower == math.inf:
             return max(count, 1)
-        count, covered = count + (lower > covered), upper
+        count = count + (lower > covered)
+        covered = upper

@@ -13,8 +13,10 @@ from pymc_brpl._studies.collinearity import COLLINEAR
 
 # Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
 _MAX_RATIO_FOR_SHARED_BASIS = 1e4
-_LARGEST, _COLLINEAR = _checks.MAX_MAGNITUDE, COLLINEAR
-_RATIO, _STANDARDISED = _checks.MAX_VARIANCE_RATIO, _checks.MAX_STANDARDISED
+_LARGEST = _checks.MAX_MAGNITUDE
+_COLLINEAR = COLLINEAR
+_RATIO = _checks.MAX_VARIANCE_RATIO
+_STANDARDISED = _checks.MAX_STANDARDISED
 
 
 @called
@@ -26,13 +28,22 @@ def prepare(
     A new basis is one made for this outcome alone. `shared` says that `work` already holds the
     basis that all outcomes share.
     """
-    p, columns = len(work.origin), work.columns
-    k, least, most, size = variable(0), math.inf, 0.0, 0.0
+    p = len(work.origin)
+    columns = work.columns
+    k = variable(0)
+    least = math.inf
+    most = 0.0
+    size = 0.0
     for i in range(len(effect)):
-        y, v = effect[i], variance[i]
+        y = effect[i]
+        v = variance[i]
         if y == y and v == v:  # neither is NaN
-            columns[p, k], work.excess[k], work.present[k] = y, v, i
-            least, most, size = min(least, v), max(most, v), max(size, abs(y))
+            columns[p, k] = y
+            work.excess[k] = v
+            work.present[k] = i
+            least = min(least, v)
+            most = max(most, v)
+            size = max(size, abs(y))
             k += 1
     status = workspace.OK
     if size == math.inf or most == math.inf:
@@ -71,7 +82,8 @@ def prepare(
 
 @merged
 def _shared_basis(design: Design, work: Work, loaded: bool) -> None:
-    (p, k), columns = design.columns.shape, work.columns
+    p, k = design.columns.shape
+    columns = work.columns
     for a in range(p):
         if not loaded:
             for i in range(k):
@@ -111,7 +123,8 @@ def _own_basis(design: Design, work: Work, k: int) -> int:
     p = len(work.origin)
     for a in range(p):
         for i in range(k):
-            work.columns[a, i], work.root[i] = design.columns[a, work.present[i]], 1.0
+            work.columns[a, i] = design.columns[a, work.present[i]]
+            work.root[i] = 1.0
         for j in range(p):
             work.transform[j, a] = j == a
     if _normalise(work, k) == 0:
@@ -128,7 +141,8 @@ def _own_basis(design: Design, work: Work, k: int) -> int:
 @called
 def _normalise(work: Work, k: int) -> float:
     """Scale the columns to length 1, and give the shortest length."""
-    p, shortest = len(work.origin), math.inf
+    p = len(work.origin)
+    shortest = math.inf
     for a in range(p):
         length = math.sqrt(_product(work, k, a, a))
         if not length > 0:
@@ -144,13 +158,17 @@ def _normalise(work: Work, k: int) -> float:
 @called
 def _orthogonalise(work: Work, k: int) -> None:
     """Run modified Gram–Schmidt, longest column first, which is stable under any weights."""
-    p, columns, transform = len(work.origin), work.columns, work.transform
+    p = len(work.origin)
+    columns = work.columns
+    transform = work.transform
     for a in range(p):
-        pivot, longest = a, 0.0
+        pivot = a
+        longest = 0.0
         for b in range(a, p):
             square = _product(work, k, b, b)
             if square > longest:
-                pivot, longest = b, square
+                pivot = b
+                longest = square
         for i in range(k):
             columns[a, i], columns[pivot, i] = columns[pivot, i], columns[a, i]
         for j in range(p):

@@ -40,7 +40,8 @@ class Cutoffs(NamedTuple):
 
     def score(self, u: Array, root: Array) -> Array:
         """Invert `cut`: give each root's normal score, which goes on rising past the table."""
-        rows, each = self._between(self.roots, u), np.arange(len(u))
+        rows = self._between(self.roots, u)
+        each = np.arange(len(u))
         column = np.sum(rows[:, 1:-1] < root[:, None], axis=1)
         low, high = rows[each, column], rows[each, column + 1]
         return _SCORES[1] * (column + (root - low) / np.maximum(high - low, _LEAST_GAP))
@@ -81,7 +82,8 @@ def _draw(df: int, size: int, stream: int) -> tuple[Array, Array, Array]:
 def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
     most = _DRAWS * (2 if reference.orders > 1 else 1)
     normal, error, weights = _draw(reference.df, most, reference.stream)
-    (k, p), shared = design.shape, _kernel.share(design)
+    k, p = design.shape
+    shared = _kernel.share(design)
     columns = design / np.linalg.norm(design, axis=0)
 
     def at(u: float) -> list[tuple[Array, Array]]:
@@ -89,7 +91,8 @@ def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
         # A coefficient's statistic ignores the others' errors, so one draw serves for them all.
         shift = columns @ np.linalg.norm(np.linalg.inv(triangle), axis=1)
         size = most if np.expm1(u) < 8 * reference.variance.max() else _DRAWS
-        residuals, roots = reference.residuals(u), np.empty((p, size))
+        residuals = reference.residuals(u)
+        roots = np.empty((p, size))
         for start in range(0, size, _BLOCK // k):
             block = slice(start, min(start + _BLOCK // k, size))
             effect = normal[block] @ residuals + error[block, None] * shift
@@ -112,7 +115,8 @@ def _quantiles(roots: Array, weights: Array) -> tuple[Array, Array]:
     """Give weighted quantiles at _SCORES, and the standard errors of their tail probabilities."""
     order = np.argsort(-roots)
     weights = weights[order] / weights.sum()
-    tails, wanted = np.cumsum(weights) - weights / 2, 2 * special.ndtr(-_SCORES)
+    tails = np.cumsum(weights) - weights / 2
+    wanted = 2 * special.ndtr(-_SCORES)
     quantiles = np.interp(wanted, tails, roots[order])
     quantiles[0] = 0
     # Each batch's own tail probabilities at those quantiles.

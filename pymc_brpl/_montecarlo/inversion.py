@@ -40,7 +40,9 @@ class Calibration:
         tau2: float,
         tau2_ratio: Callable[[Array], Array],
     ) -> None:
-        self._reference, self._squares, self._tau2_ratio = reference, squares, tau2_ratio
+        self._reference = reference
+        self._squares = squares
+        self._tau2_ratio = tau2_ratio
         self._estimate = float(np.log1p(tau2 / reference.unit))
         self._contrasts: dict[tuple[float, ...], Cutoffs] = {}
         self._tau2_tails = Tau2Tails(reference)
@@ -107,14 +109,16 @@ class Calibration:
 
     def pvalue(self, row: Array, value: float) -> tuple[float, float]:
         """Test row @ beta = value on both sides: the largest p-value over u, and its error."""
-        table, target = self._table(row), value - row @ self._squares.origin
+        table = self._table(row)
+        target = value - row @ self._squares.origin
 
         def closeness(u: Array) -> Array:
             centre, se = self._limit_parts(row, u, np.ones(1))
             return -table.score(u, np.hypot(np.sqrt(self._ratio(u)), (centre - target) / se))
 
         places, heights = _peaks(closeness, self._grid(table.roots.max() ** 2))
-        u, score = places[heights.argmax()], -heights.max()
+        u = places[heights.argmax()]
+        score = -heights.max()
         return _resolved(2 * special.ndtr(-score), table.error(u, score))
 
     def tau2_pvalue(self, tau2: float, side: int) -> tuple[float, float]:
@@ -150,7 +154,8 @@ class Calibration:
         while (margin(points[-1]) >= 0) != (side > 0):
             points = np.append(points, points[-1] + 4)
         # Test every point roughly, and then in full on both sides of each change of verdict.
-        inside, full = np.array([margin(u, True) >= 0 for u in points]), set[int]()
+        inside = np.array([margin(u, True) >= 0 for u in points])
+        full = set[int]()
         while todo := {len(points) - 1, *_changes(inside)} - full:
             inside[list(todo)] = [margin(points[i]) >= 0 for i in todo]
             full |= todo

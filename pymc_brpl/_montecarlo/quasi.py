@@ -29,11 +29,13 @@ def crowd(points: Array) -> tuple[Array, Array]:
 
 def sphere(points: Array) -> Array:
     """Map uniform points to directions, of which each coordinate depends only on those before."""
-    directions, left = np.empty_like(points), np.ones(points.shape[1])
+    directions = np.empty_like(points)
+    left = np.ones(points.shape[1])
     for i, row in enumerate(points[:-2]):
         shape = (len(points) - 1 - i) / 2
         share = 2 * special.betaincinv(shape, shape, row) - 1
-        directions[i], left = left * share, left * np.sqrt(1 - share**2)
+        directions[i] = left * share
+        left = left * np.sqrt(1 - share**2)
     angle = 2 * np.pi * points[-2]
     directions[-2:] = left * np.cos(angle), left * np.sin(angle)
     return directions

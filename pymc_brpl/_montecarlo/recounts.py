@@ -31,12 +31,13 @@ def _each(
     function: Callable[[Surface], T],
 ) -> Iterator[T]:
     """Apply a function to each replicate. Sparse counts repeat, and are then fitted once."""
-    studies, surface, (beta, natural) = analysis.studies, analysis.surface, truth
-    mean, psi = (
-        studies.design[studies.is_informative] @ beta,
-        natural.sum() + studies.fixed_variance,
-    )
-    random, found = np.random.default_rng(block.seed), {}
+    studies = analysis.studies
+    surface = analysis.surface
+    beta, natural = truth
+    mean = studies.design[studies.is_informative] @ beta
+    psi = natural.sum() + studies.fixed_variance
+    random = np.random.default_rng(block.seed)
+    found = {}
     for _ in range(block.size):
         drawn = surface.observations.drawn(mean, psi, random)
         if (key := drawn.y.tobytes()) not in found:
@@ -55,9 +56,11 @@ def under_null(
     """Give the bootstrap's statistics, in replicates from the fit under a null."""
     contrasts = np.eye(analysis.p)[None, null.positions]
     objective = analysis.profile.objective
-    part, directions = objective.at(natural[None]), contrasts @ analysis.surface.transform
+    part = objective.at(natural[None])
+    directions = contrasts @ analysis.surface.transform
     gamma = objective.restricted(part, directions, null.values[None]).point[0]
-    beta, last = analysis.surface.transform @ gamma, [0, *null.positions][-1]
+    beta = analysis.surface.transform @ gamma
+    last = [0, *null.positions][-1]
 
     def statistics(surface: Surface) -> Array:
         profile = _fit(analysis, surface)
@@ -74,8 +77,11 @@ def at_estimates(
     """Give what a simulation tallies: errors, and signed roots at the truth and away from it."""
     if not analysis.estimates_variances:
         raise ValueError("simulate needs an estimate of tau2, and this fit has none. Pass tau2=.")
-    beta, natural, p = analysis.profile.beta, analysis.profile.natural, analysis.p
-    contrasts, values = np.eye(p).repeat(len(shifts), axis=0), (beta - shifts).T
+    beta = analysis.profile.beta
+    natural = analysis.profile.natural
+    p = analysis.p
+    contrasts = np.eye(p).repeat(len(shifts), axis=0)
+    values = (beta - shifts).T
     design = analysis.studies.design[analysis.studies.is_informative]
     # A replicate often gives exactly the true value, and that tie must survive rounding.
     scales = 1 + np.abs(np.append(beta, natural))

@@ -27,8 +27,11 @@ class Reference:
 
     def __init__(self, variance: Array, design: Array, penalty: Penalty, stream: int = 0) -> None:
         order = np.lexsort([*design.T, variance])
-        self.unit, self.penalty, self.stream = float(variance.min()), penalty, stream
-        self.variance, self.design = variance[order] / self.unit, design[order]
+        self.unit = float(variance.min())
+        self.penalty = penalty
+        self.stream = stream
+        self.variance = variance[order] / self.unit
+        self.design = design[order]
         self.df = design.shape[0] - design.shape[1]
         # The orders of magnitude that the variances span. Adding 0.9 keeps powers of ten away from
         # the steps, where rounding would decide.

@@ -38,18 +38,24 @@ class Refits:
     def __init__(
         self, analysis: GaussianAnalysis, penalty: Penalty, effects: Array, truth: Array
     ) -> None:
-        studies, layout, self.truth = analysis.studies, analysis.layout, truth
+        studies = analysis.studies
+        layout = analysis.layout
+        self.truth = truth
         likelihood = Multilevel(studies, penalty, layout).with_outcomes(effects)
-        theta, self._each = layout.theta(truth), np.arange(len(effects))
+        theta = layout.theta(truth)
+        self._each = np.arange(len(effects))
         objective = GaussianObjective(likelihood, studies.parameters)
         self._search = search = Multistart(Atlas(studies, objective, theta))
-        self._origin, whole = likelihood.squares.origin, search.unrestricted(self._each)
+        self._origin = likelihood.squares.origin
+        whole = search.unrestricted(self._each)
         search.scan_whole(self._each)
         peaks = search.maximise(whole, [theta[None]] * len(effects), ESTIMATE_TOLERANCE).best()
         peaks = search.snap(whole, peaks)
         natural, self._theta = whole.regions.point(peaks.x)
         best = search.objective.at(natural, self._theta, self._each)
-        self.beta, self.natural, self._maximum = best.beta - self._origin, natural, best.value
+        self.beta = best.beta - self._origin
+        self.natural = natural
+        self._maximum = best.value
         if not np.isfinite(self._maximum).all():
             raise ValueError("The simulated effects cannot be fitted: the logp has no maximum.")
 

@@ -85,7 +85,8 @@ def run(
                 future.cancel()
                 progress.end()  # a thread that is at work stops at its next tick
 
-        jobs, done = iter(jobs), 0
+        jobs = iter(jobs)
+        done = 0
         while True:
             while len(pending) < 4 * workers and (job := next(jobs, None)):
                 pending.append((submit(function, *job), job[1].size))

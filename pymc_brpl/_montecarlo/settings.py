@@ -68,7 +68,8 @@ class Setting:
     @classmethod
     def at(cls, analysis: Analysis, natural: Array) -> Setting:
         """Set up a simulation of an analysis, at its coefficients and these variance parameters."""
-        studies, beta = analysis.studies, analysis.profile.beta
+        studies = analysis.studies
+        beta = analysis.profile.beta
         shifts = _DEFAULT_SHIFTS * analysis.se[: analysis.p]
         if isinstance(analysis, CountAnalysis):
             analyse = functools.partial(recounts.at_estimates, analysis, shifts)
@@ -122,7 +123,8 @@ def _by_search(analysis: GaussianAnalysis, natural: Array, shifts: Array, block:
 
 def _counts(fits: refits.Refits, shifts: Array) -> Counts:
     """Test every parameter at its truth, and each coefficient at each shift from that."""
-    axes, error = np.eye(fits.beta.shape[1]), np.hstack([fits.beta, fits.natural - fits.truth])
+    axes = np.eye(fits.beta.shape[1])
+    error = np.hstack([fits.beta, fits.natural - fits.truth])
     ratios = [[fits.ratio(axes[[j]], -row[[j]]) for row in shifts] for j in range(len(axes))]
     shifted = np.copysign(np.sqrt(ratios).transpose(2, 0, 1), fits.beta[..., None] + shifts.T)
     held = np.where(np.eye(len(fits.truth)), fits.truth, np.nan)

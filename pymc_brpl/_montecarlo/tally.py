@@ -17,7 +17,9 @@ class Tally:
     """Running totals. Their leading axes are penalty and parameter, as in a Setting."""
 
     def __init__(self, n: int, level: float, boundary: Array) -> None:
-        self.n, self.level, self.boundary = n, level, boundary
+        self.n = n
+        self.level = level
+        self.boundary = boundary
         self.seen = 0
         self.totals: dict[str, Array] = {}
         self.errors: list[Array] = []
@@ -53,7 +55,8 @@ class Tally:
 
     def _pvalues(self, root: Array) -> dict[str, Array]:
         """Give the p-values of the true values, under each alternative."""
-        less, greater = special.ndtr(root), special.ndtr(-root)
+        less = special.ndtr(root)
+        greater = special.ndtr(-root)
         both = 2 * np.minimum(less, greater)
         for j in np.flatnonzero(self.boundary):
             inward, beyond = (greater, less) if self.boundary[j] < 0 else (less, greater)

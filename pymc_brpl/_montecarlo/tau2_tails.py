@@ -33,7 +33,8 @@ class Tau2Tails:
     """The null distributions of tau2's root, for one set of studies."""
 
     def __init__(self, reference: Reference) -> None:
-        self._reference, self._design = reference, _kernel.share(reference.design)
+        self._reference = reference
+        self._design = _kernel.share(reference.design)
 
     @functools.cached_property
     def _directions(self) -> Array:
@@ -50,7 +51,8 @@ class Tau2Tails:
         `side` is 1 for roots as high, -1 for roots as low, and 0 for roots as far from 0.
         """
         reference = self._reference
-        u, df = min(u, reference.nodes[-1]), reference.df
+        u = min(u, reference.nodes[-1])
+        df = reference.df
         tau2 = np.expm1(u)
         effects = self._directions[: _ROUGH_DIRECTIONS if rough else None] @ reference.residuals(u)
 
@@ -81,13 +83,18 @@ def _crossings(
     f: Callable[[np.ndarray, Array], Array], targets: Array, end: float, which: np.ndarray
 ) -> Array:
     """Find where each chosen rising function, which may jump, reaches its target in [0, end]."""
-    rows, targets = np.arange(len(which)), targets[which]
+    rows = np.arange(len(which))
+    targets = targets[which]
     below, above = (f(which, np.full(len(rows), x)) - targets for x in (0.0, end))
-    places, width = np.where(above < 0, end, 0.0), end
+    places = np.where(above < 0, end, 0.0)
+    width = end
     todo = (below < 0) & (above >= 0)
     nonlinearities = np.ones(len(rows))
     for halving in range(_MAX_BISECTIONS):
-        rows, below, above, width = rows[todo], below[todo], above[todo], width / 2
+        rows = rows[todo]
+        below = below[todo]
+        above = above[todo]
+        width = width / 2
         if not len(rows):
             break
         middle = f(which[rows], places[rows] + width) - targets[rows]
@@ -98,7 +105,9 @@ def _crossings(
         )
         nonlinearities[rows] = nonlinearity
         # Where it is nearly linear, inverse quadratic interpolation finishes the search.
-        a, b, c = below[~todo], middle[~todo], above[~todo]
+        a = below[~todo]
+        b = middle[~todo]
+        c = above[~todo]
         places[rows[~todo]] += width * a * (c / (b - c) / (b - a) + 2 * b / (c - a) / (c - b))
         places[rows[todo & (middle < 0)]] += width
         below, above = np.where(middle < 0, middle, below), np.where(middle < 0, above, middle)

@@ -40,7 +40,8 @@ def hessian_from_gradient(
 @functools.cache
 def _stencil(d: int) -> tuple[Array, np.ndarray, np.ndarray]:
     """Give offsets: the centre, a step up and down each axis, and one up each pair of axes."""
-    (first, second), axes = np.triu_indices(d, 1), np.eye(d)
+    first, second = np.triu_indices(d, 1)
+    axes = np.eye(d)
     return np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]]), first, second
 
 
@@ -51,12 +52,15 @@ def gradient_and_hessian(
 
     f takes points with the axes (row, point, coordinate), and gives (row, output, point).
     """
-    d, h = x.shape[1], np.minimum(spacing, (upper - lower) / 4)
+    d = x.shape[1]
+    h = np.minimum(spacing, (upper - lower) / 4)
     offsets, first, second = _stencil(d)
     centre = np.minimum(np.maximum(x, lower + h), upper - h)
     values = f(centre[:, None] + offsets * h[:, None])
     rise = values - values[..., :1]
-    up, down, both = rise[..., 1 : d + 1], rise[..., d + 1 : 2 * d + 1], rise[..., 2 * d + 1 :]
+    up = rise[..., 1 : d + 1]
+    down = rise[..., d + 1 : 2 * d + 1]
+    both = rise[..., 2 * d + 1 :]
     hessian = np.empty((*up.shape, d))
     mixed = both - up[..., first] - up[..., second]
     hessian[..., first, second] = hessian[..., second, first] = mixed

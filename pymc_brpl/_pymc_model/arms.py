@@ -119,5 +119,6 @@ def _neutral(mean: Mean, node: Node) -> Array:
             break
     else:
         mean.base[node] = ordinary
-    neutral, mean.base[node] = mean.base[node], ordinary
+    neutral = mean.base[node]
+    mean.base[node] = ordinary
     return neutral

@@ -42,7 +42,9 @@ def _elements(reading: Reading, chosen: list[bool]) -> Mask:
 
 def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Priors:
     """Add the artificial priors, and note the directions that stay open."""
-    studies, graph, nodes = reading.studies, reading.graph, reading.roles.coefficients
+    studies = reading.studies
+    graph = reading.graph
+    nodes = reading.roles.coefficients
     if not studies.redundant:
         return priors
     without_normal = _open(linalg.orth(studies.aliases()), priors.rows)
@@ -56,8 +58,10 @@ def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Pr
             f"{_checks.quoted(np.array(studies.coefficients)[doubtful])}, and their priors may not "
             f"single out one maximum. Give them Normal priors, or {WITHOUT}"
         )
-    others, size = _open(without_normal, unresolved.T).T, _size(studies)
-    rows, centre = np.vstack([unresolved.T, others]) / size, priors.breaks[1]
+    others = _open(without_normal, unresolved.T).T
+    size = _size(studies)
+    rows = np.vstack([unresolved.T, others]) / size
+    centre = priors.breaks[1]
     on_coefficients = priors.on_coefficients
     if len(others):
         on_coefficients += pt.sum(pt.sqr(pt.dot(others / size, priors.beta - centre))) / 2

@@ -33,10 +33,12 @@ _SEPARATE = (
 
 def as_observed(rows: Rows, arms: np.ndarray | None) -> Observed:
     """Give each study's true effect as the mean. Its noise is a stand-in, with a variance of 1."""
-    events, effect = rows.events, rows.predictor
+    events = rows.events
+    effect = rows.predictor
     if arms is not None:
         first, *others = arms.T
-        events, effect = events[first], effect[first] - effect[others[0]] if others else effect
+        events = events[first]
+        effect = effect[first] - effect[others[0]] if others else effect
     return Observed(events, effect, [pt.ones_like(events)])
 
 
@@ -71,7 +73,8 @@ class Predictors:
 
     def _refuse_transformed(self, bad: Mask) -> None:
         """Refuse a coefficient inside a logarithm or a logit, which shows as an infinity at 0."""
-        coordinates, roles = self._coordinates, self._coordinates.roles
+        coordinates = self._coordinates
+        roles = self._coordinates.roles
         centres = [roles.centres[n].ravel()[coordinates.seen[n]] for n in roles.coefficients]
         if np.isfinite(self.at(self._start, np.concatenate(centres))[bad]).all():
             moved = (n.name for n, c in zip(roles.coefficients, centres, strict=True) if c.any())
@@ -97,7 +100,8 @@ class Predictors:
 
     def studies(self, pairs: np.ndarray | None) -> tuple[np.ndarray, pd.Index]:
         """Give each study's rows and its label. Its random effect raises the first of two arms."""
-        graph, roles = self._coordinates.graph, self._coordinates.roles
+        graph = self._coordinates.graph
+        roles = self._coordinates.roles
         if not roles.effects:
             raise ValueError(
                 f"The counts in {self.name} have no random effect, which is a pm.Normal variable "
@@ -115,7 +119,8 @@ class Predictors:
         if labels is not None and not labels.equals(pd.RangeIndex(len(arms))):
             return arms, labels
         if pairs is not None:
-            arms, columns = arms[np.argsort(columns)], np.sort(columns)
+            arms = arms[np.argsort(columns)]
+            columns = np.sort(columns)
         first, *others = roles.effects
         centre = roles.centres[first]
         # Bambi gives the effects of a factor with two levels a further axis, of length 1.

@@ -59,17 +59,20 @@ def read_structure(
     effects = _in_effects(coordinates, form, parameters, own.shape)
     if effects is None:
         return None
-    own, terms = own + effects.own, sorted(terms + effects.terms, key=lambda t: t.positions[0, 0])
+    own = own + effects.own
+    terms = sorted(terms + effects.terms, key=lambda t: t.positions[0, 0])
     if not (np.isfinite(own).all() and own.min() >= 0):
         return None
     parameters = list(parameters)
     elsewhere = [*correlated_sets(parameters), *(term.positions for term in terms)]
     for a in np.flatnonzero(own.any(axis=1)).tolist():
-        parameter, loading = parameters[a], own[a]
+        parameter = parameters[a]
+        loading = own[a]
         is_constant = np.ptp(loading) <= _CONSTANT * loading.max()
         if is_constant and isinstance(parameter, Scale) and not any(a in e for e in elsewhere):
             # A constant belongs to the scale, so that the natural value is the rows' variance.
-            parameters[a], loading = replace(parameter, factor=float(f"{loading[0]:.13g}")), 1.0
+            parameters[a] = replace(parameter, factor=float(f"{loading[0]:.13g}"))
+            loading = 1.0
         terms.append(rows_own(a, loading))
     return Structure(_clean(known), tuple(terms), tuple(parameters), effects.grouping)
 
@@ -82,8 +85,10 @@ def _only(parameters: list[Parameter], chosen: Any, size: float, correlation: fl
 
 def _in_noise(form: Form, parameters: list[Parameter], known: Any) -> tuple[Array, list[Term]]:
     """Give each parameter's Zₐ in the likelihood's own covariance: as a diagonal, or as a term."""
-    count, pairs = len(parameters), correlations(parameters)
-    own, terms = np.zeros((count, known.shape[0])), []
+    count = len(parameters)
+    pairs = correlations(parameters)
+    own = np.zeros((count, known.shape[0]))
+    terms = []
     for a, parameter in enumerate(parameters):
         point = _only(parameters, pairs.get(a, a), HUGE)
         if a in pairs:
@@ -110,10 +115,14 @@ def _in_effects(
     coordinates: Coordinates, form: Form, parameters: list[Parameter], shape: tuple[int, ...]
 ) -> _Effects | None:
     """Read the loadings of each variance that stands alone, and of each correlated set."""
-    nodes, sets = coordinates.roles.effects, correlated_sets(parameters)
+    nodes = coordinates.roles.effects
+    sets = correlated_sets(parameters)
     alone = [np.array([[a]]) for a in range(len(parameters)) if not any(a in each for each in sets)]
     parts = [coordinates.places[node] for node in nodes]
-    own, terms, grouping, apart = np.zeros(shape), [], set(), set()
+    own = np.zeros(shape)
+    terms = []
+    grouping = set()
+    apart = set()
     for positions in [*alone, *sets] if nodes else []:
         # With every correlation at 1, all of a level's effects follow the same element of z.
         loadings = [form.loadings(_only(parameters, a, 1, 1), parts) for a in positions.diagonal()]
@@ -147,30 +156,37 @@ def _shared_terms(
     """Make one term of effects that give each row one level; otherwise one for each variable."""
     if not nodes:
         return []
-    graph, places, centres = coordinates.graph, coordinates.places, coordinates.roles.centres
+    graph = coordinates.graph
+    places = coordinates.places
+    centres = coordinates.roles.centres
     columns = np.concatenate([np.arange(places[n].start, places[n].stop) for n in nodes])
     names = [e for n in nodes for e in element_names(n.name, graph.axes(n.name, centres[n].shape))]
     used: Any = sum(abs(each[:, columns]) for each in loadings)
     (kept,) = np.nonzero(used.sum(axis=0))
-    used, chosen = used[:, kept], [each[:, columns[kept]] for each in loadings]
+    used = used[:, kept]
+    chosen = [each[:, columns[kept]] for each in loadings]
     if np.diff(used.indptr).max() <= 1:
-        membership, scores = used.sign(), np.column_stack([each.sum(axis=1) for each in chosen])
+        membership = used.sign()
+        scores = np.column_stack([each.sum(axis=1) for each in chosen])
     elif len(nodes) > 1:
         each = [_shared_terms(coordinates, [node], loadings, positions) for node in nodes]
         return None if None in each else [term for terms in each for term in terms or ()]
     elif len(chosen) == 1:
-        membership, scores = chosen[0], np.ones((1, 1))
+        membership = chosen[0]
+        scores = np.ones((1, 1))
     else:
         return None
     if not (np.isfinite(scores).all() and np.isfinite(membership.data).all()):
         return None
-    levels, labels = tuple(names[j] for j in kept), tuple(map(str, range(len(positions))))
+    levels = tuple(names[j] for j in kept)
+    labels = tuple(map(str, range(len(positions))))
     return [Term(nodes[0].name, scores, positions, membership, None, levels, labels)]
 
 
 def probes(structure: Structure, decades: Array, random: np.random.Generator) -> list[Array]:
     """Give natural values: variances about each power of ten of the typical, and correlations."""
-    parameters, typical = structure.parameters, structure.typical()
+    parameters = structure.parameters
+    typical = structure.typical()
     is_angle = ~are_variances(parameters)
     largest = 1 / max([1, *(len(each) - 1 for each in correlated_sets(parameters))])
     return [
@@ -185,7 +201,8 @@ def probes(structure: Structure, decades: Array, random: np.random.Generator) ->
 
 def agrees(structure: Structure, form: Form) -> bool:
     """Test a structure against the model's own covariance, at values of many sizes."""
-    random, parameters = np.random.default_rng(0), structure.parameters
+    random = np.random.default_rng(0)
+    parameters = structure.parameters
     points = probes(structure, np.linspace(-6, 6, 9), random)
     points += [np.where(are_variances(parameters), variance, points[0]) for variance in _ORDINARY]
     w = random.uniform(1, 2, structure.known.shape[0])

@@ -48,7 +48,8 @@ class Coordinates:
     """
 
     def __init__(self, graph: Graph, roles: Roles, seen: dict[Node, np.ndarray]) -> None:
-        self.graph, self.roles = graph, roles
+        self.graph = graph
+        self.roles = roles
         self.inputs = self.beta, self.own, self.z = [pt.dvector(n) for n in ("beta", "own", "z")]
         centres = roles.centres
         sizes = {node: centre.size for node, centre in centres.items()}

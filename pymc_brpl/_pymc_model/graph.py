@@ -117,7 +117,8 @@ class Graph:
             inputs = substitute(rv.owner.inputs, self._stand_ins)
             (draw,) = _plain([rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]])
             nodes.append(Node(rv.name, value, *_unshuffled(draw)))
-        self.free, self.observed = nodes[: len(model.free_RVs)], nodes[len(model.free_RVs) :]
+        self.free = nodes[: len(model.free_RVs)]
+        self.observed = nodes[len(model.free_RVs) :]
         self.free = [node for node in self.free if node.name not in self.held]
         self._by_value = {node.value: node for node in (*self.free, *self.observed)}
 
@@ -127,7 +128,8 @@ class Graph:
 
     def variable(self, node: Node) -> Any:
         """Give the model's own variable, as a tensor."""
-        rv, transform = self.model[node.name], self.transform(node)
+        rv = self.model[node.name]
+        transform = self.transform(node)
         if not _has_dims(rv) or transform is None:
             return as_tensor(rv)
         # PyMC would leave the transform on named axes, where it has no gradient, and drop NUTS.
@@ -230,7 +232,8 @@ def sources(expressions: Collection[Any]) -> Iterator[Any]:
     """Yield the variables on whose values, and not just shapes, expressions depend."""
 
     def inputs(variable: Any) -> list[Any]:
-        node, shapes = variable.owner, (_internals.Shape, _internals.Shape_i)
+        node = variable.owner
+        shapes = (_internals.Shape, _internals.Shape_i)
         return [] if node is None or isinstance(node.op, shapes) else node.inputs
 
     return _internals.walk(list(expressions), inputs)

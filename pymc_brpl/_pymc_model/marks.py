@@ -56,7 +56,8 @@ def sort_potentials(reading: Reading, matches: Callable[..., bool]) -> Potential
     if not found:
         return Potentials("none", list(model.potentials), False)
     ((potential, mark),) = found
-    penalty, built = MARKS[mark.name], potential.name.rpartition("::")[2] == POTENTIAL
+    penalty = MARKS[mark.name]
+    built = potential.name.rpartition("::")[2] == POTENTIAL
     if _is_copy(potential, mark) and matches(reading, mark, penalty, built):
         others = [each for each in model.potentials if each is not potential]
         return Potentials(penalty, others, False)
@@ -90,7 +91,8 @@ def _is_copy(variable: Any, original: Any) -> bool:
 
 def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     """Test a penalty against the likelihood: it may have been given another design, or tau."""
-    studies, coordinates = reading.studies, reading.coordinates
+    studies = reading.studies
+    coordinates = reading.coordinates
     if penalty == "none" or not studies.parameters:
         return True
     (mark,) = reading.graph.lower([mark])

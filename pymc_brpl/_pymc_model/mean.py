@@ -25,7 +25,8 @@ def read_mean(
 
     `rounding` is the error that terms which cancel may leave in the mean.
     """
-    (p, _, m), random = form.sizes, np.random.default_rng(0)
+    p, _, m = form.sizes
+    random = np.random.default_rng(0)
     offset = form.mean(start)
     with np.errstate(all="ignore"):
         design = np.column_stack(
@@ -47,7 +48,8 @@ def read_mean(
         sizes = np.outer(10.0 ** np.arange(-12, 13, 3), [1, -1]).ravel()
         return all(holds(start, size * beta, size * z, size * along) for size in sizes)
 
-    beta, z = random.normal(size=p), random.normal(size=m)
+    beta = random.normal(size=p)
+    z = random.normal(size=m)
     if not is_linear(beta, z):
         raise ValueError(NONLINEAR.format(_nonlinear(coordinates, form, start, beta, z)))
     for each in coordinates.dispersions:
@@ -64,10 +66,12 @@ def read_mean(
 
 def _nonlinear(coordinates: Coordinates, form: Form, start: Array, beta: Array, z: Array) -> str:
     """Name the variables along which, each by itself, the mean is no straight line."""
-    roles, names = coordinates.roles, []
+    roles = coordinates.roles
+    names = []
     for node in [*roles.coefficients, *roles.effects]:
         steps = [0 * beta, 0 * z]
-        which, place = int(node in roles.effects), coordinates.places[node]
+        which = int(node in roles.effects)
+        place = coordinates.places[node]
         steps[which][place] = (beta, z)[which][place]
         with np.errstate(all="ignore"):
             for size in _STEP_SIZES:

@@ -136,7 +136,8 @@ def read_model(model: Any) -> Reading:
 
 def _read_counts(graph: Graph) -> Reading:
     """Read rows of counts as pairs of arms, or else as a study each."""
-    rows, errors = read_rows(graph), []
+    rows = read_rows(graph)
+    errors = []
     if is_random(rows.predictor, rows.sizes):
         raise random_data()
     for pairs, held, has_row_effects, cancels in pairings(graph, rows):
@@ -171,7 +172,9 @@ def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
     _refuse_saturation(coordinates.roles, len(arms), coordinates.sizes[0])
     offset, design = read_mean(coordinates, form, start, labels, counted.ROUNDING)
     if pairs is not None and counted.is_reversed(design):
-        arms, offset, design = arms[:, ::-1], -offset, -design
+        arms = arms[:, ::-1]
+        offset = -offset
+        design = -design
         observed = counted.as_observed(rows, arms)
         form, events = _form(coordinates, observed)
     if pairs is not None:
@@ -353,7 +356,8 @@ def _invalid_variance(labels: pd.Index) -> ValueError:
 
 def _built(coordinates: Coordinates, form: Form, source: Studies, labels: pd.Index) -> Structure:
     """Take the terms of a model from `meta_regression`, which its likelihood carries."""
-    count, rows = len(source.parameters), len(source.effect)
+    count = len(source.parameters)
+    rows = len(source.effect)
     own = np.linspace(0.1, 0.2, coordinates.sizes[1])
     with evaluating():
         arguments = coordinates.freeze(coordinates.graph.observed[0].arguments[1:])
@@ -400,7 +404,9 @@ def _require_own_logp(
 
     `expected` gives the latter up to a constant, at coefficients of the size of `spread` and at z.
     """
-    graph, roles, random = coordinates.graph, coordinates.roles, np.random.default_rng(0)
+    graph = coordinates.graph
+    roles = coordinates.roles
+    random = np.random.default_rng(0)
     data = graph.lower([graph.model.rvs_to_values[graph.model[n.name]] for n in graph.observed])
     gaps = [
         n.logp() + pt.sqr(standard_part(n, n.inner(z))).sum() / 2 for n, z in roles.standard.items()

@@ -37,7 +37,9 @@ class _Probe:
     """The model's mean and noise at chosen values of its variables."""
 
     def __init__(self, reading: Reading) -> None:
-        self._reading, roles, coordinates = reading, reading.roles, reading.coordinates
+        self._reading = reading
+        roles = reading.roles
+        coordinates = reading.coordinates
         (self._mean,) = roles.expand([reading.observed.mean])
         self._inputs = {node: node.value for node in roles.coefficients} | roles.standard
         self._zeros = {value: pt.zeros(self._shape(node)) for node, value in self._inputs.items()}
@@ -129,7 +131,8 @@ def with_data(model: Any) -> tuple[bytes, list[Array], list[Any]]:
 
 def _is_plain(reading: Reading) -> bool:
     """Say whether the model is the paper's, with every element a parameter, whatever its data."""
-    seen, centres = reading.coordinates.seen, reading.roles.centres
+    seen = reading.coordinates.seen
+    centres = reading.roles.centres
     return (
         reading.studies.is_simple
         and not reading.studies.redundant
@@ -205,5 +208,6 @@ def _plain(reading: Reading, penalty: Penalty, live: dict[Any, Any], tau2: Any) 
     loading = rise / (_TAU2_STEP * typical)
     for node in reading.roles.effects:
         low, high = (pt.sqr(probe.change(node, probe.ones(node), probe.at(t))) for t in (1.0, 4.0))
-        total, loading = total + tau2 * (high - low) / 3, loading + (high - low) / 3
+        total = total + tau2 * (high - low) / 3
+        loading = loading + (high - low) / 3
     return penalties.independent(1 / total, design, penalty, loading)

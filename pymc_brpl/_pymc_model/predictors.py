@@ -40,9 +40,11 @@ def is_counted(graph: Graph) -> bool:
 
 def read_rows(graph: Graph) -> Rows:
     """Join the observed variables, in the order of their distributions' axes."""
-    parts, unread = [], []
+    parts = []
+    unread = []
     for node in graph.observed:
-        value, link = node.inner(observed_values(graph, node)), _Link(graph)
+        value = node.inner(observed_values(graph, node))
+        link = _Link(graph)
         *size, mean = node.arguments
         if read := graph.reads(*size):
             raise ValueError(
@@ -65,9 +67,13 @@ def refuse_other_links(graph: Graph, rows: Rows) -> None:
     """Refuse free variables that reach a count in another way than through its link."""
     for node, expression in rows.unread:
         if read := graph.reads(expression):
-            what, link, inverse = ("mean", "log", "exposure * pm.math.exp(theta)")
+            what = "mean"
+            link = "log"
+            inverse = "exposure * pm.math.exp(theta)"
             if isinstance(node.op, pm.Binomial):
-                what, link, inverse = ("probability", "logit", "pm.math.invlogit(theta)")
+                what = "probability"
+                link = "logit"
+                inverse = "pm.math.invlogit(theta)"
             raise ValueError(
                 f'The {what} of "{node.name}" depends on {_checks.quoted(n.name for n in read)} in '
                 f"another way than through the {link} link, for which the penalty is derived, or "
@@ -86,7 +92,8 @@ class _Link:
 
     def logit(self, p: Any) -> Any:
         p = _unwrapped(p)
-        name, inputs = operation(p), p.owner.inputs if p.owner else []
+        name = operation(p)
+        inputs = p.owner.inputs if p.owner else []
         if name == "Sigmoid":
             return inputs[0]
         if name == "Sub" and _number(inputs[0]) == 1:
@@ -99,7 +106,8 @@ class _Link:
 
     def log(self, x: Any) -> Any:
         x = _unwrapped(x)
-        name, inputs = operation(x), x.owner.inputs if x.owner else []
+        name = operation(x)
+        inputs = x.owner.inputs if x.owner else []
         if name == "Exp":
             return inputs[0]
         if name == "Mul":

@@ -92,7 +92,8 @@ class Priors:
 
 def prior_names(reading: Reading, potentials: Potentials) -> tuple[str, ...]:
     """Name the priors that are not flat, and the Potentials other than the penalty."""
-    coordinates, graph = reading.coordinates, reading.graph
+    coordinates = reading.coordinates
+    graph = reading.graph
     flat = {
         n for n in reading.roles.coefficients if n.family == "Flat" and not transforms(graph, n)
     }
@@ -167,7 +168,8 @@ def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]
 
 def _on_dispersions(reading: Reading, names: tuple[str, ...]) -> list[Any]:
     """Give the log-densities of the named variance parameters."""
-    coordinates, terms = reading.coordinates, []
+    coordinates = reading.coordinates
+    terms = []
     for each in (each for each in coordinates.dispersions if each.node.name in names):
         for parent in reading.graph.reads(*each.node.arguments):
             raise ValueError(
@@ -180,7 +182,8 @@ def _on_dispersions(reading: Reading, names: tuple[str, ...]) -> list[Any]:
 
 def _further_terms(reading: Reading, potentials: Potentials) -> Iterator[tuple[Any, bool]]:
     """Yield each Potential but the penalty, and whether it involves a coefficient."""
-    graph, roles = reading.graph, reading.roles
+    graph = reading.graph
+    roles = reading.roles
     for potential, lowered in zip(potentials.others, graph.lower(potentials.others), strict=True):
         read = set(graph.reads(lowered))
         others = [node.name for node in read - {*roles.coefficients, *roles.dispersions}]
@@ -254,7 +257,8 @@ def _whitener(reading: Reading, node: Node) -> Array:
 def _support(reading: Reading, node: Node) -> tuple[Array, Array]:
     """Give the limits of a variable, to which its transforms map infinity."""
     graph = reading.graph
-    rv, chain = graph.model[node.name], transforms(graph, node)
+    rv = graph.model[node.name]
+    chain = transforms(graph, node)
     ends = [0 * rv + end for end in (-np.inf, np.inf)] if chain else []
     for transform in reversed(chain):
         ends = [transform.backward(end, *rv.owner.inputs) for end in ends]

@@ -66,7 +66,8 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
     if len(in_mean) > 1:
         sizes = {node: np.inf if node in standard else centres[node].size for node in seen}
         scaled, multipliers = _products(Mean(mean, centres, standard), sizes, scales)
-        effects, scales = effects | scaled, scales | multipliers
+        effects = effects | scaled
+        scales = scales | multipliers
     roles = Roles(
         [node for node in seen if node not in effects | scales],
         [node for node in seen if node in effects],
@@ -91,7 +92,8 @@ def _follow_gaussians(graph: Graph, observed: Observed) -> tuple[set[Node], set[
     """Find what reaches the mean, what reaches a scale, and the Gaussians with a free scale."""
     further = [each for node in graph.observed for each in node.arguments[2:]]
     scales = set(graph.reads(*observed.noise, *further))
-    in_mean, centred = set(graph.reads(observed.mean)), []
+    in_mean = set(graph.reads(observed.mean))
+    centred = []
     for node in reversed(graph.free):
         if node in in_mean and node not in scales and is_gaussian(node):
             location, scale = (graph.reads(part) for part in location_and_scale(node))

@@ -41,7 +41,8 @@ _KNOWN = frozenset({_Product()})
 
 def stays_simple(reading: Reading) -> bool:
     """Say whether the mean stays linear, the rows independent, and their variances linear."""
-    roles, observed = reading.roles, reading.graph.observed
+    roles = reading.roles
+    observed = reading.graph.observed
     means = roles.expand([node.arguments[0] for node in observed])
     sigmas = [node.arguments[1] for node in observed]
     if not _has_data(*means, *sigmas):

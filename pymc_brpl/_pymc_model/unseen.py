@@ -22,14 +22,17 @@ def seen_elements(
     An element that a joint prior or a Potential ties to others still bears on them, and is kept.
     `rounding` is the error that terms which cancel may leave in the mean, beside their size.
     """
-    graph, roles, found = coordinates.graph, coordinates.roles, {}
+    graph = coordinates.graph
+    roles = coordinates.roles
+    found = {}
     others = [
         potential
         for potential in graph.model.potentials
         if not any(each.name in MARKS for each in ancestors([potential]))
     ]
     tied = set(graph.reads(*graph.lower(others)))
-    mean, steps = form.mean(start), np.arange(form.sizes[0])
+    mean = form.mean(start)
+    steps = np.arange(form.sizes[0])
     w = np.random.default_rng(0).uniform(1, 2, len(mean))
 
     def in_mean(j: int) -> bool:

@@ -52,7 +52,9 @@ class Variables:
     @classmethod
     def of(cls, reading: Reading) -> Variables:
         """Freeze what a model would give at any estimates."""
-        graph, coordinates, model = reading.graph, reading.coordinates, reading.graph.model
+        graph = reading.graph
+        coordinates = reading.coordinates
+        model = reading.graph.model
         # Not model.observed_RVs, in which PyMC 5's sample_posterior_predictive leaves duplicates.
         data = graph.lower([model.rvs_to_values[model[node.name]] for node in graph.observed])
         given = {node.value: values for node, values in zip(graph.observed, data, strict=True)}
@@ -82,7 +84,8 @@ class Variables:
         # Together, so that they share one copy of the data.
         pieces = iter(freeze([*named.values(), *transformed, *(node.draw for node in unseen)]))
         observed = zip(graph.observed, Compiled([], freeze(data))(), strict=True)
-        effects, centres = reading.roles.effects, reading.roles.centres
+        effects = reading.roles.effects
+        centres = reading.roles.centres
         axes = {node: graph.axes(node.name, centres[node].shape) for node in effects}
         axes = {node: axes[node] for node in effects if node.name in named}
         read = {each for each in ancestors(model.basic_RVs) if isinstance(each, SharedVariable)}
@@ -131,7 +134,8 @@ class Variables:
         self, beta: Array, own: Array, z: Array, random: np.random.Generator
     ) -> dict[str, Array]:
         """Evaluate the variables at each row of the vectors, drawing those that are unseen."""
-        inputs, arguments = list(self.form.inputs), [beta, own, z]
+        inputs = list(self.form.inputs)
+        arguments = [beta, own, z]
         if self.unseen:
             drawn: dict[Any, Any] = {}
             with building():

@@ -55,7 +55,8 @@ def _effects(studies: Studies) -> tuple[Any, ...]:
 def _simple(
     studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
 ) -> Any:
-    tau2, loading = pm.HalfFlat("tau2"), 1.0
+    tau2 = pm.HalfFlat("tau2")
+    loading = 1.0
     if np.ndim(studies.loading):
         loading = pm.Data("loading", studies.loading, dims="study")
         tau2 = tau2 * loading

@@ -103,7 +103,8 @@ class Callback(NumpyOp):
         none = [grad_not_implemented(self, i, each) for i, each in enumerate(inputs)]
         if not self.gradient:
             return none
-        vectors, data = inputs[: self.count], inputs[self.count :]
+        vectors = inputs[: self.count]
+        data = inputs[self.count :]
         terms = []
         if _is_connected(cotangents[0]):
             terms.append([cotangents[0] * slope for slope in outputs[1:]])
@@ -166,7 +167,8 @@ class HessianProduct(NumpyOp):
         return function(*vectors[: self.source.count], along=vectors[self.source.count :])
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        vectors, data = inputs[: self.source.count], inputs[self.count :]
+        vectors = inputs[: self.source.count]
+        data = inputs[self.count :]
         found = [grad_not_implemented(self, i, x, THIRD_DERIVATIVES) for i, x in enumerate(inputs)]
         # It is linear in the directions, and symmetric.
         directions = _or_zeros(cotangents, vectors)

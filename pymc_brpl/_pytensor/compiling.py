@@ -54,7 +54,8 @@ class InNumpy(Op):
     __props__ = ("function", "outputs")
 
     def __init__(self, function: Callable[..., Any], outputs: tuple[Any, ...]) -> None:
-        self.function, self.outputs = function, outputs
+        self.function = function
+        self.outputs = outputs
 
     def make_node(self, *inputs: Any) -> Any:
         return Apply(self, list(inputs), [output() for output in self.outputs])
@@ -124,7 +125,8 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 
 def _skip_checks(graph: Any, node: Any) -> list[Any] | None:
     """Leave out PyTensor's checks of shapes, which take longer than small arrays' arithmetic."""
-    (output, *others), op = node.outputs, node.op
+    output, *others = node.outputs
+    op = node.op
     function: Any
     if isinstance(op, _internals.DimShuffle):
         order = (*op.shuffle, *op.drop)

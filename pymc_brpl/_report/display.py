@@ -37,10 +37,8 @@ class Report:
         """Lay it out for a terminal."""
         rows = [["", *self.table.columns], *map(list, self.table.itertuples())]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        first, widths = (
-            max(first, _MIN_COLUMN_WIDTH),
-            [max(width, _MIN_COLUMN_WIDTH) for width in widths],
-        )
+        first = max(first, _MIN_COLUMN_WIDTH)
+        widths = [max(width, _MIN_COLUMN_WIDTH) for width in widths]
         lines = [" ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
         return "\n\n".join([self.title, "\n".join(lines), "\n".join(self.notes)])
 
@@ -63,7 +61,8 @@ def report(
     analysis: Analysis, ignored: tuple[str, ...], summary: pd.DataFrame, split: list[str]
 ) -> Report:
     """Describe a fit, explaining whatever might surprise its reader."""
-    studies, priors = analysis.studies, analysis.priors
+    studies = analysis.studies
+    priors = analysis.priors
     cells = [
         [*(_number(x, row.se) for x in row[:4]), _pvalue(row.pvalue)]
         for row in summary.itertuples(index=False)
@@ -132,7 +131,8 @@ def _title(studies: Studies, penalty: Penalty) -> str:
     kind = "meta-analysis" if np.all(studies.design == 1) else "meta-regression"
     rows = "studies" if studies.is_independent else "rows"
     if not studies.variance.any():
-        kind, rows = "regression", "observations"
+        kind = "regression"
+        rows = "observations"
     if not studies.parameters:
         method = "Fixed-tau2" if studies.fixed_tau2 else "Common-effect"
     elif studies.shared_terms:
@@ -143,7 +143,8 @@ def _title(studies: Studies, penalty: Penalty) -> str:
 
 
 def _simple_notes(analysis: Analysis) -> list[str]:
-    studies, notes = analysis.studies, []
+    studies = analysis.studies
+    notes = []
     if analysis.doubt:
         return []
     if analysis.profile.natural[0] == 0:
@@ -189,7 +190,8 @@ def _meaning(studies: Studies, a: int) -> str:
 
 
 def _multilevel_notes(analysis: Analysis) -> list[str]:
-    studies, natural = analysis.studies, analysis.profile.natural
+    studies = analysis.studies
+    natural = analysis.profile.natural
     notes = [_meaning(studies, a) for a in range(len(natural))]
     if studies.fixed_tau2 is not None:
         notes.append(f"tau2, the rows' own variance, is fixed at {studies.fixed_tau2:g}.")

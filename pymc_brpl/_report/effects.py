@@ -27,7 +27,8 @@ _ESTIMABILITY_TOLERANCE = 1e-9  # relative; a variable that changes by less is e
 
 def _own_values_off_zero(analysis: Analysis) -> Array:
     """Give the own values, with zero variances made tiny so that a graph can divide by them."""
-    natural, is_variance = analysis.profile.natural, are_variances(analysis.parameters)
+    natural = analysis.profile.natural
+    is_variance = are_variances(analysis.parameters)
     return to_own(analysis.parameters, np.where(is_variance, np.maximum(natural, TINY), natural))
 
 
@@ -39,9 +40,11 @@ def _standard_effects(analysis: Analysis, variables: Variables) -> Array:
 
 def point(analysis: Analysis, variables: Variables | None) -> dict[str, Array]:
     """Give each of the model's variables at the estimates, and its transformed value too."""
-    beta, own = analysis.profile.beta.copy(), analysis.params[analysis.p :].copy()
+    beta = analysis.profile.beta.copy()
+    own = analysis.params[analysis.p :].copy()
     if variables is None:
-        values, transformed = {"beta": beta}, {}
+        values = {"beta": beta}
+        transformed = {}
         for parameter, value in zip(analysis.parameters, own, strict=True):
             name = variable_name(parameter.name)
             values[name] = np.array(value)
@@ -90,14 +93,17 @@ def _error(analysis: Analysis, prior: Array, cross: Any, direct: Any = 0.0) -> A
 
 
 def _of_terms(analysis: Analysis) -> Iterator[Effects]:
-    studies, weighted = analysis.studies, analysis.scores
+    studies = analysis.studies
+    weighted = analysis.scores
     theta = analysis.linear
     several = [term.name for term in studies.terms]
     for term in studies.terms:
         if term.membership is None and not (term.is_diagonal and studies.variance.any()):
             continue  # a residual, or a covariance with no effects to name
-        covariance, loadings = theta[term.positions], term.loadings(len(weighted))
-        means, levels = term.effects(covariance, weighted), list(term.levels or studies.labels)
+        covariance = theta[term.positions]
+        loadings = term.loadings(len(weighted))
+        means = term.effects(covariance, weighted)
+        levels = list(term.levels or studies.labels)
         for c, column in enumerate(term.columns):
             cross = sum(share * each for share, each in zip(covariance[c], loadings, strict=True))
             cross = cross if term.correlation is None else cross @ term.correlation
@@ -112,7 +118,9 @@ def _of_terms(analysis: Analysis) -> Iterator[Effects]:
 
 
 def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]:
-    beta, own, form = analysis.profile.beta, _own_values_off_zero(analysis), variables.form
+    beta = analysis.profile.beta
+    own = _own_values_off_zero(analysis)
+    form = variables.form
     z = _standard_effects(analysis, variables)
     parts = [part for part, _ in variables.effects.values()]
     loadings = form.loadings(own, parts)
@@ -120,7 +128,8 @@ def _of_variables(analysis: Analysis, variables: Variables) -> Iterator[Effects]
         value = variables.function(name)
         along_z = jacobian(functools.partial(value, beta, own), parts)
         along_beta = jacobian(lambda b, value=value: value(b, own, z), [slice(0, len(beta))])  # type: ignore[misc]
-        prior, cross = along_z.power(2).sum(axis=1), sparse.csr_array(loadings @ along_z.T)
+        prior = along_z.power(2).sum(axis=1)
+        cross = sparse.csr_array(loadings @ along_z.T)
         cells = [
             cell[0] if len(cell) == 1 else ", ".join(map(str, cell))
             for cell in itertools.product(*axes)

@@ -48,7 +48,8 @@ def q_and_i2(analysis: Analysis) -> tuple[float, float]:
 
 def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
     """Give the rows of a model's only variance. A row named as in `params` has the same value."""
-    (parameter,), tau2 = studies.parameters, studies.tau2(natural)
+    (parameter,) = studies.parameters
+    tau2 = studies.tau2(natural)
     own = parameter.own(natural[:, 0])
     own[1:] = own[1:] if parameter.increasing else own[:0:-1]
     name = parameter.name if parameter.name.startswith("tau2[") else "tau2"
@@ -74,13 +75,17 @@ def _parameters(analysis: Analysis, cut: float) -> tuple[Array, Array]:
 
 def _one_variance(analysis: Analysis, cut: float, q: float, typical: float) -> Rows:
     """Give the rows where there is at most one variance parameter, whose test they all share."""
-    studies, (natural, pvalues) = analysis.studies, _parameters(analysis, cut)
+    studies = analysis.studies
+    natural, pvalues = _parameters(analysis, cut)
     h2 = _h2(studies, natural, q, typical)
     if studies.parameters:
-        scales, pvalue = _scales(studies, natural), pvalues[0]
+        scales = _scales(studies, natural)
+        pvalue = pvalues[0]
     else:
-        tau2, pvalue = np.array([studies.fixed_variance, np.nan, np.nan]), np.nan
-        scales, h2[1:] = {"tau2": tau2, "tau": np.sqrt(tau2)}, np.nan
+        tau2 = np.array([studies.fixed_variance, np.nan, np.nan])
+        pvalue = np.nan
+        scales = {"tau2": tau2, "tau": np.sqrt(tau2)}
+        h2[1:] = np.nan
     scales |= {"I2": 100 * (1 - 1 / h2), "H2": h2}
     return {name: [*values, studies.residual_df, pvalue] for name, values in scales.items()}
 
@@ -122,7 +127,8 @@ def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
 def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
     """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
-    df, cut = analysis.studies.residual_df, critical_value(level) ** 2
+    df = analysis.studies.residual_df
+    cut = critical_value(level) ** 2
     if df < 1:
         raise ValueError("heterogeneity needs more informative studies than coefficients.")
     for caution in analysis.cautions():

@@ -24,7 +24,8 @@ _FAILURE_MESSAGES = {
 def study_effects(analysis: Analysis) -> pd.DataFrame:
     """Give each study's fitted value, shrunken effect, weight, residual and influence."""
     analysis.require_meta_analysis("study_effects")
-    studies, found = analysis.studies, analysis.diagnostics()
+    studies = analysis.studies
+    found = analysis.diagnostics()
     is_alone = found.unexplained <= 0
     for study in np.flatnonzero(~is_alone & (found.unexplained < HIGH_LEVERAGE)):
         others = studies.is_informative & (np.arange(len(is_alone)) != study)
@@ -62,7 +63,9 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
             f"for its coefficients, and makes at most {MAX_REFITS:,} refits. There are "
             f"{len(studies.effect):,} studies, for {len(labels):,} refits."
         )
-    values, status, split = np.full((len(labels), len(analysis.names), 5), np.nan), [], []
+    values = np.full((len(labels), len(analysis.names), 5), np.nan)
+    status = []
+    split = []
     for code, label in enumerate(_progress.counted(labels, "refits")):
         others = codes != code
         rest = refit(analysis, studies.take(others)) if others.any() else "unidentified: all"

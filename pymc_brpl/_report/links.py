@@ -113,7 +113,8 @@ def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
     log, which may be the user's own logit. Where the design does not span a constant, a coefficient
     by itself is taken for a slope.
     """
-    design, found = studies.design, np.zeros(len(quantities), dtype=bool)
+    design = studies.design
+    found = np.zeros(len(quantities), dtype=bool)
     length = np.linalg.norm(design, axis=0).clip(np.finfo(float).tiny)
     shift = np.linalg.lstsq(design / length, np.ones(len(design)))[0]
     can_follow = np.allclose(design / length @ shift, 1)

@@ -45,7 +45,8 @@ def of_groups(analysis: Analysis, codes: np.ndarray, level: float) -> tuple[pd.D
     # Averaging the departures from a group's first row keeps exact the values that its rows share.
     first = studies.design[np.unique(codes, return_index=True)[1]]
     design = first + pooling @ (studies.design - first[codes])
-    mean, se = pooling @ studies.effect, np.sqrt(variance)
+    mean = pooling @ studies.effect
+    se = np.sqrt(variance)
     half = critical_value(level) * se
     return _table(mean, se, mean - half, mean + half, precision / precision.sum()), design
 

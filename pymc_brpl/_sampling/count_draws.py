@@ -51,7 +51,8 @@ class CountsOutput(Output):
     ) -> Array:
         """Each study has one element of z. Those that no count informs keep their prior."""
         assert self._variables is not None
-        form, observations = self._variables.form, self._analysis.surface.observations
+        form = self._variables.form
+        observations = self._analysis.surface.observations
         z = random.standard_normal((len(beta), form.sizes[2]))
         if not z.size:
             return z
@@ -73,7 +74,8 @@ class CountsOutput(Output):
     def data(self) -> dict[str, xr.Dataset]:
         if self._uses_own_names():
             return self._own_data()
-        counts, labels = self._analysis.counts, {"study": self._analysis.studies.labels.tolist()}
+        counts = self._analysis.counts
+        labels = {"study": self._analysis.studies.labels.tolist()}
         columns = {  # PyMC 6 compares these with the model's data, and needs the same types
             name: ("study", each.astype(float if name.startswith("time") else np.int32))
             for name, each in zip(KINDS[counts.kind].arguments, counts.cells.T, strict=True)
@@ -85,7 +87,8 @@ class CountsOutput(Output):
 
     def predictions(self, draws: xr.Dataset, random: np.random.Generator) -> dict[str, xr.Dataset]:
         """Without its baselines, a user's model cannot predict. So predict as a formula's would."""
-        studies, observations = self._analysis.studies, self._analysis.surface.observations
+        studies = self._analysis.studies
+        observations = self._analysis.surface.observations
         if not studies.baselines:
             return {}
         beta, natural = self._flatten(draws)
@@ -98,7 +101,8 @@ class CountsOutput(Output):
 
     def log_likelihood(self, draws: xr.Dataset) -> xr.Dataset:
         """A study without information is left out, since PSIS fails on its constant 0."""
-        studies, observations = self._analysis.studies, self._analysis.surface.observations
+        studies = self._analysis.studies
+        observations = self._analysis.surface.observations
         constant = observations.family.log_constant(observations.y)
 
         def some(beta: Array, natural: Array) -> Array:

@@ -44,7 +44,8 @@ class Patches:
         half = (self._most[piece] - self._least[piece]) / 2
         half = np.where(half > 0, half, 1.0)  # a row of zeros in the design has a constant mean
         middle = (self._most[piece] + self._least[piece]) / 2
-        s, x = polynomials.nodes(_ORDERS_IN_U[-1]), polynomials.nodes(_ORDERS_IN_MEAN[-1])
+        s = polynomials.nodes(_ORDERS_IN_U[-1])
+        x = polynomials.nodes(_ORDERS_IN_MEAN[-1])
         psi = np.maximum(np.exp(self._start + piece + (s + 1) / 2) - self._unit, 0)
         means = np.tile(middle + half * x[:, None], (len(s), 1))
         values = self._observations.marginal(means, psi.repeat(len(x))).value

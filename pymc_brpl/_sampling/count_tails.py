@@ -29,7 +29,8 @@ def spreads_with_tau(surface: Surface) -> bool:
 
 def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[Array, float]:
     """Give the power at which tau2's tail probability falls, and that which beta's moments need."""
-    surface, studies = replace(analysis.surface, penalty=penalty), analysis.studies
+    surface = replace(analysis.surface, penalty=penalty)
+    studies = analysis.studies
     if (unbounded := separated(surface, studies.design[studies.is_informative])).any():
         raise ValueError(
             'With penalty="none", the flat-prior posterior is improper at any tau2: nothing bounds '
@@ -39,7 +40,8 @@ def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[
         )
     if not studies.parameters:
         return np.empty(0), np.inf
-    whole, spreads = int(analysis.counts.has_all_cells.sum()), spreads_with_tau(surface)
+    whole = int(analysis.counts.has_all_cells.sum())
+    spreads = spreads_with_tau(surface)
     power = (whole - analysis.p * spreads) / 2 - 1
     if penalty != "none":
         information = surface.information(surface.unrestricted(_LARGE_PSI).point, _LARGE_PSI)

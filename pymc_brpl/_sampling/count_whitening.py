@@ -60,7 +60,8 @@ class WhitenedCounts(Whitened):
         self._power = spreads_with_tau(surface) / 2
         self._fixed = analysis.studies.fixed_variance
         self._unit = min(surface.observations.rough_effects()[1].min(), 1.0)
-        start, count = np.log(self._fixed + self._unit), 2
+        start = np.log(self._fixed + self._unit)
+        count = 2
         if self._parameters:
             last = min(self.natural(_LARGEST_T)[0].item(), _checks.MAX_COUNT_TAU2)
             count = max(int(np.log1p(last / self._unit)) + 1, count)
@@ -70,7 +71,8 @@ class WhitenedCounts(Whitened):
         if self._curve:
             self._curve.at(psi)  # tabulated once, and not again in each chain
         centre, root = _spread(surface, psi)
-        scale, growth = root.diagonal(0, 1, 2), (1 + psi[:, None]) ** self._power
+        scale = root.diagonal(0, 1, 2)
+        growth = (1 + psi[:, None]) ** self._power
         triangle = (root / scale[:, None]).reshape(count, -1)
         table = np.hstack([centre / growth, np.log(scale / growth), triangle])
         self._table = interpolate.CubicSpline(u, table, bc_type=("not-a-knot", "clamped"))
@@ -94,7 +96,8 @@ class WhitenedCounts(Whitened):
         return gamma, root, log_scale.sum(axis=1)
 
     def _given(self, natural: Array, z: Array) -> tuple[float, Array, Array]:
-        surface, psi = self._surface, self._psi(natural)
+        surface = self._surface
+        psi = self._psi(natural)
         gamma, root, volume = self._gamma(psi, z)
         if not psi[0] + gamma[0] @ gamma[0] < _LARGEST:
             return -np.inf, volume, z

@@ -26,7 +26,8 @@ class Output(ABC):
     """What `sample` returns for an analysis, and for the user's own model if there is one."""
 
     def __init__(self, analysis: Analysis, variables: Variables | None) -> None:
-        self._analysis, self._variables = analysis, variables
+        self._analysis = analysis
+        self._variables = variables
         studies = analysis.studies
         if variables is None:
             self._ours = {variable_name(each.name): a for a, each in enumerate(studies.parameters)}

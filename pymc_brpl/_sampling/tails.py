@@ -63,13 +63,16 @@ def _simple(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, float]
 
 def _measured(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, float]:
     """Measure how the density falls as each set of variances grows, against their volume."""
-    studies, layout = analysis.studies, analysis.layout
+    studies = analysis.studies
+    layout = analysis.layout
     if not studies.parameters:
         return np.empty(0), np.inf
     is_variance = are_variances(studies.parameters)
     count = int(is_variance.sum())
     sets = subsets(is_variance, range(1, count + 1) if count <= _MOST_SUBSETS else (1, 2, count))
-    likelihood, heights, log_dets = Multilevel(studies, penalty, layout), [], []
+    likelihood = Multilevel(studies, penalty, layout)
+    heights = []
+    log_dets = []
     atlas = Atlas(studies, GaussianObjective(likelihood, studies.parameters))
     base = np.zeros(len(is_variance))
     base[is_variance] = [atlas.extent(theta)[1] for theta in layout.whiten.T[is_variance]]

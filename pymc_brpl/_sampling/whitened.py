@@ -42,7 +42,8 @@ class Whitened(ABC):
     """
 
     def __init__(self, analysis: Analysis, excess: Array) -> None:
-        self._parameters, self._coefficients = analysis.parameters, analysis.studies.coefficients
+        self._parameters = analysis.parameters
+        self._coefficients = analysis.studies.coefficients
         typical = np.abs(analysis.profile.natural) + analysis.natural_se
         self._middle = np.log(np.where(np.isfinite(typical), typical, 1))
         self._stretch = np.maximum(1 / excess - 1, 0)
@@ -59,10 +60,12 @@ class Whitened(ABC):
         for positions in self._sets:
             # Each partial correlation is tanh(t), with the density that makes the matrix uniform.
             q = len(positions)
-            factor, left = np.zeros((q, q, len(t))), np.ones((q, len(t)))
+            factor = np.zeros((q, q, len(t)))
+            left = np.ones((q, len(t)))
             for j, i in itertools.combinations(range(q), 2):
                 x = t[:, positions[i, j]]
-                factor[i, j], factor[j, j] = np.tanh(x) * left[i], left[j]
+                factor[i, j] = np.tanh(x) * left[i]
+                factor[j, j] = left[j]
                 natural[:, positions[i, j]] = np.sum(factor[i] * factor[j], axis=0)
                 left[i] /= np.cosh(x)
                 jacobian -= (q - j) * np.log(np.cosh(x))

@@ -51,7 +51,8 @@ class SearchedObjective(GaussianObjective):
         q, p = contrasts.shape[-2:]
         if not q:
             return super().held(part, contrasts, values)
-        shape, axes = np.broadcast_shapes(part.top.shape, values.shape[:-1]), part.top.ndim
+        shape = np.broadcast_shapes(part.top.shape, values.shape[:-1])
+        axes = part.top.ndim
 
         def flat(array: np.ndarray, core: tuple[int, ...]) -> np.ndarray:
             return np.broadcast_to(array, shape + core).reshape(-1, *core)
@@ -87,7 +88,8 @@ class Modes:
     def __init__(self, priors: Priors, parameters: tuple[Parameter, ...], transform: Array) -> None:
         self._transform = transform
         self.prior, self._gradient = priors.of_coefficients(parameters)
-        self.breaks, self._centres = priors.breaks, priors.centres
+        self.breaks = priors.breaks
+        self._centres = priors.centres
         self._one_mode = priors.is_concave
         lower, centre, upper = self.breaks
         size = np.linalg.norm(transform, axis=1)
@@ -119,7 +121,8 @@ class Modes:
         The log-likelihood is the slice's quadratic about `fitted`. If `likelihood` is given, the
         quadratic only supplies the search's starts and scales.
         """
-        betas, heights = np.empty_like(part.beta), np.empty(len(values))
+        betas = np.empty_like(part.beta)
+        heights = np.empty(len(values))
         kinds: dict[bytes, list[int]] = {}
         for row, equations in enumerate(contrasts):
             kinds.setdefault(equations.tobytes(), []).append(row)
@@ -132,12 +135,14 @@ class Modes:
 
     def _subspace(self, contrasts: Array, values: Array) -> tuple[Array, Array, np.ndarray]:
         """Solve contrasts @ beta = values as beta = base + basis @ beta[free]."""
-        p, pivots = len(self._pivot_weights), np.empty(0, int)
+        p = len(self._pivot_weights)
+        pivots = np.empty(0, int)
         if len(contrasts):
             order = linalg.qr(contrasts * self._pivot_weights, mode="r", pivoting=True)[1]
             pivots = order[: len(contrasts)]
         free = np.setdiff1d(np.arange(p), pivots)
-        base, basis = np.zeros((len(values), p)), np.eye(p)[:, free]
+        base = np.zeros((len(values), p))
+        basis = np.eye(p)[:, free]
         base[:, pivots] = np.linalg.solve(contrasts[:, pivots], values.T).T
         basis[pivots] = -np.linalg.solve(contrasts[:, pivots], contrasts[:, free])
         return base, basis, free
@@ -155,7 +160,8 @@ class Modes:
         (usable,) = np.nonzero(np.isfinite(part.top))
         if not len(usable):
             return betas, heights
-        part, fitted = part.take(usable), betas[usable]
+        part = part.take(usable)
+        fitted = betas[usable]
         base, basis, free = self._subspace(contrasts, values[usable])
         whiten = np.linalg.solve(part.root, np.linalg.inv(self._transform)[None])
         q, r = np.linalg.qr(whiten @ basis)
@@ -189,7 +195,8 @@ class Modes:
         quadratic = (r.mT @ r)[which], least_squares[which]
         x, height = active_set.climb(value, gradient, *quadratic, start, self.breaks[:, free])
         best = height.reshape(starts, -1).argmax(axis=0) * len(usable) + np.arange(len(usable))
-        betas[usable], heights[usable] = base + x[best] @ basis.T, part.top + height[best]
+        betas[usable] = base + x[best] @ basis.T
+        heights[usable] = part.top + height[best]
         return betas, heights
 
     def _starts(self, least_squares: Array, free: np.ndarray) -> Array:

@@ -134,7 +134,8 @@ class GaussianAnalysis(Analysis):
         return sum((term.own_variance(theta[term.positions]) for term in self.layout.terms), fixed)
 
     def own_estimates(self, cut: float) -> Array:
-        effect, se = self.studies.effect, np.sqrt(self.studies.variance)
+        effect = self.studies.effect
+        se = np.sqrt(self.studies.variance)
         return np.array([effect, se, effect - np.sqrt(cut) * se, effect + np.sqrt(cut) * se])
 
     def diagnostics(self) -> Diagnostics:
@@ -150,7 +151,9 @@ class GaussianAnalysis(Analysis):
             fixed = squares.at(0.0)
             return fixed.q, studies.residual_df / fixed.residual_weight
         common = GaussianAnalysis(replace(studies, terms=(), parameters=(), fixed_tau2=0.0), "none")
-        residual, precision = common.solution.residual, common.precision
+        residual = common.solution.residual
+        precision = common.precision
         lost = np.sum(precision.times(common.solution.fitted_root) ** 2)
-        q, weight = residual @ precision.times(residual), precision.diagonal().sum() - lost
+        q = residual @ precision.times(residual)
+        weight = precision.diagonal().sum() - lost
         return float(q), studies.residual_df / float(weight)

@@ -61,7 +61,8 @@ def sections_of(profile: GaussianProfile, part: Slice, contrasts: Array) -> Sect
 
 def within_bounds(objective: Objective, contrasts: Array) -> tuple[Array, Array | None]:
     """Give the contrasts to hold, and the priors' bounds if any coefficient in them has one."""
-    involved, axes = contrasts.any(axis=0), np.eye(contrasts.shape[1])
+    involved = contrasts.any(axis=0)
+    axes = np.eye(contrasts.shape[1])
     bounds = np.array([-objective.greatest(-axes), objective.greatest(axes)])
     if np.isinf(bounds[:, involved]).all():
         return contrasts, None
@@ -75,8 +76,11 @@ def along_variance(
 
     x is the asinh of the standard deviation in some unit, and `bounds` are those of the variance.
     """
-    root, count = restricted_root(profile.root, contrasts), len(profile.natural)
-    unit, scan, end = 1.0, np.empty((1, 0)), np.inf
+    root = restricted_root(profile.root, contrasts)
+    count = len(profile.natural)
+    unit = 1.0
+    scan = np.empty((1, 0))
+    end = np.inf
 
     def to_x(variance: Any) -> Array:
         return np.arcsinh(np.sqrt(np.minimum(np.divide(variance, unit), _MAX_VARIANCE_IN_UNITS)))

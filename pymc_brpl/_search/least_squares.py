@@ -49,7 +49,8 @@ class LeastSquares:
         """Standardise validated studies."""
         length = np.linalg.norm(studies.independent_columns, axis=0)
         q, r = np.linalg.qr(studies.independent_columns / length)
-        loading, variance = studies.loading, studies.known_variance
+        loading = studies.loading
+        variance = studies.known_variance
         known = bool(variance.all())
         root = 1 / np.sqrt(variance if known else 0 * variance + loading)
         # Rotated so that X'WX is diagonal at tau2 = 0 as well as at infinity: it then stays well
@@ -66,7 +67,8 @@ class LeastSquares:
         residual = studies.effect - studies.design @ origin
         for _ in range(2):
             shift = projection @ residual
-            origin, residual = origin + transform @ shift, residual - design @ shift
+            origin = origin + transform @ shift
+            residual = residual - design @ shift
         if known:
             unit = float(variance.min() / np.max(loading))
         else:

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
 
 def diagnostics(analysis: GaussianAnalysis) -> Diagnostics:
     """Give each row's residual, leverage, shrunken effect and influence."""
-    effect, residual = analysis.studies.effect, analysis.residuals
+    effect = analysis.studies.effect
+    residual = analysis.residuals
     parts = _independent if analysis.studies.is_independent else _correlated
     noise, error, total, unexplained = parts(analysis, residual)
     with np.errstate(all="ignore"):
         standardised = residual / np.sqrt(total * unexplained)
-    fitted, shrunken = effect - residual, effect - noise
+    fitted = effect - residual
+    shrunken = effect - noise
     return Diagnostics(
         effect, fitted, shrunken, error, standardised, unexplained, *_influence(analysis)
     )
@@ -29,7 +31,8 @@ def diagnostics(analysis: GaussianAnalysis) -> Diagnostics:
 
 def _independent(analysis: GaussianAnalysis, residual: Array) -> tuple[Array, Array, Array, Array]:
     """Give the sampling errors' best predictions and their variances, Σ's diagonal and 1 - R²."""
-    solution, variance = analysis.solution, analysis.studies.variance
+    solution = analysis.solution
+    variance = analysis.studies.variance
     shrinkage = variance * solution.weights
     of_mean = np.sum(solution.fitted_root**2, axis=1)
     error = analysis.true_variances() * shrinkage + shrinkage**2 * of_mean
@@ -38,7 +41,9 @@ def _independent(analysis: GaussianAnalysis, residual: Array) -> tuple[Array, Ar
 
 def _correlated(analysis: GaussianAnalysis, residual: Array) -> tuple[Array, Array, Array, Array]:
     """Give the results of `_independent` for any covariance."""
-    studies, precision, root = analysis.studies, analysis.precision, analysis.solution.fitted_root
+    studies = analysis.studies
+    precision = analysis.precision
+    root = analysis.solution.fitted_root
     known = studies.known_covariance().tocsr()
     error = studies.variance - precision.quadratic(known)
     error = np.maximum(error, 0) + np.sum((known @ precision.times(root)) ** 2, axis=1)
@@ -51,8 +56,10 @@ def _influence(analysis: GaussianAnalysis) -> tuple[Array, Array]:
 
     With P = W - WX(X'WX)⁻¹X'W, leaving row i out moves beta by (X'WX)⁻¹X'Weᵢ (Wr)ᵢ / Pᵢᵢ.
     """
-    precision, root = analysis.precision, analysis.solution.fitted_root
-    weighted, diagonal = precision.times(root), precision.diagonal()
+    precision = analysis.precision
+    root = analysis.solution.fitted_root
+    weighted = precision.times(root)
+    diagonal = precision.diagonal()
     of_p = diagonal - np.sum(weighted**2, axis=1)
     for row in np.flatnonzero(of_p < HIGH_LEVERAGE * diagonal)[: 2 * analysis.p]:
         rest = (np.arange(len(root)) == row) - root @ weighted[row]  # without cancellation

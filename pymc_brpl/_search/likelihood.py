@@ -78,7 +78,8 @@ class Multilevel:
     def __init__(self, studies: Studies, penalty: Penalty, layout: Layout) -> None:
         self.squares = squares = LeastSquares.of(studies)
         self.aliases = studies.aliases()
-        self.layout, self._penalty = layout, penalty
+        self.layout = layout
+        self._penalty = penalty
         self._is_pooled = bool(np.all(studies.design == studies.design[0, 0]))
         self._share = variance_share(studies.parameters)
         self._arrays = layout.in_units(squares.unit)

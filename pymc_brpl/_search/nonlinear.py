@@ -22,7 +22,9 @@ from pymc_brpl._search.landscapes import Landscape
 
 Function = Callable[[Array, Array], Array]  # of rows of coefficients and of natural values
 
-_MOST_STARTS, _MOST_CANDIDATES, _MOST_RESTARTS = 4, 400, 12
+_MOST_STARTS = 4
+_MOST_CANDIDATES = 400
+_MOST_RESTARTS = 12
 _MOST_EVALUATIONS = 80  # in one run of SLSQP
 _START_SEPARATION = 0.6  # a start has no better point within this distance, in x and w / 2
 # On a bound the slope in x is 0 by symmetry, so SLSQP starts this far inside.
@@ -69,9 +71,11 @@ class NonlinearProfile:
     """Limits at one cut-off, and tests. `accepted` has the known points within the cut-off."""
 
     def __init__(self, landscape: Landscape, cut: float) -> None:
-        self._landscape, self.cut = landscape, cut
+        self._landscape = landscape
+        self.cut = cut
         self._sections = landscape.sections(landscape.scan)
-        self._d, k = len(landscape.lower), self._sections.root.shape[2]
+        self._d = len(landscape.lower)
+        k = self._sections.root.shape[2]
         self._lower = np.append(landscape.lower, np.full(k, -np.inf))
         self._upper = np.append(landscape.upper, np.full(k, np.inf))
         self._rays = _directions(k)
@@ -90,7 +94,8 @@ class NonlinearProfile:
 
     def _at(self, z: Array) -> Points:
         _progress.tick()
-        landscape, (x, w) = self._landscape, np.split(z, [self._d], axis=1)
+        landscape = self._landscape
+        x, w = np.split(z, [self._d], axis=1)
         is_new = np.append(True, (x[1:] != x[:-1]).any(axis=1))
         sections = landscape.sections(x[is_new])
         natural, ratio, centre, root = (array[is_new.cumsum() - 1] for array in sections)
@@ -169,12 +174,14 @@ class NonlinearProfile:
 
     def _crossings(self, g: Function) -> Array:
         """Give starts where g changes sign: along each section's rays, and across the scan."""
-        scan, (natural, _, centre, root) = self._landscape.scan, self._sections
+        scan = self._landscape.scan
+        natural, _, centre, root = self._sections
         points = self.accepted.joined(self._at(np.pad(scan, ((0, 0), (0, root.shape[2])))))
         gaps = self._values(g, points) * np.sign(self._values(g, self.accepted)[0])
         nearest = points.z[np.fmin(gaps[: len(self.accepted.z)], np.inf).argmin()]
         points = points.take(np.flatnonzero(gaps < 0))
-        shortest, w = np.full(len(scan), np.inf), np.zeros((len(scan), root.shape[2]))
+        shortest = np.full(len(scan), np.inf)
+        w = np.zeros((len(scan), root.shape[2]))
         for ray in self._rays:
             beta = self._allowed(centre + _RAY_DISTANCES[:, None, None] * (root @ ray))
             along = g(beta.reshape(-1, centre.shape[1]), np.tile(natural, (len(_RAY_DISTANCES), 1)))
@@ -206,7 +213,8 @@ class NonlinearProfile:
         spread: float,
     ) -> float:
         """Run SLSQP from each start, and restart from the best point until that gains nothing."""
-        (z, best), is_angle = known, self._landscape.is_angle
+        z, best = known
+        is_angle = self._landscape.is_angle
         for turn in range(_MOST_RESTARTS):
             if best == np.inf or not len(starts):
                 break
@@ -217,7 +225,8 @@ class NonlinearProfile:
             values = merit(points)
             gain = values.max() - best
             if gain > 0:
-                z, best = points.z[values.argmax()], values.max()
+                z = points.z[values.argmax()]
+                best = values.max()
             elif best == -np.inf:  # no run has reached a feasible point yet
                 starts = ends
                 continue
@@ -240,7 +249,9 @@ class NonlinearProfile:
 
     def _climb(self, columns: Callable[[Points], Array], kind: str, start: Array) -> Array:
         """Minimise the first column, with a constraint of some kind on each of the others."""
-        lower, upper, d = self._lower, self._upper, len(start)
+        lower = self._lower
+        upper = self._upper
+        d = len(start)
         margin = np.minimum(_START_MARGIN, (upper - lower) / 4)
         start = start.clip(lower + margin, upper - margin)
         x = start[: self._d]
@@ -262,8 +273,10 @@ class NonlinearProfile:
         curvature = (points.ratio[1 : d + 1] + points.ratio[d + 1 :] - 2 * points.ratio[0])[::-1]
         unit = np.nan_to_num(curvature / (2 * (margin / 50) ** 2), posinf=1).clip(1) ** -0.5
         sizes = np.linalg.norm(slopes(points, values), axis=1)
-        scaled, origin = int(kind == "eq"), np.nan_to_num(values[0, 0], posinf=0, neginf=0)
-        size, count = sizes[scaled] or 1.0, values.shape[1]
+        scaled = int(kind == "eq")
+        origin = np.nan_to_num(values[0, 0], posinf=0, neginf=0)
+        size = sizes[scaled] or 1.0
+        count = values.shape[1]
 
         @functools.lru_cache(maxsize=1)
         def at(*u: float) -> tuple[Array, Array]:

@@ -57,7 +57,8 @@ class Null:
 
 def to_natural(analysis: Analysis, j: int, values: Array) -> Array:
     """Convert values of a variance parameter, refusing impossible ones."""
-    parameter, (low, high) = analysis.parameter(j), analysis.parameter(j).range
+    parameter = analysis.parameter(j)
+    low, high = analysis.parameter(j).range
     if isinstance(parameter, Correlation):
         if np.any((values < low) | (values > high)):
             raise ValueError(
@@ -70,7 +71,8 @@ def to_natural(analysis: Analysis, j: int, values: Array) -> Array:
             f"{parameter.name} cannot be negative, but {values.min():g} was given for it. Use a "
             "value of 0 or more."
         )
-    natural, a = parameter.natural(values), j - analysis.p
+    natural = parameter.natural(values)
+    a = j - analysis.p
     size = analysis.profile.natural[a] + analysis.natural_se[a]
     if np.any(
         natural > min(analysis.profile.most_variance * size, analysis.profile.largest_variance)
@@ -94,7 +96,9 @@ def within_reach(analysis: Analysis, j: int, values: Array) -> Array:
 
 def _zeros(analysis: Analysis, name: str) -> dict[str, float]:
     """Write out the null that a parameter, a formula's term or a vector variable is 0."""
-    names, encoding, p = analysis.names, analysis.studies.encoding, analysis.p
+    names = analysis.names
+    encoding = analysis.studies.encoding
+    p = analysis.p
     name = as_listed(name, names)
     found = [names.index(name)] if name in names else []
     if not found and encoding is not None:

@@ -76,8 +76,11 @@ class GaussianObjective(Objective):
         parameters: tuple[Parameter, ...],
         priors: Priors | None = None,
     ) -> None:
-        self.likelihood, self.squares, self.priors = likelihood, likelihood.squares, priors
-        self.parameters, self.unresolved = parameters, likelihood.aliases
+        self.likelihood = likelihood
+        self.squares = likelihood.squares
+        self.priors = priors
+        self.parameters = parameters
+        self.unresolved = likelihood.aliases
         if priors is not None and self.unresolved.size:
             # gamma gains a coordinate for each direction that only the priors bear on.
             transform = np.hstack([self.squares.transform, likelihood.aliases])
@@ -149,9 +152,12 @@ class GaussianObjective(Objective):
     def _shrink(self, value: Array, gamma: Array, root: Array) -> tuple[Array, Array, Array]:
         """Add Normal priors as further observations, rows @ beta ~ Normal(targets, 1)."""
         assert self.priors is not None
-        rows, (count, rank), p = self.priors.rows, gamma.shape, self.squares.transform.shape[1]
+        rows = self.priors.rows
+        count, rank = gamma.shape
+        p = self.squares.transform.shape[1]
         if rank < p:
-            gamma, given = np.pad(gamma, ((0, 0), (0, p - rank))), root
+            gamma = np.pad(gamma, ((0, 0), (0, p - rank)))
+            given = root
             root = np.tile(np.eye(p), (count, 1, 1))
             root[:, :rank, :rank] = given
         gap = self.priors.targets - self.squares.beta(gamma) @ rows.T

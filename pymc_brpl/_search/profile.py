@@ -49,7 +49,8 @@ class Profile(ABC):
     theta: Array  # the linear parameters there, as the likelihood takes them
     # Numerical limits: the greatest multiple of its estimate plus standard error at which a
     # variance may be fixed, and the greatest multiple of its unit that a profile curve may span.
-    most_variance, most_distance = 1e12, 1e10
+    most_variance = 1e12
+    most_distance = 1e10
 
     largest_variance = np.inf  # a limit of the likelihood's own, in the effects' units
     error = 0.0  # of the objective's values, beyond rounding

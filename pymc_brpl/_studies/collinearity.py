@@ -13,7 +13,8 @@ _NULL_VECTOR_ENTRY = 1e-6  # larger entries of a null vector mark the columns in
 
 def redundant_columns(design: Array) -> tuple[int, ...]:
     """Find the columns that are 0, or combinations of earlier ones."""
-    kept, redundant = np.ones(design.shape[1], dtype=bool), []
+    kept = np.ones(design.shape[1], dtype=bool)
+    redundant = []
     while (tied := unidentified(design[:, kept])).any():
         redundant.append(int(np.flatnonzero(kept)[tied][-1]))
         kept[redundant[-1]] = False

@@ -75,8 +75,10 @@ class Counts:
     @property
     def uninformative(self) -> str:
         """What the studies without information have, in words."""
-        events, totals = self.cells[:, ::2].sum(axis=1), self.cells[:, 1::2]
-        lost, is_empty = ~self.is_informative, ~totals.all(axis=1)
+        events = self.cells[:, ::2].sum(axis=1)
+        totals = self.cells[:, 1::2]
+        lost = ~self.is_informative
+        is_empty = ~totals.all(axis=1)
         causes = {
             "no events": ~is_empty & (events == 0),
             "nothing but events": ~is_empty & (events > 0),

@@ -42,14 +42,16 @@ def join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first
     if is_nested(first, second):
         return second
-    rows, offset = len(first), first.max() + 1
+    rows = len(first)
+    offset = first.max() + 1
     columns = np.column_stack([first, second + offset]).ravel()
     return sharing(sparse.csr_array((np.ones(2 * rows), columns, 2 * np.arange(rows + 1))))
 
 
 def by_size(codes: np.ndarray) -> Iterator[np.ndarray]:
     """For each size of group, yield a matrix with the rows of one such group in each line."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)[codes]
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)[codes]
     for size in np.unique(sizes):
         yield order[sizes[order] == size].reshape(-1, size)
 
@@ -59,7 +61,8 @@ def pack(codes: np.ndarray) -> np.ndarray:
     sizes = np.bincount(codes)
     width = int(sizes.max())
     start = np.empty(len(sizes), dtype=int)
-    waiting, end = np.argsort(-sizes, kind="stable").tolist(), 0
+    waiting = np.argsort(-sizes, kind="stable").tolist()
+    end = 0
     for position, group in enumerate(waiting):  # the largest that is left, then the smallest
         used = start[group] = end
         used += sizes[group]
@@ -78,7 +81,8 @@ def pack(codes: np.ndarray) -> np.ndarray:
 
 def blocks(matrix: Any, bins: np.ndarray) -> np.ndarray:
     """Cut a sparse matrix into the dense blocks of `pack`, with zeros for the padding."""
-    entries, width = sparse.coo_array(matrix), bins.shape[1]
+    entries = sparse.coo_array(matrix)
+    width = bins.shape[1]
     place = np.empty(matrix.shape[0] + 1, dtype=int)
     place[bins.ravel()] = np.arange(bins.size)
     dense = np.zeros((bins.size, width))

@@ -144,7 +144,8 @@ def are_variances(parameters: Sequence[Parameter]) -> Mask:
 
 def subsets(chosen: Mask, sizes: Iterable[int]) -> Mask:
     """Give a row that marks each subset of the chosen parameters, for each size in turn."""
-    (places,), count = np.nonzero(chosen), len(chosen)
+    (places,) = np.nonzero(chosen)
+    count = len(chosen)
     sets = [np.isin(range(count), s) for n in sizes for s in itertools.combinations(places, n)]
     return np.array(sets, dtype=bool).reshape(len(sets), count)
 

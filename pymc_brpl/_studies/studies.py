@@ -80,7 +80,8 @@ class Studies:
         """Give columns that span the changes in the coefficients which leave the mean as it is."""
         aliases = np.eye(len(self.coefficients))[:, list(self.redundant)]
         if self.redundant:
-            columns, repeated = self.independent_columns, self.design[:, list(self.redundant)]
+            columns = self.independent_columns
+            repeated = self.design[:, list(self.redundant)]
             length = np.linalg.norm(columns, axis=0)
             shares = np.linalg.lstsq(columns / length, repeated)[0]
             shares[np.abs(shares) < _RELATIVE_TOLERANCE * np.abs(shares).max(axis=0)] = 0

@@ -157,7 +157,8 @@ class Origin:
         assert self.index is not None
         if self._names(given.index):
             return Pairing(used.rows)
-        is_own, doubts = self._is_own(given.index), []
+        is_own = self._is_own(given.index)
+        doubts = []
         if by_label is not None and labels is not None:
             # Row numbers may match a filtered table's ids by accident, if both count the same rows.
             is_accident = _counts_rows(given.index) and _same_order(self.index[self.kept], labels)
@@ -323,7 +324,8 @@ def texts(labels: pd.Index) -> pd.Index:
 def _places(wanted: pd.Index, given: pd.Index) -> np.ndarray | None:
     """Find each wanted label, if all are there and none repeats."""
     if not _are_whole(wanted, given):
-        wanted, given = texts(wanted), texts(given)
+        wanted = texts(wanted)
+        given = texts(given)
     (there,) = np.nonzero(given.isin(wanted))
     if len(there) != len(wanted) or not (wanted.is_unique and given[there].is_unique):
         return None

@@ -40,7 +40,8 @@ def mean_rows(encoding: Encoding, settings: pd.DataFrame) -> Array:
 
 def interacting(encoding: Encoding, name: str) -> list[str]:
     """Name the other moderators that share a term of the formula with one."""
-    side, columns = encoding._side(), encoding.moderators.columns
+    side = encoding._side()
+    columns = encoding.moderators.columns
     found: set[str] = set()
     for term in side.terms:
         read, _ = replace(side, terms=[term]).variables(columns)
@@ -76,7 +77,8 @@ def _representative_rows(encoding: Encoding, names: Collection[str]) -> tuple[np
     A column of the design is a part that reads only the moderators in `names`, times a part that
     reads only the others. So it is enough to match the means of the second parts.
     """
-    side, table = encoding._side(), encoding.moderators
+    side = encoding._side()
+    table = encoding.moderators
     parts = [np.ones((len(table), 1))]
     for term in side.terms:
         others = []

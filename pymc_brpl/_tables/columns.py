@@ -162,7 +162,8 @@ def rearranges(column: Column, table: pd.DataFrame | None) -> str | None:
 
     Indexes cannot show that where their labels repeat, or after reset_index.
     """
-    values, name = column.values, column.values.name
+    values = column.values
+    name = column.values.name
     if table is None or name is None or list(table.columns).count(name) != 1:
         return None
     if len(values) != len(table) or values.array.equals(table[name].array):

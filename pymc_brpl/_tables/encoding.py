@@ -51,7 +51,9 @@ def _standard_code(code: str) -> str:
 
 def _standard_name(name: str) -> str:
     """Write the calls and the braces in a name in one way, and leave its levels as they are."""
-    parts, depth, start = [], 0, 0
+    parts = []
+    depth = 0
+    start = 0
     for i, character in enumerate(name):
         if character in "({" and not depth:
             parts.append(name[start:i])

@@ -74,7 +74,8 @@ class Side:
         """Put the user's names back, with their backticks only inside Python."""
 
         def name(match: re.Match[str]) -> str:
-            before, column = text[: match.start()], self.aliases.get(match[0], match[0])
+            before = text[: match.start()]
+            column = self.aliases.get(match[0], match[0])
             bare = before[-1:] in ("", ":") and text[match.end() :][:1] in ("", ":", "[")
             return column if bare else f"`{column}`"
 

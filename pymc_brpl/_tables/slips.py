@@ -63,7 +63,8 @@ def _sums(counts: Array) -> set[int]:
     ]
     if counts.shape[1] < 2:
         return set()
-    k, each = len(counts), np.arange(len(counts))
+    k = len(counts)
+    each = np.arange(len(counts))
     running = np.vstack([np.zeros(counts.shape[1]), counts.cumsum(axis=0)])
     candidates = [running[-1] - counts]
     for anchor, ends in zip(counts.T, running.T, strict=True):
@@ -87,7 +88,8 @@ def _sums(counts: Array) -> set[int]:
 def warn_of_swap(kind: str, name: str, mend: str = "") -> None:
     """Warn of a column of standard errors that is given as variances, or the reverse."""
     words = {word.casefold() for word in _WORD.findall(name)}
-    errors, variances = bool(words & _SE_WORDS), bool(words & _VARIANCE_WORDS)
+    errors = bool(words & _SE_WORDS)
+    variances = bool(words & _VARIANCE_WORDS)
     if errors != variances and errors == (kind == "variance") and not words & _POWER_WORDS:
         other, what = ("se", "standard errors") if errors else ("variance", "variances")
         mend = mend or f'pass {other}="{name}"'

@@ -62,7 +62,8 @@ def own_limits(parameters: tuple[Parameter, ...], natural: Array) -> Array:
 
 def limits(analysis: Analysis, z: float) -> tuple[Array, Array, list[str]]:
     """Give each parameter's profile limits at the cut-off z², and name any disconnected sets."""
-    p, every = analysis.p, range(len(analysis.parameters))
+    p = analysis.p
+    every = range(len(analysis.parameters))
     lower, upper, split = analysis.profile.limits(np.eye(p), z**2, every)
     lower[p:], upper[p:] = own_limits(analysis.parameters, np.array([lower[p:], upper[p:]]))
     return lower, upper, [name for name, flag in zip(analysis.names, split, strict=True) if flag]
@@ -118,7 +119,8 @@ def _wald(analysis: Analysis, null: Null) -> float:
     values = np.append(null.values, to_own(analysis.parameters, null.natural)[null.held])
     signs = np.array([1] * analysis.p + [1 if a.increasing else -1 for a in analysis.parameters])
     known = np.isfinite(analysis.se[rows])
-    rows, values = rows[known], values[known]
+    rows = rows[known]
+    values = values[known]
     scores = signs[rows] * (analysis.params[rows] - values) / analysis.se[rows]
     root = analysis.joint_root[rows]
     if not np.isfinite(scores).all():
@@ -161,7 +163,8 @@ def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
     """Tabulate every parameter with its test against 0, and name any split confidence sets."""
     p = analysis.p
     lower, upper, split = limits(analysis, critical_value(level))
-    ratios, (known,) = np.full(p, np.nan), np.nonzero(analysis.estimable[:p])
+    ratios = np.full(p, np.nan)
+    (known,) = np.nonzero(analysis.estimable[:p])
     ratios[known] = analysis.profile.hold(np.eye(p)[known, None], np.zeros((len(known), 1))).ratio
     pvalues = np.append(special.chdtrc(1, ratios), parameter_pvalues(analysis))
     values = np.transpose([analysis.params, analysis.se, lower, upper, pvalues])
@@ -170,7 +173,8 @@ def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
 
 def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
     """Give the likelihood-ratio statistic along one parameter."""
-    j, p = analysis.position(name), analysis.p
+    j = analysis.position(name)
+    p = analysis.p
     if values is None:
         values = profile_range(analysis, j, critical_value(0.99), 101)
     else:

@@ -52,7 +52,8 @@ def test(
     """Compare the observed statistic with those of effects drawn from the fit under the null."""
     analysis.require_simulable("The bootstrap")
     k = len(analysis.studies.effect)
-    n, seed = _checks.replicates(n, k), _checks.seed(random_seed)
+    n = _checks.replicates(n, k)
+    seed = _checks.seed(random_seed)
     statistic, natural = _asymptotic.restricted(analysis, null)
     if not np.isfinite(statistic):
         raise ValueError(

@@ -49,7 +49,8 @@ def _calibratable(analysis: Analysis) -> GaussianAnalysis:
 def calibrate(analysis: Analysis, stream: int = 0) -> Calibration:
     """Prepare an analysis for calibrated inference."""
     analysis = _calibratable(analysis)
-    studies, profile = analysis.studies, analysis.line
+    studies = analysis.studies
+    profile = analysis.line
     # Dividing each study by the root of its loading changes no statistic, and makes its variance v
     # + tau2.
     loading = np.broadcast_to(studies.loading, studies.variance.shape)
@@ -93,7 +94,8 @@ def confint(analysis: Analysis, level: float, alternative: Alternative) -> pd.Da
     """Give confidence limits for every parameter."""
     level = _level(level)
     _checks.choice("alternative", alternative, ALTERNATIVES)
-    calibration, names = _calibration(analysis), analysis.names
+    calibration = _calibration(analysis)
+    names = analysis.names
     rows = [
         _coefficient_limits(calibration, row, level, ALTERNATIVES[alternative])
         for row in np.eye(len(names) - 1)
@@ -107,7 +109,8 @@ def confint(analysis: Analysis, level: float, alternative: Alternative) -> pd.Da
 
 def mean_limits(analysis: Analysis, design: Array, level: float) -> Array:
     """Give the lower and upper limits of the mean, for each row of a design."""
-    level, calibration = _level(level), _calibration(analysis)
+    level = _level(level)
+    calibration = _calibration(analysis)
     limits = np.reshape([calibration.limits(row, level) for row in design], (-1, 3))
     if limits[:, 2].any():
         _warn_of_pieces(["the mean"])
@@ -150,7 +153,8 @@ def test(analysis: Analysis, null: Null, alternative: Alternative) -> Hypothesis
 
 def summary(analysis: Analysis, level: float) -> pd.DataFrame:
     """Tabulate every parameter with its test against 0."""
-    table, calibration = confint(analysis, level, "two-sided"), _calibration(analysis)
+    table = confint(analysis, level, "two-sided")
+    calibration = _calibration(analysis)
     coefficients = pvalues(analysis, np.eye(analysis.p), np.zeros(analysis.p))
     every = np.append(coefficients, calibration.tau2_pvalue(0.0, 0)[0])
     table = table.assign(estimate=analysis.params, se=analysis.se, pvalue=every)

@@ -40,7 +40,8 @@ def table(
     """Give a summary's columns for rows @ beta. Without `null`, there are no p-values."""
     if not (known := analysis.is_estimable(rows)).all():
         analysis.studies.require_estimable(f"The estimate of {what}{_checks.quoted(index[~known])}")
-    estimate, tested = rows @ analysis.profile.beta, 0.0 * rows[:, 0] if null is None else null
+    estimate = rows @ analysis.profile.beta
+    tested = 0.0 * rows[:, 0] if null is None else null
     columns = {"estimate": estimate, "se": analysis.contrast_se(rows), "lower": estimate}
     found = pd.DataFrame(columns | {"upper": estimate, "pvalue": 1.0 * (tested == 0)})
     hypotheses = np.column_stack([rows, tested])

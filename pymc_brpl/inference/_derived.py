@@ -77,7 +77,8 @@ def table(
     analysis: Analysis, quantities: list[Any], labels: pd.Index, null: Array, method: Method
 ) -> pd.DataFrame:
     """Give a summary's columns for each expression, or NaN for None."""
-    p, profile = analysis.p, analysis.profile
+    p = analysis.p
+    profile = analysis.profile
     point = np.append(profile.beta, profile.natural)
     given = np.array([each is not None for each in quantities])
     found = pd.DataFrame(np.nan, range(len(labels)), _asymptotic.SUMMARY_COLUMNS)
@@ -98,7 +99,8 @@ def table(
         part = _contrasts.table(analysis, weights, labels[which], method, null[which] - shift)
         part[["estimate", "lower", "upper"]] += shift[:, None]
         found = part.set_axis(which).reindex(found.index)
-    profiles, noted = Profiles(analysis, critical_value(method.level) ** 2), defaultdict(list)
+    profiles = Profiles(analysis, critical_value(method.level) ** 2)
+    noted = defaultdict(list)
     for i in np.flatnonzero(given & ~linear):
         with np.errstate(all="ignore"):
             se = _delta_method(analysis, quantities[i].gradient(point))
@@ -175,10 +177,8 @@ def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], boo
             sign = np.sign(each(search.accepted.beta, search.accepted.natural)[0])
             search.greatest(total([(each, -sign or 1.0)]))
     _, beta, natural, _ = search.accepted
-    values, undefined = (
-        np.array([each(beta, natural) for each in breaks]),
-        np.isnan(core(beta, natural)),
-    )
+    values = np.array([each(beta, natural) for each in breaks])
+    undefined = np.isnan(core(beta, natural))
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=1)
     signs = np.sign(values.T[~undefined])
     signs = np.unique(signs[(np.abs(signs) == 1).all(axis=1)], axis=0)
@@ -190,7 +190,9 @@ class Profiles:
     """The confidence sets of expressions at one cut-off, and their tests."""
 
     def __init__(self, analysis: Analysis, cut: float) -> None:
-        self._analysis, self._profile, self._cut = analysis, analysis.profile, cut
+        self._analysis = analysis
+        self._profile = analysis.profile
+        self._cut = cut
         self._search = functools.cache(self._new_search)
         self._of_core = functools.cache(self._find_pieces)
 
@@ -260,7 +262,8 @@ class Profiles:
         return pieces or [(np.nan, np.nan)], {"edge"} if is_cut_off else set()
 
     def _search_for(self, core: Expression) -> NonlinearProfile:
-        p, root = self._analysis.p, self._profile.root
+        p = self._analysis.p
+        root = self._profile.root
         rows: list[Array] = []
         for row in _structure.contrasts_in(core, p):
             whitened = np.array([*rows, row]) @ root
@@ -275,8 +278,11 @@ class Profiles:
 
     def _as_simple(self, equations: Equations) -> tuple[Array, Null] | None:
         """Give the contrasts and the null of a hypothesis that needs no search; or None."""
-        p, parameters = self._analysis.p, self._analysis.parameters
-        rows, values, natural = [], [], np.full(len(parameters), np.nan)
+        p = self._analysis.p
+        parameters = self._analysis.parameters
+        rows = []
+        values = []
+        natural = np.full(len(parameters), np.nan)
         for each, value in equations.items():
             if (row := _structure.as_contrast(each, p)) is not None:
                 rows.append(row)
@@ -310,7 +316,8 @@ class Profiles:
         )
 
     def _test_of(self, equations: Equations) -> _Test:
-        analysis, simple = self._analysis, self._as_simple(equations)
+        analysis = self._analysis
+        simple = self._as_simple(equations)
         for core, value in equations.items():
             if np.isinf(value):
                 return self._test_of_pole(core, value)

@@ -25,7 +25,8 @@ class Expression:
     """A node of an expression tree. Nodes with the same structure are equal."""
 
     def __init__(self, key: Any, parts: Iterable[Expression] = ()) -> None:
-        self._key, self.parts = (type(self), key), tuple(parts)
+        self._key = (type(self), key)
+        self.parts = tuple(parts)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -82,7 +83,8 @@ class Expression:
 
     def gradient(self, point: Array) -> Array:
         """Differentiate at one point, by the chain rule."""
-        values, found = self.values(point), {}
+        values = self.values(point)
+        found = {}
         for node in self.nodes:
             found[node] = 1.0 * (np.arange(len(point)) == getattr(node, "position", -1))
             partials = node.partials(*(values[part] for part in node.parts)) if node.parts else []
@@ -96,7 +98,8 @@ class Symbol(Expression):
 
     def __init__(self, position: int, low: float = -np.inf, high: float = np.inf) -> None:
         super().__init__(position)
-        self.position, self.range = position, (low, high)
+        self.position = position
+        self.range = (low, high)
 
     def apply(self, *parts: Any) -> Any:
         return parts[0][self.position]
@@ -106,7 +109,8 @@ class Sum(Expression):
     """A constant, plus terms times their weights."""
 
     def __init__(self, constant: float, terms: dict[Expression, float] | None = None) -> None:
-        self.constant, self.terms = np.float64(constant), terms or {}
+        self.constant = np.float64(constant)
+        self.terms = terms or {}
         super().__init__((float(constant), frozenset(self.terms.items())), self.terms)
 
     def bounds(self, *parts: Interval) -> Interval:
@@ -126,7 +130,8 @@ class Product(Expression):
 
     def __init__(self, factors: dict[Expression, float]) -> None:
         super().__init__(frozenset(factors.items()), factors)
-        self.factors, self.powers = factors, [_transforms.power(p) for p in factors.values()]
+        self.factors = factors
+        self.powers = [_transforms.power(p) for p in factors.values()]
 
     def bounds(self, *parts: Interval) -> Interval:
         ends = np.ones(1)
@@ -189,7 +194,8 @@ def total(weighted: Iterable[tuple[Expression, float]]) -> Expression:
 
 def product(raised: Iterable[tuple[Expression, float]]) -> Expression:
     """Multiply expressions, each to its power."""
-    weight, todo = np.float64(1), list(raised)
+    weight = np.float64(1)
+    todo = list(raised)
     factors: dict[Expression, float] = {}
     exponents = []
     for each, p in todo:

@@ -53,7 +53,8 @@ def natural_symbols(studies: Studies) -> list[Expression]:
 def _own(parameter: Parameter, natural: Expression) -> Expression:
     """Give `Parameter.own` as an expression."""
     if isinstance(parameter, Scale):
-        ratio, power = total([(natural, 1 / parameter.factor)]), 1 / parameter.power
+        ratio = total([(natural, 1 / parameter.factor)])
+        power = 1 / parameter.power
         return (
             total([(call(LOG, ratio), power)]) if parameter.logarithm else product([(ratio, power)])
         )

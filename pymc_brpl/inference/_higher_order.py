@@ -49,8 +49,10 @@ class HigherOrder:
     """The corrections for coefficient j, at a maximum-likelihood fit."""
 
     def __init__(self, ml: GaussianAnalysis, j: int) -> None:
-        self.profile, self.squares = ml.profile, ml.profile.squares
-        self.estimate, self.se = ml.params[j], ml.se[j]
+        self.profile = ml.profile
+        self.squares = ml.profile.squares
+        self.estimate = ml.params[j]
+        self.se = ml.se[j]
         self._contrast = np.eye(len(ml.profile.beta))[j]
         direction = self.squares.transform[j]
         self._unit = np.linalg.norm(direction)
@@ -72,10 +74,12 @@ class HigherOrder:
     def _fits(self, tau2: Array, null: Array | None) -> _Fits:
         w = 1 / (self.squares.variance + tau2[:, None] / self.squares.unit)
         q, r = np.linalg.qr(np.sqrt(w)[..., None] * self._design)
-        effect, free = self.squares.effect, q
+        effect = self.squares.effect
+        free = q
         if null is not None:
             held = (null - self._origin) / self._unit
-            effect, free = effect - held[:, None] * self._design[:, -1], q[..., :-1]
+            effect = effect - held[:, None] * self._design[:, -1]
+            free = q[..., :-1]
         residual = _remainder(free, np.sqrt(w) * effect) / np.sqrt(w)
         expected = np.sum(w**2, axis=1) / 2
         observed = np.sum(_remainder(free, w**1.5 * residual) ** 2, axis=1) - expected
@@ -96,7 +100,8 @@ class HigherOrder:
         """Give the likelihood-ratio statistic's expectation, to the order of 1 / K."""
         (w,), _, (q,), (diagonal,), _, (expected,) = self._top
         z = q[:, -1] * diagonal[-1] / np.sqrt(w)
-        a, d = np.sum(w * z**2), np.sum(w**2 * z**2)
+        a = np.sum(w * z**2)
+        d = np.sum(w**2 * z**2)
         umu = np.sum((q[:, :-1].T @ (w**1.5 * z)) ** 2)
         e = np.sum(w**3 * z**2) - umu
         i = expected + ((self.estimate - null) / self._unit) ** 2 * umu
@@ -106,8 +111,10 @@ class HigherOrder:
 
     def _correction(self, null: Array, r: Array, tau2: Array) -> Array:
         """Give log(u / r) / r, with the determinants reduced to their Schur complements."""
-        top, held = self._top, self._fits(tau2, null)
-        w, pivot = held.weights, held.diagonal[:, -1]
+        top = self._top
+        held = self._fits(tau2, null)
+        w = held.weights
+        pivot = held.diagonal[:, -1]
         gap = held.residual - top.residual  # Xδ
         turn = np.sum(w - top.weights, axis=1) / 2 / held.expected
         component = np.vecdot(held.q[..., -1], np.sqrt(w) * gap * (1 - w * turn[:, None])) / pivot
@@ -136,7 +143,8 @@ class HigherOrder:
             for _ in range(4):
                 points = np.linspace(good, bad, 25)
                 first = np.append(self._regular(points[1:-1]), False).argmin()
-                good, bad = points[first], points[first + 1]
+                good = points[first]
+                bad = points[first + 1]
             ends.append(good)
         pairs = np.reshape(ends, (-1, 2))
         return [(pair, self._correction(pair, *self._restricted(pair))) for pair in pairs]
@@ -144,7 +152,8 @@ class HigherOrder:
     def skovgaard_fails(self, z: float) -> bool:
         """Say whether r* at 0 is over 1 outside the range from 0 to r, or accepts a split set."""
         zero = np.zeros(1)
-        (r,), (root,) = self._restricted(zero)[0], self.skovgaard(zero)
+        (r,) = self._restricted(zero)[0]
+        (root,) = self.skovgaard(zero)
         accepted = np.flatnonzero(np.abs(self.skovgaard(self.grid)) <= z)
         return bool(not min(r, 0) - 1 <= root <= max(r, 0) + 1 or np.any(np.diff(accepted) > 1))
 
@@ -165,7 +174,8 @@ class HigherOrder:
             first = int(beyond.argmin())
             if first == 0:
                 return open_end
-            ends, error = (grid[first - 1], grid[first]), _LIMIT_TOLERANCE * self.se
+            ends = (grid[first - 1], grid[first])
+            error = _LIMIT_TOLERANCE * self.se
             return float(brentq(lambda b: root(np.array([b]))[0] - cut, *ends, xtol=error))
 
         lower = limit(self.grid, values > z, z, -np.inf)

@@ -34,7 +34,8 @@ def _rows(studies: Studies, data: Any, each: bool = False) -> tuple[Array, pd.In
 
 def categories(encoding: Encoding) -> list[str]:
     """Name the moderators that have levels. One of zeros and ones is a boolean."""
-    declared, table = encoding.categories(), encoding.moderators
+    declared = encoding.categories()
+    table = encoding.moderators
     return [name for name in table if name in declared or set(table[name]) == {0, 1}]
 
 
@@ -71,7 +72,8 @@ def means(analysis: Analysis, by: Any, versus: Any, method: Method) -> pd.DataFr
         if not pd.api.types.is_hashable(versus) or versus not in index.tolist():
             raise ValueError(f'"{by}" has no level "{versus}". {_checks.suggestion(versus, index)}')
         others = np.arange(len(index)) != index.tolist().index(versus)
-        rows, index = rows[others] - rows[~others], index[others]
+        rows = rows[others] - rows[~others]
+        index = index[others]
     return _contrasts.table(analysis, rows, index, method, np.zeros(len(rows)), f"{by} ")
 
 

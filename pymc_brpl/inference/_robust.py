@@ -82,7 +82,8 @@ def _why_no_robust_se(sandwich: Sandwich, contrasts: Array) -> str:
 
 def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[Array, Array]:
     """Give each contrast's standard error and degrees of freedom."""
-    sandwich, se = _sandwich(analysis, cluster), analysis.contrast_se(rows)
+    sandwich = _sandwich(analysis, cluster)
+    se = analysis.contrast_se(rows)
     contrasts = rows @ analysis.root / se[:, None]
     factor = np.linalg.norm(sandwich.scores @ contrasts.T, axis=0)
     no_se = sandwich.has_no_residual(contrasts) | (factor < _MIN_SE_RATIO)
@@ -106,9 +107,11 @@ def of_contrasts(
     null: Array | None = None,
 ) -> pd.DataFrame:
     """Tabulate rows @ beta, with tests against `null` or else 0."""
-    tail, estimate = (1 - _checks.level(level)) / 2, rows @ analysis.profile.beta
+    tail = (1 - _checks.level(level)) / 2
+    estimate = rows @ analysis.profile.beta
     se, df = _errors(analysis, rows, names, cluster)
-    half, gap = -special.stdtrit(df, tail) * se, estimate - (0 if null is None else null)
+    half = -special.stdtrit(df, tail) * se
+    gap = estimate - (0 if null is None else null)
     columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
     columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(gap) / se), "df": df}
     return pd.DataFrame(columns, index=names)
@@ -123,7 +126,8 @@ def confint(
     analysis: Analysis, level: float, alternative: Alternative, cluster: Any
 ) -> pd.DataFrame:
     """Give confidence limits for the coefficients."""
-    level, beta = _checks.level(level), analysis.params[: analysis.p]
+    level = _checks.level(level)
+    beta = analysis.params[: analysis.p]
     _checks.choice("alternative", alternative, ALTERNATIVES)
     se, df = _errors(analysis, np.eye(analysis.p), analysis.studies.coefficients, cluster)
     half = -special.stdtrit(df, (1 - level) / (2 if alternative == "two-sided" else 1)) * se
@@ -142,7 +146,8 @@ def test(analysis: Analysis, null: Null, alternative: Alternative, cluster: Any)
             f'method="robust" is for coefficients, but the null names {held}. Use '
             'method="profile" or method="bootstrap".'
         )
-    rows, names = np.eye(analysis.p)[null.positions], [analysis.names[j] for j in null.positions]
+    rows = np.eye(analysis.p)[null.positions]
+    names = [analysis.names[j] for j in null.positions]
     return joint_test(analysis, rows, null.values, names, cluster, alternative)
 
 

@@ -23,7 +23,8 @@ _EXACT_FIT_TOLERANCE = 1e-10  # a cluster whose leverage is this near to 1 is fi
 
 def fitted_covariance(analysis: GaussianAnalysis) -> sparse.csr_array:
     """Give Σ at the estimates."""
-    studies, rows = analysis.studies, len(analysis.studies.effect)
+    studies = analysis.studies
+    rows = len(analysis.studies.effect)
     theta = analysis.linear
     total = studies.known_covariance() + studies.fixed_variance * sparse.eye_array(rows)
     for term in studies.terms:
@@ -44,10 +45,13 @@ class Sandwich:
 
     def __init__(self, analysis: GaussianAnalysis, grouping: Grouping) -> None:
         codes, self._labels = grouping
-        solution, sigma = analysis.solution, fitted_covariance(analysis)
+        solution = analysis.solution
+        sigma = fitted_covariance(analysis)
         self._sum = sparse.csr_array(indicator(codes, codes.max() + 1).T)
         self._design, self._adjusted = np.empty((2, *solution.fitted_root.shape))
-        residual, exact, owners = np.empty(len(codes)), [], []
+        residual = np.empty(len(codes))
+        exact = []
+        owners = []
         for rows in groups.by_size(codes):
             part = sigma[rows.ravel()][:, rows.ravel()]
             blocks = groups.blocks(part, np.arange(rows.size).reshape(rows.shape))
@@ -59,7 +63,8 @@ class Sandwich:
             exact.append(directions)
             owners.append(codes[rows[which, 0]])
         self.scores = self._sum @ (self._adjusted * residual[:, None])
-        self._exact, self._owners = np.vstack(exact), np.concatenate(owners)
+        self._exact = np.vstack(exact)
+        self._owners = np.concatenate(owners)
 
     def has_no_residual(self, contrasts: Array) -> np.ndarray:
         """Mark the contrasts of unit length that rest on a cluster which leaves no residual."""
@@ -76,7 +81,8 @@ class Sandwich:
         For one contrast they are Satterthwaite's. The scores of clusters j and k have the
         covariance Bⱼₖ = δⱼₖ Eⱼ'Eⱼ - HⱼHₖ', where Hⱼ = Eⱼ'Zⱼ.
         """
-        adjusted, q = self._adjusted @ contrasts.T, len(contrasts)
+        adjusted = self._adjusted @ contrasts.T
+        q = len(contrasts)
         own, h = (
             np.stack([self._sum @ (column[:, None] * right) for column in adjusted.T], axis=1)
             for right in (adjusted, self._design)
@@ -111,7 +117,8 @@ def _variance_between(h: Array) -> float:
     """Give `_wishart_variance` of HⱼHₖ' over j ≠ k, in time linear in the clusters."""
     # The pairs j = k are subtracted from the sum over all, which a large H would swamp.
     large = np.sum(h**2, axis=(1, 2)) > 10
-    few, h = h[large], h[~large]
+    few = h[large]
+    h = h[~large]
     total = -_wishart_variance(h @ h.mT)
     for row in h.transpose(1, 0, 2):
         products = np.tensordot(row, h, (0, 0))

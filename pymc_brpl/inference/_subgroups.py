@@ -73,12 +73,14 @@ class Subgroup:
 
     def mean(self, tested: bool) -> pd.Series:
         """Give the mean's estimate and limits, and if it is `tested` its p-value."""
-        method, index = self.method, pd.Index([self.label])
+        method = self.method
+        index = pd.Index([self.label])
         if method.name == "robust" and (self.analysis is None or np.ptp(method.cluster) == 0):
             _checks.warn(f'The robust results are NaN for "{self.label}", which has one cluster.')
             return pd.Series([self.estimate, *[np.nan] * 3], _MEAN)
         if self.analysis is None:
-            half, ratio = critical_value(method.level) * self._lone_se, self.ratio(np.zeros(1))[0]
+            half = critical_value(method.level) * self._lone_se
+            ratio = self.ratio(np.zeros(1))[0]
             limits = self.estimate - half, self.estimate + half
             return pd.Series([self.estimate, *limits, special.chdtrc(1, ratio)], _MEAN)
         null = np.zeros(1) if tested else None
@@ -106,7 +108,8 @@ def divide(
             f"{len(grouping.labels):,} subgroups. Name a column of categories."
         )
     ones = np.ones((len(grouping.codes), 1))
-    whole, found = replace(analysis.studies, design=ones, coefficients=(INTERCEPT,)), []
+    whole = replace(analysis.studies, design=ones, coefficients=(INTERCEPT,))
+    found = []
     for code, label in enumerate(_progress.counted(grouping.labels, "subgroups")):
         rows = whole.take(grouping.codes == code)
         try:
@@ -155,7 +158,8 @@ def table(analysis: Analysis, by: Any, method: Method) -> pd.DataFrame:
     others = [name for name in studies.variance_names if name != "tau2"]
     rows = []
     for each in subgroups:
-        part, fitted = each.studies, each.analysis
+        part = each.studies
+        fitted = each.analysis
         tau2 = np.nan if part.fixed_tau2 is None else part.fixed_tau2
         if fitted is not None and part.tau2_position is not None:
             tau2 = float(part.tau2(fitted.profile.natural))
@@ -178,7 +182,9 @@ def difference(
 def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     """Test that independent subgroups have one mean, by the least sum of their statistics."""
     estimates = np.array([each.estimate for each in subgroups])
-    start, width, df = estimates.min(), np.ptp(estimates), len(estimates) - 1
+    start = estimates.min()
+    width = np.ptp(estimates)
+    df = len(estimates) - 1
 
     def fall(shares: Array) -> Array:
         return -np.sum([each.ratio(start + width * shares) for each in subgroups], axis=0)[None]
@@ -207,7 +213,8 @@ def all_equal(analysis: Analysis, rows: Array, method: Method) -> HypothesisTest
 
     method="calibrated" applies only to two means. With more, the profile test is used.
     """
-    gaps, df = rows[1:] - rows[0], len(rows) - 1
+    gaps = rows[1:] - rows[0]
+    df = len(rows) - 1
     if method.name == "robust":
         return _robust.joint_test(analysis, gaps, np.zeros(df), ["the subgroups"], method.cluster)
     statistic = float(analysis.profile.hold(gaps[None], np.zeros((1, df))).ratio[0])

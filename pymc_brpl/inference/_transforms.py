@@ -11,7 +11,8 @@ from scipy import special
 
 Interval = tuple[float, float]
 _CANCELLATION_TOLERANCE = 1e-14  # a sum this small, relative to its terms, is 0
-_POSITIVE, _UNIT = ((0.0, np.inf),), ((-1.0, 1.0),)
+_POSITIVE = ((0.0, np.inf),)
+_UNIT = ((-1.0, 1.0),)
 _BOTH_SIDES = ((-np.inf, -0.0), *_POSITIVE)
 
 
@@ -90,4 +91,6 @@ NAMED = {
         lambda x: np.logaddexp(0, x), lambda y: y + np.log(-np.expm1(-y)), special.expit
     ),
 }
-ABS, EXP, LOG = NAMED["Abs"], NAMED["Exp"], NAMED["Log"]
+ABS = NAMED["Abs"]
+EXP = NAMED["Exp"]
+LOG = NAMED["Log"]

@@ -67,7 +67,8 @@ def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
 def _apply(node: Any, inputs: list[Any]) -> list[Any]:
     """Give a node's outputs, as numbers where they do not depend on the parameters."""
     op = getattr(node.op, "core_op", node.op)
-    name, symbolic = type(op).__name__, [i for i, x in enumerate(inputs) if _is_symbolic(x)]
+    name = type(op).__name__
+    symbolic = [i for i, x in enumerate(inputs) if _is_symbolic(x)]
     if symbolic and name == "Elemwise":
         return [_each(functools.partial(_scalar, node), *map(_as_expressions, inputs))]
     if symbolic and name == "Dot":
@@ -84,7 +85,8 @@ def _apply(node: Any, inputs: list[Any]) -> list[Any]:
         for i, (old, x) in enumerate(zip(node.inputs, inputs, strict=True))
     ]
     graph = [fresh[i] for i in symbolic], node.clone_with_new_inputs(given).outputs
-    arrays, compiled = [inputs[i] for i in symbolic], Compiled(*graph)
+    arrays = [inputs[i] for i in symbolic]
+    compiled = Compiled(*graph)
     parts = [part for array in arrays for part in array.flat]
 
     def split(flat: np.ndarray) -> list[np.ndarray]:

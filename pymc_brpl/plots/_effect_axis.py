@@ -68,7 +68,8 @@ def read_range(name: str, given: Any, link: Link) -> tuple[float, float]:
 
 def set_up(ax: Axes, which: str, low: float, high: float, link: Link) -> None:
     """Set an axis's scale, ticks and range. Its coordinates are on the original scale."""
-    axis, set_scale = getattr(ax, f"{which}axis"), getattr(ax, f"set_{which}scale")
+    axis = getattr(ax, f"{which}axis")
+    set_scale = getattr(ax, f"set_{which}scale")
     low, high = max(low, -link.reach), min(high, link.reach)
     if link.scale is None:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))

@@ -25,7 +25,10 @@ PENALTY_STYLES: dict[str, dict[str, Any]] = {
     "mean": {"linestyle": "--", "color": "#D55E00"},
     "median": {"linestyle": "-", "color": "#0072B2"},
 }
-INK, ACCENT, GUIDE, SHADE = "#222222", "#0072B2", "#888888", "#D9E8F2"
+INK = "#222222"
+ACCENT = "#0072B2"
+GUIDE = "#888888"
+SHADE = "#D9E8F2"
 # Users' labels are not mathematics, whatever dollar signs they hold.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 

@@ -111,7 +111,8 @@ def plot_bubble(
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_bubble")
     how = Method.of(level, method, cluster)
-    studies, encoding = analysis.studies, analysis.studies.encoding
+    studies = analysis.studies
+    encoding = analysis.studies.encoding
     assert encoding is not None
     own = study_estimates.of_rows(analysis, how.level)
     link = _effect_axis.link_for(studies, own["estimate"], scale, ratio)
@@ -126,7 +127,8 @@ def plot_bubble(
     label = _style.wrapped(_effect_axis.spaced_title(link, studies.effect_name), 45)
     is_new = ax is None
     ax = _style.axes(ax, 6.4, 4.6 + 0.2 * len(series) * (by is not None))
-    values, estimates = encoding.moderators[moderator], own["estimate"].to_numpy()
+    values = encoding.moderators[moderator]
+    estimates = own["estimate"].to_numpy()
     areas = np.maximum(min(320, 6000 / len(own)) * own["weight"] / own["weight"].max(), 4)
     levels = None
     if moderator in _prediction.categories(encoding):
@@ -140,7 +142,8 @@ def plot_bubble(
             x = values[rows].to_numpy()
             _draw_line(ax, each.grid.to_numpy(), place(each.band), colour, dashes)
         else:  # each series has an equal part of a category's width
-            start, width = i / len(series) - 0.5, 1 / len(series)
+            start = i / len(series) - 0.5
+            width = 1 / len(series)
             codes = levels.get_indexer(pd.Index(values[rows]))
             x = codes + start + width * _sideways(estimates[rows], codes)
             at = levels.get_indexer(pd.Index(each.grid)) + start + 0.8 * width
@@ -167,7 +170,8 @@ def plot_bubble(
 
 def _read_moderators(encoding: Encoding, moderator: Any, by: Any) -> tuple[str, str | None]:
     """Validate the moderator on the axis and the one that colours the studies, or choose them."""
-    table, categories = encoding.moderators, _prediction.categories(encoding)
+    table = encoding.moderators
+    categories = _prediction.categories(encoding)
     if table.columns.empty:
         raise ValueError("plot_bubble needs a moderator, and this fit has none. Try plot_forest.")
     if by is not None:
@@ -234,7 +238,8 @@ def _window(own: pd.DataFrame, band: Array, link: Link) -> tuple[float, float, b
     reach = min(2 * max(np.ptp(core), error), link.reach / 3)
     least, most = np.nanmin([*core, *band[:, 1]]), np.nanmax([*core, *band[:, 2]])
     low, high = max(least, core.min() - reach), min(most, core.max() + reach)
-    cut, margin = (low, high) != (least, most), 0.08 * (high - low)
+    cut = (low, high) != (least, most)
+    margin = 0.08 * (high - low)
     return max(low - margin, -link.reach), min(high + margin, link.reach), cut
 
 
@@ -263,7 +268,8 @@ def _draw_studies(
     ax: Axes, x: Array, estimates: Array, areas: Array, place: Any, colour: str, marker: str
 ) -> None:
     """Draw a bubble for each finite estimate, and an arrow at the edge for each infinite one."""
-    y, finite = place(estimates), np.isfinite(estimates)
+    y = place(estimates)
+    finite = np.isfinite(estimates)
     style: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.9}
     sizes = areas[finite] * _MARKERS["o"] / _MARKERS[marker]
     ax.scatter(x[finite], y[finite], sizes, marker=marker, zorder=3, **style)

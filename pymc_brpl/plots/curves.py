@@ -64,15 +64,18 @@ def plot_profile(
     """
     analysis = analysis_of(fit)
     name = analysis.names[analysis.p - 1] if name is None else name
-    j, z = analysis.position(name), critical_value(_checks.level(level))
+    j = analysis.position(name)
+    z = critical_value(_checks.level(level))
     alone = bool(analysis.priors) or not analysis.parameters
-    analyses, absent = [], []
+    analyses = []
+    absent = []
     for penalty in [analysis.penalty] if alone else PENALTIES:
         try:
             analyses.append(analysis.with_penalty(penalty))
         except NoEstimate:
             absent.append(METHOD_NAMES[penalty])
-    top, points = 1.5 * z**2, 151 if analysis.studies.is_simple else 61
+    top = 1.5 * z**2
+    points = 151 if analysis.studies.is_simple else 61
     ranges = [_asymptotic.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
     ax = _style.axes(ax, _style.room_for(name, 6.4))
@@ -137,7 +140,8 @@ def plot_posterior(
     """
     analysis = analysis_of(fit)
     name = analysis.names[analysis.p - 1] if name is None else name
-    j, tail = analysis.position(name), (1 - _checks.level(level)) / 2
+    j = analysis.position(name)
+    tail = (1 - _checks.level(level)) / 2
     draws = draws_of(fit, idata)[name]
     credible = np.quantile(draws, [0.5, tail, 1 - tail])
     profile = np.array([analysis.params[j], *fit.confint(level).loc[name]])

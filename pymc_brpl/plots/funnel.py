@@ -89,7 +89,8 @@ def plot_funnel(
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_funnel")
     _checks.flag("contours", contours)
-    studies, z = analysis.studies, critical_value(_checks.level(level))
+    studies = analysis.studies
+    z = critical_value(_checks.level(level))
     own = study_estimates.of_rows(analysis, level)
     link = _effect_axis.link_for(studies, own["estimate"], scale, ratio)
     pooled = bool(np.all(studies.design == 1))
@@ -108,7 +109,8 @@ def plot_funnel(
     seen = ~np.isnan(x) & np.isfinite(se)
     if not np.isfinite(x[seen]).any():
         raise ValueError("plot_funnel needs a study with a finite estimate. Try plot_forest.")
-    x, se = x[seen], se[seen]
+    x = x[seen]
+    se = se[seen]
     finite = np.isfinite(x)
     points = _style.points_name(studies) + _style.not_drawn(seen)
 
@@ -116,7 +118,8 @@ def plot_funnel(
         return link.back(np.clip(values, -link.reach, link.reach))
 
     shown = [x[finite]]
-    grid, tau2 = np.linspace(0, 1.08 * se.max(), 100), analysis.true_variances().mean()
+    grid = np.linspace(0, 1.08 * se.max(), 100)
+    tau2 = analysis.true_variances().mean()
     percent = _style.percent(level)
     ax = _style.axes(ax, _style.room_for(label, 6.4))
     ax.plot(place(x[finite]), se[finite], "o", color=INK, markersize=4, zorder=3, label=points)
@@ -141,7 +144,8 @@ def plot_funnel(
     _effect_axis.set_up(ax, "x", low, high, link)
     for end, edge, arrow in (-np.inf, low, "<"), (np.inf, high, ">"):
         if len(errors := se[x == end]):
-            at, words = place(np.full(len(errors), edge)), "Studies with a zero cell"
+            at = place(np.full(len(errors), edge))
+            words = "Studies with a zero cell"
             ax.plot(at, errors, arrow, color=INK, markersize=5, clip_on=False, label=words)
     where = " at the fitted mean" * (studies.counts is not None)
     ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel=_effect_axis.error_title(link, where))

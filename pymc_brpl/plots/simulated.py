@@ -74,9 +74,11 @@ def plot_simulation(
         return _boxes(simulation, name, ax)
 
     if kind == "power":
-        label, values = f"True {name} less its null value", simulation.power()["asymptotic"]
+        label = f"True {name} less its null value"
+        values = simulation.power()["asymptotic"]
     else:
-        label, values = f"Nominal size, testing {name}", simulation.pvalues()["proportion"]
+        label = f"Nominal size, testing {name}"
+        values = simulation.pvalues()["proportion"]
     ax = _style.axes(ax, _style.room_for(label, 6.4))
     for penalty in PENALTIES:
         curve = values.loc[penalty].loc[name].sort_index()

@@ -75,7 +75,8 @@ class Binomial(Family):
         return log_rising(self.size - fewer, fewer) - special.gammaln(fewer + 1)
 
     def log_information(self, theta: Array) -> tuple[Array, Array, Array]:
-        distance, slope = np.abs(theta), -np.tanh(theta / 2)
+        distance = np.abs(theta)
+        slope = -np.tanh(theta / 2)
         value = np.log(self.size) - distance - 2 * np.log1p(np.exp(-distance))
         return value, slope, (slope * slope - 1) / 2
 

@@ -63,9 +63,12 @@ class _Lower:
 
     def window(self, theta: Array) -> tuple[Array, Array]:
         """Give the first y that matters and the step to the next, from Cornfield's mean."""
-        size, rising, other = self.size, self.rising, self.size + self.falling
+        size = self.size
+        rising = self.rising
+        other = self.size + self.falling
         odds = np.exp(theta + centre(size, rising, self.falling))
-        linear, constant = rising + odds * (size + other), odds * size * other
+        linear = rising + odds * (size + other)
+        constant = odds * size * other
         root = np.sqrt(np.maximum(linear**2 + 4 * (1 - odds) * constant, 0))
         mean = 2 * constant / (linear + root)
         precision = 1 / mean + 1 / (rising + mean) + 1 / (size - mean) + 1 / (other - mean)
@@ -160,7 +163,9 @@ class Hypergeometric(Family):
 
     def _place(self, theta: Array) -> tuple[np.ndarray, Array, np.ndarray]:
         """Give the piece in which θ lies, the place t in that piece, and whether θ is negative."""
-        (start, last), is_lower, distance = self.halves, np.signbit(theta), np.abs(theta)
+        start, last = self.halves
+        is_lower = np.signbit(theta)
+        distance = np.abs(theta)
         whole = np.fmin(np.floor(distance), np.where(is_lower, *last))
         return np.where(is_lower, *start) + whole.astype(int), 2 * (distance - whole) - 1, is_lower
 
@@ -182,7 +187,8 @@ class Hypergeometric(Family):
         return np.exp(polynomials.horner(self.tables.log_variance, *self._place(theta)[:2])[0])
 
     def location(self, y: Array) -> Array:
-        up, down = y + 0.5, self.size - y + 0.5
+        up = y + 0.5
+        down = self.size - y + 0.5
         odds = up * (up + self.rising) / (down * (down + self.falling))
         return np.log(odds) - centre(self.size, self.rising, self.falling)
 

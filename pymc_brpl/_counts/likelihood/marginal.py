@@ -86,9 +86,11 @@ class _Layout(NamedTuple):
 
     def nodes(self, steps: int) -> tuple[Array, Array]:
         """Give the nodes' distances from the centre, and their weights."""
-        step, half = self.span / steps, self.ratio / 2
+        step = self.span / steps
+        half = self.ratio / 2
         growth = np.empty((steps + 1, len(step)))
-        growth[0], growth[1:] = half * np.exp(self.low), np.exp(step)
+        growth[0] = half * np.exp(self.low)
+        growth[1:] = np.exp(step)
         np.multiply.accumulate(growth, out=growth)
         decay = half * half / growth
         sinh = growth - decay
@@ -157,14 +159,16 @@ class _Integrand(NamedTuple):
         ends = probes + sides * left / (fall + np.sqrt(fall**2 + left / psi))
         ends = np.clip(ends, mode - reach, mode + reach) - centre
 
-        length, ratio = wide / rule.step, narrow / wide
+        length = wide / rule.step
+        ratio = narrow / wide
         low, high = np.arcsinh(np.sinh(ends / length) / ratio)
         return _Layout(centre, length, ratio, low, high - low)
 
     def integrate(self, rule: Rule) -> Array:
         """Give the three parts of a `Marginal`."""
         mode, information = self.mode()
-        layout, sums = self.layout(mode, rule), np.empty((4, len(mode)))
+        layout = self.layout(mode, rule)
+        sums = np.empty((4, len(mode)))
         order = np.argsort(-layout.span)  # integrals that need as many nodes go together
         while len(order):
             steps = int(np.ceil(layout.span[order[0]] / rule.step))

@@ -24,7 +24,9 @@ class Observations(NamedTuple):
     def of(cls, counts: Counts) -> Observations:
         """Describe studies that all carry information."""
         least, most = counts.range
-        y, size, totals = counts.events - least, most - least, counts.cells[:, 1::2].T
+        y = counts.events - least
+        size = most - least
+        totals = counts.cells[:, 1::2].T
         if counts.kind == "proportion":
             return cls(Binomial(size), y, 0 * y)
         if counts.kind == "rate":

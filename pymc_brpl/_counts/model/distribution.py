@@ -51,7 +51,8 @@ def _logp(op: Any, values: Any, rng: Any, mean: Any, psi: Any, cells: Any, **_: 
 def add_counts(studies: Studies, penalty: Penalty, design: Any, beta: Any) -> Any:
     """Add the data, tau2 and the likelihood to the open model, and give the penalty."""
     assert studies.counts is not None
-    kind, is_fixed = studies.counts.kind, not studies.parameters
+    kind = studies.counts.kind
+    is_fixed = not studies.parameters
     data = [
         pm.Data(name, values.astype(float if name.startswith("time") else int), dims="study")
         for name, values in zip(KINDS[kind].arguments, studies.counts.cells.T, strict=True)
@@ -63,7 +64,8 @@ def add_counts(studies: Studies, penalty: Penalty, design: Any, beta: Any) -> An
     next_rng, seed = pt.random.normal.make_node(rng, (2,), 0.0, 1.0).outputs
     draw = Callback(partial(logp.draw_counts, kind), 3, gradient=False)(mean, variance, seed, table)
     op = MixedCountsRV(inputs=inner, outputs=[next_rng, draw.astype("int64")])
-    op.studies, op.kind = studies, kind
+    op.studies = studies
+    op.kind = kind
     pm.modelcontext(None).register_rv(op(*outer), "y", observed=data[0], dims=("study",))
     if penalty == "none":
         return marked(None, penalty)

@@ -81,7 +81,8 @@ def penalty_tables(
 def draw_counts(kind: str, cells: Array) -> Function:
     """Give a draw of the events about mean effects. The seed is any two floats."""
     counts = _validated(kind, cells)
-    used, least = counts.is_informative, counts.range[0]
+    used = counts.is_informative
+    least = counts.range[0]
     observations = Observations.of(counts.take(used))
 
     def function(mean: Array, psi: Array, seed: Array) -> tuple[Any, ...]:

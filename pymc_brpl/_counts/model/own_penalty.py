@@ -35,7 +35,9 @@ def build(reading: Reading, penalty: Penalty) -> Any:
     """Give the penalty, as an expression of the model's own variables and data."""
     if penalty == "none":
         return marked(None, penalty)
-    studies, graph, roles = reading.studies, reading.graph, reading.roles
+    studies = reading.studies
+    graph = reading.graph
+    roles = reading.roles
     assert studies.counts is not None
     first = _tabulated(reading, penalty)
     _warn_of_rise(reading, penalty, first)
@@ -64,7 +66,8 @@ def build(reading: Reading, penalty: Penalty) -> Any:
 
 def _tabulated(reading: Reading, penalty: Penalty) -> Arrays:
     """Tabulate, with a column of the design for every element of the coefficients' variables."""
-    studies, coordinates = reading.studies, reading.coordinates
+    studies = reading.studies
+    coordinates = reading.coordinates
     assert studies.counts is not None
     arrays = tabulate(studies.counts, studies.design, penalty, not studies.parameters)
     seen = [
@@ -78,7 +81,8 @@ def _tabulated(reading: Reading, penalty: Penalty) -> Arrays:
 
 def _fixed_parts(reading: Reading) -> tuple[Any, ...]:
     """Give the properties of a model that the Potential's graph cannot follow if they change."""
-    studies, roles = reading.studies, reading.roles
+    studies = reading.studies
+    roles = reading.roles
     assert studies.counts is not None
     sizes = [(node.name, roles.centres[node].size) for node in roles.coefficients]
     return studies.counts.kind, sizes, len(studies.coefficients), studies.parameters
@@ -117,7 +121,8 @@ def _warn_of_rise(reading: Reading, penalty: Penalty, arrays: Arrays) -> None:
     """
     studies = reading.studies
     assert studies.counts is not None
-    whole, p = int(studies.counts.has_all_cells.sum()), len(studies.coefficients)
+    whole = int(studies.counts.has_all_cells.sum())
+    p = len(studies.coefficients)
     if studies.parameters and last_slope(arrays) - SHARES[penalty] * p - whole / 2 > _LEAST_SLOPE:
         _checks.warn(
             f"With {whole} of the {len(studies.labels)} studies free of zero cells, the penalised "
@@ -131,7 +136,9 @@ def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     """Test a model's Potential against the penalty of the counts that were read."""
     if penalty == "none":
         return True
-    studies, coordinates, graph = reading.studies, reading.coordinates, reading.graph
+    studies = reading.studies
+    coordinates = reading.coordinates
+    graph = reading.graph
     assert studies.counts is not None
     (mark,) = graph.lower([mark])
     others = set(graph.reads(mark)) - {*reading.roles.coefficients, *reading.roles.dispersions}

@@ -65,19 +65,23 @@ class Arrays(NamedTuple):
 def tabulate(counts: Counts, design: Array, penalty: Penalty, is_fixed: bool) -> Arrays:
     """Tabulate the penalty up to the largest tau2. With a fixed tau2 it is b alone."""
     used = counts.is_informative
-    observations, design = Observations.of(counts.take(used)), design[used]
+    observations = Observations.of(counts.take(used))
+    design = design[used]
     surface = Surface.of(observations, design, penalty)
     basis, change = _basis(surface)
     shift = 2 * SHARES[penalty] * np.linalg.slogdet(change)[1]
     if is_fixed:
         shift -= 2 * SHARES[penalty] * np.linalg.slogdet(surface.transform)[1]
-        unit, edges, polynomials = 1.0, np.array([0, _CURVE_END]), np.zeros((1, _TERMS))
+        unit = 1.0
+        edges = np.array([0, _CURVE_END])
+        polynomials = np.zeros((1, _TERMS))
     else:
         unit, edges, polynomials = _curve(Curve(surface))
     polynomials[:, 0] += shift
     terms = np.broadcast_arrays(edges[:-1, None], edges[1:, None], polynomials, _POWERS)
     curve = np.array(unit), *(each.flatten() for each in terms)
-    family, nothing = observations.family, np.zeros(len(design))
+    family = observations.family
+    nothing = np.zeros(len(design))
     log_size = np.log(family.size) if np.isfinite(family.size).all() else nothing
     pieces = np.zeros((1, _TERMS)), nothing, nothing, nothing
     if isinstance(family, Hypergeometric):
@@ -107,9 +111,11 @@ def _shifted(coefficients: Array) -> Array:
 def _curve(curve: Curve) -> tuple[float, Array, Array]:
     """Give the unit, the edges and the pieces. Past the largest tau2, the curve is straight."""
     last = np.log1p(_checks.MAX_COUNT_TAU2 / curve.unit)
-    table, (value, slope, _) = curve.table(last), curve.derivatives(_checks.MAX_COUNT_TAU2)
+    table = curve.table(last)
+    value, slope, _ = curve.derivatives(_checks.MAX_COUNT_TAU2)
     slope *= (_checks.MAX_COUNT_TAU2 + curve.unit) * (_CURVE_END - last) / 2
-    kept, line = table.edges[:-1] < last, np.zeros(len(table.penalty))
+    kept = table.edges[:-1] < last
+    line = np.zeros(len(table.penalty))
     line[:2] = value + slope, slope
     polynomials = _shifted(np.column_stack([table.penalty[:, kept], line]))
     edges = np.append(table.edges[:-1][kept], [last, _CURVE_END])
@@ -127,7 +133,8 @@ def last_slope(arrays: Arrays) -> float:
 
 def _pieces(family: Hypergeometric) -> tuple[Array, Array, Array, Array]:
     """Join the two halves of each study's table, of which the lower runs backwards."""
-    table, (start, last) = family.tables.log_variance, family.halves
+    table = family.tables.log_variance
+    start, last = family.halves
     backwards = table * (-1.0) ** np.arange(len(table))[:, None]
     parts = [
         part

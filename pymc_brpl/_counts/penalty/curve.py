@@ -118,7 +118,8 @@ class Curve:
 
     def _values(self, u: Array) -> Array:
         """Give A dψ/du, b and γ as columns."""
-        surface, psi = self.surface, self.unit * np.expm1(u)
+        surface = self.surface
+        psi = self.unit * np.expm1(u)
         gamma = surface.unrestricted(psi).point
         slope, b = np.zeros((2, len(u)))
         if surface.penalty != "none":

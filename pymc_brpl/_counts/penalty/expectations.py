@@ -51,7 +51,8 @@ def _extent(family: Family, eta: Array, psi: Array) -> tuple[Array, Array]:
     theta = np.minimum(
         eta + sides * _RANGE_IN_SDS * np.cos(_SPLIT_ANGLES) * np.sqrt(psi), family.ceiling
     )
-    mean, deviation = -family.log_kernel(0 * eta, theta)[1], np.sqrt(family.information(theta))
+    mean = -family.log_kernel(0 * eta, theta)[1]
+    deviation = np.sqrt(family.information(theta))
     noise = _RANGE_IN_SDS * np.sin(_SPLIT_ANGLES)
     # The square allows for the long tail of a count that is near one end.
     skewness = np.maximum(sides * family.log_information(theta)[1], 0)
@@ -64,9 +65,12 @@ def _rule(family: Family, eta: Array, psi: Array) -> tuple[Array, Array, Array]:
     """Give rows of counts, their weights, and each one's shift down to the family's ceiling."""
     least, most = _extent(family, eta, psi)
     counts = least[:, None] + np.arange(_MOST_COUNTS)
-    weights, shifts = 1.0 * (counts <= most[:, None]), np.zeros_like(counts)
+    weights = 1.0 * (counts <= most[:, None])
+    shifts = np.zeros_like(counts)
     (many,) = np.nonzero(most - least >= _MOST_COUNTS)
-    least, most, size = least[many, None], most[many, None], family.size[many, None]
+    least = least[many, None]
+    most = most[many, None]
+    size = family.size[many, None]
 
     def logit(y: Array) -> Array:
         return -np.log(1 / y - 1 / size)
@@ -92,7 +96,8 @@ def outcomes(family: Family, eta: Array, psi: Array) -> Outcomes:
     """List the possible counts for each element of vectors of one length."""
     counts, weights, shifts = _rule(family, eta, psi)
     owner, _ = used = np.nonzero(weights)
-    each, y = family.take(owner), counts[used]
+    each = family.take(owner)
+    y = counts[used]
     marginal = integrate(each, y, eta[owner] - shifts[used], psi[owner], COARSE)
     probability = weights[used] * np.exp(marginal.value + each.log_constant(y))
     return Outcomes(owner, probability, marginal.score, marginal.variance_score)
@@ -118,7 +123,8 @@ class Information(NamedTuple):
         def mean(values: Array) -> Array:
             return found.mean(values).reshape(eta.shape)
 
-        s, u = found.score, found.variance_score
+        s = found.score
+        u = found.variance_score
         weights = mean(s * s).clip(0)
         root = np.linalg.inv(np.linalg.qr(design * np.sqrt(weights)[..., None], mode="r"))
         whitened = design @ root

@@ -68,7 +68,8 @@ def whitened(design: Array, log_weights: Array) -> tuple[Array, Array]:
     """
     points = np.arange(len(log_weights))
     rest = np.tile(design, (len(points), 1, 1))
-    scaled, value = np.empty_like(rest), np.zeros(len(points))
+    scaled = np.empty_like(rest)
+    value = np.zeros(len(points))
     least = IN_SPAN * np.vecdot(design, design)
     for j in range(design.shape[1]):
         squares = np.vecdot(rest, rest)

@@ -18,7 +18,8 @@ def separated(surface: Surface, design: np.ndarray) -> Mask:
     The likelihood rises for ever along a direction that moves only studies with a zero cell, and
     moves each of those outwards.
     """
-    sides, rows = surface.observations.sides, surface.design
+    sides = surface.observations.sides
+    rows = surface.design
     inner = rows[sides == 0]
     if surface.penalty != "none" or (len(inner) and not unidentified(inner).any()):
         return np.zeros(rows.shape[1], dtype=bool)

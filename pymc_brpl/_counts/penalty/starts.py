@@ -108,7 +108,8 @@ class Starts:
 
     def _find(self, known: Array, basis: Array, psi: Array) -> tuple[Array, Mask]:
         table = _Table(self.observations, psi)
-        sets, most = self._sets[0], _MAXIMISED_SETS * basis.shape[2]
+        sets = self._sets[0]
+        most = _MAXIMISED_SETS * basis.shape[2]
         if len(sets) > most + len(self._pool):
             sets = sets[self._ranked(table, known, basis, psi)[:, :most]]
         points = self._maxima(table, self._pool[sets], known, basis, psi)[1]
@@ -121,7 +122,9 @@ class Starts:
         ℓ's own maximum. So the two orders take turns.
         """
         family, _, offset = self.observations
-        (sets, volumes), pool, p = self._sets, self._pool, self.design.shape[1]
+        sets, volumes = self._sets
+        pool = self._pool
+        p = self.design.shape[1]
         heights, points = self._maxima(table, pool[:, None].repeat(p, axis=1), known, basis, psi)
         eta = points[..., :p].reshape(-1, p) @ self.design[pool].T + offset[pool]
         log_w = firth.LogWeights.at(family.take(pool), eta, psi.repeat(len(pool))).value
@@ -142,7 +145,8 @@ class Starts:
         each = np.arange(len(psi)).repeat(count)
 
         def height(points: Array, rows: np.ndarray) -> newton.Height:
-            mean, members = points[:, :p] @ self.design.T, sets[rows]
+            mean = points[:, :p] @ self.design.T
+            members = sets[rows]
             found = self.without_b(points, table.marginal(mean, each[rows]))
             eta = np.take_along_axis(mean, members, axis=1) + offset[members]
             log_w = firth.LogWeights.at(family.take(members), eta, psi[each[rows]])
@@ -159,7 +163,8 @@ class Starts:
     def _best(self, table: _Table, points: Array, psi: Array) -> tuple[Array, Mask]:
         """Choose the highest points that are unlike each other, and unlike the first at each ψ."""
         family, _, offset = self.observations
-        count, rows = points.shape[1], np.arange(len(psi))
+        count = points.shape[1]
+        rows = np.arange(len(psi))
         flat = points.reshape(-1, points.shape[2])
         mean = flat[:, : self.design.shape[1]] @ self.design.T
         log_w = firth.LogWeights.at(family, mean + offset, psi.repeat(count))
@@ -168,7 +173,9 @@ class Starts:
         values = np.fmax(values + self.share * b, -np.inf).reshape(-1, count)
         leverages = np.vecdot(whitened, whitened).reshape(len(psi), count, -1)
         values[values < values[:, :1] - _MAX_START_DEFICIT * self.share] = -np.inf
-        best, starts, is_hopeful = np.zeros(len(psi), dtype=int), [], []
+        best = np.zeros(len(psi), dtype=int)
+        starts = []
+        is_hopeful = []
         for _ in range(_MOST_STARTS):
             distances = np.abs(leverages - leverages[rows, best, None]).sum(axis=2)
             values[distances < _SAME_START_DISTANCE] = -np.inf

@@ -72,7 +72,8 @@ class Surface:
         )
 
     def _height(self, points: Array, psi: Array) -> Height:
-        p, share = self.design.shape[1], SHARES[self.penalty]
+        p = self.design.shape[1]
+        share = SHARES[self.penalty]
         gamma = points[:, :p]
         found = self._without_b(points, self.observations.marginal(gamma @ self.design.T, psi))
         if share:
@@ -118,10 +119,12 @@ class Surface:
         less than that. Within that region, a study adds to the curvature of b at most c times its
         leverage times the share of 1/I in 1/w.
         """
-        (studies, p), share = self.design.shape, SHARES[self.penalty]
+        studies, p = self.design.shape
+        share = SHARES[self.penalty]
         if not share or not basis.shape[2]:
             return np.zeros(len(psi), dtype=bool)
-        b, free = self.log_determinant(tops.point[:, :p], psi), self.design @ basis[:, :p]
+        b = self.log_determinant(tops.point[:, :p], psi)
+        free = self.design @ basis[:, :p]
         information = (free.mT * tops.weights[:, None]) @ free + basis[:, p:].mT @ basis[:, p:]
         curvatures, axes = np.linalg.eigh(information)
         with np.errstate(all="ignore"):

@@ -27,10 +27,12 @@ class GaussianLine(Line, GaussianProfile):
     """The profile of the paper's model."""
 
     objective: GaussianObjective
-    most_variance, most_distance = _checks.MAX_STANDARDISED**2, 1e100
+    most_variance = _checks.MAX_STANDARDISED**2
+    most_distance = 1e100
 
     def __init__(self, objective: GaussianObjective) -> None:
-        squares, bounds = objective.squares, tuple(objective.bounds[:, 0])
+        squares = objective.squares
+        bounds = tuple(objective.bounds[:, 0])
         reach = _PRIOR_MARGIN if objective.has_priors else 0.0
         has_zero = bool(squares.variance.any())
         axis = Axis(squares.unit * np.exp(-reach * has_zero), has_zero, bounds)
@@ -86,8 +88,10 @@ class GaussianLine(Line, GaussianProfile):
         def ratio(values: Array, rows: np.ndarray) -> Array:
             return self.hold(both[rows, None], values[:, None]).ratio
 
-        start, step = np.append(-least, most), np.tile(se, 2)
-        ends, (rows,) = start.copy(), np.nonzero(step)
+        start = np.append(-least, most)
+        step = np.tile(se, 2)
+        ends = start.copy()
+        (rows,) = np.nonzero(step)
         walks = start[rows], ratio(start[rows], rows), step[rows] * np.sqrt(cut), edge[rows]
         ends[rows] = find_limits(lambda values, at: ratio(values, rows[at]), cut, *walks)
         split = np.zeros(len(contrasts), dtype=bool)

@@ -91,16 +91,19 @@ class Line(Profile):
         default, below the best value of every function).
         """
         grid, part = self._block(*self._span)
-        profile, values = part.value, f(part)
+        profile = part.value
+        values = f(part)
         while True:
             level = values.max(axis=1).min() if floor is None else floor
             if grid[-1] < self._ends[1] and not _falling(profile[-2], profile[-1], level):
                 u, part = self._block(grid[-1], min(grid[-1] + self.block, self._ends[1]))
-                grid, profile = np.append(grid, u[1:]), np.append(profile, part.value[1:])
+                grid = np.append(grid, u[1:])
+                profile = np.append(profile, part.value[1:])
                 values = np.hstack([values, f(part)[:, 1:]])
             elif grid[0] > self._ends[0] and not _falling(profile[1], profile[0], level):
                 u, part = self._block(max(grid[0] - self.block, self._ends[0]), grid[0])
-                grid, profile = np.append(u[:-1], grid), np.append(part.value[:-1], profile)
+                grid = np.append(u[:-1], grid)
+                profile = np.append(part.value[:-1], profile)
                 values = np.hstack([f(part)[:, :-1], values])
             else:
                 return grid, values

@@ -43,7 +43,8 @@ def climb(
     The likelihood is quadratic, with the given information matrices and maxima; `breaks` holds
     each coordinate's lower bound, centre and upper bound.
     """
-    x, rows = start.copy(), np.arange(len(start))
+    x = start.copy()
+    rows = np.arange(len(start))
     height = value(x, rows)
     rows = rows[np.isfinite(height)]
     for _ in range(_MAX_ITERATIONS):
@@ -73,7 +74,8 @@ def climb(
         if np.any(~better & ~(gain < _NEGLIGIBLE_GAIN * size)):
             break
         rows = rows[better]
-        x[rows], height[rows] = candidates[best][better], values[best][better]
+        x[rows] = candidates[best][better]
+        height[rows] = values[best][better]
     raise ValueError(
         "The search over the coefficients did not converge. Their priors and Potentials must be "
         "smooth, apart from a prior's own bounds and a kink at its centre."
@@ -126,7 +128,8 @@ def _step(
     delta = np.maximum(delta, _MIN_DIFFERENCE_STEP * sd + 64 * np.spacing(np.abs(x)))
     delta = np.where(gaps[0] > gaps[1], delta, -delta)
     slope, prior_hessian = hessian_from_gradient(prior_gradient, here, delta)
-    gradient, curvature = of_likelihood + slope, information - prior_hessian
+    gradient = of_likelihood + slope
+    curvature = information - prior_hessian
 
     scale = np.maximum(np.abs(np.diagonal(curvature, axis1=1, axis2=2)), sd**-2) ** -0.5
     free = ~on_break | up | down

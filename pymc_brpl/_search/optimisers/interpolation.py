@@ -75,10 +75,12 @@ def _polynomial_roots(powers: Array, low: Array, high: Array) -> Array:
     t = np.where(_evaluate(powers, low) <= 0, low, t)
     for _ in range(60):
         basis = t[:, None] ** _POWERS
-        value, slope = np.vecdot(powers, basis), np.vecdot(slopes, basis)
+        value = np.vecdot(powers, basis)
+        slope = np.vecdot(slopes, basis)
         low, high = np.where(value >= 0, t, low), np.where(value <= 0, t, high)
         newton = t - value / np.minimum(slope, -_LEAST_SLOPE)
-        t, last = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), t
+        last = t
+        t = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         if np.all(np.abs(t - last) < _NEWTON_TOLERANCE):
             break
     return t
@@ -97,21 +99,26 @@ def peaks(
         heights = np.where(is_peak, values, -np.inf)
         is_peak &= heights >= np.sort(heights, axis=1)[:, [-_MOST_PEAKS]]
     rows, at = np.nonzero(is_peak)
-    place, height = grid[at], values[rows, at]
+    place = grid[at]
+    height = values[rows, at]
     low, high = grid[np.maximum(at - 1, 0)], grid[np.minimum(at + 1, len(grid) - 1)]
-    todo, noise = np.arange(len(rows)), np.broadcast_to(noise, len(values))[rows]
+    todo = np.arange(len(rows))
+    noise = np.broadcast_to(noise, len(values))[rows]
     for _ in range(_MAX_REFINEMENTS):
         if not len(todo):
             break
         x, y, powers, smooth = _sample(f, rows[todo], low, high, noise[todo])
-        each, best = np.arange(len(todo)), y.argmax(axis=1)
+        each = np.arange(len(todo))
+        best = y.argmax(axis=1)
         left, right = np.maximum(best - 1, 0), np.minimum(best + 1, _DEGREE)
         t = _polynomial_roots(powers @ _DERIVATIVE, _NODES[left], _NODES[right])
         found = np.isfinite(y[each, best])  # else the support is narrower than the nodes' spacing
         place[todo[found]] = np.where(smooth, _between(low, high, t), x[each, best])[found]
         height[todo[found]] = (y[each, best] + np.where(smooth, _evaluate(powers, t), 0))[found]
         again = found & ~smooth
-        todo, low, high = todo[again], x[each, left][again], x[each, right][again]
+        todo = todo[again]
+        low = x[each, left][again]
+        high = x[each, right][again]
     return rows, place, height
 
 
@@ -120,7 +127,8 @@ def maxima(
 ) -> tuple[Array, Array]:
     """Give the position and the value of each function's global maximum."""
     rows, places, heights = peaks(f, grid, values, noise)
-    place, height = np.full(len(values), grid[0]), np.full(len(values), -np.inf)
+    place = np.full(len(values), grid[0])
+    height = np.full(len(values), -np.inf)
     np.maximum.at(height, rows, heights)
     best = heights == height[rows]
     place[rows[best]] = places[best]
@@ -129,7 +137,8 @@ def maxima(
 
 def crossings(f: Functions, inside: Array, outside: Array, noise: float = 0.0) -> Array:
     """Find where one function falls below zero, between pairs of points."""
-    place, todo = inside.copy(), np.arange(len(inside))
+    place = inside.copy()
+    todo = np.arange(len(inside))
     for _ in range(_MAX_REFINEMENTS):
         if not len(todo):
             break
@@ -141,5 +150,7 @@ def crossings(f: Functions, inside: Array, outside: Array, noise: float = 0.0) -
         powers[:, 0] += np.where(smooth, y.max(axis=1), 0)
         t = _polynomial_roots(powers, _NODES[first - 1], _NODES[first])
         place[todo] = np.where(smooth, _between(inside, outside, t), x[each, first - 1])
-        todo, inside, outside = todo[~smooth], x[each, first - 1][~smooth], x[each, first][~smooth]
+        todo = todo[~smooth]
+        inside = x[each, first - 1][~smooth]
+        outside = x[each, first][~smooth]
     return place

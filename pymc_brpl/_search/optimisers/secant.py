@@ -37,14 +37,16 @@ def find_limits(
     """
     z = np.sqrt(cut)
     inside, outside = start.copy(), np.full_like(start, np.inf)
-    last, at_last = start.copy(), np.sqrt(at_start) - z
+    last = start.copy()
+    at_last = np.sqrt(at_start) - z
     (rows,) = np.nonzero((at_last < 0) & (start < edge))
     place = start.copy()
     place[rows] = np.minimum(start + step, edge)[rows]
     for _ in range(iterations):
         if not len(rows):
             break
-        here, gap = place[rows], np.sqrt(ratio(place[rows], rows)) - z
+        here = place[rows]
+        gap = np.sqrt(ratio(place[rows], rows)) - z
         low = inside[rows] = np.where(gap <= 0, here, inside[rows])
         high = outside[rows] = np.where(gap <= 0, outside[rows], here)
         with np.errstate(all="ignore"):
@@ -68,7 +70,8 @@ def find_limits(
         place[rows] = np.where(stuck, low, np.where(found & ~quick, here, place[rows]))
         endless = gone > _MAX_DISTANCE_IN_STEPS * step[rows]
         place[rows[endless]] = np.inf
-        last[rows], at_last[rows] = here, gap
+        last[rows] = here
+        at_last[rows] = gap
         rows = rows[~(found | stuck | endless)]
     place[rows] = np.nan
     return place

@@ -67,7 +67,9 @@ class Tops(NamedTuple):
 def bordered(value: Array, gradient: Array, hessian: Array) -> Array:
     """Put each gradient under its Hessian, and the value in the corner, to make one array."""
     whole = np.empty((len(value), gradient.shape[1] + 1, gradient.shape[1] + 1))
-    whole[:, :-1, :-1], whole[:, -1, :-1], whole[:, -1, -1] = hessian, gradient, value
+    whole[:, :-1, :-1] = hessian
+    whole[:, -1, :-1] = gradient
+    whole[:, -1, -1] = value
     return whole
 
 
@@ -80,7 +82,8 @@ def climb(f: Function, starts: Starts, tolerance: float, level: float | None = N
 
     With `level`, a climb may stop once its distance from that value is known to about 2%.
     """
-    tops, task = _newton(f, starts, tolerance, level, _MAX_ITERATIONS), starts.task
+    tops = _newton(f, starts, tolerance, level, _MAX_ITERATIONS)
+    task = starts.task
     best = np.full(task.max() + 1, -np.inf)
     np.fmax.at(best, task, tops.height)
     # On a narrow ridge the steps are too short for SR1 updates, and the gradient loses its digits.
@@ -126,7 +129,8 @@ def _by_finite_differences(
 
     with np.errstate(invalid="ignore"):
         basis = whitening(differenced(whitening(given))[1])
-        (gradient, forward), (_, backward) = differenced(basis), differenced(-basis)
+        gradient, forward = differenced(basis)
+        _, backward = differenced(-basis)
         sound = np.abs(basis @ (forward - backward) @ basis) < _HESSIAN_AGREEMENT
         return bordered(value, gradient, np.where(sound, (forward + backward) / 2, np.nan))
 
@@ -173,10 +177,13 @@ def _newton(
     f: Function, starts: Starts, tolerance: float, level: float | None, rounds: int
 ) -> Tops:
     starts = starts._replace(x=np.clip(starts.x, starts.lower, starts.upper))
-    count, leaders = len(starts.x), _Leaders(starts)
+    count = len(starts.x)
+    leaders = _Leaders(starts)
     value, gradient, hessian = _parts(f(starts.x, np.arange(count)))
     tops = Tops(starts.x.copy(), value.copy(), np.zeros(count, dtype=bool))
-    correction, radius, last = np.zeros_like(hessian), np.ones(count), np.full(count, np.inf)
+    correction = np.zeros_like(hessian)
+    radius = np.ones(count)
+    last = np.full(count, np.inf)
     climbs = _Climbs(np.arange(count), *starts, value, gradient, hessian, correction, radius, last)
     going = _is_finite(value, hessian)
     for _ in range(rounds):
@@ -219,9 +226,12 @@ def _try_steps(
 ) -> None:
     """Accept the steps that raise the objective, and update the radii and the SR1 corrections."""
     value, gradient, hessian = _parts(f(trial, climbs.number[on]))
-    step, rise, finite = trial - climbs.x[on], value - climbs.value[on], _is_finite(value, hessian)
+    step = trial - climbs.x[on]
+    rise = value - climbs.value[on]
+    finite = _is_finite(value, hessian)
     taken = finite & (rise > np.where(gain < _UNRESOLVED_GAIN, -_ROUNDING_LOSS, 0))
-    good, length = taken & ((rise > gain / 4) | (gain < _UNRESOLVED_GAIN)), np.abs(step).max(axis=1)
+    good = taken & ((rise > gain / 4) | (gain < _UNRESOLVED_GAIN))
+    length = np.abs(step).max(axis=1)
     climbs.radius[on] = np.where(
         good, np.clip(2 * length, climbs.radius[on], _MAX_RADIUS), length / 4
     )
@@ -234,8 +244,10 @@ def _try_steps(
     climbs.correction[on] = _sr1_update(climbs.correction[on], step, unexplained, taken)
 
     moved = on[taken]
-    climbs.x[moved], climbs.value[moved] = trial[taken], value[taken]
-    climbs.gradient[moved], climbs.hessian[moved] = gradient[taken], hessian[taken]
+    climbs.x[moved] = trial[taken]
+    climbs.value[moved] = value[taken]
+    climbs.gradient[moved] = gradient[taken]
+    climbs.hessian[moved] = hessian[taken]
 
 
 def _shares_peak(
@@ -254,7 +266,8 @@ def _is_finite(value: Array, hessian: Array) -> Mask:
 def _sr1_update(correction: Array, step: Array, unexplained: Array, taken: Mask) -> Array:
     """Update the Hessians' corrections, from the change in the gradient that they leave over."""
     error = unexplained - np.vecdot(correction, step[:, None])
-    along, length = np.vecdot(error, step), np.vecdot(step, step)
+    along = np.vecdot(error, step)
+    length = np.vecdot(step, step)
     short = length < _SR1_MAX_STEP**2
     aligned = along**2 > _SR1_MIN_COSINE**2 * np.vecdot(error, error) * length
     sound = short & aligned & (length > _SR1_MIN_STEP**2)
@@ -265,7 +278,10 @@ def _sr1_update(correction: Array, step: Array, unexplained: Array, taken: Mask)
 
 def _step(climbs: _Climbs, hessian: Array) -> tuple[Array, Array, Array]:
     """Give the next point, its predicted gain, and the predicted gain within a radius of 1."""
-    x, gradient, lower, upper = climbs.x, climbs.gradient, climbs.lower, climbs.upper
+    x = climbs.x
+    gradient = climbs.gradient
+    lower = climbs.lower
+    upper = climbs.upper
     inward = 1.0 * (x <= lower) - (x >= upper)
     inside = gradient + _BOUND_OFFSET * inward * hessian.diagonal(0, 1, 2)
     free = (lower < upper) & ((inward == 0) | (inward * inside > 0))
@@ -286,10 +302,8 @@ def _step(climbs: _Climbs, hessian: Array) -> tuple[Array, Array, Array]:
         ends = np.where(step > 0, upper, lower)
         room = np.divide(ends - x, step, out=np.full_like(x, np.inf), where=step != 0)
         share = room.min(axis=1, initial=1.0, keepdims=True)
-        trial, eigen_steps[0] = (
-            np.where(room == share, ends, x + share * step),
-            share * eigen_steps[0],
-        )
+        trial = np.where(room == share, ends, x + share * step)
+        eigen_steps[0] = share * eigen_steps[0]
     return trial, np.vecdot(eigen_steps[0], slope[:, 0] - curvature * eigen_steps[0] / 2), predicted
 
 

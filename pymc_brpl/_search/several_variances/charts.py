@@ -63,10 +63,13 @@ class Atlas:
         self, studies: Studies, objective: GaussianObjective, theta: Array | None = None
     ) -> None:
         assert isinstance(objective.likelihood, Multilevel)
-        self.objective, self.likelihood = objective, objective.likelihood
+        self.objective = objective
+        self.likelihood = objective.likelihood
         self.layout = self.likelihood.layout
-        self.sets, pairs = correlated_sets(studies.parameters), correlations(studies.parameters)
-        count, squares = len(studies.parameters), objective.squares
+        self.sets = correlated_sets(studies.parameters)
+        pairs = correlations(studies.parameters)
+        count = len(studies.parameters)
+        squares = objective.squares
         self.is_variance = are_variances(studies.parameters)
         self.in_set = np.isin(np.arange(count), [a for each in self.sets for a in each.flat])
         # Each parameter's row and column in Λ, and each coordinate's in L.
@@ -95,7 +98,8 @@ class Atlas:
 
     def _never_zero(self, is_regular: bool) -> tuple[Mask, Mask]:
         """Mark the variances without which Σ is singular; and those that a prior keeps from 0."""
-        natural, count = self.is_variance * self.even, len(self.even)
+        natural = self.is_variance * self.even
+        count = len(self.even)
         if self.objective.priors is not None:
             natural = self.objective.priors.typical(self.objective.parameters)
         without = np.where(np.eye(count), 0.0, natural)
@@ -111,7 +115,8 @@ class Atlas:
     def extent(self, theta: Array) -> tuple[float, float]:
         """Give the multiples of θ that rival the known variances, and that explain all spread."""
         if theta.tobytes() not in self._extents:
-            precision, added = 0.0, np.zeros(len(self.noise))
+            precision = 0.0
+            added = np.zeros(len(self.noise))
             for term in self.layout.terms:
                 covariance = theta[term.positions]
                 if not covariance.any():
@@ -137,7 +142,9 @@ class Atlas:
     def _make(self, held: tuple[int, ...]) -> Chart:
         count = len(self.even)
         to_own, to_layout = np.tile(np.eye(self.is_variance.sum()), (2, 1, 1))
-        source, in_spherical, spherical = np.arange(count), np.zeros(count, dtype=bool), []
+        source = np.arange(count)
+        in_spherical = np.zeros(count, dtype=bool)
+        spherical = []
         for positions in self.sets:
             order, k, direct = self._order(positions, held)
             square = np.ix_(*[self.row[positions.diagonal()]] * 2)
@@ -148,7 +155,8 @@ class Atlas:
             if k > 1:
                 in_spherical[positions[:k, :k]] = True
                 spherical.append(Spherical(_hashable(positions[:k, :k]), _hashable(direct)))
-        is_angle, is_log = in_spherical & ~self.is_variance, (source >= 0) & self._is_log[source]
+        is_angle = in_spherical & ~self.is_variance
+        is_log = (source >= 0) & self._is_log[source]
         unit, scanned = self._units(to_layout, source)
         bounds = np.where(source >= 0, self.objective.bounds[:, source], [[-1], [1]])
         box = np.sort(coordinates(bounds, unit, is_angle, is_log), axis=0)
@@ -171,7 +179,8 @@ class Atlas:
         if self.objective.priors is not None:
             typical = np.sqrt(self.objective.priors.typical(self.objective.parameters))[source] / 3
             most = np.where(typical > 0, typical, np.inf)
-            unit, scanned[0] = np.fmin(unit, most), np.fmin(scanned[0], most)
+            unit = np.fmin(unit, most)
+            scanned[0] = np.fmin(scanned[0], most)
         return unit, scanned
 
     def _order(self, positions: np.ndarray, held: tuple[int, ...]) -> tuple[np.ndarray, int, Mask]:
@@ -185,7 +194,8 @@ class Atlas:
 
     def _bases(self, positions: np.ndarray, order: np.ndarray, k: int) -> tuple[Array, Array]:
         """Give B for the user's effects and for the layout's. The first k are the user's own."""
-        basis, whitening = np.eye(len(order))[:, order], self.layout.bases.get(positions[0, 0])
+        basis = np.eye(len(order))[:, order]
+        whitening = self.layout.bases.get(positions[0, 0])
         if whitening is None:
             return basis, basis
         triangle = np.linalg.qr(whitening[order].T).R.T
@@ -207,11 +217,14 @@ def coordinates(natural: Array, unit: Array, is_angle: Mask, is_log: Mask) -> Ar
 
 def unit_rows(angles: Array, direct: Mask) -> Array:
     """Give the Cholesky factor of a correlation matrix; NaN if direct correlations allow none."""
-    cosines, sines = np.cos(angles), np.sin(np.minimum(angles, np.pi - angles))
-    factor, left = np.zeros_like(angles), np.ones(angles.shape[:-1])
+    cosines = np.cos(angles)
+    sines = np.sin(np.minimum(angles, np.pi - angles))
+    factor = np.zeros_like(angles)
+    left = np.ones(angles.shape[:-1])
     factor[..., 0, 0] = 1
     for j, i in itertools.combinations(range(len(direct)), 2):
-        cosine, sine = cosines[..., i, j], sines[..., i, j]
+        cosine = cosines[..., i, j]
+        sine = sines[..., i, j]
         if j and direct[i, j]:
             with np.errstate(all="ignore"):
                 rest = cosine - np.vecdot(factor[..., i, :j], factor[..., j, :j])

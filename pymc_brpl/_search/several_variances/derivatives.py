@@ -17,23 +17,30 @@ _CANCELLATION_LIMIT, _WIDE_STEP = 1e13, 1e-2
 
 def derivatives(tasks: Tasks, x: Array) -> tuple[Array, Array, Array]:
     """Give each task's objective at its coordinates, with the gradient and a Hessian."""
-    regions, objective, unit = tasks.regions, tasks.objective, tasks.objective.squares.unit
+    regions = tasks.regions
+    objective = tasks.objective
+    unit = tasks.objective.squares.unit
     natural, theta = regions.point(x)
     at = regions.atlas.likelihood.evaluate(theta, tasks.outcome)
     part = objective.quadratic(natural, at.value, at.gamma, at.root)
-    noise, rank = objective.noise(natural, tasks.added), at.gamma.shape[1]
+    noise = objective.noise(natural, tasks.added)
+    rank = at.gamma.shape[1]
     value, gamma, root = objective.restricted(part, tasks.contrasts, tasks.values, noise)
 
     score, in_theta, mixed = at.derivatives(gamma[:, :rank], root[:, :rank])
-    score, in_theta, mixed = score / unit, in_theta / unit**2, mixed @ part.root[:, :rank] / unit
+    score = score / unit
+    in_theta = in_theta / unit**2
+    mixed = mixed @ part.root[:, :rank] / unit
     if tasks.added is not None:
         slope, curvature = _of_noise(tasks, part, noise, mixed)
-        score, in_theta = score + slope, in_theta + curvature
+        score = score + slope
+        in_theta = in_theta + curvature
 
     gradient, hessian, jacobian = regions.derivatives(x, score, in_theta)
     if objective.has_priors and x.size:
         slope, curvature = _of_priors(regions, x, objective.squares.beta(gamma))
-        gradient, hessian = gradient + slope, hessian + curvature
+        gradient = gradient + slope
+        hessian = hessian + curvature
     if regions.atlas.sets and len(rows := np.flatnonzero(_cancels(jacobian, in_theta))):
         gradient[rows], hessian[rows] = _from_values(tasks.take(rows), x[rows])
     return value, gradient, hessian

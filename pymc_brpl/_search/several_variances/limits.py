@@ -89,8 +89,10 @@ class Findings:
     def learn_null(self, natural: Array, theta: Array, height: float, converged: bool) -> None:
         """Keep a point at which the quantity is 0, if it is the best so far."""
         if self.null_theta is None or height > self.at_zero + _NEW_MAXIMUM_GAIN:
-            self.null_natural, self.null_theta = natural, theta
-            self.at_zero, self.converged = height, converged
+            self.null_natural = natural
+            self.null_theta = theta
+            self.at_zero = height
+            self.converged = converged
             if height > -np.inf:
                 self.learn(natural, theta)
 
@@ -110,15 +112,21 @@ class LimitSearch:
         profile: Profile,
         cut: float,
     ) -> None:
-        self._search, self._findings, self._ratio, self._cut = search, findings, profile.ratio, cut
-        self._top, self._level = profile.maximum, profile.maximum - cut / 2
+        self._search = search
+        self._findings = findings
+        self._ratio = profile.ratio
+        self._cut = cut
+        self._top = profile.maximum
+        self._level = profile.maximum - cut / 2
         self._owner = np.arange(len(findings)).repeat(2)
-        self._quantities, self._walks = quantities.take(self._owner), np.arange(len(self._owner))
+        self._quantities = quantities.take(self._owner)
+        self._walks = np.arange(len(self._owner))
         self._side = side = np.tile([-1.0, 1.0], len(findings))
         self._is_contrast = self._quantities.parameter < 0
         # The value ½ is on no boundary, so it fixes only the parameter's own coordinate.
         self._tasks = self._quantities.held_at(search, np.full(len(side), 0.5))
-        regions, objective = self._tasks.regions, search.objective
+        regions = self._tasks.regions
+        objective = search.objective
         self._held = regions.lower == regions.upper
         self._is_angle = (self._held & regions.charts.is_angle[regions.chart]).any(axis=1)
         self._sign = np.where(self._is_angle, -side, side)
@@ -139,13 +147,16 @@ class LimitSearch:
 
     def _at(self, place: Array, rows: np.ndarray) -> Tasks:
         """Give the null hypotheses that fix some walks' quantities at the given places."""
-        tasks, value = self._tasks.take(rows), (self._sign[rows] * place)[:, None]
+        tasks = self._tasks.take(rows)
+        value = (self._sign[rows] * place)[:, None]
         regions = tasks.regions.holding(np.where(self._held[rows], value, np.nan))
         return tasks._replace(regions=regions, values=value * self._is_contrast[rows, None])
 
     def _start(self, pool: tuple[Slice, Array]) -> Array:
         """Put each walk at the accepted point that reaches farthest, and give its first step."""
-        objective, findings, side = self._search.objective, self._findings, self._side[:, None]
+        objective = self._search.objective
+        findings = self._findings
+        side = self._side[:, None]
         theta = np.vstack([each.theta for each in findings])
         own = objective.at(np.vstack([each.natural for each in findings]), theta)
         part = Slice(*map(np.concatenate, zip(own, pool[0], strict=True)))
@@ -157,9 +168,11 @@ class LimitSearch:
         usable[:, : len(owner)] = owner == self._owner[:, None]
         contrasts, _, added = self._quantities
         _, half = objective.limit_parts(part, contrasts, self._cut - ratio, added)
-        values, accepted = self._quantities.values(part), usable & (ratio <= self._cut)
+        values = self._quantities.values(part)
+        accepted = usable & (ratio <= self._cut)
         chosen = np.where(accepted, side * values + half, -np.inf).argmax(axis=1)
-        self._place, self._at_place = self._place_of(values[self._walks, chosen]), ratio[chosen]
+        self._place = self._place_of(values[self._walks, chosen])
+        self._at_place = ratio[chosen]
         theta = np.vstack([theta, pool[1]])[chosen]
         self._x = self._at(self._place, self._walks).regions.locate(theta)
         # The root of the statistic is nearly linear, so a secant from the estimate suggests a step.
@@ -174,7 +187,8 @@ class LimitSearch:
 
     def _parameter_steps(self) -> Array:
         """Guess how far each parameter's coordinate must go, from its chart's units."""
-        charts, chart = self._tasks.regions.charts, self._tasks.regions.chart
+        charts = self._tasks.regions.charts
+        chart = self._tasks.regions.chart
         left = np.sqrt(self._cut) - np.sqrt(self._at_place)
         size = np.sinh(np.abs(self._place).clip(0, MAX_COORDINATE))
         of_variance = np.arcsinh(np.sqrt(size**2 + 2 * left)) - np.arcsinh(size)
@@ -187,7 +201,8 @@ class LimitSearch:
     def _follow(self, walks: np.ndarray, place: Array, which: np.ndarray) -> Array:
         """Move some walks, and give their statistics after maximising from extrapolated starts."""
         rows = walks[which]
-        x, distance = self._x[rows], place - self._last[rows]
+        x = self._x[rows]
+        distance = place - self._last[rows]
         start = x + np.clip(self._drift[rows] * distance[:, None], -1, 1)
         tasks = self._at(place, rows)
         tops = self._search.climb(
@@ -195,14 +210,16 @@ class LimitSearch:
         )
         good = tops.converged & (distance != 0)
         self._drift[rows[good]] = (tops.x - x)[good] / distance[good, None]
-        self._x[rows[good]], self._last[rows[good]] = tops.x[good], place[good]
+        self._x[rows[good]] = tops.x[good]
+        self._last[rows[good]] = place[good]
         # A climb that stops early may overstate its height a little.
         overstated = (self._top < tops.height) & (tops.height < self._top + EARLY_STOP_SHARE)
         return self._ratio(np.where(overstated, self._top, tops.height))
 
     def _walk(self, rows: np.ndarray, step: Array) -> np.ndarray:
         """Follow some profiles to the cut-off. Give the walks that end before their bound."""
-        self._last, self._drift[rows] = self._place.copy(), 0.0
+        self._last = self._place.copy()
+        self._drift[rows] = 0.0
         starts = (each[rows] for each in (self._place, self._at_place, step, self._edge))
         self._place[rows] = find_limits(partial(self._follow, rows), self._cut, *starts)
         rows = rows[self._place[rows] < self._edge[rows]]
@@ -214,7 +231,8 @@ class LimitSearch:
 
     def _check(self, rows: np.ndarray, with_nulls: bool) -> Mask:
         """Search globally at some walks' ends, and again at 0. Mark the searches that converged."""
-        search, findings = self._search, self._findings
+        search = self._search
+        findings = self._findings
         owners = np.unique(self._owner[rows]) if with_nulls else rows[:0]
         nulls = 2 * owners[[findings[i].at_zero > -np.inf for i in owners]]
         places = np.append(self._place[rows], self._place_of(0 * self._place)[nulls])
@@ -246,7 +264,8 @@ class LimitSearch:
         moved = (ratio <= self._cut) & (place > self._place)
         if moved.any():
             (rows,) = np.nonzero(moved)
-            self._place[rows], self._at_place[rows] = place[rows], ratio[rows]
+            self._place[rows] = place[rows]
+            self._at_place[rows] = ratio[rows]
             theta = np.array([nulls[row].null_theta for row in rows])
             self._x[rows] = self._at(place[rows], rows).regions.locate(theta)
         return moved
@@ -256,9 +275,11 @@ class LimitSearch:
 
         A limit is NaN if the search cannot reach or confirm it.
         """
-        step, first = self._start(pool), self._place.copy()
+        step = self._start(pool)
+        first = self._place.copy()
         self._pass_zero()
-        rows, confirmed = self._walks, np.ones(len(step), dtype=bool)
+        rows = self._walks
+        confirmed = np.ones(len(step), dtype=bool)
         rest = np.maximum(step - (self._place - first), step / 10)
         step = np.where(self._is_contrast, rest, step)
         for _ in range(MOST_CHECKS):

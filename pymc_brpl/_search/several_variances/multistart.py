@@ -43,7 +43,8 @@ class Multistart:
     """Maximises with as many points and starts as the cost of an evaluation allows."""
 
     def __init__(self, atlas: Atlas) -> None:
-        self.atlas, self.objective = atlas, atlas.objective
+        self.atlas = atlas
+        self.objective = atlas.objective
         self._points_in_budget = _SCAN_BUDGET / atlas.layout.plan.nanoseconds
         of_priors = 4 * len(atlas.even) ** 4 if self.objective.has_priors else 0
         self.cost = 2 * atlas.likelihood.floats + of_priors  # floats, for derivatives at one point
@@ -190,7 +191,8 @@ class Multistart:
 
         `incumbents` has θ at a maximum of each task, if the search only checks that none is higher.
         """
-        task, theta = np.arange(len(known)).repeat([len(k) for k in known]), np.vstack(known)
+        task = np.arange(len(known)).repeat([len(k) for k in known])
+        theta = np.vstack(known)
         (rows,) = np.nonzero(np.ones(len(known)) if scanned is None else scanned)
         if len(rows) and tasks.outcome is None:
             further = self.scattered(for_null=tolerance != ESTIMATE_TOLERANCE)
@@ -198,9 +200,11 @@ class Multistart:
             theta = np.vstack([theta, np.tile(further, (len(rows), 1))])
         if len(rows):
             for numbers, starts in self._scanned_starts(tasks.take(rows)):
-                task, theta = np.append(task, rows[numbers]), np.vstack([theta, starts])
+                task = np.append(task, rows[numbers])
+                theta = np.vstack([theta, starts])
         lost = np.isnan(theta).any(axis=1)
-        climbs, starts = task[~lost], tasks.regions.take(task[~lost]).locate(theta[~lost])
+        climbs = task[~lost]
+        starts = tasks.regions.take(task[~lost]).locate(theta[~lost])
         if incumbents is not None and self._points_in_budget < _MIN_POINTS_FOR_ALL_STARTS:
             climbs, starts = self._challengers(tasks, climbs, starts, incumbents)
         peaks = self.climb(tasks, climbs, starts, tolerance)
@@ -212,9 +216,11 @@ class Multistart:
         self, tasks: Tasks, task: np.ndarray, x: Array, incumbents: Array
     ) -> tuple[np.ndarray, Array]:
         """Give the incumbents, and those starts that might lead to another and higher maximum."""
-        count, own = len(incumbents), tasks.regions.locate(incumbents)
+        count = len(incumbents)
+        own = tasks.regions.locate(incumbents)
         apart = np.abs(x - own[task]).max(axis=1, initial=0) > _SAME_START_DISTANCE
-        task, x = np.append(np.arange(count), task[apart]), np.vstack([own, x[apart]])
+        task = np.append(np.arange(count), task[apart])
+        x = np.vstack([own, x[apart]])
         each = tasks.take(task)
         heights = each.held(each.at(x), np.arange(len(task))[:, None])[:, 0]
         hopeful = heights >= heights[task] - _MAX_START_DEFICIT
@@ -254,7 +260,9 @@ class Multistart:
     def snap(self, tasks: Tasks, peaks: Peaks) -> Peaks:
         """Make exact the variances of 0 and the correlations of ±1 that climbs have approached."""
         each = tasks.take(peaks.task)
-        charts, chart, x = each.regions.charts, each.regions.chart, peaks.x.copy()
+        charts = each.regions.charts
+        chart = each.regions.chart
+        x = peaks.x.copy()
         boundary = np.where(charts.is_angle[chart], np.pi * np.round(peaks.x / np.pi), 0.0)
         boundary = np.where(charts.is_log[chart], peaks.x, boundary)
         boundary = boundary.clip(each.regions.lower, each.regions.upper)

@@ -44,7 +44,8 @@ class Regions:
             fixed = np.where(undefined, np.nan, fixed)
         keys = [tuple(np.flatnonzero(row).tolist()) for row in ~np.isnan(fixed)]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        each, chart = [atlas.chart(key) for key in numbers], np.array([numbers[k] for k in keys])
+        each = [atlas.chart(key) for key in numbers]
+        chart = np.array([numbers[k] for k in keys])
         stacked = map(np.array, list(zip(*each, strict=True))[:-1])
         charts = Chart._make([*stacked, ()])  # the last field is `spherical`
         spherical = []
@@ -63,12 +64,14 @@ class Regions:
 
     def coordinates(self, natural: Array) -> Array:
         """Convert the values of the parameters that the coordinates fix, each by itself."""
-        charts, chart = self.charts, self.chart
+        charts = self.charts
+        chart = self.chart
         return coordinates(natural, self._unit, charts.is_angle[chart], charts.is_log[chart])
 
     def holding(self, x: Array) -> Regions:
         """Hold the coordinates that are not NaN, and with them those that they make redundant."""
-        atlas, is_angle = self.atlas, self.charts.is_angle[self.chart]
+        atlas = self.atlas
+        is_angle = self.charts.is_angle[self.chart]
         if atlas.sets and not atlas.objective.has_priors:
             # Where a diagonal entry of L is fixed at 0, the later columns make its column
             # redundant.
@@ -121,7 +124,8 @@ class Regions:
         if not atlas.sets:
             return (theta := self._sizes(x) ** 2), theta.copy()
         factor, directions = self._factors(x)
-        to_own, inner = self.charts.to_own[self.chart], self.charts.to_layout[self.chart] @ factor
+        to_own = self.charts.to_own[self.chart]
+        inner = self.charts.to_layout[self.chart] @ factor
         own = to_own @ factor
         variances = np.vecdot(own, own)
         if not variances.all():  # an effect with no variance keeps the direction of its angles
@@ -134,7 +138,9 @@ class Regions:
 
     def derivatives(self, x: Array, score: Array, hessian: Array) -> tuple[Array, Array, Array]:
         """Carry a gradient and a Hessian in θ over to the coordinates, and give the Jacobian."""
-        row, column, sizes = self.atlas.row, self.atlas.column, self._sizes(x)
+        row = self.atlas.row
+        column = self.atlas.column
+        sizes = self._sizes(x)
         # First to the entries of L.
         if self.atlas.sets:
             basis = self.charts.to_layout[self.chart]
@@ -163,10 +169,12 @@ class Regions:
     ) -> tuple[Array, Array]:
         """Differentiate the entries of some spherical rows in their own coordinates."""
         i, j = np.tril_indices(len(slots))
-        cells, local = np.ix_(rows, slots[i, j]), np.zeros_like(slots)
+        cells = np.ix_(rows, slots[i, j])
+        local = np.zeros_like(slots)
         local[i, j] = range(len(i))
         radii = np.ix_(rows, slots.diagonal())
-        unit, is_log = self._unit[radii][:, None], self.charts.is_log[self.chart][radii][:, None]
+        unit = self._unit[radii][:, None]
+        is_log = self.charts.is_log[self.chart][radii][:, None]
 
         def entries(points: Array) -> Array:
             sd = points[..., local.diagonal()]
@@ -190,7 +198,9 @@ class Regions:
         return self._place(np.where(is_cartesian, entries, sd), angles)
 
     def _place(self, sizes: Array, angles: Array) -> Array:
-        charts, chart, ratio = self.charts, self.chart, sizes / self._unit
+        charts = self.charts
+        chart = self.chart
+        ratio = sizes / self._unit
         with np.errstate(all="ignore"):
             x = np.where(charts.is_log[chart], np.log(ratio), np.arcsinh(ratio))
         return np.clip(np.where(charts.is_angle[chart], angles, x), self.lower, self.upper)
@@ -200,7 +210,8 @@ class Regions:
         atlas = self.atlas
         if not atlas.sets:
             return self._place(np.sqrt(theta), theta)
-        half, back = self._matrix(theta), np.linalg.inv(self.charts.to_layout)[self.chart]
+        half = self._matrix(theta)
+        back = np.linalg.inv(self.charts.to_layout)[self.chart]
         covariance = back @ (half + np.tril(half, -1).mT) @ back.mT
         kept = ((self.lower != 0) | (self.upper != 0))[:, atlas.is_variance]
         sd = np.sqrt(covariance.diagonal(0, 1, 2).clip(0)) * kept

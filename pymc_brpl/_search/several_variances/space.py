@@ -62,7 +62,8 @@ class Space(GaussianProfile):
         self.search.atlas = atlas
 
     def _find_maximum(self, known: list[Array]) -> Peaks:
-        search, whole = self.search, self.search.unrestricted()
+        search = self.search
+        whole = self.search.unrestricted()
         known = [*known, search.atlas.even]
         if self.objective.priors is not None:
             typical = self.objective.priors.typical(self.objective.parameters)
@@ -73,7 +74,8 @@ class Space(GaussianProfile):
         peaks = search.snap(whole, peaks.take(np.flatnonzero([True, *distinct])[:_MOST_PEAKS]))
         natural, self.peaks = whole.regions.take(peaks.task).point(peaks.x)
         self._at_peaks = self.objective.at(natural, self.peaks)
-        self.theta, self.best = self.peaks[0], Slice(*(each[0] for each in self._at_peaks))
+        self.theta = self.peaks[0]
+        self.best = Slice(*(each[0] for each in self._at_peaks))
         return peaks
 
     def _diverging_variance(self, x: Array) -> int:
@@ -169,7 +171,8 @@ class Space(GaussianProfile):
         return np.column_stack([limits, self._is_split(quantities, findings, cut)])
 
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:
-        quantities, limits = Quantities.of(contrasts, [])._replace(added=added), []
+        quantities = Quantities.of(contrasts, [])._replace(added=added)
+        limits = []
         for rows in _batches(np.arange(len(added))):
             findings = [Findings(self._at_peaks.natural, self.peaks) for _ in rows]
             self._walk(quantities.take(rows), findings, cut, {})
@@ -178,7 +181,8 @@ class Space(GaussianProfile):
 
     def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
         """Take a chart in which the parameters are smooth, with its scan and their findings."""
-        atlas, pairs = self.search.atlas, correlations(self.objective.parameters)
+        atlas = self.search.atlas
+        pairs = correlations(self.objective.parameters)
         contrasts, bounds = within_bounds(self.objective, contrasts)
         variances = [b for a in parameters for b in pairs.get(a, (a,))]
         is_named = np.isin(np.arange(len(atlas.even)), variances)
@@ -201,7 +205,8 @@ class Space(GaussianProfile):
 
         findings = self._findings(Quantities.of(contrasts, parameters))
         theta = np.vstack([self.peaks, *(found.theta for found in findings)])
-        known, theta = each(theta).locate(theta), self.search.scan_whole()[0]
+        known = each(theta).locate(theta)
+        theta = self.search.scan_whole()[0]
         # Near a variance of 0, a quotient of variances takes values that it takes nowhere else.
         on_boundary = known[(known - lower < _BOUNDARY_OFFSET).any(axis=1)]
         turned = np.vstack(
@@ -237,7 +242,8 @@ class Space(GaussianProfile):
         fixed = np.full((len(values), len(self.natural)), np.nan) if fixed is None else fixed
         low, high = self.objective.bounds
         possible = ~((fixed < low) | (fixed > high) | np.isinf(fixed)).any(axis=1)
-        heights, natural = np.full(len(values), -np.inf), fixed.copy()
+        heights = np.full(len(values), -np.inf)
+        natural = fixed.copy()
         converged = np.ones(len(values), dtype=bool)
         for some in _batches(np.flatnonzero(possible)):
             found = self._hold(contrasts[some], values[some], fixed[some])
@@ -261,13 +267,15 @@ class Space(GaussianProfile):
         if len(rows):
             tasks = quantities.take(rows).held_at(self.search, values[rows])
             best = self._best(tasks, [findings[i].theta for i in rows])
-            heights[rows], converged[rows] = best.height, best.converged
+            heights[rows] = best.height
+            converged[rows] = best.converged
             natural[rows] = tasks.regions.point(best.x)[0]
         variances = self._variances(quantities.parameter)
         for i, a in enumerate(quantities.parameter):
             for null in (variances[b] for b in self._pairs.get(a, ())):
                 if null.at_zero > heights[i] - STATISTIC_TOLERANCE:
-                    heights[i], natural[i] = null.at_zero, null.null_natural
+                    heights[i] = null.at_zero
+                    natural[i] = null.null_natural
                     converged[i] = null.converged
         return heights, natural, converged
 

@@ -41,9 +41,11 @@ class Tasks(NamedTuple):
         """Give each task's objective at its own row of points in a slice."""
 
         def some(rows: np.ndarray) -> Array:
-            own, added = part.take(points[rows]), self.added
+            own = part.take(points[rows])
+            added = self.added
             noise = self.objective.noise(own.natural, None if added is None else added[rows, None])
-            contrasts, values = self.contrasts[rows, None], self.values[rows, None]
+            contrasts = self.contrasts[rows, None]
+            values = self.values[rows, None]
             return self.objective.held(own, contrasts, values, noise)
 
         return in_chunks(some, 4 * points.shape[1] * part.root[0].size, np.arange(len(points)))

@@ -55,7 +55,9 @@ def place_in(regions: Regions, points: Array) -> tuple[Regions, Array]:
     of its range in `Chart.scanned`.
     """
     repeated = regions.take(np.arange(len(regions.chart)).repeat(len(points)))
-    free, charts, chart = regions.lower < regions.upper, regions.charts, repeated.chart
+    free = regions.lower < regions.upper
+    charts = regions.charts
+    chart = repeated.chart
     padded = np.column_stack([np.full(len(points), 0.5), points])
     share = padded[:, free.cumsum(axis=1) * free].swapaxes(0, 1).reshape(repeated.lower.shape)
     least, most = charts.scanned[chart].swapaxes(0, 1)

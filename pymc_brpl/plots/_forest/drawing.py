@@ -37,7 +37,8 @@ def window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
     shown = np.append(core, _finite(studies).clip(core.min() - reach, core.max() + reach))
     low, high = shown.min(), shown.max()
     for summaries, share in (overall, _OVERALL_WIDENING), (subgroups, _SUBGROUP_WIDENING):
-        limits, room = np.concatenate([[], *summaries]), share * (high - low)
+        limits = np.concatenate([[], *summaries])
+        room = share * (high - low)
         shown = np.append(shown, limits[(low - room <= limits) & (limits <= high + room)])
     low, high = shown.min(), shown.max()
     if with_null or (link.has_null and low - reach < 0 < high + reach):
@@ -52,7 +53,8 @@ def _finite(values: Any) -> Array:
 
 def draw(page: Page, link: Link, low: float, high: float) -> None:
     """Draw every row's marks on an axis with this range. What leaves it ends in an arrow."""
-    ax, rows = page.ax, page.rows
+    ax = page.ax
+    rows = page.rows
     _effect_axis.set_up(ax, "x", low, high, link)
 
     def place(values: Any) -> Array:

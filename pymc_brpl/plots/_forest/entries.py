@@ -41,7 +41,8 @@ class Entries:
         studies = analysis.studies
         outer = _clusters.outermost(studies)
         if aggregate is None:
-            codes, labels = np.arange(len(studies.labels)), _labels(studies, outer)
+            codes = np.arange(len(studies.labels))
+            labels = _labels(studies, outer)
         else:
             grouping = _clusters.grouping_by(studies, "aggregate", aggregate)
             within = 0 if sections is None else len(grouping.labels) * sections.codes
@@ -55,7 +56,8 @@ class Entries:
                 f"plot_forest takes at most {MAX_ROWS:,} studies. Try aggregate=, or plot_funnel."
             )
         if aggregate is None:
-            estimates, design = study_estimates.of_rows(analysis, level), studies.design
+            estimates = study_estimates.of_rows(analysis, level)
+            design = studies.design
         else:
             _warn_of_mixing(studies, codes)
             estimates, design = study_estimates.of_groups(analysis, codes, level)
@@ -90,7 +92,8 @@ def _first(codes: np.ndarray) -> np.ndarray:
 
 
 def _labels(studies: Studies, outer: Grouping | None) -> list[str] | None:
-    origin, labels = studies.origin, studies.labels
+    origin = studies.origin
+    labels = studies.labels
     is_numbered = origin.is_numbered if origin else labels.equals(pd.RangeIndex(len(labels)))
     if is_numbered and outer is not None:
         return None

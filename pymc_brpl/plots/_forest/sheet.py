@@ -112,11 +112,14 @@ class Sheet:
         The result is None unless each such mean is the weighted mean of its own lines. Priors,
         adjustment for other moderators, and correlation with other lines can all prevent that.
         """
-        analysis, entries = self.analysis, self._entries
+        analysis = self.analysis
+        entries = self._entries
         if self._level_rows is not None and self._sections is not None:
-            means, codes = self._level_rows, self._sections.codes
+            means = self._level_rows
+            codes = self._sections.codes
         elif self.is_pooled:
-            means, codes = analysis.studies.design[:1], np.zeros_like(entries.codes)
+            means = analysis.studies.design[:1]
+            codes = np.zeros_like(entries.codes)
         else:
             return None
         if (shares := analysis.shares(means, codes)) is None:
@@ -131,7 +134,8 @@ class Sheet:
 
     def add_studies(self, columns: Any, order: Any) -> None:
         """Add the header and the studies; with `by`, under headings and above their diamonds."""
-        entries, outer = self._entries, self._entries.outer
+        entries = self._entries
+        outer = self._entries.outer
         self._key = sort_key(entries, self._shares, order)
         table = entries.table(columns, self._is_aggregated)
         self._cells = [[column[i] for column in table] for i in range(1, len(self._own) + 1)]
@@ -160,7 +164,8 @@ class Sheet:
         for c, members in enumerate(arrange(chosen, self._key, outer)):
             for i, line in enumerate(members):
                 first = [] if outer is None else [str(outer.labels[outer.codes[line]]) * (not i)]
-                fitted, gap = self._fitted[line] if with_fitted else None, 0.3 * (c > 0 and i == 0)
+                fitted = self._fitted[line] if with_fitted else None
+                gap = 0.3 * (c > 0 and i == 0)
                 numbers = self._own[line], self._shares[line]
                 self._add("study", [*first, *self._cells[line]], *numbers, fitted=fitted, gap=gap)
 
@@ -190,7 +195,8 @@ class Sheet:
 
     def _add_levels(self, sections: Grouping, rows: Array) -> None:
         """Add each level of a moderator with the model's mean."""
-        studies, means = self.analysis.studies, self._means(rows, sections.labels)
+        studies = self.analysis.studies
+        means = self._means(rows, sections.labels)
         adjusted = self._adjusted_for()
         label = "Model's mean" + f", adjusted for {_style.listed(adjusted)}" * bool(adjusted)
         added = _prediction.added_variance(studies, None)
@@ -205,7 +211,8 @@ class Sheet:
 
     def _adjusted_for(self) -> list[str]:
         """Name the other moderators, over which the model's means of the levels are averaged."""
-        encoding, sections = self.analysis.studies.encoding, self._sections
+        encoding = self.analysis.studies.encoding
+        sections = self._sections
         assert encoding is not None
         assert sections is not None
         table = encoding.moderators
@@ -227,7 +234,8 @@ class Sheet:
 
     def add_summary(self) -> None:
         """Add the pooled effect and its prediction interval, or the coefficients; then I² and Q."""
-        studies, phrases = self.analysis.studies, wording.heterogeneity(self.analysis)
+        studies = self.analysis.studies
+        phrases = wording.heterogeneity(self.analysis)
         if self._pooled is not None:
             (values,) = self._pooled[_MEAN].to_numpy()
             self._add("pooled", [self.source], values, 1.0, gap=0.5, ruled=True)
@@ -243,7 +251,8 @@ class Sheet:
 
     def _explain_lines(self) -> None:
         """Say what the lines and the weights are, where a reader could take them otherwise."""
-        notes, counts = [], self.analysis.studies.counts
+        notes = []
+        counts = self.analysis.studies.counts
         if counts is not None:
             notes.append("Each study's interval is from its own exact likelihood.")
             notes += [f"{counts.left_out}."] * (not counts.is_informative.all())
@@ -258,7 +267,8 @@ class Sheet:
 
     def _add_coefficients(self) -> None:
         """Print the coefficients, which have units of their own and so are not drawn."""
-        analysis, link = self.analysis, self.link
+        analysis = self.analysis
+        link = self.link
         (known,) = np.nonzero(analysis.estimable[: analysis.p])
         names = pd.Index(analysis.names)[known]
         table = _contrasts.table(analysis, np.eye(analysis.p)[known], names, self.method)
@@ -274,16 +284,20 @@ class Sheet:
 
     def add_methods(self, methods: Any) -> None:
         """Add the intervals of compare_methods."""
-        rivals, write, title = _rivals(methods, self.method.level), self._write, "By method"
+        rivals = _rivals(methods, self.method.level)
+        write = self._write
+        title = "By method"
         if not self.is_pooled:
-            name, studies = methods.attrs.get("name", "Coefficient"), self.analysis.studies
+            name = methods.attrs.get("name", "Coefficient")
+            studies = self.analysis.studies
             means = np.array(studies.coefficients)[links.are_means(studies)]
             if not self.link.keeps_differences and name not in means:
                 raise ValueError(
                     f'methods holds intervals for "{name}", a slope or a difference, which is no '
                     f"{self.link.scale}. Leave out methods= or scale=."
                 )
-            limits, title = rivals.to_numpy(), f"{name}, by method"
+            limits = rivals.to_numpy()
+            title = f"{name}, by method"
             write = wording.writer(limits, limits[0], self.link)
         self.rows.append(Row("heading", [title], gap=0.5))
         for name, ends in zip(map(str, rivals.index), rivals.to_numpy(), strict=True):
@@ -292,7 +306,8 @@ class Sheet:
     def _add(
         self, kind: Kind, cells: list[str], values: Array, share: float | None = None, **rest: Any
     ) -> None:
-        weight, interval = "", self._write(values)
+        weight = ""
+        interval = self._write(values)
         if kind == "study" and np.isnan(values).all():
             interval = "No information"
         if share is not None and self._has_weights:

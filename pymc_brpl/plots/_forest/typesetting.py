@@ -96,7 +96,8 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     y = np.cumsum(heights + gaps) - heights / 2
     span = y[-1] + heights[-1] / 2 + 0.3
 
-    given, inner = ax is not None, max(250, _style.text_width([label]) + _COLUMN_GAP)
+    given = ax is not None
+    inner = max(250, _style.text_width([label]) + _COLUMN_GAP)
     ax = _style.axes(
         ax, (left + inner + right + _COLUMN_GAP) / 72, (span * _ROW_HEIGHT + 45 + extra) / 72
     )

@@ -43,8 +43,10 @@ def writer(limits: Array, pooled: Array, link: Link) -> Writer:
     most = 10.0 ** np.ceil(np.log10(max(np.median(sizes) if sizes.size else 1, 1)) + 3)
     # Units far from 1 give the whole column one power of ten.
     power = int(np.floor(np.log10(typical))) if 0 < typical < 1e-7 or typical > 1e9 else 0
-    suffix, decimals = f"e{power}" * bool(power), 2 if power else decimals
-    unit, least = 10.0**power, 10.0**-decimals
+    suffix = f"e{power}" * bool(power)
+    decimals = 2 if power else decimals
+    unit = 10.0**power
+    least = 10.0**-decimals
 
     def number(effect: float, is_limit: bool) -> str:
         value = float(link.back(effect))
@@ -121,9 +123,12 @@ def arms(counts: Counts) -> list[list[str]]:
 
 def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²") -> str:
     """Write a χ² or an F test, of whose statistic only a lower bound may be known."""
-    value, pvalue, df = found.statistic, found.pvalue, str(found.df)
+    value = found.statistic
+    pvalue = found.pvalue
+    df = str(found.df)
     if found.df_denominator is not None:
-        symbol, df = "F", f"{df} and {found.df_denominator:.1f}"
+        symbol = "F"
+        df = f"{df} and {found.df_denominator:.1f}"
     size = f"{value:.2f}" if value < 1e6 else f"{value:,.0f}"
     above, below = "≥≤" if at_least else "=="
     digits = _apart_from(0.05, pvalue, 3 if pvalue >= 0.01 else 4)
@@ -134,7 +139,8 @@ def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²
 
 def heterogeneity(analysis: Analysis) -> list[str]:
     """Write the variance parameters, I² and Q, as phrases between which a line may break."""
-    studies, df = analysis.studies, analysis.studies.residual_df
+    studies = analysis.studies
+    df = analysis.studies.residual_df
     # The paper's tau2 is given as a variance, whatever scale it is held on.
     values = analysis.profile.natural if studies.is_simple else analysis.params[analysis.p :]
     named = dict(zip(studies.variance_names, values, strict=True))
