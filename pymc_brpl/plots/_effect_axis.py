@@ -99,7 +99,12 @@ def _round_ticks(low: float, high: float, link: Link) -> list[float]:
         for step in 1, 0.5, 0.2:
             unit = step * 10.0**-decimals
             room = max(0.17 if len(places) > 3 else 0.1, 0.026 * (decimals + 3))
+            only_tails = len(places) > 3 and unit < 0.1
             for value in np.unique(np.round(np.round(values / unit) * unit, decimals + 1)):
+                # Once there are enough ticks, a gap may get 0.02 or 0.995, but not 0.37.
+                is_tail = np.isclose(min(abs(value), 1 - abs(value)) / unit, 1)
+                if only_tails and not is_tail:
+                    continue
                 with np.errstate(divide="ignore"):
                     at = (link.forward(value) - low) / (high - low)
                 if 0 <= at <= 1 and all(abs(at - other) > room for other in places.values()):

@@ -103,9 +103,10 @@ def plot_forest(
     Notes
     -----
     **Weights.** Weights are printed only if the diamond is the weighted mean of the lines. That is
-    not so in a meta-regression, under a prior on the mean, or if the mean of one category also uses
-    the rows of other categories. The areas of the squares then show the weights of
-    `Fit.study_effects`, or the precision of each aggregated line.
+    not so in a meta-regression, unless ``by`` is its only moderator. Nor is it so under a prior on
+    the mean, or if the mean of one category also uses the rows of other categories. The areas of
+    the squares then show the weights of `Fit.study_effects`, or the precision of each aggregated
+    line.
 
     **Subgroups that are a moderator of the fit.** The diamonds are the model's means, as in
     `Fit.means`, and the test that they are equal also comes from the model. Any weights add up to

@@ -97,6 +97,27 @@ def test_original_scales(bcg, scale, back):
     assert_allclose(bubble.collections[-1].get_offsets()[:, 1], back(bcg["log_rr"]))
 
 
+@pytest.mark.parametrize(
+    ("scale", "xlim", "ticks"),
+    [
+        ("correlation", (-0.375, 0.58), [-0.2, 0, 0.2, 0.4, 0.5]),
+        ("correlation", (-0.933, 0.933), [-0.8, -0.5, 0, 0.5, 0.8]),
+        ("proportion", (0.15, 0.997), [0.2, 0.5, 0.8, 0.9, 0.98, 0.995]),
+    ],
+)
+def test_ticks_are_round(scale, xlim, ticks):
+    ax = brpl.plot_forest(cases.fit_bcg("log_rr ~ 1"), scale=scale, xlim=xlim)
+    assert_allclose(ax.get_xticks(), ticks)
+
+
+def test_the_means_of_a_moderator_name_their_method():
+    with pytest.warns(UserWarning, match="degrees of freedom are below 4"):
+        ax = brpl.plot_forest(
+            cases.fit_bcg("log_rr ~ allocation"), by="allocation", method="robust"
+        )
+    assert "The means are from one model: Median BRPL, robust." in labels(ax, minor=True)
+
+
 def test_rare_events_keep_their_digits():
     fit = brpl.fit(special.logit([0.0012, 0.0034, 0.00002]), variance=[1, 1, 1], tau2=0)
     printed = [text.get_text() for text in brpl.plot_forest(fit, scale="proportion").texts[2:8:2]]

@@ -256,6 +256,8 @@ class Sheet:
         if counts is not None:
             notes.append("Each study's interval is from its own exact likelihood.")
             notes += [f"{counts.left_out}."] * (not counts.is_informative.all())
+        if self._level_rows is not None and not self._adjusted_for():
+            notes.append(f"The means are from one model: {self.source}.")
         if self._is_aggregated:
             notes.append("A line is its effects' mean, weighted as in the model.")
         if self._has_weights and self._sections is not None and self._level_rows is None:
