@@ -185,7 +185,10 @@ def _by_outcome(outcomes: pd.Series, used: Mask, rho: Any) -> Correlations:
 
 
 def _by_control(title: str, shared: Array, variances: Array, labels: pd.Index) -> Correlations:
-    mend = "It is the control arm's part of the effect's variance."
+    mend = (
+        "It is the control arm's part of the effect's variance. For any other covariance, build "
+        "the matrix yourself and give it to fit as variance=."
+    )
     wrong = np.isfinite(variances) & (
         (shared < 0) | (shared > variances * (1 + _RELATIVE_TOLERANCE))
     )

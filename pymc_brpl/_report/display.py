@@ -196,7 +196,7 @@ def _multilevel_notes(analysis: Analysis) -> list[str]:
     if studies.fixed_tau2 is not None:
         notes.append(f"tau2, the rows' own variance, is fixed at {studies.fixed_tau2:g}.")
     elif studies.table is not None and not any(term.is_diagonal for term in studies.terms):
-        notes.append("The rows have no tau2 of their own, since the terms already span it.")
+        notes.append("There is no tau2, because the random terms give each row its own effect.")
     if studies.covariance is not None:
         notes.append("The sampling errors have a known covariance.")
     edges = Null(studies.parameters, [], np.empty(0), natural).edges

@@ -13,7 +13,8 @@ from pymc_brpl.inference._refitting import refit
 
 def with_standard_error(analysis: Analysis) -> Analysis:
     """Refit with the standard error as the last moderator."""
-    analysis.gaussian("asymmetry", "test the inverse of each study's size as a moderator")
+    instead = "test the inverse of each study's size as a moderator, written as I(1 / n)"
+    analysis.gaussian("asymmetry", instead)
     analysis.require_meta_analysis("asymmetry", flat=True)
     studies = analysis.studies
     design = np.column_stack([studies.design, np.sqrt(studies.variance)])

@@ -117,7 +117,7 @@ def test_the_display_counts_the_clusters_and_explains_each_variance():
         "Median BRPL multilevel meta-analysis of yi (56 rows, 11 levels of district)"
     )
     assert "tau2[district]: the variance between the levels of district." in text
-    assert "terms already span it" in repr(cases.fit_multilevel("berkey1998"))
+    assert "There is no tau2, because" in repr(cases.fit_multilevel("berkey1998"))
     name = "<b>a/é"
     page = brpl.fit(
         f"yi ~ (1 | `{name}`)", TABLE.rename(columns={"a": name}), variance="vi"
