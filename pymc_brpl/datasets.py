@@ -79,7 +79,9 @@ def catheters() -> pd.DataFrame:
 
     References
     ----------
-    Niel-Weise BS, Stijnen T, van den Broek PJ (2007). Intensive Care Med 33:2058–2068.
+    Niel-Weise BS, Stijnen T, van den Broek PJ (2007). Anti-infective-treated central venous
+    catheters: a systematic review of randomized controlled trials. Intensive Care Med
+    33:2058–2068.
 
     Examples
     --------

@@ -5,6 +5,9 @@ a DataFrame with the same index and the columns ``effect`` and ``variance``. Pla
 index of ``data``. An effect that compares two arms is the treated arm minus the control arm. Where
 several effects come from one study, `covariance` turns their variances into a covariance matrix.
 
+Add the two columns to your table with ``table.assign(**sizes)``. Do not use ``join`` or ``merge``,
+which repeat the rows of studies that have the same label.
+
 Notes
 -----
 **Missing values.** A missing value is an error, unless ``missing="drop"`` leaves that row out. The
@@ -23,7 +26,7 @@ default is ½, as in the R package metafor. Other studies are not changed. With 
 study whose effect is infinite or whose variance is 0 is an error, unless ``missing="drop"`` leaves
 it out.
 
-A study with no events in either arm, or with nothing but events, says little about a ratio. It is
+A study with no events at all, or with nothing but events, says little about a ratio. It is
 kept and corrected in the same way, unless ``double_zero="drop"`` leaves it out.
 
 **Rare events.** If fewer than five events are expected in a control arm, the pooled log odds ratio
@@ -366,7 +369,7 @@ def log_rate_ratio(
         The number that is added to the events of both arms if one arm has no events. Other studies
         are not changed.
     double_zero : {"keep", "drop"}, default "keep"
-        Whether to keep a study that has no events in either arm.
+        Whether to keep a study in which both arms have no events.
 
     Returns
     -------

@@ -649,7 +649,7 @@ class Fit:
         or a log odds ratio. Publication bias is only one of the possible causes of asymmetry.
 
         A fit of counts is refused. For counts, add the inverse of each study's size to the formula
-        as a moderator, and test that with `test`.
+        as a moderator, as in ``I(1 / n)``, and test that with `test`.
 
         References
         ----------
@@ -1072,7 +1072,11 @@ class Fit:
         If the model has several variance parameters, each of them has a row, with its own test
         against 0 and the ``df`` of that test. Then come the rows ``I2[term]`` for each random term,
         ``I2[rows]`` for the rows' own tau2, and ``I2`` and ``H2`` for all terms together. Those
-        rows have profile intervals, as in `derived`, and no test.
+        rows have profile intervals, as in `derived`, and no test. Each of those intervals needs a
+        search, so with crossed terms this table can take far longer than `summary`.
+
+        In the common-effect model, which has ``tau2=0``, ``I2`` and ``H2`` are computed from ``Q``.
+        No row then has an interval, and only ``Q`` has a test.
 
         For counts, ``Q`` is the deviance of the model without heterogeneity, and only studies that
         carry information count towards its degrees of freedom. The typical sampling variance in

@@ -66,6 +66,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
+def test_the_guides_recipe_keeps_studies_that_have_one_name():
+    table = pd.DataFrame({"r": [0.1, 0.3, 0.5], "n": [20, 30, 40]}, index=["Li", "Kim", "Li"])
+    sizes = brpl.effect_sizes.fisher_z("r", "n", data=table)
+    assert table.assign(**sizes)["variance"].tolist() == [1 / 17, 1 / 27, 1 / 37]
+
+
 def test_the_reference_lists_everything_public():
     """The site's build then holds each docstring to numpydoc's rules."""
     listed = re.findall(r"^   ~?([\w.]+)$", text(ROOT / "docs" / "reference.rst"), re.M)

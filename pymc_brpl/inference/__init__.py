@@ -1,6 +1,6 @@
 """Hold the result of a test, as a `HypothesisTest`.
 
-Users' programs and pickles know that class by this module's name.
+`Fit.test` and `Fit.asymmetry` return that class, so you seldom need to import this module.
 
 Examples
 --------
