@@ -101,8 +101,11 @@ class CountObjective(Objective):
         surface = self.surface
         psi = self.psi(part.natural)
         directions = contrasts @ surface.transform
-        gamma = part.gamma.copy()
-        root = part.root
+        enough = np.maximum(room, MIN_STATISTIC_RISE)
+        # The accepted coefficients may lie in pieces, each around a maximum of its own.
+        highest = Tops(part.top, part.gamma, part.root, np.zeros((len(psi), len(surface.design))))
+        outermost = surface.outermost(highest, psi, directions, part.top - enough / 2)
+        _, gamma, root, weights = outermost
         if is_new:
             directions = np.column_stack([directions, np.sqrt(psi)])
             gamma = np.pad(gamma, ((0, 0), (0, 1)))
@@ -110,11 +113,10 @@ class CountObjective(Objective):
             root[:, -1, -1] = 1
         centre = np.vecdot(directions, gamma)
         basis = _null_space(directions[:, None])
-        enough = np.maximum(room, MIN_STATISTIC_RISE)
         step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
-        weights = np.empty((len(psi), len(surface.design)))
         # Each walk's last accepted distance, its statistic over `enough`, and the maximum there.
-        inside, reached = np.zeros((2, len(psi)))
+        inside = np.zeros(len(psi))
+        reached = np.maximum(2 * (part.top - outermost.value) / enough, 0)
         accepted = gamma.copy()
         outside = np.full(len(psi), np.inf)
 

@@ -70,6 +70,13 @@ class CountLine(Line):
     def root(self) -> Array:
         return self.objective.surface.transform @ self.best.root
 
+    def _further(self, u: float) -> float:
+        """Stop with a piece of the curve, since each new piece is expensive."""
+        assert self.objective.curve is not None
+        return self._axis.u(
+            self.objective.curve.end_of_piece(float(self._axis.tau2(np.array(u + 1))))
+        )
+
     def _check_maximum(self, u: float, height: float) -> None:
         """A profile that rises for ever still serves for tests: see `has_maximum`."""
         prior = self.objective.on_tau2

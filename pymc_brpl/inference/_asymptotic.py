@@ -18,6 +18,7 @@ from pymc_brpl._tables.columns import read_vector
 from pymc_brpl.inference import HypothesisTest
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
+_STATISTIC_ERROR = 1e-3  # of a likelihood-ratio statistic, from any search
 _UNREACHED = (
     "The search could not reach a maximum there, most likely because it takes a variance so much "
     "larger than the others that rounding hides them. That happens with two clusters, and for a "
@@ -162,10 +163,14 @@ def parameter_pvalues(analysis: Analysis) -> Array:
 def summary(analysis: Analysis, level: float) -> tuple[pd.DataFrame, list[str]]:
     """Tabulate every parameter with its test against 0, and name any split confidence sets."""
     p = analysis.p
-    lower, upper, split = limits(analysis, critical_value(level))
+    z = critical_value(level)
+    lower, upper, split = limits(analysis, z)
     ratios = np.full(p, np.nan)
     (known,) = np.nonzero(analysis.estimable[:p])
     ratios[known] = analysis.profile.hold(np.eye(p)[known, None], np.zeros((len(known), 1))).ratio
+    # A value that is rejected between the limits lies in a gap, which the search may not have seen.
+    in_gap = (lower[:p] < 0) & (upper[:p] > 0) & (ratios > z**2 + _STATISTIC_ERROR)
+    split = list(dict.fromkeys([*split, *(analysis.names[j] for j in np.flatnonzero(in_gap))]))
     pvalues = np.append(special.chdtrc(1, ratios), parameter_pvalues(analysis))
     values = np.transpose([analysis.params, analysis.se, lower, upper, pvalues])
     return pd.DataFrame(values, analysis.names, SUMMARY_COLUMNS), split

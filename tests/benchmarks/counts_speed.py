@@ -40,10 +40,16 @@ def main():
     measure.describe("numpy")
     trials = brpl.datasets.catheters()
     for formula, (arguments, repeats) in PEERS.items():
-        ours = measure.seconds(lambda formula=formula: brpl.fit(formula, trials).summary(), 9)
         call = f"suppressWarnings(rma.glmm({arguments}, data=dat.nielweise2007))"
-        theirs = measure.r_seconds("", call, repeats)
-        print(f"{formula}\n  ours {ours:.3f} s, rma.glmm {theirs:.3f} s: {theirs / ours:.1f} times")
+        rounds = [  # in turns, since the machine's speed changes
+            (
+                measure.seconds(lambda formula=formula: brpl.fit(formula, trials).summary(), 9),
+                measure.r_seconds("", call, repeats),
+            )
+            for _ in range(5)
+        ]
+        ours, theirs = np.median(rounds, axis=0)
+        print(f"{formula}\n  ours {ours:.3f} s, rma.glmm {theirs:.3f} s: {theirs / ours:.2f} times")
     runs = np.array([measure.python(FIRST) for _ in range(3)], dtype=float)
     print("import pymc {:.2f} s, first result {:.2f} s".format(*np.median(runs, axis=0)))
     for kind in KINDS:

@@ -20,10 +20,11 @@ def penalty_of(seed):
 
 
 def fitted(review, penalty="median", **options):
-    """Give a fit; or None if it is refused for a reason that holds. Only tau2 may be warned of."""
+    """Give a fit; or None if it is refused for a reason that holds. Other warnings fail."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", ".*zero cell")
+        # Tiny counts may add up to another row's by chance.
+        warnings.filterwarnings("ignore", ".*(zero cell|looks like a summary)")
         try:
             return brpl.fit(review.formula, review.table, penalty=penalty, **options)
         except ValueError as error:

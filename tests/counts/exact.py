@@ -4,6 +4,9 @@ Every possible count is summed on a fine lattice of true effects, and maxima are
 It serves for one moderator at most, and for counts of a few hundred.
 """
 
+import copy
+import itertools
+
 import numpy as np
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
@@ -14,6 +17,7 @@ LATTICE = np.arange(-2250, 2251) * STEP
 EDGE = 36.0  # beyond it, the least or the greatest count is sure
 POISSON_COUNTS = 400  # a larger count's logarithm is taken as Gaussian
 UNIT = 0.004
+GRID = 0.25
 CUT = stats.chi2.ppf(0.95, 1)
 
 
@@ -109,6 +113,12 @@ class Exact:
         used = [len(study.y) > 1 for study in studies]
         self.studies = [study for study, use in zip(studies, used, strict=True) if use]
         self.penalty, self.count = penalty, len(self.studies)
+        self.sides = np.array(
+            [
+                (each.seen == each.y[-1] and not each.endless) - (each.seen == 0) * 1
+                for each in self.studies
+            ]
+        )
         self.offsets = np.array([study.offset for study in self.studies])
         self.design, self.to_beta = np.ones((self.count, 1)), np.eye(1)
         if x is not None:
@@ -116,24 +126,60 @@ class Exact:
             self.to_beta = np.linalg.inv([[1, x.min()], [1, x.max()]])
             share = (x - x.min()) / np.ptp(x)
             self.design = np.column_stack([1 - share, share])
-        self.u = np.arange(0, np.log1p(most / UNIT) + 0.3, 0.25)
-        self.psi = UNIT * np.expm1(self.u)
-        self.reach = 30 + 12 * np.sqrt(self.psi)
         self.log_variances = np.array([study.log_variance for study in self.studies])
-        self.tables = np.array(
-            [self.log_marginals(*each) for each in zip(self.psi, self.reach, strict=True)]
-        )
-        self.centre, height = self.maximise(
-            np.zeros(self.design.shape[1]), np.eye(self.design.shape[1])
-        )
+        coarse = np.arange(0, np.log1p(most / UNIT) + 0.3, GRID)
+        height = self.tabulate(coarse)
+        self.parts = [slice(0, len(coarse))]
+        if leaps := self.leaps():
+            ends = np.reshape([0, *np.ravel(leaps), coarse[-1]], (-1, 2))
+            grids = [np.linspace(a, b, 5 + int(2 * (b - a) / GRID)) for a, b in ends]
+            cuts = np.cumsum([0, *map(len, grids)])
+            self.parts = [slice(*pair) for pair in itertools.pairwise(cuts)]
+            height = self.tabulate(np.concatenate(grids))
         self.curve = np.zeros(len(self.u))
         if penalty != "none":
             slopes = [self.expect(*each)[0] for each in zip(self.centre, self.psi, strict=True)]
-            self.curve = CubicSpline(self.u, slopes * (self.psi + UNIT)).antiderivative()(self.u)
-            self.curve -= self.b(self.centre[:, None] @ self.design.T + self.offsets)[:, 0]
-        self.profile = CubicSpline(self.u, height + self.curve)
-        self.fine = np.linspace(0, self.u[-1], 50 * len(self.u))
+            slopes = slopes * (self.psi + UNIT)
+            b = self.b(self.centre[:, None] @ self.design.T + self.offsets)[:, 0]
+            for part in self.parts:
+                u = self.u[part]
+                curve = CubicSpline(u, slopes[part]).antiderivative()(u) - b[part]
+                self.curve[part] = curve + (part.start and self.curve[part.start - 1] - curve[0])
+        self.splines = [CubicSpline(self.u[at], (height + self.curve)[at]) for at in self.parts]
+        self.fine = np.union1d(np.linspace(0, self.u[-1], 50 * len(self.u)), self.u)
         self.maximum = self.profile(self.fine).max()
+
+    def tabulate(self, u):
+        """Move to a grid of u = log(1 + ψ / UNIT), and give the maxima of ℓ + b on it."""
+        self.u = u
+        self.psi = UNIT * np.expm1(u)
+        self.reach = 30 + 12 * np.sqrt(self.psi)
+        self.tables = np.array(
+            [self.log_marginals(*each) for each in zip(self.psi, self.reach, strict=True)]
+        )
+        p = self.design.shape[1]
+        self.centre, height = self.maximise(np.zeros(p), np.eye(p))
+        return height
+
+    def leaps(self):
+        """Give the values of u on either side of each leap from one maximum to another."""
+
+        def changes(grid):
+            return np.linalg.norm(np.diff(grid.centre, axis=0), axis=1)
+
+        steps, found = np.pad(changes(self), 1, "reflect"), []
+        for j in np.flatnonzero(steps[1:-1] > 1 + 2 * np.minimum(steps[:-2], steps[2:])):
+            finer, ends = copy.copy(self), self.u[j : j + 2]
+            for _ in range(5):
+                finer.tabulate(np.linspace(*ends, 6))
+                ends = finer.u[changes(finer).argmax() :][:2]
+            found.append(ends)
+        return found
+
+    def profile(self, u):
+        """Give the profile, from the spline of the part in which u lies."""
+        beyond = [u >= spline.x[0] for spline in self.splines]
+        return np.select(beyond[::-1], [spline(u) for spline in self.splines[::-1]])
 
     def log_marginals(self, psi, reach):
         """Give log P of the observed counts at 1,001 values of η."""
@@ -175,7 +221,9 @@ class Exact:
         eta = points @ self.design.T + self.offsets
         rows = np.arange(self.tables[..., 0].size).reshape(-1, 1, self.count)
         place = (eta / self.reach[:, None, None] + 1) * 500
-        value = lookup(self.tables, rows, place) - np.maximum(np.abs(place - 500) - 497, 0)
+        # Beyond its table, a log-probability falls, except on the side of a zero cell.
+        beyond = np.maximum(np.abs(place - 500) - 497, 0) * (np.sign(eta) != self.sides)
+        value = lookup(self.tables, rows, place) - beyond
         return value.sum(axis=2) + (self.b(eta) if self.penalty != "none" else 0)
 
     def maximise(self, base, basis):
@@ -235,11 +283,14 @@ class Exact:
         row = self.to_beta[j]
         basis = np.linalg.svd(row[None])[2][1:].T
         heights = self.maximise(row * value / (row @ row), basis)[1] + self.curve
-        # Far below the top, the tables have underflowed, and a spline through them would swing.
-        top = heights.argmax()
-        low, high = max(top - 3, 0), min(top + 4, len(heights))
-        spline = CubicSpline(self.u[low:high], heights[low:high])
-        return 2 * (self.maximum - spline(np.linspace(self.u[low], self.u[high - 1], 300)).max())
+        found = []
+        for part in self.parts:
+            # Far below the top, the tables have underflowed, and a spline through them would swing.
+            top = heights[part].argmax()
+            near = slice(max(top - 3, 0), top + 4)
+            u = self.u[part][near]
+            found.append(CubicSpline(u, heights[part][near])(np.linspace(u[0], u[-1], 300)).max())
+        return 2 * (self.maximum - max(found))
 
 
 def errors(summary, kind, cells, x=None, penalty="median", far=0.0):

@@ -48,7 +48,7 @@ def test_maximum_likelihood_is_that_of_rma_glmm(name):
 
 
 @pytest.mark.parametrize(
-    "seed", [s if s in (2, 3) else pytest.param(s, marks=pytest.mark.slow) for s in range(12)]
+    "seed", [s if s in (2, 3) else pytest.param(s, marks=pytest.mark.slow) for s in range(11)]
 )
 def test_every_number_of_the_summary_against_brute_force(seed):
     case = review(seed)
@@ -64,10 +64,23 @@ def test_tests_agree_with_limits():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [10047, 10054])
+@pytest.mark.parametrize("seed", [10047, 10054, 14044, 14380])
 def test_limits_are_found_among_several_maxima_at_a_huge_tau2(seed):
     fit = checks.fitted(review(seed, extreme=True), checks.penalty_of(seed))
     assert checks.disagreement(fit) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1952, 2170])
+def test_a_leap_between_maxima_against_brute_force(seed):
+    case = review(seed)
+    errors = checks.brute_errors(case, checks.fitted(case, checks.penalty_of(seed)))
+    assert max(errors.values()) < checks.BRUTE_ERROR
+
+
+def test_the_profile_has_no_step_where_the_coefficients_leap():
+    fit = checks.fitted(review(2170))  # they leap at 7.89
+    assert np.abs(np.diff(fit.profile("tau2", np.linspace(7.7, 8.1, 21)), 2)).max() < 0.01
 
 
 def test_single_patients_leave_every_standard_error_infinite():

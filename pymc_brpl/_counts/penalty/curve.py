@@ -1,7 +1,8 @@
 """The part of the penalty that depends on ψ alone: ∫ A(β̃(s), s) ds - b(β̃(ψ), ψ).
 
 It is tabulated in u = log(1 + ψ / unit), as far as it is asked for. So is β̃, from which later
-searches start.
+searches start. Where β̃ leaps from one maximum to another, b does so too, and the curve leaves that
+step out. So the penalty is continuous.
 """
 
 from __future__ import annotations
@@ -12,16 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._checks import Array, Mask
 from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.penalty.firth import SHARES
 from pymc_brpl._counts.penalty.surface import Surface
 
 _DEGREE = 10
 # Pieces may be wider where ψ has left the studies' variances far behind.
-_EDGES = np.append(np.arange(0.0, 12, 3), np.arange(12.0, 800, 6))
+_EDGES = np.append(np.arange(0.0, 12, 4), np.arange(12.0, 800, 6))
 _TOLERANCE = 2e-4  # a piece with a larger estimated error is halved
-_MIN_PIECE_WIDTH = 0.05  # halving must end where β̃ jumps from one local maximum to another
+_MIN_PIECE_WIDTH = 0.05  # a narrower piece that does not fit is cut where β̃ changes fastest
+_CUT_POINTS, _CUT_ROUNDS = 9, 4  # of the search for that place
 _CHUNK_SIZE = 20_000  # studies times points
 
 
@@ -31,7 +33,6 @@ class Table(NamedTuple):
     edges: Array
     penalty: Array
     gamma: Array
-    integral: float  # of A, up to the last edge
 
     def place(self, u: Array) -> tuple[np.ndarray, Array]:
         """Give the piece in which u lies, and the place in that piece from -1 to 1."""
@@ -52,7 +53,7 @@ class Curve:
         least = surface.observations.rough_effects()[1].min()
         self.unit = float(min(least, 1 / family.information(common).max(initial=1.0)))
         empty = np.empty((_DEGREE + 2, 0)), np.empty((_DEGREE + 1, 0, surface.design.shape[1]))
-        self._table = Table(np.zeros(1), *empty, 0.0)
+        self._table = Table(np.zeros(1), *empty)
 
     def at(self, psi: Array) -> tuple[Array, Array]:
         """Give the curve's values, and β̃ as γ."""
@@ -75,6 +76,12 @@ class Curve:
         value += slope * max(u - last, 0)
         return value, slope / total, (curvature * (u <= last) - slope) / total**2
 
+    def end_of_piece(self, psi: float) -> float:
+        """Give the ψ up to which the table reaches, once it has been asked for `psi`."""
+        return float(
+            self.unit * np.expm1(_EDGES[np.searchsorted(_EDGES, np.log1p(psi / self.unit))])
+        )
+
     def table(self, most: float) -> Table:
         """Give the table, extended to u = `most` if need be."""
         table = self._table
@@ -85,36 +92,58 @@ class Curve:
         return table
 
     def _extended(self, table: Table, todo: list[tuple[float, float]]) -> Table:
+        last = todo[-1][1]
         pieces = []
+        rough = []
         while todo:
             low, high = np.transpose(todo)
-            u = (high + low) / 2 + np.outer(polynomials.nodes(_DEGREE), (high - low) / 2)
-            values = self._values(u.ravel()).reshape(*u.shape, -1)
-            values[..., 0] *= (high - low) / 2  # so that it is the integral's slope in t
-            errors = polynomials.error(values[..., 0]) / _DEGREE + polynomials.error(values[..., 1])
-            jumps = (errors >= _TOLERANCE) & (high - low <= _MIN_PIECE_WIDTH)
-            # A polynomial would overshoot near a jump, so a straight line bridges it.
-            shares = (1 + polynomials.nodes(_DEGREE)[:, None, None]) / 2
-            values[:, jumps] = (1 - shares) * values[0, jumps] + shares * values[-1, jumps]
-            is_good = (errors < _TOLERANCE) | jumps
-            pieces += [
-                (high[i], polynomials.through(values[:, i])) for i in np.flatnonzero(is_good)
-            ]
+            values, is_good = self._at_nodes(low, high)
+            pieces += [(low[i], values[:, i]) for i in np.flatnonzero(is_good)]
+            is_narrow = high - low <= _MIN_PIECE_WIDTH
+            rough += [todo[i] for i in np.flatnonzero(~is_good & is_narrow)]
             middle = (low + high) / 2
-            todo = [(low[i], middle[i]) for i in np.flatnonzero(~is_good)]
-            todo += [(middle[i], high[i]) for i in np.flatnonzero(~is_good)]
-        ends, found = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
-        coefficients = np.stack(found, axis=1)
+            halved = np.flatnonzero(~is_good & ~is_narrow)
+            todo = [(low[i], middle[i]) for i in halved] + [(middle[i], high[i]) for i in halved]
+        if rough:
+            pieces += self._cut(*np.transpose(rough))
+        starts, found = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
+        coefficients = np.stack([polynomials.through(values) for values in found], axis=1)
         penalty = np.polynomial.polynomial.polyint(coefficients[..., 0], lbnd=-1)
-        integrals = table.integral + np.append(0, np.cumsum(penalty.sum(axis=0)))
-        penalty[0] += integrals[:-1]
         penalty[:-1] -= coefficients[..., 1]
+        # Each piece begins at the height at which the one before it ends.
+        begins, ends = np.polynomial.polynomial.polyval([-1, 1], penalty).T
+        previous = table.penalty[:, -1].sum() if table.penalty.size else begins[0]
+        penalty[0] += np.cumsum(np.append(previous, ends[:-1]) - begins)
         return Table(
-            np.append(table.edges, ends),
+            np.concatenate([table.edges[:-1], starts, [last]]),
             np.hstack([table.penalty, penalty]),
             np.hstack([table.gamma, coefficients[..., 2:]]),
-            float(integrals[-1]),
         )
+
+    def _at_nodes(self, low: Array, high: Array) -> tuple[Array, Mask]:
+        """Give the values at each piece's nodes, and mark the pieces that a polynomial fits."""
+        u = (high + low) / 2 + np.outer(polynomials.nodes(_DEGREE), (high - low) / 2)
+        distinct, where = np.unique(u, return_inverse=True)  # neighbours share their ends
+        values = self._values(distinct)[where.reshape(u.shape)]
+        values[..., 0] *= (high - low) / 2  # so that it is the integral's slope in t
+        errors = polynomials.error(values[..., 0]) / _DEGREE + polynomials.error(values[..., 1])
+        return values, errors < _TOLERANCE
+
+    def _cut(self, low: Array, high: Array) -> list[tuple[float, Array]]:
+        """Replace each piece by two, which end on either side of the leap of β̃."""
+        each = np.arange(len(low))
+        left, right = low, high
+        for _ in range(_CUT_ROUNDS):
+            u = np.linspace(left, right, _CUT_POINTS)
+            gamma = self.surface.unrestricted(self.unit * np.expm1(u.ravel())).point
+            changes = np.linalg.norm(np.diff(gamma.reshape(*u.shape, -1), axis=0), axis=2)
+            left, right = u[changes.argmax(axis=0) + np.array([[0], [1]]), each]
+        low, high = np.append(low, right), np.append(left, high)
+        values, is_good = self._at_nodes(low, high)
+        # A polynomial that does not fit would overshoot, so a straight line takes its place.
+        shares = (1 + polynomials.nodes(_DEGREE)[:, None, None]) / 2
+        values[:, ~is_good] = (1 - shares) * values[0, ~is_good] + shares * values[-1, ~is_good]
+        return [(low[i], values[:, i]) for i in np.flatnonzero(low < high)]
 
     def _values(self, u: Array) -> Array:
         """Give A dψ/du, b and γ as columns."""

@@ -97,23 +97,29 @@ class Starts:
         spanning = volumes > volumes.max() + _SINGULAR_LOG_VOLUME
         return sets[spanning], volumes[spanning]
 
-    def find(self, known: Array, basis: Array, psi: Array) -> tuple[Array, Mask]:
-        """Give a few starts for each known maximum, and mark those that are worth a climb."""
+    def find(self, known: Array, basis: Array, psi: Array, *outwards: Array) -> tuple[Array, Mask]:
+        """Give a few starts for each known maximum, and mark those that are worth a climb.
+
+        They are the highest starts. If `outwards` holds directions and losses, they are instead the
+        farthest in those directions, among the starts that lose no more than that.
+        """
         climbs = max(len(self._pool), _MAXIMISED_SETS * basis.shape[2])
         step = max(1, _CHUNK_SIZE // (climbs * len(self.design) + self._sets[0].size))
-        parts = [slice(i, i + step) for i in range(0, len(psi), step)]
-        found = [self._find(known[part], basis[part], psi[part]) for part in parts]
+        found = [
+            self._find(*(array[i : i + step] for array in (known, basis, psi, *outwards)))
+            for i in range(0, len(psi), step)
+        ]
         starts, is_hopeful = map(np.concatenate, zip(*found, strict=True))
         return starts, is_hopeful
 
-    def _find(self, known: Array, basis: Array, psi: Array) -> tuple[Array, Mask]:
+    def _find(self, known: Array, basis: Array, psi: Array, *outwards: Array) -> tuple[Array, Mask]:
         table = _Table(self.observations, psi)
         sets = self._sets[0]
         most = _MAXIMISED_SETS * basis.shape[2]
         if len(sets) > most + len(self._pool):
             sets = sets[self._ranked(table, known, basis, psi)[:, :most]]
         points = self._maxima(table, self._pool[sets], known, basis, psi)[1]
-        return self._best(table, np.concatenate([known[:, None], points], axis=1), psi)
+        return self._best(table, np.concatenate([known[:, None], points], axis=1), psi, *outwards)
 
     def _ranked(self, table: _Table, known: Array, basis: Array, psi: Array) -> np.ndarray:
         """Order the sets by bounds on their maxima, from those of each study taken p times.
@@ -160,8 +166,10 @@ class Starts:
         values = height(points, np.arange(len(points))).value
         return values.reshape(-1, count), points.reshape(len(psi), count, -1)
 
-    def _best(self, table: _Table, points: Array, psi: Array) -> tuple[Array, Mask]:
-        """Choose the highest points that are unlike each other, and unlike the first at each ψ."""
+    def _best(
+        self, table: _Table, points: Array, psi: Array, *outwards: Array
+    ) -> tuple[Array, Mask]:
+        """Choose the best points that are unlike each other, and unlike the first at each ψ."""
         family, _, offset = self.observations
         count = points.shape[1]
         rows = np.arange(len(psi))
@@ -172,7 +180,12 @@ class Starts:
         values = self.without_b(flat, table.marginal(mean, rows.repeat(count))).value
         values = np.fmax(values + self.share * b, -np.inf).reshape(-1, count)
         leverages = np.vecdot(whitened, whitened).reshape(len(psi), count, -1)
-        values[values < values[:, :1] - _MAX_START_DEFICIT * self.share] = -np.inf
+        loss = values[:, :1] - values - _MAX_START_DEFICIT * self.share
+        if outwards:
+            directions, allowed = outwards
+            values = np.vecdot(points, directions[:, None])
+            loss -= allowed[:, None]
+        values[~(loss <= 0)] = -np.inf
         best = np.zeros(len(psi), dtype=int)
         starts = []
         is_hopeful = []

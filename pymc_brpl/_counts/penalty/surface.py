@@ -26,6 +26,7 @@ _MAX_STEPS = 200
 # More starts are tried where a bound on b's convexity is this many times ℓ's concavity. The bound
 # is loose, and second maxima in sparse reviews need about ten times as much.
 _MULTISTART_THRESHOLD = 2.0
+_MAX_SHARE_OF_CURVATURE = 0.25  # if b can have no more than this, the threshold is not reached
 _BATCH_SIZE = 200_000  # studies times points times coefficients
 UNSETTLED = (
     "The search over the coefficients did not settle. Check the units of any value that is tested, "
@@ -146,9 +147,35 @@ class Surface:
             starts, is_hopeful = self._starts.find(tops.point[rows], basis[rows], psi[rows])
             each = rows[np.nonzero(is_hopeful)[0]]
             if len(each):
-                _keep_higher(tops, each, self.climb(starts[is_hopeful], basis[each], psi[each]))
+                others = self.climb(starts[is_hopeful], basis[each], psi[each])
+                floor = np.fmax(tops.value[each], -np.inf) + _DECREMENT_TOLERANCE
+                _keep_best(tops, each, others, others.value, floor)
         if np.isnan(tops.value).any():
             raise ValueError(UNSETTLED)
+        return tops
+
+    def outermost(self, highest: Tops, psi: Array, directions: Array, floor: Array) -> Tops:
+        """Give the local maximum above `floor` that lies farthest in each direction.
+
+        `highest` holds the global maxima, whose weights need not be known.
+        """
+        p = self.design.shape[1]
+        basis = np.broadcast_to(np.eye(p), (len(psi), p, p))
+        tops = highest.take(np.arange(len(psi)))
+        # b's curvature in a mean effect is at most c p. Far more than that must come from ℓ.
+        variances = np.sum((self.design @ tops.root) ** 2, axis=2).max(axis=1)
+        (rows,) = np.nonzero(SHARES[self.penalty] * p * variances > _MAX_SHARE_OF_CURVATURE)
+        if len(rows):
+            known = self.climb(tops.point[rows], basis[rows], psi[rows])
+            rows = rows[self._may_have_rivals(known, basis[rows], psi[rows])]
+        if len(rows):
+            given = tops.point, basis, psi, directions, tops.value - floor
+            starts, is_hopeful = self._starts.find(*(array[rows] for array in given))
+            each = rows[np.nonzero(is_hopeful)[0]]
+            if len(each):
+                others = self.climb(starts[is_hopeful], basis[each], psi[each])
+                gain = np.vecdot(others.point - tops.point[each], directions[each])
+                _keep_best(tops, each, others, gain * (others.value > floor[each]), 0.0)
         return tops
 
     def unrestricted(self, psi: Array) -> Tops:
@@ -166,11 +193,16 @@ class Surface:
         return Starts(self.observations, self.design, SHARES[self.penalty], self._without_b)
 
 
-def _keep_higher(tops: Tops, rows: np.ndarray, others: Tops) -> None:
-    """Replace maxima by any higher ones. `rows` says which each of the others competes with."""
-    order = np.argsort(-others.value, kind="stable")  # NaN comes last
+def _keep_best(
+    tops: Tops, rows: np.ndarray, others: Tops, score: Array, least: Array | float
+) -> None:
+    """Replace maxima by the others with the best score, if it is above `least`.
+
+    `rows` says which maximum each of the others competes with.
+    """
+    order = np.argsort(-score, kind="stable")  # NaN comes last
     rows, first = np.unique(rows[order], return_index=True)
-    best = others.take(order[first])
-    is_higher = best.value > np.fmax(tops.value[rows], -np.inf) + _DECREMENT_TOLERANCE
-    for old, new in zip(tops, best, strict=True):
-        old[rows[is_higher]] = new[is_higher]
+    best = order[first]
+    is_better = (score > least)[best]
+    for old, new in zip(tops, others.take(best), strict=True):
+        old[rows[is_better]] = new[is_better]

@@ -84,6 +84,10 @@ class Line(Profile):
             self._blocks[low, high] = u, self._slice(self._axis.tau2(u))
         return self._blocks[low, high]
 
+    def _further(self, u: float) -> float:
+        """Give the end of the block by which a grid that ends at u grows upwards."""
+        return u + self.block
+
     def _scan(self, f: Callable[[Slice], Array], floor: float | None = None) -> tuple[Array, Array]:
         """Evaluate functions that never exceed the profile, on a grid that is wide enough.
 
@@ -96,7 +100,7 @@ class Line(Profile):
         while True:
             level = values.max(axis=1).min() if floor is None else floor
             if grid[-1] < self._ends[1] and not _falling(profile[-2], profile[-1], level):
-                u, part = self._block(grid[-1], min(grid[-1] + self.block, self._ends[1]))
+                u, part = self._block(grid[-1], min(self._further(grid[-1]), self._ends[1]))
                 grid = np.append(grid, u[1:])
                 profile = np.append(profile, part.value[1:])
                 values = np.hstack([values, f(part)[:, 1:]])
