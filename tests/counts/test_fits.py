@@ -83,6 +83,18 @@ def test_the_profile_has_no_step_where_the_coefficients_leap():
     assert np.abs(np.diff(fit.profile("tau2", np.linspace(7.7, 8.1, 21)), 2)).max() < 0.01
 
 
+def test_equal_maxima_of_symmetric_counts_leave_the_profile_unchanged():
+    # Between tau2 = 57 and 3,140, a slope and its negative are equally good. Moving one year by a
+    # little breaks that tie.
+    cells = np.array([[0, 50, events, 50] for events in (2, 1, 3, 1, 2)])
+    tau2 = np.geomspace(30, 1e4, 25)
+    untied, *tied = (
+        checks.fitted(Review("rate_ratio", cells, x)).profile("tau2", tau2).to_numpy()
+        for x in ([-2, -1, 0, 1, 2.0001], np.arange(-2.0, 3), np.arange(2004.0, 1999, -1))
+    )
+    assert np.abs(tied - untied).max() < checks.BRUTE_ERROR
+
+
 def test_single_patients_leave_every_standard_error_infinite():
     # With two values of the moderator, two risks are all that these counts can tell.
     case = Review("proportion", np.array([[0, 1]] * 4), np.array([2001.0, 2008, 2001, 2008]))

@@ -22,8 +22,9 @@ _DEGREE = 10
 # Pieces may be wider where ψ has left the studies' variances far behind.
 _EDGES = np.append(np.arange(0.0, 12, 4), np.arange(12.0, 800, 6))
 _TOLERANCE = 2e-4  # a piece with a larger estimated error is halved
-_MIN_PIECE_WIDTH = 0.05  # a narrower piece that does not fit is cut where β̃ changes fastest
+_MIN_PIECE_WIDTH = 0.05  # a narrower piece that does not fit is cut where b has a step
 _CUT_POINTS, _CUT_ROUNDS = 9, 4  # of the search for that place
+_START_TOLERANCE = 3e-3  # the relative error of a polynomial that serves for β̃
 _CHUNK_SIZE = 20_000  # studies times points
 
 
@@ -33,6 +34,8 @@ class Table(NamedTuple):
     edges: Array
     penalty: Array
     gamma: Array
+    # Symmetric data can have equal maxima. If β̃ switches between them, its polynomial is useless.
+    switches: Mask
 
     def place(self, u: Array) -> tuple[np.ndarray, Array]:
         """Give the piece in which u lies, and the place in that piece from -1 to 1."""
@@ -53,7 +56,7 @@ class Curve:
         least = surface.observations.rough_effects()[1].min()
         self.unit = float(min(least, 1 / family.information(common).max(initial=1.0)))
         empty = np.empty((_DEGREE + 2, 0)), np.empty((_DEGREE + 1, 0, surface.design.shape[1]))
-        self._table = Table(np.zeros(1), *empty)
+        self._table = Table(np.zeros(1), *empty, np.empty(0, dtype=bool))
 
     def at(self, psi: Array) -> tuple[Array, Array]:
         """Give the curve's values, and β̃ as γ."""
@@ -61,7 +64,10 @@ class Curve:
         table = self.table(u.max(initial=0.0))
         piece, t = table.place(u)
         (value,) = polynomials.horner(table.penalty, piece, t)
-        return value, polynomials.horner(table.gamma, piece, t[:, None])[0]
+        (gamma,) = polynomials.horner(table.gamma, piece, t[:, None])
+        if (switches := table.switches[piece]).any():
+            gamma[switches] = self.surface.unrestricted(psi[switches]).point
+        return value, gamma
 
     def derivatives(self, psi: float) -> tuple[float, float, float]:
         """Give the curve and two derivatives in ψ. Past the largest tau2, it is straight in u."""
@@ -114,10 +120,14 @@ class Curve:
         begins, ends = np.polynomial.polynomial.polyval([-1, 1], penalty).T
         previous = table.penalty[:, -1].sum() if table.penalty.size else begins[0]
         penalty[0] += np.cumsum(np.append(previous, ends[:-1]) - begins)
+        gamma = np.stack(found, axis=1)[..., 2:]
+        errors = polynomials.error(gamma.reshape(len(gamma), -1)).reshape(gamma.shape[1:])
+        switches = errors.max(axis=1) > _START_TOLERANCE * (1 + np.abs(gamma).max(axis=(0, 2)))
         return Table(
-            np.concatenate([table.edges[:-1], starts, [last]]),
+            np.concatenate([table.edges, starts[1:], [last]]),
             np.hstack([table.penalty, penalty]),
             np.hstack([table.gamma, coefficients[..., 2:]]),
+            np.append(table.switches, switches),
         )
 
     def _at_nodes(self, low: Array, high: Array) -> tuple[Array, Mask]:
@@ -135,8 +145,11 @@ class Curve:
         left, right = low, high
         for _ in range(_CUT_ROUNDS):
             u = np.linspace(left, right, _CUT_POINTS)
-            gamma = self.surface.unrestricted(self.unit * np.expm1(u.ravel())).point
-            changes = np.linalg.norm(np.diff(gamma.reshape(*u.shape, -1), axis=0), axis=2)
+            psi = self.unit * np.expm1(u.ravel())
+            b = self.surface.log_determinant(self.surface.unrestricted(psi).point, psi).value
+            # β̃ itself would mislead, since it also leaps between equal maxima with the same b.
+            steps = np.diff(b.reshape(u.shape), axis=0)
+            changes = np.abs(steps - np.median(steps, axis=0))
             left, right = u[changes.argmax(axis=0) + np.array([[0], [1]]), each]
         low, high = np.append(low, right), np.append(left, high)
         values, is_good = self._at_nodes(low, high)
