@@ -75,6 +75,9 @@ class CountAnalysis(Analysis):
                 f"{self._shortage()}, and no value of tau2 fits them best. {self._advice} "
                 'The default, penalty="median", always gives a fit.'
             )
+        chosen = None if densities else profile.objective.break_tie(profile.best)
+        self._is_tied = chosen is not None
+        profile.best = chosen or profile.best
         bounds = None if densities is None else densities.bounds
         super().__init__(studies, penalty, profile, priors, bounds)
 
@@ -124,6 +127,14 @@ class CountAnalysis(Analysis):
         return "tau2 rests on the penalty and not on the data"
 
     def cautions(self) -> list[str]:
+        tie = (
+            "Different values of the coefficients fit these counts equally well, because the "
+            "counts are symmetric in the moderators. One of them is shown. Report the intervals, "
+            "and not the estimates."
+        )
+        return self._cautions_of_tau2() + [tie] * self._is_tied
+
+    def _cautions_of_tau2(self) -> list[str]:
         if not self.estimates_variances:
             return [
                 f"tau2 cannot be estimated. {self._shortage()}, and no value of tau2 fits them "

@@ -19,6 +19,7 @@ from pymc_brpl._studies.parameters import Parameter
 MIN_STATISTIC_RISE = 1e-4  # a smaller rise would be lost in the error of quadrature
 _SAME_MAXIMUM_TOLERANCE = 2e-5  # maxima whose statistics differ by less are the same one
 _QUADRATURE_ERROR = 1e-7  # of a statistic, for each study
+_TIE_DISTANCE = 0.3  # the least difference in the mean effects between distinct maxima
 _MAX_WALKS = 30
 _ITERATIONS_PER_WALK = 10
 
@@ -93,6 +94,29 @@ class CountObjective(Objective):
         start = _projected(part.gamma, part.root, directions, values)
         return self.surface.maximise(start, _null_space(directions), self.psi(part.natural))
 
+    def _outermost(self, part: Slice, directions: Array, room: Array | float) -> Tops:
+        """Give the farthest local maximum in each direction, with a statistic below `room`."""
+        weights = np.zeros((len(directions), len(self.surface.design)))
+        highest = Tops(part.top, part.gamma, part.root, weights)
+        psi = self.psi(part.natural)
+        return self.surface.outermost(highest, psi, directions, part.top - room / 2)
+
+    def break_tie(self, best: Slice) -> Slice | None:
+        """Of several equal maxima, give the one with the greatest last coefficient that differs.
+
+        Symmetric counts have such maxima. Give None if there is only one.
+        """
+        transform = self.surface.transform
+        p = len(transform)
+        every = Slice(*(np.repeat([array], 2 * p, axis=0) for array in best))
+        tops = self._outermost(every, np.vstack([transform, -transform]), _SAME_MAXIMUM_TOLERANCE)
+        spread = np.vecdot(tops.point[:p] - tops.point[p:], transform)
+        differ = np.flatnonzero(spread > _TIE_DISTANCE * np.linalg.norm(transform, axis=1))
+        if not len(differ):
+            return None
+        _, gamma, root, _ = tops.take(differ[-1])
+        return best._replace(beta=transform @ gamma, gamma=gamma, root=root)
+
     def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
         """Give the greatest contrast @ beta at which the statistic has risen by `room`.
 
@@ -103,8 +127,7 @@ class CountObjective(Objective):
         directions = contrasts @ surface.transform
         enough = np.maximum(room, MIN_STATISTIC_RISE)
         # The accepted coefficients may lie in pieces, each around a maximum of its own.
-        highest = Tops(part.top, part.gamma, part.root, np.zeros((len(psi), len(surface.design))))
-        outermost = surface.outermost(highest, psi, directions, part.top - enough / 2)
+        outermost = self._outermost(part, directions, enough)
         _, gamma, root, weights = outermost
         if is_new:
             directions = np.column_stack([directions, np.sqrt(psi)])

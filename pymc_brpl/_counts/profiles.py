@@ -129,7 +129,7 @@ class CountLine(Line):
         pairs = interpolation.Paired(lambda some, angles: at(rows[some], to_u(angles)))
         found[rows] = interpolation.maxima(pairs, angles, values, noise)[1]
         if self._is_open(high):  # with zero cells, one limit may stay finite as tau2 grows
-            earlier = values[:, to_u(angles) < high - self.block].max(axis=1)
+            earlier = values[:, to_u(angles) < high - self.block].max(axis=1, initial=-np.inf)
             found[rows[values[:, -1] > earlier]] = np.inf
         return found
 

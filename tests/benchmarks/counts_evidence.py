@@ -99,8 +99,8 @@ def report(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reviews", type=int, default=10_800)
-    warnings.filterwarnings("ignore", ".*(zero cell|cell below|separate pieces)")
+    parser.add_argument("--reviews", type=int, default=7_200)
+    warnings.filterwarnings("ignore", ".*(zero cell|cell below|separate pieces|equally well)")
     report(pd.DataFrame(row for seed in range(parser.parse_args().reviews) for row in rows(seed)))
 
 

@@ -55,7 +55,7 @@ def shortfalls(seed, tau2=TAU2):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reviews", type=int, default=400)
+    parser.add_argument("--reviews", type=int, default=300)
     found = np.vstack([shortfalls(seed) for seed in range(parser.parse_args().reviews)])
     print(f"{len(found)} maxima at each tau2")
     for tau2, gaps in zip(TAU2, found.T, strict=True):

@@ -95,6 +95,16 @@ def test_equal_maxima_of_symmetric_counts_leave_the_profile_unchanged():
     assert np.abs(tied - untied).max() < checks.BRUTE_ERROR
 
 
+@pytest.mark.parametrize("years", [np.arange(2000.0, 2007), np.arange(3.0, -4, -1)])
+def test_of_two_equal_maxima_the_one_with_the_greater_slope_is_given(years):
+    case = Review("proportion", np.array([[0, 50]] * 7), years)
+    with pytest.warns(UserWarning, match="equally well"):
+        fit = brpl.fit(case.formula, case.table, tau2=200)
+    slope = fit.params["x"]
+    assert slope > 1
+    assert fit.test({"x": -slope}).statistic == pytest.approx(0, abs=1e-4)
+
+
 def test_single_patients_leave_every_standard_error_infinite():
     # With two values of the moderator, two risks are all that these counts can tell.
     case = Review("proportion", np.array([[0, 1]] * 4), np.array([2001.0, 2008, 2001, 2008]))
