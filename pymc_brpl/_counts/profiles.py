@@ -92,10 +92,7 @@ class CountLine(Line):
     def _held_along(self, contrasts: Array, values: Array, part: Slice) -> Array:
         """Skip the points at which even the unrestricted maximum is below one that is known."""
         found = np.full((len(values), len(part.value)), -np.inf)
-        # A peak between the grid's points exceeds them by less than their second difference.
-        with np.errstate(invalid="ignore"):  # a prior may rule out an end of the grid
-            bounds = part.value + np.abs(np.diff(np.pad(part.value, 1, "edge"), 2))
-        bounds = np.fmax(bounds, -np.inf)
+        (bounds,) = _peak_bounds(part.value[None])
         order = np.argsort(-bounds)
         for points in np.split(order, range(_POINTS_AT_ONCE, len(order), _POINTS_AT_ONCE)):
             rows, at = np.nonzero(bounds[points] >= found.max(axis=1, keepdims=True))
@@ -127,11 +124,20 @@ class CountLine(Line):
         values = values.reshape(len(rows), -1)
         noise = (_LIMIT_ERROR + self.error) * np.ptp(values, axis=1)
         pairs = interpolation.Paired(lambda some, angles: at(rows[some], to_u(angles)))
-        found[rows] = interpolation.maxima(pairs, angles, values, noise)[1]
+        is_hopeful = _peak_bounds(values) >= values.max(axis=1, keepdims=True)
+        hopeful = np.where(is_hopeful, values, -np.inf)
+        found[rows] = interpolation.maxima(pairs, angles, hopeful, noise)[1]
         if self._is_open(high):  # with zero cells, one limit may stay finite as tau2 grows
             earlier = values[:, to_u(angles) < high - self.block].max(axis=1, initial=-np.inf)
             found[rows[values[:, -1] > earlier]] = np.inf
         return found
+
+
+def _peak_bounds(values: Array) -> Array:
+    """Bound any peak beside each point of a grid, by the value there plus the second difference."""
+    with np.errstate(invalid="ignore"):  # a prior may rule out an end of the grid
+        bounds = values + np.abs(np.diff(np.pad(values, ((0, 0), (1, 1)), "edge"), 2))
+    return np.fmax(bounds, values)
 
 
 def _ceiling(surface: Surface) -> float:

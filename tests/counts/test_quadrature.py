@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from pymc_brpl._counts.likelihood import marginal
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.counts import Counts
@@ -50,6 +51,17 @@ def test_log_probabilities_from_no_heterogeneity_to_a_cliff(kind, cells):
             right = logs.max() + np.log(integrate.simpson(np.exp(logs - logs.max()), x=theta))
             found = observations.marginal(np.array([[eta]]), np.array([psi])).value[0, 0]
             assert found + constant == pytest.approx(right, abs=5e-6), (psi, eta)
+
+
+def test_the_search_for_a_mode_ends_at_a_huge_tau2(monkeypatch):
+    observations = Observations.of(Counts("odds_ratio", np.array([[0.0, 83, 1, 83]])))
+    eta, psi = np.linspace(-40, 40, 41)[:, None], np.full(41, 1e10)
+    found = observations.marginal(eta, psi).value
+    monkeypatch.setattr(marginal, "_MAX_NEWTON_STEPS", 61)
+    assert np.array_equal(observations.marginal(eta, psi).value, found)
+    assert_allclose(
+        found + observations.family.log_constant(observations.y), np.log(0.5), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -128,15 +128,20 @@ class _Integrand(NamedTuple):
     def mode(self) -> tuple[Array, Array]:
         """Give a θ well within a standard deviation of the mode, and the information near it."""
         theta = self._start()
+        step = np.zeros(len(theta))
+        is_passed = np.zeros(len(theta), dtype=bool)
         for _ in range(_MAX_NEWTON_STEPS):
             information = self.family.information(theta)
             curvature = information + 1 / self.psi
-            step = self.log(theta)[1] / curvature
+            previous, step = step, self.log(theta)[1] / curvature
             # A damped Newton step. It always ascends, since the information changes by a factor of
             # e at most when θ changes by 1.
             size = np.abs(step)
             theta = theta + np.copysign(np.log1p(size), step)
-            if np.all(size * np.maximum(size * np.sqrt(curvature), 1) < _MODE_TOLERANCE):
+            # It passes the mode only where a tabulated slope drops to 0, and cannot settle there.
+            is_passed |= step * previous < 0
+            is_near = size * np.maximum(size * np.sqrt(curvature), 1) < _MODE_TOLERANCE
+            if np.all(is_near | is_passed):
                 break
         return theta, information
 
