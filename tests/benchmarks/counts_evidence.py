@@ -90,7 +90,7 @@ def report(table):
     for part, keys in (
         (pooled, ["arms", "sparse", "studies"]),
         (pooled, ["kind", "sparse"]),
-        (table[table["moderator"]], ["arms", "sparse", "studies"]),
+        (table[table["moderator"]], ["sparse", "studies"]),
         (table, ["moderator"]),
     ):
         found = part.groupby([*keys, "method"]).agg(how).rename(columns={"seed": "reviews"})
