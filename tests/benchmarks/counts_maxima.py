@@ -10,7 +10,7 @@ from pymc_brpl._studies.counts import Counts
 from tests.counts.reviews import KINDS, draw
 
 MISSED = 5e-4
-TAU2 = np.array([0, 1, 10, 100, 1e3, 1e5])
+TAU2 = np.array([0, 1, 10, 100, 1e3, 1e5, 1e8, 1e11])
 STARTS = 16  # for each free coefficient
 
 

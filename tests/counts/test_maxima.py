@@ -25,3 +25,17 @@ def test_the_highest_maximum_may_lie_far_along_a_separating_direction():
 @pytest.mark.parametrize("seed", range(6))
 def test_no_random_start_climbs_higher(seed):
     assert np.all(counts_maxima.shortfalls(seed, np.array([0.0, 100.0])) < counts_maxima.MISSED)
+
+
+def test_a_far_maximum_is_kept_up_to_the_largest_tau2():
+    """If it were lost on the way, the profile would seem to have a peak there."""
+    table = pd.DataFrame(
+        {
+            "year": [2004, 1981, 2006, 2001, 1982, 2021, 2015, 1985],
+            "time": [15, 11, 117, 15, 80, 6, 36, 36],
+            "y": [0, 0, 0, 0, 1, 0, 0, 0],
+        }
+    )
+    with pytest.warns(UserWarning, match="tau2 cannot be estimated"):
+        fit = brpl.fit("rate(y, time) ~ year", table)
+    assert_allclose(fit.params.iloc[:2], brpl.fit("rate(y, time) ~ year", table, tau2=0).params)

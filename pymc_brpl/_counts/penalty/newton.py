@@ -40,7 +40,7 @@ class Tops(NamedTuple):
 class Tolerance(NamedTuple):
     """When the iteration stops."""
 
-    decrement: float  # the squared Newton decrement; the final step is then taken unchecked
+    decrement: Array | float  # the squared Newton decrement; the last step is then taken unchecked
     noise: float  # the typical error of a value
     steps: int  # after these, the value is NaN
 
@@ -63,6 +63,7 @@ def climb(
         return Tops(here.value, point, basis, here.weights)
     root = np.empty(basis.shape)
     radius = _FIRST_RADIUS * np.sqrt(1 + psi)
+    enough = np.broadcast_to(tolerance.decrement, len(start))
     for _ in range(tolerance.steps):
         curvatures, axes = np.linalg.eigh(basis[rows].mT @ here.hessian[rows] @ basis[rows])
         axes = basis[rows] @ axes
@@ -78,10 +79,10 @@ def climb(
         decrement = np.vecdot(slopes, moves)
         full_decrement = np.vecdot(slopes, newton)
         # If noise has raised the current value, every step seems to fall and the radius collapses.
-        is_stuck = (decrement < tolerance.decrement / 10) & (
+        is_stuck = (decrement < enough[rows] / 10) & (
             full_decrement < _NOISE_MULTIPLE * tolerance.noise
         )
-        going = (full_decrement > tolerance.decrement + rounding) & ~is_stuck
+        going = (full_decrement > enough[rows] + rounding) & ~is_stuck
         point[rows[~going]] += steps[~going]
         here.value[rows[~going]] += decrement[~going] / 2
         if not len(rows := rows[going]):

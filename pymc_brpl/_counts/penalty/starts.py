@@ -29,7 +29,10 @@ _MOST_STARTS = 3
 _SAME_START_DISTANCE = 0.15  # starts whose leverages differ by less in total share a maximum
 _MAX_START_DEFICIT = 1.0  # a start more than this times c below a known maximum is dropped
 _SINGULAR_LOG_VOLUME = -30.0  # a set's log|Xₛ|² this far below the largest counts as singular
-_ROUGH_TOLERANCE = newton.Tolerance(decrement=4e-3, noise=1e-3, steps=30)
+_ROUGH_TOLERANCE = newton.Tolerance(decrement=4e-3, noise=1e-3, steps=45)
+# Beside the bend in a log weight, ℓ's slope of about 1/τ gives a decrement of only that size,
+# however far away the maximum is. So above this τ, the tolerance falls in proportion.
+_LARGE_TAU = 50.0
 _KNOT_STEP, _KNOTS = 0.35, 10  # in the inverse sinh of a study's z-score, on each side of 0
 _CHUNK_SIZE = 400_000  # studies times sets times points
 
@@ -162,7 +165,9 @@ class Starts:
             found.hessian[:, :p, :p] += self.share * (design.mT * log_w.bend[:, None]) @ design
             return found
 
-        points = newton.climb(height, start[each], basis[each], psi[each], _ROUGH_TOLERANCE).point
+        excess = np.maximum(np.sqrt(psi[each]) / _LARGE_TAU, 1)
+        tolerance = _ROUGH_TOLERANCE._replace(decrement=_ROUGH_TOLERANCE.decrement / excess)
+        points = newton.climb(height, start[each], basis[each], psi[each], tolerance).point
         values = height(points, np.arange(len(points))).value
         return values.reshape(-1, count), points.reshape(len(psi), count, -1)
 
