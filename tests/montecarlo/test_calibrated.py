@@ -275,7 +275,8 @@ def test_the_display_points_to_it_with_few_studies(pair):
 
 @pytest.mark.slow
 def test_forest_plots(pair, fit):
-    pooled, moderated = (brpl.plot_forest(each, **CALIBRATED) for each in (pair, fit))
+    pooled = brpl.plot_forest(pair, **CALIBRATED)
+    moderated = brpl.plot_forest(fit, xlim=(-2, 4), **CALIBRATED)  # so that no diamond is cut
     lower, upper = pair.confint(**CALIBRATED).loc["Intercept"]
     assert f"0.40 [−{-lower:.2f}, {upper:.2f}]" in [text.get_text() for text in pooled.texts]
     assert "calibrated" in pooled.get_yticklabels()[-1].get_text()
