@@ -40,7 +40,9 @@ def test_the_share_of_variance_between_districts():
     assert row["se"] == pytest.approx(np.sqrt(slope @ np.linalg.solve(information, slope)))
 
 
-@pytest.mark.parametrize("method", ["profile", "calibrated", "robust"])
+@pytest.mark.parametrize(
+    "method", ["profile", pytest.param("calibrated", marks=pytest.mark.slow), "robust"]
+)
 def test_a_linear_function_is_the_coefficient_of_a_refit(method):
     found = cases.fit_bcg().derived(
         {"at 40": lambda p: p["Intercept"] + 40 * p["latitude"] + 2}, null=2, method=method

@@ -177,7 +177,10 @@ def test_a_fit_of_format_3_gives_its_numbers(third, name):
     assert_fit_opens(third, name, format3)
 
 
-@pytest.mark.parametrize("name", format2.MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n == "slopes_model")) for n in format2.MODELS],
+)
 def test_a_penalised_model_of_format_2_has_its_logp(second, name):
     assert_model_opens(second, name)
 
