@@ -25,9 +25,8 @@ def draw(analysis: GaussianAnalysis, natural: Array, block: Block) -> Iterator[A
     theta = analysis.layout.theta(natural)
     effects = analysis.layout.draw(theta, np.random.default_rng(block.seed), block.size)
     step = max(1, _SCAN_FLOATS // (analysis.p**2 + 2 * analysis.p + 4 * len(natural) + 2))
-    for part in np.split(
-        effects, range(min(step, _MAX_SETS_AT_ONCE), len(effects), min(step, _MAX_SETS_AT_ONCE))
-    ):
+    step = min(step, _MAX_SETS_AT_ONCE)
+    for part in np.split(effects, range(step, len(effects), step)):
         yield part
         _progress.tick(len(part))
 

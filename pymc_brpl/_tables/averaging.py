@@ -16,10 +16,9 @@ from formulaic.parser.types import Term
 from scipy import linalg
 
 from pymc_brpl._checks import Array
-from pymc_brpl._tables.encoding import Encoding
+from pymc_brpl._tables.encoding import Encoding, reproduces
 
 _MOST_ROWS = 100_000  # to encode at a time
-_ENCODING_TOLERANCE = 1e-9  # relative; two encodings of a row that differ by less agree
 
 
 def mean_rows(encoding: Encoding, settings: pd.DataFrame) -> Array:
@@ -58,7 +57,7 @@ def _encode(encoding: Encoding, table: pd.DataFrame) -> Array:
     design, spec = side.evaluate(encoding.moderators)
     both = side.evaluate(pd.concat([encoding.moderators, table], ignore_index=True), spec)[0]
     again, new = np.split(both, [len(design)])
-    if not np.all(np.abs(again - design) <= _ENCODING_TOLERANCE * np.abs(design).max(axis=0)):
+    if not reproduces(again, design):
         raise ValueError(
             "The formula computes with all rows at once, as in x - x.mean(), so it has no mean at "
             "other values of a moderator. Use center(x) or scale(x), or write the number itself."

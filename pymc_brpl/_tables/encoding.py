@@ -79,6 +79,12 @@ def as_listed(name: Any, names: Collection[str]) -> Any:
     return found[0] if len(found) == 1 else name
 
 
+def reproduces(again: Array, design: Array, rows: Any = slice(None)) -> bool:
+    """Say whether a second encoding of a design's rows gives the same numbers."""
+    room = _ENCODING_TOLERANCE * np.abs(design).max(axis=0)
+    return bool(np.all(np.abs(again - design[rows]) <= room))
+
+
 def _factors(term: str) -> list[str]:
     return sorted(re.sub(r"[\s`]", "", _standard_name(term)).replace('"', "'").split(":"))
 
@@ -197,9 +203,7 @@ class Encoding:
         extremes = np.unique([design.argmin(axis=0), design.argmax(axis=0)])
         for row in extremes if self.formula else ():
             (alone,), _ = side.evaluate(self.moderators.iloc[[row]].reset_index(drop=True), spec)
-            if not np.all(
-                np.abs(alone - design[row]) <= _ENCODING_TOLERANCE * np.abs(design).max(axis=0)
-            ):
+            if not reproduces(alone, design, row):
                 raise ValueError(
                     "The formula computes with all rows at once, as in x - x.mean(), so it cannot "
                     "be applied to new data. Use center(x) or scale(x), which remember their "

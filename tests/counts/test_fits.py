@@ -47,8 +47,13 @@ def test_maximum_likelihood_is_that_of_rma_glmm(name):
     assert deviance == pytest.approx(GLMM[name]["deviance"], rel=1e-4)
 
 
+# Review 11 has no events, so it is refused. In the last two, the coefficients leap between maxima.
 @pytest.mark.parametrize(
-    "seed", [s if s in (2, 3) else pytest.param(s, marks=pytest.mark.slow) for s in range(11)]
+    "seed",
+    [
+        s if s in (2, 3) else pytest.param(s, marks=pytest.mark.slow)
+        for s in [*range(11), 1952, 2170]
+    ],
 )
 def test_every_number_of_the_summary_against_brute_force(seed):
     case = review(seed)
@@ -68,14 +73,6 @@ def test_tests_agree_with_limits():
 def test_limits_are_found_among_several_maxima_at_a_huge_tau2(seed):
     fit = checks.fitted(review(seed, extreme=True), checks.penalty_of(seed))
     assert checks.disagreement(fit) < 1e-3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [1952, 2170])
-def test_a_leap_between_maxima_against_brute_force(seed):
-    case = review(seed)
-    errors = checks.brute_errors(case, checks.fitted(case, checks.penalty_of(seed)))
-    assert max(errors.values()) < checks.BRUTE_ERROR
 
 
 def test_the_profile_has_no_step_where_the_coefficients_leap():

@@ -143,13 +143,10 @@ class Surface:
     def with_rivals(self, tops: Tops, basis: Array, psi: Array) -> Tops:
         """Replace local maxima by any higher ones."""
         (rows,) = np.nonzero(self._may_have_rivals(tops, basis, psi) | np.isnan(tops.value))
-        if len(rows):
-            starts, is_hopeful = self._starts.find(tops.point[rows], basis[rows], psi[rows])
-            each = rows[np.nonzero(is_hopeful)[0]]
-            if len(each):
-                others = self.climb(starts[is_hopeful], basis[each], psi[each])
-                floor = np.fmax(tops.value[each], -np.inf) + _DECREMENT_TOLERANCE
-                _keep_best(tops, each, others, others.value, floor)
+        if found := self._other_maxima(rows, tops.point, basis, psi):
+            each, others = found
+            floor = np.fmax(tops.value[each], -np.inf) + _DECREMENT_TOLERANCE
+            _keep_best(tops, each, others, others.value, floor)
         if np.isnan(tops.value).any():
             raise ValueError(UNSETTLED)
         return tops
@@ -168,15 +165,23 @@ class Surface:
         if len(rows):
             known = self.climb(tops.point[rows], basis[rows], psi[rows])
             rows = rows[self._may_have_rivals(known, basis[rows], psi[rows])]
-        if len(rows):
-            given = tops.point, basis, psi, directions, tops.value - floor
-            starts, is_hopeful = self._starts.find(*(array[rows] for array in given))
-            each = rows[np.nonzero(is_hopeful)[0]]
-            if len(each):
-                others = self.climb(starts[is_hopeful], basis[each], psi[each])
-                gain = np.vecdot(others.point - tops.point[each], directions[each])
-                _keep_best(tops, each, others, gain * (others.value > floor[each]), 0.0)
+        allowed = tops.value - floor
+        if found := self._other_maxima(rows, tops.point, basis, psi, directions, allowed):
+            each, others = found
+            gain = np.vecdot(others.point - tops.point[each], directions[each])
+            _keep_best(tops, each, others, gain * (others.value > floor[each]), 0.0)
         return tops
+
+    def _other_maxima(
+        self, rows: np.ndarray, known: Array, basis: Array, psi: Array, *outwards: Array
+    ) -> tuple[np.ndarray, Tops] | None:
+        """Climb from `Starts.find` for some rows. Give each climb's row and its end, if any."""
+        if not len(rows):
+            return None
+        given = known, basis, psi, *outwards
+        starts, is_hopeful = self._starts.find(*(array[rows] for array in given))
+        each = rows[np.nonzero(is_hopeful)[0]]
+        return (each, self.climb(starts[is_hopeful], basis[each], psi[each])) if len(each) else None
 
     def unrestricted(self, psi: Array) -> Tops:
         """Maximise over all coefficients, from the least-squares fit to rough effects."""
