@@ -70,6 +70,11 @@ class Profile(ABC):
         return self.best.beta
 
     @property
+    def centres(self) -> Array:
+        """Rows of coefficients whose statistic is 0: the estimates, and those of any joined fit."""
+        return self.beta[None]
+
+    @property
     @abstractmethod
     def root(self) -> Array:
         """A root R of the coefficients' covariance RR', with any Normal priors."""

@@ -48,6 +48,11 @@ class Subgroup:
         return float((self.studies.effect if self.analysis is None else self.analysis.params)[0])
 
     @property
+    def centres(self) -> Array:
+        """The values of the mean at which the statistic is 0."""
+        return self.studies.effect if self.analysis is None else self.analysis.profile.centres[:, 0]
+
+    @property
     def status(self) -> str:
         """What the subgroup lacks, or "ok"."""
         if np.isnan(self.estimate):
@@ -181,10 +186,10 @@ def difference(
 
 def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     """Test that independent subgroups have one mean, by the least sum of their statistics."""
-    estimates = np.array([each.estimate for each in subgroups])
+    estimates = np.concatenate([each.centres for each in subgroups])
     start = estimates.min()
     width = np.ptp(estimates)
-    df = len(estimates) - 1
+    df = len(subgroups) - 1
 
     def fall(shares: Array) -> Array:
         return -np.sum([each.ratio(start + width * shares) for each in subgroups], axis=0)[None]
