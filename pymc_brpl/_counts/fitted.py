@@ -12,6 +12,7 @@ from scipy import special
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts import profiles
+from pymc_brpl._counts.joined import Joined, is_sparse, with_common_effect
 from pymc_brpl._counts.likelihood import single
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.expectations import Information
@@ -44,7 +45,7 @@ class _Diagonal(NamedTuple):
 class CountAnalysis(Analysis):
     """Counts, fitted by their exact likelihood. Only the informative studies enter it."""
 
-    profile: profiles.CountLine | profiles.CountPoint
+    profile: profiles.CountLine | profiles.CountPoint | Joined
     least_residual_df = 0
 
     def __init__(
@@ -79,7 +80,8 @@ class CountAnalysis(Analysis):
         self._is_tied = chosen is not None
         profile.best = chosen or profile.best
         bounds = None if densities is None else densities.bounds
-        super().__init__(studies, penalty, profile, priors, bounds)
+        joined = profile if priors else with_common_effect(profile)
+        super().__init__(studies, penalty, joined, priors, bounds)
 
     def refit(self, studies: Studies) -> CountAnalysis:
         return CountAnalysis(studies, self.penalty)
@@ -120,11 +122,11 @@ class CountAnalysis(Analysis):
     def doubt(self) -> str:
         if not self.estimates_variances:
             return "tau2 cannot be estimated"
-        if not self.parameters or self.counts.has_all_cells.sum() > self.p:
+        if not self.parameters or not is_sparse(self.surface):
             return ""
-        if self.penalty == "none" or self.priors:
-            return "tau2 is hardly determined by the data"
-        return "tau2 rests on the penalty and not on the data"
+        if isinstance(self.profile, Joined):
+            return "tau2 rests on the penalty and not on the data"
+        return "tau2 is hardly determined by the data"
 
     def cautions(self) -> list[str]:
         tie = (
@@ -132,7 +134,7 @@ class CountAnalysis(Analysis):
             "counts are symmetric in the moderators. One of them is shown. Report the intervals, "
             "and not the estimates."
         )
-        return self._cautions_of_tau2() + [tie] * self._is_tied
+        return self._cautions_of_tau2() + ([tie] if self._is_tied else [])
 
     def _cautions_of_tau2(self) -> list[str]:
         if not self.estimates_variances:
@@ -141,9 +143,15 @@ class CountAnalysis(Analysis):
                 "best. The coefficients are those of a common effect, so their intervals do not "
                 f"allow for heterogeneity. {self._advice}"
             ]
-        if self.doubt:
-            return [f"{self._shortage()}, so {self.doubt}. Do not interpret it. {self._advice}"]
-        return []
+        if not self.doubt:
+            return []
+        caution = f"{self._shortage()}, so {self.doubt}. Do not interpret it."
+        if isinstance(self.profile, Joined):
+            caution += (
+                " Each coefficient's profile interval is widened where need be to hold that of a "
+                "common effect, and its p-value is the larger of the two."
+            )
+        return [f"{caution} {self._advice}"]
 
     def notes(self) -> list[str]:
         effect = KINDS[self.counts.kind].effect
@@ -182,7 +190,7 @@ class CountAnalysis(Analysis):
         known = self._information
         transform = self.surface.transform
         root = np.pad(transform @ known.root, (0, len(self.parameters)))
-        if isinstance(self.profile, profiles.CountLine):
+        if self.parameters and self.estimates_variances:
             explained = np.sum(np.linalg.solve(known.root, known.coupling) ** 2)
             if known.of_variance > _INFORMATION_TOLERANCE * explained:
                 root[:, -1] = np.append(-transform @ known.coupling, 1) / np.sqrt(known.of_variance)

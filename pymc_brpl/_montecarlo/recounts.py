@@ -15,10 +15,12 @@ from pymc_brpl import _progress
 from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._counts import profiles
 from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.joined import with_common_effect
 from pymc_brpl._counts.penalty.separation import separated
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.nulls import Null
+from pymc_brpl._search.profile import Profile
 
 T = TypeVar("T")
 _TIE_TOLERANCE = 1e-5  # of a standard error
@@ -46,8 +48,9 @@ def _each(
         _progress.tick(1)
 
 
-def _fit(analysis: CountAnalysis, surface: Surface) -> profiles.CountLine | profiles.CountPoint:
-    return profiles.search(surface, analysis.studies.fixed_tau2, analysis.parameters)
+def _fit(analysis: CountAnalysis, surface: Surface) -> Profile:
+    found = profiles.search(surface, analysis.studies.fixed_tau2, analysis.parameters)
+    return with_common_effect(found)
 
 
 def under_null(

@@ -136,6 +136,7 @@ class Exact:
             cuts = np.cumsum([0, *map(len, grids)])
             self.parts = [slice(*pair) for pair in itertools.pairwise(cuts)]
             height = self.tabulate(np.concatenate(grids))
+        self.common_maximum = height[0]
         self.curve = np.zeros(len(self.u))
         if penalty != "none":
             slopes = [self.expect(*each)[0] for each in zip(self.centre, self.psi, strict=True)]
@@ -276,13 +277,20 @@ class Exact:
         back[:-1, :-1] = self.to_beta
         return np.sqrt(np.diag(back @ np.linalg.inv(information) @ back.T))
 
+    def common_ratio(self, j, value):
+        """Give the statistic of a common effect, with coefficient j held."""
+        return 2 * (self.common_maximum - self.held(j, value)[0])
+
+    def held(self, j, value):
+        """Give the maxima of ℓ + b along the grid, with coefficient j held."""
+        row = self.to_beta[j]
+        return self.maximise(row * value / (row @ row), np.linalg.svd(row[None])[2][1:].T)[1]
+
     def ratio(self, j, value):
         """Give the likelihood-ratio statistic with parameter j held."""
         if j == len(self.to_beta):
             return 2 * (self.maximum - self.profile(np.log1p(value / UNIT)))
-        row = self.to_beta[j]
-        basis = np.linalg.svd(row[None])[2][1:].T
-        heights = self.maximise(row * value / (row @ row), basis)[1] + self.curve
+        heights = self.held(j, value) + self.curve
         found = []
         for part in self.parts:
             # Far below the top, the tables have underflowed, and a spline through them would swing.
@@ -302,13 +310,18 @@ def errors(summary, kind, cells, x=None, penalty="median", far=0.0):
     p = len(estimate) - 1
     exact = Exact(kind, cells, x, penalty, most=min(max(3e3, 30 * upper[p], 30 * far), 1e12))
     found = {"estimate": 0.0, "limits": 0.0, "pvalue": 0.0}
+    rests_on_penalty = penalty != "none" and np.sum(exact.sides == 0) <= p
+
+    def ratio(j, value):
+        own = exact.ratio(j, value)
+        return min(own, exact.common_ratio(j, value)) if rests_on_penalty and j < p else own
 
     def note(name, error):
         found[name] = np.max([found[name], error])
 
     for j in range(p + 1):
         note("estimate", abs(exact.ratio(j, estimate[j])))
-        statistic = exact.ratio(j, 0.0)
+        statistic = ratio(j, 0.0)
         claimed = stats.chi2.isf(min(pvalue[j] * (1 + (j == p)), 1), 1)
         if min(statistic, claimed) < 100:
             note("pvalue", abs(statistic - claimed) / max(1, claimed))
@@ -317,8 +330,8 @@ def errors(summary, kind, cells, x=None, penalty="median", far=0.0):
             if np.isinf(limit):  # then the profile of tau2 must never fall far enough
                 note("limits", exact.ratio(p, 1e12) - CUT)
                 continue
-            note("limits", abs(exact.ratio(j, limit) - CUT))
-            note("limits", CUT - exact.ratio(j, limit + 0.5 * (limit - estimate[j])))
+            note("limits", abs(ratio(j, limit) - CUT))
+            note("limits", CUT - ratio(j, limit + 0.5 * (limit - estimate[j])))
     for limit in (lower[p], upper[p]):
         gap = exact.ratio(p, min(limit, 1e12)) - CUT
         note("limits", gap if limit in (0, np.inf) else abs(gap))
