@@ -1,4 +1,4 @@
-"""What users stored in formats 1 to 3 still opens, and what they wrote against it still runs.
+"""What users stored in formats 1 to 4 still opens, and what they wrote against it still runs.
 
 Pickled graphs belong to the versions of PyMC and PyTensor that made them. Under those, everything
 must open. Under others, a graph may fail for their reasons, but never for ours; such a test is
@@ -19,11 +19,11 @@ import pytest
 import pymc_brpl as brpl
 from pymc_brpl._storage import moved
 from tests import cases
-from tests.data import format2, format3, released
+from tests.data import format2, format3, format4, released
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has priors that are not flat")
 
-STEMS = ["format1", "format2", "format3"]
+STEMS = ["format1", "format2", "format3", "format4"]
 OWN = [build.__name__ for build in released.OWN]
 FITS = [*OWN, "formula", "find_map"]
 # Their intervals come from the studies alone, so they outlive any version of PyMC.
@@ -52,6 +52,11 @@ def second(request):
 @pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
 def third(request):
     return files(request.param, "format3")
+
+
+@pytest.fixture(params=[5, 6], ids="made by PyMC {}".format)
+def fourth(request):
+    return files(request.param, "format4")
 
 
 def answers(stored, name):
@@ -156,12 +161,12 @@ def assert_fit_opens(stored, name, script):
         assert_same(released.plain(found), expected, room=SEARCHED)
 
 
-def assert_model_opens(stored, name):
+def assert_model_opens(stored, name, script=format2):
     try:
         model = pickle.loads(stored[f"{name}.pickle"])
     except Exception as error:
         assert_not_our_fault(error, stored)
-    found, expected = released.plain(format2.of_model(model)), answers(stored, name)["model"]
+    found, expected = released.plain(script.of_model(model)), answers(stored, name)["model"]
     assert_same(found, expected, room=SEARCHED)
     for key in (key for key in expected if key.startswith("logp")):
         assert found[key] == pytest.approx(expected[key], abs=1e-9)
@@ -188,6 +193,24 @@ def test_a_penalised_model_of_format_2_has_its_logp(second, name):
 @pytest.mark.parametrize("name", format3.MODELS)
 def test_a_penalised_model_of_format_3_has_its_logp(third, name):
     assert_model_opens(third, name)
+
+
+@pytest.mark.parametrize(
+    "name", [*format4.FORMULAS, *format4.OWN, "deterministic", "slopes_priors"]
+)
+def test_a_fit_of_format_4_gives_its_numbers(fourth, name):
+    assert_fit_opens(fourth, name, format4)
+
+
+@pytest.mark.parametrize("name", format4.MODELS)
+def test_a_penalised_model_of_format_4_has_its_logp(fourth, name):
+    assert_model_opens(fourth, name, format4)
+
+
+@pytest.mark.parametrize("name", ["simulation", "two_step", "test"])
+def test_other_results_of_format_4(fourth, name):
+    result = pickle.loads(fourth[f"{name}.pickle"])
+    assert_same(released.plain(released.of_other(result)), answers(fourth, name)["other"])
 
 
 @pytest.mark.parametrize("name", ["simulation", "test"])
@@ -223,11 +246,11 @@ def test_what_has_moved_is_found_by_a_pickle(module):
         assert callable(pickle.loads(f"cpymc_brpl.{module}\n{name}\n.".encode()))
 
 
-def test_fixtures_hold_no_file_paths(stored, second, third):
+@pytest.mark.parametrize("major", [5, 6])
+def test_fixtures_hold_no_file_paths(major):
     """A nested pickle lies in the outer one as it is, so one scan covers both."""
     assert PATH.search(pickle.dumps({"model": pickle.dumps(released.plain.__code__.co_filename)}))
-    contents = stored | {f"2: {name}": data for name, data in second.items()}
-    contents |= {f"3: {name}": data for name, data in third.items()}
+    contents = {(stem, name): data for stem in STEMS for name, data in files(major, stem).items()}
     contents |= {"first": (cases.DATA / "format1-fit.pickle").read_bytes()}
     assert {name: found for name, data in contents.items() if (found := PATH.findall(data))} == {}
 
