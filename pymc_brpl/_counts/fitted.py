@@ -14,6 +14,7 @@ from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts import profiles
 from pymc_brpl._counts.joined import Joined, is_sparse, with_common_effect
 from pymc_brpl._counts.likelihood import single
+from pymc_brpl._counts.likelihood.exact_limits import exact_limits
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.expectations import Information
 from pymc_brpl._counts.penalty.separation import separated
@@ -240,7 +241,9 @@ class CountAnalysis(Analysis):
 
     def own_estimates(self, cut: float) -> Array:
         """A study with a zero cell has no standard error, so all are taken at the fitted mean."""
-        estimate, lower, upper = single.own_intervals(self.surface.observations, cut)
+        estimate = single.own_effects(self.surface.observations)
+        tail = special.ndtr(-np.sqrt(cut))
+        lower, upper = exact_limits(self.counts.take(self._used), tail)
         with np.errstate(divide="ignore"):
             se = self._information_at(self.studies.design @ self.profile.beta) ** -0.5
         return self._in_rows(np.array([estimate, se, lower, upper]))
@@ -255,15 +258,11 @@ class CountAnalysis(Analysis):
         with np.errstate(divide="ignore", invalid="ignore"):
             residual = score / np.sqrt(self.weights * (1 - hat))
             distance = np.where(self._used, residual**2 * hat / (1 - hat), 0.0)
-        theta, sides = single.own_maxima(self.surface.observations)
-        own = np.where(
-            sides == 0, theta - self.surface.observations.offset, np.copysign(np.inf, sides)
-        )
         error = (psi * kept).clip(0) + kept**2 * of_mean
         if not self.estimates_variances:
             error += np.inf
         return Diagnostics(
-            self._in_rows(own),
+            self._in_rows(single.own_effects(self.surface.observations)),
             fitted,
             fitted + psi * score,
             error,

@@ -1,11 +1,11 @@
-"""The figures of counts show the tables' numbers, and each study's own likelihood."""
+"""The figures of counts show the tables' numbers, and each study's own exact interval."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import stats
 
 import pymc_brpl as brpl
 from tests.plots import drawn
@@ -22,18 +22,9 @@ def trials():
 
 
 def own_interval(a, n1, c, n2):
-    """Give a table's conditional estimate of the odds ratio, and its likelihood-ratio limits."""
-
-    def height(theta):
-        return stats.nchypergeom_fisher.logpmf(a, n1 + n2, n1, a + c, np.exp(theta))
-
-    estimate = stats.contingency.odds_ratio([[a, n1 - a], [c, n2 - c]]).statistic
-    top = np.log(max(estimate, 1e-12))
-
-    def limit(end):
-        return np.exp(optimize.brentq(lambda t: height(top) - height(t) - 3.841459 / 2, top, end))
-
-    return estimate, limit(-12) if a else 0, limit(8)
+    """Give a table's conditional estimate of the odds ratio, and its exact limits."""
+    found = stats.contingency.odds_ratio([[a, n1 - a], [c, n2 - c]])
+    return found.statistic, *found.confidence_interval()
 
 
 def test_the_forest_plot_has_each_arm_and_each_studys_own_interval(trials):
