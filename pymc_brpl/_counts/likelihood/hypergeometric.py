@@ -203,4 +203,5 @@ class Hypergeometric(Family):
         log_odds = theta + centre(self.size, self.rising, self.falling)
         odds = np.exp(np.clip(log_odds, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
         urn = 2 * size + rising + falling, size, size + falling
-        return np.asarray(stats.nchypergeom_fisher.rvs(*urn, odds, random_state=random), float)
+        drawn = stats.nchypergeom_fisher.rvs(*urn, odds, random_state=random)
+        return np.asarray(drawn, float).reshape(odds.shape)  # SciPy gives one draw as a scalar
