@@ -76,6 +76,14 @@ def some_studies(labels: Collection[Any], most: int = 3) -> str:
     return ", ".join(names) + rest
 
 
+def in_pieces(subject: str) -> str:
+    """Say that a confidence set is not an interval."""
+    return (
+        f"The confidence set of {subject} is in separate pieces. For a set in pieces, the interval "
+        "is the hull, so the test rejects some values inside it."
+    )
+
+
 def suggestion(word: Any, options: Iterable[Any]) -> str:
     """Give the nearest match to a misspelt word, and the choices."""
     options = list(options)
@@ -106,6 +114,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
     """Require one of a few words."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+
+
+def side(alternative: Any) -> int:
+    """Require an alternative hypothesis, and give its side."""
+    choice("alternative", alternative, ALTERNATIVES)
+    return ALTERNATIVES[alternative]
 
 
 def penalty(value: Any) -> None:

@@ -26,19 +26,16 @@ from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.nulls import read_null
 from pymc_brpl._storage import format1, formats, graphs
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import HypothesisTest, _asymmetry, _asymptotic, _derived, _robust
+from pymc_brpl.inference import HypothesisTest, _asymmetry, _curves, _derived, _subgroups, _tables
 from pymc_brpl.inference import _prediction as predictions
-from pymc_brpl.inference._contrasts import Method
 from pymc_brpl.inference._functions import read_quantities
+from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.models import build_model
 
 if TYPE_CHECKING:
     from pymc_brpl.simulation import Simulation
 
 __all__ = ["Fit"]
-
-
-IntervalMethod = Literal["profile", "calibrated", "robust"]
 
 
 class _NoTau2(ValueError, AttributeError):
@@ -407,17 +404,8 @@ class Fit:
         tau2          0.340  0.170  0.124  1.074   0.000
         """
         link = links.read_link(self._studies, scale, ratio)
-        _robust.check_method(method, ("profile", "calibrated"), cluster)
-        if method == "robust":
-            table = _robust.summary(self._analysis, level, cluster)
-        elif method == "calibrated":
-            from pymc_brpl.inference import _calibrated
-
-            table = _calibrated.summary(self._analysis, level)
-        else:
-            table, split = _asymptotic.summary(self._analysis, _checks.level(level))
-            _asymptotic.warn_of_pieces(split)
-            _asymptotic.warn_of_unfound(table[self._analysis.estimable])
+        table, cautions = _tables.parameters(self._analysis, read_method(method, level, cluster))
+        _tables.warn_of(cautions)
         return links.of_coefficients(table, self._studies, link)
 
     @_job
@@ -426,7 +414,7 @@ class Fit:
         level: float = 0.95,
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald", "calibrated", "robust"] = "profile",
+        method: IntervalMethod = "profile",
         cluster: Any = None,
     ) -> pd.DataFrame:
         """Compute a confidence interval for each parameter.
@@ -497,14 +485,10 @@ class Fit:
         Intercept -1.023 -0.411
         tau2       0.060  0.620
         """
-        _robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
-        if method == "robust":
-            return _robust.confint(self._analysis, level, alternative, cluster)
-        if method == "calibrated":
-            from pymc_brpl.inference import _calibrated
-
-            return _calibrated.confint(self._analysis, level, alternative)
-        return _asymptotic.confint(self._analysis, level, alternative, method)
+        how = read_method(method, level, cluster, side=_checks.side(alternative))
+        table, cautions = _tables.parameters(self._analysis, how, tested=False)
+        _tables.warn_of(cautions)
+        return table[["lower", "upper"]]
 
     @_job
     def test(
@@ -512,7 +496,7 @@ class Fit:
         null: Mapping[str, float] | str,
         *,
         alternative: Alternative = "two-sided",
-        method: Literal["profile", "wald", "bootstrap", "calibrated", "robust"] = "profile",
+        method: IntervalMethod | Literal["bootstrap"] = "profile",
         cluster: Any = None,
         n: int = 9_999,
         random_seed: Seed = None,
@@ -599,25 +583,16 @@ class Fit:
         >>> print(f"χ² = {result.statistic:.2f}, df = {result.df}, p = {result.pvalue:.3f}")
         χ² = 1.25, df = 2, p = 0.535
         """
-        _robust.check_method(method, ("profile", "wald", "bootstrap", "calibrated"), cluster)
-        hypothesis = read_null(self._analysis, null, alternative)
-        if method == "robust":
-            return _robust.test(self._analysis, hypothesis, alternative, cluster)
-        if method == "bootstrap":
-            from pymc_brpl.inference import _bootstrap
-
-            return _bootstrap.test(self._analysis, hypothesis, alternative, n, random_seed)
-        if method == "calibrated":
-            from pymc_brpl.inference import _calibrated
-
-            return _calibrated.test(self._analysis, hypothesis, alternative)
-        return _asymptotic.test(self._analysis, hypothesis, alternative, method)
+        side = _checks.side(alternative)
+        how = read_method(method, cluster=cluster, side=side, n=n, random_seed=random_seed)
+        how.require(self._analysis)
+        return how.test(self._analysis, read_null(self._analysis, null, alternative))
 
     @_job
     def asymmetry(
         self,
         *,
-        method: Literal["profile", "wald", "calibrated", "robust"] = "profile",
+        method: IntervalMethod = "profile",
         cluster: Any = None,
     ) -> HypothesisTest:
         """Test whether small studies have different effects from large studies.
@@ -664,9 +639,10 @@ class Fit:
         >>> print(f"{fit.asymmetry().pvalue:.2f}")
         0.46
         """
-        _robust.check_method(method, ("profile", "wald", "calibrated"), cluster)
+        how = read_method(method, cluster=cluster)
         wider = _asymmetry.with_standard_error(self._analysis)
-        return Fit(wider).test(wider.names[wider.p - 1], method=method, cluster=cluster)
+        how.require(wider)
+        return how.test(wider, read_null(wider, wider.names[wider.p - 1], "two-sided"))
 
     @_job
     def subgroups(
@@ -743,9 +719,7 @@ class Fit:
         near        7     0.753  0.460  1.147   0.128  0.111     ok
         """
         link = links.read_link(self._studies, scale)
-        from pymc_brpl.inference import _subgroups
-
-        table = _subgroups.table(self._analysis, by, Method.of(level, method, cluster))
+        table = _subgroups.table(self._analysis, by, read_method(method, level, cluster))
         return links.of_means(table, link)
 
     @_job
@@ -788,7 +762,7 @@ class Fit:
         1.00    3.41
         Name: statistic, dtype: float64
         """
-        return _asymptotic.profile(self._analysis, name, values)
+        return _curves.profile(self._analysis, name, values)
 
     @_job
     def derived(
@@ -870,7 +844,7 @@ class Fit:
         share     0.677  0.132  0.339  0.893     0.0
         """
         link = links.read_link(self._studies, scale)
-        how = Method.of(level, method, cluster)
+        how = read_method(method, level, cluster)
         analysis = self._analysis
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
         variables = self._own_variables if any(isinstance(each, str) for each in named) else None
@@ -944,7 +918,7 @@ class Fit:
         systematic     0.578  0.262  0.330  1.124   0.091
         """
         link = links.read_link(self._studies, scale)
-        how = Method.of(level, method, cluster)
+        how = read_method(method, level, cluster)
         table = predictions.means(self._analysis, by, versus, how)
         return links.of_means(table, link) if versus is None else links.of_differences(table, link)
 
@@ -1032,7 +1006,7 @@ class Fit:
         1      0.30  0.19   0.19   0.46              0.12              0.77
         """
         link = links.read_link(self._studies, scale)
-        how = Method.of(level, method, cluster)
+        how = read_method(method, level, cluster)
         _checks.choice("prediction", prediction, predictions.KINDS)
         return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 
@@ -1100,7 +1074,7 @@ class Fit:
         I2       92.79  82.38  97.60
         H2       13.88   5.68  41.64
         """
-        return heterogeneity.heterogeneity(self._analysis, _checks.level(level))
+        return heterogeneity.heterogeneity(self._analysis, read_method(level=level))
 
     def study_effects(self) -> pd.DataFrame:
         """Tabulate each study's shrunken effect, weight, residual and influence.
@@ -1250,7 +1224,7 @@ class Fit:
         Ferguson & Simes 1949    -0.656  0.187 -1.071 -0.255   0.004
         Rosenthal et al 1960     -0.687  0.193 -1.112 -0.273   0.004
         """
-        return influence.leave_one_out(self._analysis, _checks.level(level), cluster)
+        return influence.leave_one_out(self._analysis, read_method(level=level), cluster)
 
     @_job
     def simulate(
@@ -1315,12 +1289,12 @@ class Fit:
     def _report(self) -> display.Report:
         try:
             with job_of(self, "summary"):
-                table, split = _asymptotic.summary(self._analysis, 0.95)
+                table, cautions = _tables.parameters(self._analysis, read_method())
         except (ValueError, ImportError) as error:
             return display.estimates_alone(
                 self._studies, self._penalty, self.params, self.se, error
             )
-        return display.report(self._analysis, self._ignored, table, split)
+        return display.report(self._analysis, self._ignored, table, cautions)
 
     def __repr__(self) -> str:
         return self._report.text()

@@ -12,8 +12,9 @@ from pymc_brpl._checks import Array, Seed
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
-from pymc_brpl.inference import _contrasts
+from pymc_brpl.inference import _tables
 from pymc_brpl.inference._higher_order import HigherOrder
+from pymc_brpl.inference._methods import read_method
 from pymc_brpl.results import Fit, analysis_of
 
 __all__ = ["compare_methods"]
@@ -197,5 +198,5 @@ def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) 
 def _profile(analysis: Analysis, j: int, level: float) -> list[float]:
     row = np.eye(analysis.p)[[j]]
     name = pd.Index([analysis.names[j]])
-    table = _contrasts.table(analysis, row, name, _contrasts.Method(level), np.zeros(1))
+    table = _tables.contrasts(analysis, row, name, read_method(level=level), np.zeros(1))
     return table.drop(columns="se").iloc[0].tolist()

@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 from pymc_brpl import _progress
 from pymc_brpl._search.several_variances import multistart
-from pymc_brpl.inference import _asymptotic
+from pymc_brpl.inference import _tables
 from tests import cases
 
 JOBS = {
@@ -143,6 +143,6 @@ def test_a_display_is_computed_once_and_touches_no_option(monkeypatch):
     fit = cases.fit_bcg()
     monkeypatch.setattr(pd, "option_context", None)
     first = repr(fit)
-    monkeypatch.setattr(_asymptotic, "summary", None)
+    monkeypatch.setattr(_tables, "parameters", None)
     assert repr(fit) == first
     assert "latitude" in fit._repr_html_()

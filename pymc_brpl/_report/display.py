@@ -16,7 +16,6 @@ from pymc_brpl._studies.parameters import Correlation, correlations
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.encoding import INTERCEPT
 from pymc_brpl.inference import _clusters
-from pymc_brpl.inference._asymptotic import unfound
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 _SUSPICIOUS_VARIANCE_RATIO = 1e7  # a larger ratio is more often a mistake than not
@@ -58,7 +57,7 @@ class Report:
 
 
 def report(
-    analysis: Analysis, ignored: tuple[str, ...], summary: pd.DataFrame, split: list[str]
+    analysis: Analysis, ignored: tuple[str, ...], summary: pd.DataFrame, cautions: list[str]
 ) -> Report:
     """Describe a fit, explaining whatever might surprise its reader."""
     studies = analysis.studies
@@ -78,12 +77,7 @@ def report(
             f"The variances are more than seven orders of magnitude apart, so {precise} dominates "
             "when tau2 is small. The arithmetic is accurate; check the variances for slips."
         )
-    if split:
-        notes.append(
-            f"The confidence set of {_checks.quoted(split)} is in pieces; its hull is shown."
-        )
-    if gaps := unfound(summary[analysis.estimable]):
-        notes.append(gaps)
+    notes += cautions
     if priors:
         notes.append(
             f"Priors or Potentials are included ({_checks.quoted(priors)}), so these are not the "

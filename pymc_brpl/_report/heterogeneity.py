@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import correlations, to_linear
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import _asymptotic
+from pymc_brpl.inference import _tables
 from pymc_brpl.inference._derived import Profiles
 from pymc_brpl.inference._expressions import ONE, product, total
 from pymc_brpl.inference._functions import natural_symbols
+from pymc_brpl.inference._methods.base import Method
 
 Rows = dict[str, list[float]]
 _ROUND_TRIP_TOLERANCE = 1e-9  # the relative error of a change of scale and back
@@ -61,27 +61,21 @@ def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
     return {parameter.name: own} | {f"{key}[effects]": value for key, value in scales.items()}
 
 
-def _parameters(analysis: Analysis, cut: float) -> tuple[Array, Array]:
-    """Give the natural estimates, lower limits and upper limits in rows; and the p-values."""
-    names = pd.Index(analysis.studies.variance_names)
-    lower, upper, split = analysis.profile.limits(np.empty((0, analysis.p)), cut, range(len(names)))
-    pvalues = _asymptotic.parameter_pvalues(analysis)
-    _asymptotic.warn_of_pieces(names[split].tolist())
-    _asymptotic.warn_of_unfound(
-        pd.DataFrame({"lower": lower, "upper": upper, "pvalue": pvalues}, names)
-    )
-    return np.array([analysis.profile.natural, lower, upper]), pvalues
-
-
-def _one_variance(analysis: Analysis, cut: float, q: float, typical: float) -> Rows:
+def _one_variance(analysis: Analysis, method: Method, q: float, typical: float) -> Rows:
     """Give the rows where there is at most one variance parameter, whose test they all share."""
     studies = analysis.studies
-    natural, pvalues = _parameters(analysis, cut)
-    h2 = _h2(studies, natural, q, typical)
+    found = _tables.variances(analysis, method)
     if studies.parameters:
+        (parameter,) = studies.parameters
+        ends = parameter.natural([found["lower"], found["upper"]])
+        natural = np.vstack(
+            [analysis.profile.natural, ends if parameter.increasing else ends[::-1]]
+        )
+        h2 = _h2(studies, natural, q, typical)
         scales = _scales(studies, natural)
-        pvalue = pvalues[0]
+        pvalue = found["pvalue"][0]
     else:
+        h2 = _h2(studies, np.empty((3, 0)), q, typical)
         tau2 = np.array([studies.fixed_variance, np.nan, np.nan])
         pvalue = np.nan
         scales = {"tau2": tau2, "tau": np.sqrt(tau2)}
@@ -90,16 +84,16 @@ def _one_variance(analysis: Analysis, cut: float, q: float, typical: float) -> R
     return {name: [*values, studies.residual_df, pvalue] for name, values in scales.items()}
 
 
-def _several_variances(analysis: Analysis, cut: float) -> Rows:
+def _several_variances(analysis: Analysis, method: Method) -> Rows:
     """Give a row for each variance parameter, with its own test."""
-    natural, pvalues = _parameters(analysis, cut)
-    lower, upper = _asymptotic.own_limits(analysis.parameters, natural[1:])
+    found = _tables.variances(analysis, method)
+    lower, upper, pvalues = found["lower"], found["upper"], found["pvalue"]
     df = [Null.of_parameter(analysis, a, 0.0).df for a in range(len(pvalues))]
     rows = zip(analysis.params[analysis.p :], lower, upper, df, pvalues, strict=True)
     return dict(zip(analysis.studies.variance_names, map(list, rows), strict=True))
 
 
-def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
+def _shares(analysis: Analysis, method: Method, typical: float) -> Rows:
     """Give rows for each term's I², and for the whole I² and H², which have no test."""
     means = _mean_weights(analysis.studies)
     linear = natural = natural_symbols(analysis.studies)
@@ -109,7 +103,7 @@ def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
     every = [*means.values(), np.sum([*means.values()], axis=0)]
     variances = [total(zip([*linear, ONE], weights, strict=True)) for weights in every]
     whole = total([(variances[-1], 1.0), (ONE, typical)])
-    profiles = Profiles(analysis, cut)
+    profiles = Profiles(analysis, critical_value(method.level) ** 2)
     estimates = analysis.profile.beta[None], analysis.profile.natural[None]
     found = np.empty((len(variances), 3))
     with np.errstate(all="ignore"):
@@ -119,25 +113,23 @@ def _shares(analysis: Analysis, cut: float, typical: float) -> Rows:
             row[:] = share(*estimates)[0], np.min(pieces), np.max(pieces)
     found = found.clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
-    _asymptotic.warn_of_unfound(pd.DataFrame(found[:, 1:], list(rows), ["lower", "upper"]))
+    _tables.warn_of(_tables.unfound({"lower": found[:, 1], "upper": found[:, 2]}, list(rows)))
     rows["H2"] = 1 / (1 - found[-1])
     return {name: [*values, np.nan, np.nan] for name, values in rows.items()}
 
 
-def heterogeneity(analysis: Analysis, level: float) -> pd.DataFrame:
+def heterogeneity(analysis: Analysis, method: Method) -> pd.DataFrame:
     """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
     df = analysis.studies.residual_df
-    cut = critical_value(level) ** 2
     if df < 1:
         raise ValueError("heterogeneity needs more informative studies than coefficients.")
-    for caution in analysis.cautions():
-        _checks.warn(caution)
+    _tables.warn_of(analysis.cautions())
     q, typical = analysis.homogeneity()
     rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
     if len(analysis.parameters) < 2:
-        rows |= _one_variance(analysis, cut, q, typical)
+        rows |= _one_variance(analysis, method, q, typical)
     else:
-        rows |= _several_variances(analysis, cut) | _shares(analysis, cut, typical)
+        rows |= _several_variances(analysis, method) | _shares(analysis, method, typical)
     columns = ["estimate", "lower", "upper", "df", "pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -12,7 +12,8 @@ from pymc_brpl._report import study_estimates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 from pymc_brpl._studies.collinearity import unidentified
-from pymc_brpl.inference import _asymptotic, _clusters
+from pymc_brpl.inference import _clusters, _tables
+from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.inference._refitting import MAX_REFITS, refit
 
 _FAILURE_MESSAGES = {
@@ -49,7 +50,7 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(columns, index=studies.labels.copy())
 
 
-def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
+def leave_one_out(analysis: Analysis, method: Method, cluster: Any) -> pd.DataFrame:
     """Refit without each cluster, or each study, in turn."""
     if analysis.studies.is_independent:
         analysis.require_meta_analysis("leave_one_out")
@@ -65,24 +66,23 @@ def leave_one_out(analysis: Analysis, level: float, cluster: Any) -> pd.DataFram
         )
     values = np.full((len(labels), len(analysis.names), 5), np.nan)
     status = []
-    split = []
+    cautions = []
     for code, label in enumerate(_progress.counted(labels, "refits")):
         others = codes != code
         rest = refit(analysis, studies.take(others)) if others.any() else "unidentified: all"
         status.append(rest if isinstance(rest, str) else rest.doubt or "ok")
         if not isinstance(rest, str):
-            summary, pieces = _asymptotic.summary(rest, level)
-            values[code] = summary
-            _asymptotic.warn_of_unfound(summary, f'the refit without "{label}", for ')
-            split += [label] * bool(pieces)
-    _asymptotic.warn_of_pieces(split, "a parameter without ")
+            what = f'the refit without "{label}", for '
+            values[code], notes = _tables.parameters(rest, method, what=what)
+            cautions += notes
+    _tables.warn_of(cautions)
     for kind, what in _FAILURE_MESSAGES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
             _checks.warn(
                 f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
                 '"status" says more.'
             )
-    columns = pd.MultiIndex.from_product([analysis.names, _asymptotic.SUMMARY_COLUMNS])
+    columns = pd.MultiIndex.from_product([analysis.names, _tables.SUMMARY_COLUMNS])
     table = pd.DataFrame(values.reshape(len(labels), -1), labels, columns)
     table["status", ""] = status
     return table

@@ -203,13 +203,14 @@ class Analysis(ABC):
             self.require_meta_analysis(purpose)
         self.require_flat(purpose)
 
-    def require_flat(self, purpose: str) -> None:
+    def require_flat(self, purpose: str, instead: str = "") -> None:
         """Refuse a fit with priors, or one that would need them."""
         self.studies.require_estimable(purpose)
         if self.priors:
+            mend = f"{instead}, or fit again with" if instead else "Fit again with"
             raise ValueError(
-                f"{purpose} refits the studies under flat priors, and would ignore "
-                f"{_checks.quoted(self.priors)}. Use find_map(priors=False)."
+                f"{purpose} needs flat priors, and would ignore {_checks.quoted(self.priors)}. "
+                f"{mend} find_map(priors=False)."
             )
 
     def position(self, name: Any) -> int:

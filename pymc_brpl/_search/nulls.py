@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
+from pymc_brpl._checks import Alternative, Array
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Correlation, Parameter, are_variances, correlations
 from pymc_brpl._tables.encoding import as_listed
@@ -114,7 +114,6 @@ def _zeros(analysis: Analysis, name: str) -> dict[str, float]:
 
 def read_null(analysis: Analysis, null: Any, alternative: Alternative) -> Null:
     """Validate a null hypothesis."""
-    _checks.choice("alternative", alternative, ALTERNATIVES)
     p = analysis.p
     null = _zeros(analysis, null) if isinstance(null, str) else null
     if not isinstance(null, Mapping | pd.Series):

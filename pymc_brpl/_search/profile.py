@@ -16,6 +16,11 @@ from pymc_brpl._search.objective import GaussianObjective, Objective, Slice
 
 _CANCELLATION_TOLERANCE = 1e-8  # a sum this small, relative to its terms, is 0
 _MAXIMUM_TOLERANCE = 1e-6  # relative; by more, no restricted maximum may exceed the global one
+UNREACHED = (
+    "The search could not reach a maximum there, most likely because it takes a variance so much "
+    "larger than the others that rounding hides them. That happens with two clusters, and for a "
+    "value thousands of standard errors from the estimate."
+)
 
 
 class Restricted(NamedTuple):

@@ -114,6 +114,12 @@ def to_own(parameters: Sequence[Parameter], natural: Array) -> Array:
     return own
 
 
+def own_limits(parameters: Sequence[Parameter], natural: Array) -> Array:
+    """Convert a row of lower and a row of upper limits to the parameters' own scales."""
+    own = to_own(parameters, natural)
+    return np.where([parameter.increasing for parameter in parameters], own, own[::-1])
+
+
 def own_at(parameters: Sequence[Parameter], variances: Any, correlation: float = 0.0) -> Array:
     """Give the own values at which the variances, and every correlation, are as stated."""
     return to_own(parameters, np.where(are_variances(parameters), variances, correlation))

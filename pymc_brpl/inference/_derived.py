@@ -23,9 +23,10 @@ from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nonlinear import Function, NonlinearProfile
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._tables.columns import read_vector
-from pymc_brpl.inference import _asymptotic, _contrasts, _structure
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference import _structure, _tables
 from pymc_brpl.inference._expressions import ONE, Expression, Symbol, total
+from pymc_brpl.inference._methods.base import Method, chi_squared_pvalue
+from pymc_brpl.inference._methods.profile import restricted
 from pymc_brpl.inference._structure import Equations
 from pymc_brpl.inference._transforms import Interval, holds
 
@@ -40,8 +41,7 @@ _RANK_TOLERANCE = 1e-10  # for deciding whether a contrast is independent of the
 _NOTES = {
     "endless": "{} has an infinite limit, because the data allow a denominator of 0, or the "
     "logarithm of 0.",
-    "split": "The confidence set of {} is in separate pieces. The interval is their hull, so the "
-    "test rejects some values inside it.",
+    "split": _checks.in_pieces("{}"),
     "edge": "The interval of {} ends where the function does, because the data allow a negative "
     "number under a root or log.",
     "impossible": "The p-value of {} is 0, since it is tested against 0, which it cannot be. Give "
@@ -81,13 +81,13 @@ def table(
     profile = analysis.profile
     point = np.append(profile.beta, profile.natural)
     given = np.array([each is not None for each in quantities])
-    found = pd.DataFrame(np.nan, range(len(labels)), _asymptotic.SUMMARY_COLUMNS)
+    found = pd.DataFrame(np.nan, range(len(labels)), _tables.SUMMARY_COLUMNS)
     with np.errstate(all="ignore"):
         estimate = np.array([each.values(point)[each] if each else np.nan for each in quantities])
     _require_estimates(analysis, [*filter(None, quantities)], labels[given], estimate[given])
     rows = [each and _structure.as_contrast(each, p) for each in quantities]
     linear = np.array([row is not None for row in rows])
-    if method.name != "profile" and (given & ~linear).any():
+    if not method.searches and (given & ~linear).any():
         raise ValueError(
             f'method="{method.name}" is for functions that are linear in the coefficients and have '
             f"no variance parameter, unlike {_checks.quoted(labels[given & ~linear])}. "
@@ -96,7 +96,7 @@ def table(
     if len(which := np.flatnonzero(linear)):
         shift = np.array([getattr(quantities[i], "constant", 0.0) for i in which])
         weights = np.array([rows[i] for i in which])
-        part = _contrasts.table(analysis, weights, labels[which], method, null[which] - shift)
+        part = _tables.contrasts(analysis, weights, labels[which], method, null[which] - shift)
         part[["estimate", "lower", "upper"]] += shift[:, None]
         found = part.set_axis(which).reindex(found.index)
     profiles = Profiles(analysis, critical_value(method.level) ** 2)
@@ -105,7 +105,7 @@ def table(
         with np.errstate(all="ignore"):
             se = _delta_method(analysis, quantities[i].gradient(point))
             results, notes = profiles.row(quantities[i], estimate[i], null[i])
-        found.loc[i, _asymptotic.SUMMARY_COLUMNS] = [estimate[i], se, *results]
+        found.loc[i, _tables.SUMMARY_COLUMNS] = [estimate[i], se, *results]
         for note in notes:
             noted[note].append(labels[i])
     if noted:
@@ -333,8 +333,8 @@ class Profiles:
                 0
             ]
         else:
-            statistic = _asymptotic.restricted(analysis, null)[0]
-        pvalue = _asymptotic.pvalue(analysis, null, "two-sided", statistic)
+            statistic = restricted(analysis, null)[0]
+        pvalue = chi_squared_pvalue(analysis, null, statistic)
         return _Test(statistic, pvalue, bool(null.edges.any()))
 
     def _test_of_pole(self, core: Expression, value: float) -> _Test:

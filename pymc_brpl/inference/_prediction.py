@@ -16,8 +16,8 @@ from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
 from pymc_brpl._tables.averaging import mean_rows
 from pymc_brpl._tables.encoding import INTERCEPT, Encoding
-from pymc_brpl.inference import _asymptotic, _clusters, _contrasts
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference import _clusters, _tables
+from pymc_brpl.inference._methods.base import Method
 
 KINDS = ("t", "profile")
 _EQUALITY_TOLERANCE = 1e-9  # relative; rows' variances that differ by less are equal
@@ -74,7 +74,7 @@ def means(analysis: Analysis, by: Any, versus: Any, method: Method) -> pd.DataFr
         others = np.arange(len(index)) != index.tolist().index(versus)
         rows = rows[others] - rows[~others]
         index = index[others]
-    return _contrasts.table(analysis, rows, index, method, np.zeros(len(rows)), f"{by} ")
+    return _tables.contrasts(analysis, rows, index, method, np.zeros(len(rows)), f"{by} ")
 
 
 def added_variance(studies: Studies, data: Any) -> Array:
@@ -120,7 +120,7 @@ def predict(analysis: Analysis, data: Any, method: Method, kind: str) -> pd.Data
     analysis.require_meta_analysis("predict")
     added = added_variance(analysis.studies, data)
     rows, index = _rows(analysis.studies, data, len(added) > 1)
-    table = _contrasts.table(analysis, rows, index, method, what="the mean at ")
+    table = _tables.contrasts(analysis, rows, index, method, what="the mean at ")
     ends = limits(analysis, rows, added, table, method.level, kind)
     return table.assign(prediction_lower=ends[:, 0], prediction_upper=ends[:, 1])
 
@@ -147,6 +147,6 @@ def limits(
         contrasts, extra = np.split(distinct, [rows.shape[1]], axis=1)
         found = analysis.profile.prediction_limits(contrasts, extra, critical_value(level) ** 2)
         lower, upper = found[which.ravel()].T
-        ends = pd.DataFrame({"lower": lower, "upper": upper}, mean.index)
-        _asymptotic.warn_of_unfound(ends, "the prediction at ")
+        ends = {"lower": lower, "upper": upper}
+        _tables.warn_of(_tables.unfound(ends, mean.index, "the prediction at "))
     return np.column_stack([np.minimum(lower, mean["lower"]), np.maximum(upper, mean["upper"])])

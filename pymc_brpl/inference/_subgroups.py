@@ -17,15 +17,13 @@ from pymc_brpl._search.analysis import Analysis, NoEstimate
 from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.encoding import INTERCEPT
-from pymc_brpl.inference import HypothesisTest, _clusters, _contrasts, _robust
+from pymc_brpl.inference import HypothesisTest, _clusters, _tables
 from pymc_brpl.inference._clusters import Grouping
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._methods import read_method
+from pymc_brpl.inference._methods.base import Method, chi_squared_test
 from pymc_brpl.inference._refitting import MAX_REFITS, identifiable, without_terms
 
 _MEAN = ["estimate", "lower", "upper", "pvalue"]
-# The error in a sum of likelihood-ratio statistics: from the search, or from interpolated
-# quantiles.
-_RATIO_ERROR = {"profile": 1e-7, "calibrated": 1e-4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,19 +67,16 @@ class Subgroup:
         """Give the statistic at values of the mean, which crosses χ²'s cut-off at the limits."""
         if self.analysis is None:
             return ((means - self.estimate) / self._lone_se) ** 2
-        if self.method.name == "profile":
-            return self.analysis.profile.hold_each(np.ones(1), means).ratio
-        from pymc_brpl.inference import _calibrated
-
-        pvalues = _calibrated.pvalues(self.analysis, np.ones((len(means), 1)), means)
-        return special.chdtri(1, pvalues)
+        return self.method.statistics(self.analysis, np.ones(1), means)
 
     def mean(self, tested: bool) -> pd.Series:
         """Give the mean's estimate and limits, and if it is `tested` its p-value."""
         method = self.method
         index = pd.Index([self.label])
-        if method.name == "robust" and (self.analysis is None or np.ptp(method.cluster) == 0):
-            _checks.warn(f'The robust results are NaN for "{self.label}", which has one cluster.')
+        if method.takes_cluster and (self.analysis is None or np.ptp(method.cluster) == 0):
+            _checks.warn(
+                f'The {method.name} results are NaN for "{self.label}", which has one cluster.'
+            )
             return pd.Series([self.estimate, *[np.nan] * 3], _MEAN)
         if self.analysis is None:
             half = critical_value(method.level) * self._lone_se
@@ -89,7 +84,7 @@ class Subgroup:
             limits = self.estimate - half, self.estimate + half
             return pd.Series([self.estimate, *limits, special.chdtrc(1, ratio)], _MEAN)
         null = np.zeros(1) if tested else None
-        found = _contrasts.table(
+        found = _tables.contrasts(
             self.analysis, np.ones((1, 1)), index, method, null, "the mean in "
         )
         return found.iloc[0].reindex(_MEAN)
@@ -100,12 +95,9 @@ def divide(
 ) -> tuple[Grouping, list[Subgroup]]:
     """Fit each subgroup alone, with one mean and the terms that it identifies."""
     analysis.require_meta_analysis(purpose, flat=True)
-    if method.name != "profile":
-        analysis.gaussian(f'method="{method.name}"', 'use method="profile"')
-    if method.name == "calibrated":
-        analysis.studies.require_simple('method="calibrated"', 'Use method="profile".')
-    if method.name == "robust":
-        method = method._replace(cluster=_clusters.clusters(analysis.studies, method.cluster).codes)
+    method.require(analysis)
+    if method.takes_cluster:
+        method = replace(method, cluster=_clusters.clusters(analysis.studies, method.cluster).codes)
     grouping = _clusters.grouping_by(analysis.studies, "by", by, blanks_apart=True)
     if len(grouping.labels) > MAX_REFITS:
         raise ValueError(
@@ -123,7 +115,7 @@ def divide(
             raise ValueError(f'The subgroup "{label}" cannot be fitted. {error}') from None
         lost = [name for name in _present(rows) if name not in part.names]
         own = None if method.cluster is None else method.cluster[grouping.codes == code]
-        found.append(Subgroup(label, part, alone, lost, method._replace(cluster=own)))
+        found.append(Subgroup(label, part, alone, lost, replace(method, cluster=own)))
     return grouping, found
 
 
@@ -179,7 +171,7 @@ def difference(
     analysis: Analysis, grouping: Grouping, subgroups: list[Subgroup], method: Method
 ) -> tuple[HypothesisTest, bool]:
     """Test that the subgroups have one mean, and say whether that took one model of them all."""
-    if method.name != "robust" and _clusters.cut_by(analysis.studies, grouping.codes) is None:
+    if not method.takes_cluster and _clusters.cut_by(analysis.studies, grouping.codes) is None:
         return _separately(subgroups), False
     return _jointly(analysis, grouping, method), True
 
@@ -197,10 +189,9 @@ def _separately(subgroups: list[Subgroup]) -> HypothesisTest:
     # Profiles have heavy tails, so their sum can have a minimum near each estimate.
     grid = np.append(np.linspace(0, 1, 17), (estimates - start) / (width or 1))
     grid = np.unique(grid.round(12))
-    noise = _RATIO_ERROR[subgroups[0].method.name]
+    noise = subgroups[0].method.statistic_error
     *_, heights = interpolation.peaks(fall, grid, fall(grid), noise)
-    least = max(0.0, -heights.max())
-    return HypothesisTest(float(least), df, float(special.chdtrc(df, least)))
+    return chi_squared_test(max(0.0, -heights.max()), df)
 
 
 def _jointly(analysis: Analysis, grouping: Grouping, method: Method) -> HypothesisTest:
@@ -216,15 +207,8 @@ def _jointly(analysis: Analysis, grouping: Grouping, method: Method) -> Hypothes
 def all_equal(analysis: Analysis, rows: Array, method: Method) -> HypothesisTest:
     """Test that a model's means at some rows of its design are equal.
 
-    method="calibrated" applies only to two means. With more, the profile test is used.
+    A method that tests one equation at a time serves two means. With more, the default is used.
     """
-    gaps = rows[1:] - rows[0]
-    df = len(rows) - 1
-    if method.name == "robust":
-        return _robust.joint_test(analysis, gaps, np.zeros(df), ["the subgroups"], method.cluster)
-    statistic = float(analysis.profile.hold(gaps[None], np.zeros((1, df))).ratio[0])
-    if method.name == "calibrated" and df == 1:
-        from pymc_brpl.inference import _calibrated
-
-        return HypothesisTest(statistic, 1, _calibrated.pvalues(analysis, gaps, np.zeros(1))[0])
-    return HypothesisTest(statistic, df, float(special.chdtrc(df, statistic)))
+    if len(rows) > 2 and not method.tests_jointly:
+        method = read_method()
+    return method.test_zero(analysis, rows[1:] - rows[0], ["the subgroups"])

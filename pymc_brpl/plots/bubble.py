@@ -17,11 +17,12 @@ from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._tables import averaging
 from pymc_brpl._tables.encoding import Encoding
-from pymc_brpl.inference import _contrasts, _prediction
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference import _prediction, _tables
+from pymc_brpl.inference._methods import IntervalMethod, read_method
+from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
-from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
+from pymc_brpl.results import Fit, analysis_of, job_of
 
 _GOLDEN = (5**0.5 - 1) / 2
 _GRID_POINTS = 60  # along the whole range of a moderator
@@ -110,7 +111,7 @@ def plot_bubble(
     """
     analysis = analysis_of(fit)
     analysis.require_meta_analysis("plot_bubble")
-    how = Method.of(level, method, cluster)
+    how = read_method(method, level, cluster)
     studies = analysis.studies
     encoding = analysis.studies.encoding
     assert encoding is not None
@@ -221,7 +222,7 @@ def _fitted_series(
     settings = pd.concat(grids, ignore_index=True)
     design = averaging.mean_rows(encoding, settings)
     index = pd.Index(settings[moderator])
-    found = _contrasts.table(analysis, design, index, method, what=f"the mean at {moderator} ")
+    found = _tables.contrasts(analysis, design, index, method, what=f"the mean at {moderator} ")
     ends = np.cumsum([len(grid) for grid in grids])
     bands = np.split(found[["estimate", "lower", "upper"]].to_numpy(), ends[:-1])
     return [

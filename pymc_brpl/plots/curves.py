@@ -12,7 +12,7 @@ from pymc_brpl._checks import PENALTIES
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import NoEstimate
-from pymc_brpl.inference import _asymptotic
+from pymc_brpl.inference import _curves
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 from pymc_brpl.posterior import draws_of
@@ -76,13 +76,13 @@ def plot_profile(
             absent.append(METHOD_NAMES[penalty])
     top = 1.5 * z**2
     points = 151 if analysis.studies.is_simple else 61
-    ranges = [_asymptotic.profile_range(each, j, np.sqrt(top), points) for each in analyses]
+    ranges = [_curves.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
     ax = _style.axes(ax, _style.room_for(name, 6.4))
     for each, values in zip(analyses, ranges, strict=True):
-        ends = _asymptotic.profile_range(each, j, z, 2)  # so that it crosses exactly at the limits
+        ends = _curves.profile_range(each, j, z, 2)  # so that it crosses exactly at the limits
         values = np.union1d(values, ends[np.isfinite(ends)])
-        curve = _asymptotic.profile(each, name, values)
+        curve = _curves.profile(each, name, values)
         label = _style.source(each) + " with priors" * bool(each.priors)
         ax.plot(values, curve.to_numpy(), label=label, **_style.PENALTY_STYLES[each.penalty])
     for method in absent:
@@ -91,7 +91,7 @@ def plot_profile(
         z**2, color=GUIDE, linewidth=0.9, linestyle="-.", label=f"{_style.percent(level)} cut-off"
     )
     # Maximum likelihood has the shortest range. Without it, all ranges may be nearly unbounded.
-    core = _asymptotic.profile_range(analysis, j, 1.0, 2) if absent else ranges[0]
+    core = _curves.profile_range(analysis, j, 1.0, 2) if absent else ranges[0]
     _style.compress_tails(ax, core[[0, -1]], np.sort(np.concatenate(ranges))[[0, -1]], name)
     ax.set(ylim=(0, top), ylabel="Likelihood-ratio statistic")
     _style.legend(ax)

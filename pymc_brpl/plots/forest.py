@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from pymc_brpl import _checks
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.inference._prediction import KINDS
 from pymc_brpl.plots import _effect_axis
 from pymc_brpl.plots._forest import drawing, typesetting
 from pymc_brpl.plots._forest.sheet import Sheet
-from pymc_brpl.results import Fit, IntervalMethod, analysis_of, job_of
+from pymc_brpl.results import Fit, analysis_of, job_of
 
 
 @_checks.keywords
@@ -137,7 +137,7 @@ def plot_forest(
     >>> ax.figure.savefig("forest.pdf")
     """
     analysis = analysis_of(fit)
-    how = Method.of(level, method, cluster)
+    how = read_method(method, level, cluster)
     if isinstance(prediction, str):
         _checks.choice("prediction", prediction, KINDS)
     else:

@@ -4,7 +4,7 @@ import numpy as np
 
 import pymc_brpl as brpl
 from pymc_brpl import _kernel
-from pymc_brpl.inference import _calibrated
+from pymc_brpl.inference._methods.calibrated import calibrate
 from tests import cases
 from tests.benchmarks import measure
 
@@ -26,7 +26,7 @@ def report_time(name, arguments, repeats):
 
 def report_error(k, p, ratio):
     analysis = brpl.fit(**unequal(k, p, ratio, tau2=np.sqrt(ratio)))._analysis
-    runs = [_calibrated.calibrate(analysis, stream) for stream in range(STREAMS)]
+    runs = [calibrate(analysis, stream) for stream in range(STREAMS)]
     ends = [[run.limits(np.eye(p)[-1], 0.95)[:2], run.tau2_limits(0.95, 0)[:2]] for run in runs]
     lengths = np.diff(ends)[..., 0]
     coefficient, tau2 = 100 * lengths.std(axis=0, ddof=1) / lengths.mean(axis=0)

@@ -16,7 +16,7 @@ from pymc_brpl import _kernel
 from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.reference import Reference
 from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
-from pymc_brpl.inference import _calibrated
+from pymc_brpl.inference._methods.calibrated import calibrate
 from tests import cases, oracle
 from tests.cases import PENALTIES, assert_within
 from tests.plots.test_plots import assert_legible
@@ -294,7 +294,7 @@ def test_forest_plots(pair, fit):
 @pytest.mark.parametrize(("k", "ratio"), [(2, 2), (5, 1000)])
 def test_the_monte_carlo_error_is_small_and_not_understated(k, ratio):
     fit = brpl.fit(EFFECT[:k], variance=np.geomspace(0.5 / ratio, 0.5, k))
-    runs = [_calibrated.calibrate(fit._analysis, stream) for stream in range(10)]
+    runs = [calibrate(fit._analysis, stream) for stream in range(10)]
     row = np.ones(1)
     lengths = np.diff([[c.limits(row, 0.95)[:2], c.tau2_limits(0.95, 0)[:2]] for c in runs])
     assert np.all(lengths.std(axis=0, ddof=1) < 0.01 * lengths.mean(axis=0))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from pymc_brpl.inference import _sandwich
+from pymc_brpl.inference._methods import sandwich
 from tests.report import reported
 from tests.report.reported import CALENDARS, PINNED
 
@@ -120,7 +120,7 @@ def test_the_variance_between_clusters_of_any_leverage():
     )
     blocks = [h[j] @ h[k].T for j in range(6) for k in range(6) if j != k]
     expected = sum(np.trace(b @ b) + np.trace(b) ** 2 for b in blocks)
-    assert _sandwich._variance_between(h) == pytest.approx(expected)
+    assert sandwich._variance_between(h) == pytest.approx(expected)
 
 
 @few_allowed

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_brpl as brpl
 from pymc_brpl.inference import _subgroups
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._methods import read_method
 from pymc_brpl.results import analysis_of
 from tests import cases
 from tests.report import reported
@@ -22,7 +22,7 @@ MEAN = ["estimate", "lower", "upper", "pvalue"]
 
 
 def difference(fit, by, method="profile"):
-    analysis, how = analysis_of(fit), Method(0.95, method)
+    analysis, how = analysis_of(fit), read_method(method)
     return _subgroups.difference(analysis, *_subgroups.divide(analysis, by, how, "subgroups"), how)
 
 

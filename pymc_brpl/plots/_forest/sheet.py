@@ -11,16 +11,16 @@ import pandas as pd
 from scipy import special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._montecarlo.reference import SMALLEST
 from pymc_brpl._report import links
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.averaging import mean_rows
-from pymc_brpl.inference import HypothesisTest, _clusters, _contrasts, _prediction, _subgroups
+from pymc_brpl.inference import HypothesisTest, _clusters, _prediction, _subgroups, _tables
 from pymc_brpl.inference._clusters import Grouping
-from pymc_brpl.inference._contrasts import Method
+from pymc_brpl.inference._methods import read_method
+from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._forest import wording
 from pymc_brpl.plots._forest.entries import Entries
@@ -98,13 +98,15 @@ class Sheet:
         self._shares = entries.estimates["weight"].to_numpy() if shares is None else shares
         typical = self._own if self._pooled is None else self._pooled[_MEAN].to_numpy()[0]
         self._write = wording.writer(self._own, typical, link)
-        self.source = _style.source(analysis) + f", {method.name}" * (method.name != "profile")
+        self.source = _style.source(analysis)
+        if method.name != read_method().name:
+            self.source += f", {method.name}"
         self.names = (entries.outer is not None) + (entries.labels is not None)
         self.rows: list[Row] = []
 
     def _means(self, rows: Array, labels: Any = None) -> pd.DataFrame:
         index = pd.Index(self.analysis.studies.coefficients[:1] if labels is None else labels)
-        return _contrasts.table(self.analysis, rows, index, self.method, what="the mean at ")
+        return _tables.contrasts(self.analysis, rows, index, self.method, what="the mean at ")
 
     def _shares_in_diamonds(self) -> Array | None:
         """Give each line's share in the pooled mean, or in the model's mean for its own level.
@@ -228,8 +230,8 @@ class Sheet:
 
     def _add_test(self, title: str, found: HypothesisTest) -> None:
         # A calibrated p-value has a floor, so a subgroup's part in the statistic has a ceiling.
-        floored = self.method.name == "calibrated" and self._level_rows is None
-        capped = floored and special.chdtrc(1, found.statistic) < 2 * SMALLEST
+        is_at_floor = special.chdtrc(1, found.statistic) < 2 * self.method.least_pvalue
+        capped = is_at_floor and self._level_rows is None
         self._note([title, wording.statistic(found, capped)], 0.5)
 
     def add_summary(self) -> None:
@@ -273,7 +275,7 @@ class Sheet:
         link = self.link
         (known,) = np.nonzero(analysis.estimable[: analysis.p])
         names = pd.Index(analysis.names)[known]
-        table = _contrasts.table(analysis, np.eye(analysis.p)[known], names, self.method)
+        table = _tables.contrasts(analysis, np.eye(analysis.p)[known], names, self.method)
         unit = "ratios" if link.scale == "ratio" else link.effects
         link = link if link.keeps_differences else links.IDENTITY
         title = f"Coefficients, as {unit}" if self.link.scale else "Coefficients"

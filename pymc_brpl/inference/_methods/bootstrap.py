@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import ALTERNATIVES, Alternative, Array, Seed
+from pymc_brpl._checks import Array, Seed
 from pymc_brpl._counts.fitted import CountAnalysis
 from pymc_brpl._montecarlo import recounts, refits, replicates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.nulls import Null, direction
-from pymc_brpl.inference import HypothesisTest, _asymptotic
+from pymc_brpl.inference import HypothesisTest
+from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._methods.profile import restricted
 
 _TIE_TOLERANCE = 1e-6  # signed roots this close count as equal, as those at a boundary do
 
@@ -46,21 +49,30 @@ def _by_search(
         yield ratio, fits.beta[:, null.positions[-1] if null.positions else 0], fits.natural
 
 
-def test(
-    analysis: Analysis, null: Null, alternative: Alternative, n: int, random_seed: Seed
-) -> HypothesisTest:
+class Bootstrap(Method):
+    """The likelihood ratio, against its distribution under one null hypothesis."""
+
+    def columns(self, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError(f'{self.title} is only for the p-value of Fit.test. Use method="profile".')
+
+    def test(self, analysis: Analysis, null: Null) -> HypothesisTest:
+        if self.n is None:
+            self.columns()
+        return _test(analysis, null, self.side, self.n, self.random_seed)
+
+
+def _test(analysis: Analysis, null: Null, side: int, n: int, random_seed: Seed) -> HypothesisTest:
     """Compare the observed statistic with those of effects drawn from the fit under the null."""
     analysis.require_simulable("The bootstrap")
     k = len(analysis.studies.effect)
     n = _checks.replicates(n, k)
     seed = _checks.seed(random_seed)
-    statistic, natural = _asymptotic.restricted(analysis, null)
+    statistic, natural = restricted(analysis, null)
     if not np.isfinite(statistic):
         raise ValueError(
             "No effects can be drawn under this null, whose covariance is singular, or so to "
             "within rounding."
         )
-    side = ALTERNATIVES[alternative]
     observed = np.sqrt(statistic) * (side * direction(analysis, null) if side else 1)
     refit: Callable[..., Statistics] = _by_kernel if analysis.studies.is_simple else _by_search
     if isinstance(analysis, CountAnalysis):

@@ -5,39 +5,55 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from pymc_brpl import _checks
-from pymc_brpl._checks import ALTERNATIVES, Alternative, Array
+from pymc_brpl._checks import Array
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl.inference import HypothesisTest, _clusters
-from pymc_brpl.inference._sandwich import Sandwich
+from pymc_brpl.inference._methods.base import Columns, Method
+from pymc_brpl.inference._methods.sandwich import Sandwich
 
 FEW_DF = 4
 _MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
 _MIN_SE_RATIO = 1e-8  # a robust standard error below this share of the model's counts as 0
 
 
-def check_method(method: str, others: tuple[str, ...], cluster: Any) -> None:
-    """Require "robust" or another method, and `cluster` only where it would be used."""
-    _checks.choice("method", method, (*others, "robust"))
-    if cluster is not None and method != "robust":
-        raise ValueError(
-            f'cluster= is for method="robust", and method="{method}" would ignore it. Pass '
-            'method="robust", or give the clusters a random term in the formula.'
-        )
+class Robust(Method):
+    """CR2 standard errors, with the degrees of freedom of Satterthwaite or of Hotelling's T²."""
+
+    takes_cluster = True
+    covers_variances = False
+
+    def require(self, analysis: Analysis) -> None:
+        analysis.gaussian(self.title, 'use method="profile"')
+        analysis.require_flat(self.title, 'Use method="profile", which honours them')
+
+    def columns(
+        self, analysis: Analysis, rows: Array, names: Any, null: Array | None, variances: bool
+    ) -> Columns:
+        estimate = rows @ analysis.profile.beta
+        se, df = _errors(analysis, rows, names, self.cluster)
+        half = -special.stdtrit(df, self.tail) * se
+        found = {"se": se} | self.sided(estimate - half, estimate + half)
+        if null is not None:
+            found["pvalue"] = 2 * special.stdtr(df, -np.abs(estimate - null) / se)
+        return found | {"df": df}
+
+    def test(self, analysis: Analysis, null: Null) -> HypothesisTest:
+        if len(null.held):
+            self.require_variances()
+        rows = np.eye(analysis.p)[null.positions]
+        names = [analysis.names[j] for j in null.positions]
+        return _hotelling(analysis, rows, null.values, names, self.cluster, self.side)
+
+    def test_zero(self, analysis: Analysis, rows: Array, names: list[str]) -> HypothesisTest:
+        return _hotelling(analysis, rows, np.zeros(len(rows)), names, self.cluster, 0)
 
 
 def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
-    analysis = analysis.gaussian('method="robust"', 'use method="profile"')
-    analysis.studies.require_estimable('method="robust"')
-    if analysis.priors:
-        raise ValueError(
-            f'method="robust" would ignore the priors {_checks.quoted(analysis.priors)}. Use '
-            "find_map(priors=False)."
-        )
+    analysis = analysis.gaussian('method="robust"')
     codes, labels = grouping = _clusters.clusters(analysis.studies, cluster)
     if len(labels) < 2:
         raise ValueError(
@@ -98,68 +114,10 @@ def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[
     return np.where(no_se, np.nan, factor * se), df
 
 
-def of_contrasts(
-    analysis: Analysis,
-    rows: Array,
-    names: Any,
-    level: float,
-    cluster: Any,
-    null: Array | None = None,
-) -> pd.DataFrame:
-    """Tabulate rows @ beta, with tests against `null` or else 0."""
-    tail = (1 - _checks.level(level)) / 2
-    estimate = rows @ analysis.profile.beta
-    se, df = _errors(analysis, rows, names, cluster)
-    half = -special.stdtrit(df, tail) * se
-    gap = estimate - (0 if null is None else null)
-    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
-    columns |= {"pvalue": 2 * special.stdtr(df, -np.abs(gap) / se), "df": df}
-    return pd.DataFrame(columns, index=names)
-
-
-def summary(analysis: Analysis, level: float, cluster: Any) -> pd.DataFrame:
-    """Tabulate the coefficients with their tests against 0."""
-    return of_contrasts(analysis, np.eye(analysis.p), analysis.names[: analysis.p], level, cluster)
-
-
-def confint(
-    analysis: Analysis, level: float, alternative: Alternative, cluster: Any
-) -> pd.DataFrame:
-    """Give confidence limits for the coefficients."""
-    level = _checks.level(level)
-    beta = analysis.params[: analysis.p]
-    _checks.choice("alternative", alternative, ALTERNATIVES)
-    se, df = _errors(analysis, np.eye(analysis.p), analysis.studies.coefficients, cluster)
-    half = -special.stdtrit(df, (1 - level) / (2 if alternative == "two-sided" else 1)) * se
-    limits = {
-        "lower": -np.inf if alternative == "less" else beta - half,
-        "upper": np.inf if alternative == "greater" else beta + half,
-    }
-    return pd.DataFrame(limits, index=analysis.names[: analysis.p])
-
-
-def test(analysis: Analysis, null: Null, alternative: Alternative, cluster: Any) -> HypothesisTest:
-    """Test coefficients by Hotelling's T², with the degrees of freedom of clubSandwich's HTZ."""
-    if len(null.held):
-        held = _checks.quoted(analysis.parameters[a].name for a in null.held)
-        raise ValueError(
-            f'method="robust" is for coefficients, but the null names {held}. Use '
-            'method="profile" or method="bootstrap".'
-        )
-    rows = np.eye(analysis.p)[null.positions]
-    names = [analysis.names[j] for j in null.positions]
-    return joint_test(analysis, rows, null.values, names, cluster, alternative)
-
-
-def joint_test(
-    analysis: Analysis,
-    rows: Array,
-    values: Array,
-    names: list[str],
-    cluster: Any,
-    alternative: Alternative = "two-sided",
+def _hotelling(
+    analysis: Analysis, rows: Array, values: Array, names: list[str], cluster: Any, side: int
 ) -> HypothesisTest:
-    """Test rows @ beta = values by Hotelling's T², as `test` does."""
+    """Test rows @ beta = values by T², with the degrees of freedom of clubSandwich's HTZ."""
     sandwich = _sandwich(analysis, cluster)
     q = len(rows)
     gaps = rows @ analysis.profile.beta - values
@@ -178,8 +136,8 @@ def joint_test(
         )
     _warn_of_few([", ".join(names)], np.array([df]))
     statistic = float(np.sum((directions @ gap / lengths) ** 2) * df / (df + q - 1) / q)
-    if alternative == "two-sided":
+    if not side:
         return HypothesisTest(statistic, q, float(special.fdtrc(q, df, statistic)), 0.0, df)
     t = np.sign(gaps[0]) * np.sqrt(statistic)
-    pvalue = special.stdtr(df, t if alternative == "less" else -t)
+    pvalue = special.stdtr(df, -side * t)
     return HypothesisTest(statistic, q, float(pvalue), 0.0, df)
