@@ -26,10 +26,11 @@ from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.nulls import read_null
 from pymc_brpl._storage import format1, formats, graphs
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import HypothesisTest, _asymmetry, _curves, _derived, _subgroups, _tables
-from pymc_brpl.inference import _prediction as predictions
+from pymc_brpl.inference import HypothesisTest, _curves, _derived, _tables
 from pymc_brpl.inference._functions import read_quantities
 from pymc_brpl.inference._methods import IntervalMethod, read_method
+from pymc_brpl.inference._rows import asymmetry, subgroups
+from pymc_brpl.inference._rows import prediction as predictions
 from pymc_brpl.models import build_model
 
 if TYPE_CHECKING:
@@ -640,7 +641,7 @@ class Fit:
         0.46
         """
         how = read_method(method, cluster=cluster)
-        wider = _asymmetry.with_standard_error(self._analysis)
+        wider = asymmetry.with_standard_error(self._analysis)
         how.require(wider)
         return how.test(wider, read_null(wider, wider.names[wider.p - 1], "two-sided"))
 
@@ -719,7 +720,7 @@ class Fit:
         near        7     0.753  0.460  1.147   0.128  0.111     ok
         """
         link = links.read_link(self._studies, scale)
-        table = _subgroups.table(self._analysis, by, read_method(method, level, cluster))
+        table = subgroups.table(self._analysis, by, read_method(method, level, cluster))
         return links.of_means(table, link)
 
     @_job

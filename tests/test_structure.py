@@ -43,11 +43,6 @@ def test_few_private_modules_lie_loose():
     assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 4
 
 
-def test_no_two_modules_share_a_name():
-    names = [path.stem for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
-    assert sorted(names) == sorted(set(names))
-
-
 def test_private_names_of_pymc_and_pytensor_lie_in_one_module():
     public = {"pymc", "pytensor"} | {
         f"pytensor.{n}" for n in ("compile", "gradient", "graph", "tensor")

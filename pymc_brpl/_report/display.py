@@ -15,7 +15,7 @@ from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import Correlation, correlations
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.encoding import INTERCEPT
-from pymc_brpl.inference import _clusters
+from pymc_brpl.inference._rows import clusters
 
 METHOD_NAMES = {"median": "Median BRPL", "mean": "Mean BRPL", "none": "Maximum likelihood"}
 _SUSPICIOUS_VARIANCE_RATIO = 1e7  # a larger ratio is more often a mistake than not
@@ -132,7 +132,7 @@ def _title(studies: Studies, penalty: Penalty) -> str:
     elif studies.shared_terms:
         kind = f"multilevel {kind}"
     counts = [f"{len(studies.effect):,} {rows}"]
-    counts += [f"{count:,} levels of {name}" for name, count in _clusters.count(studies).items()]
+    counts += [f"{count:,} levels of {name}" for name, count in clusters.count(studies).items()]
     return f"{method} {kind} of {studies.effect_name} ({', '.join(counts)})"
 
 
@@ -203,7 +203,7 @@ def _multilevel_notes(analysis: Analysis) -> list[str]:
     for a, pair in correlations(studies.parameters).items():
         if not natural[list(pair)].all():
             notes.append(f"{studies.parameters[a].name} has no meaning while a variance is 0.")
-    if len(natural) and _clusters.least_df(studies) <= 1:
+    if len(natural) and clusters.least_df(studies) <= 1:
         notes.append(
             "A term has a single degree of freedom, so the data say almost nothing about its "
             "variance: penalised intervals are enormous, and unpenalised ones far too narrow."

@@ -12,9 +12,10 @@ from pymc_brpl._report import study_estimates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 from pymc_brpl._studies.collinearity import unidentified
-from pymc_brpl.inference import _clusters, _tables
+from pymc_brpl.inference import _tables
 from pymc_brpl.inference._methods.base import Method
-from pymc_brpl.inference._refitting import MAX_REFITS, refit
+from pymc_brpl.inference._rows import clusters
+from pymc_brpl.inference._rows.refitting import MAX_REFITS, refit
 
 _FAILURE_MESSAGES = {
     "unidentified": "a coefficient is unidentified, or a variance parameter is",
@@ -56,7 +57,7 @@ def leave_one_out(analysis: Analysis, method: Method, cluster: Any) -> pd.DataFr
         analysis.require_meta_analysis("leave_one_out")
     analysis.require_flat("leave_one_out")
     studies = analysis.studies
-    codes, labels = _clusters.clusters(studies, cluster)
+    codes, labels = clusters.clusters(studies, cluster)
     needed = analysis.p + 1 + bool(studies.parameters)
     if len(studies.effect) < needed or len(labels) > MAX_REFITS:
         raise ValueError(

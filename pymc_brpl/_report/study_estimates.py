@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl.inference import _clusters
+from pymc_brpl.inference._rows import clusters
 
 
 def weights(analysis: Analysis) -> Array:
@@ -60,7 +60,7 @@ def _table(*columns: Array) -> pd.DataFrame:
 def _weights_within(analysis: Analysis, codes: np.ndarray) -> Array:
     """Give Σ⁻¹1 for each group, where Σ is the covariance of its own rows."""
     studies = analysis.studies
-    if _clusters.cut_by(studies, codes) is None:
+    if clusters.cut_by(studies, codes) is None:
         return analysis.precision.times(np.ones(len(codes)))
     known = sparse.csr_array(studies.known_covariance())
     known = known + studies.fixed_variance * sparse.eye_array(len(codes), format="csr")

@@ -17,7 +17,7 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import _clusters
+from pymc_brpl.inference._rows import clusters
 
 # The line styles are the paper's; the colours are from Okabe and Ito's palette.
 PENALTY_STYLES: dict[str, dict[str, Any]] = {
@@ -69,7 +69,7 @@ def points_name(studies: Studies) -> str:
     """Say what the points of a scatter plot are, since dependent effects are not studies."""
     if studies.is_independent:
         return "Study"
-    outer = _clusters.outermost(studies)
+    outer = clusters.outermost(studies)
     among = "" if outer is None else f" in {len(outer.labels):,} clusters"
     return f"Effect ({len(studies.labels):,} dependent effects{among})"
 

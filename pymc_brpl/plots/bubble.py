@@ -17,9 +17,10 @@ from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._tables import averaging
 from pymc_brpl._tables.encoding import Encoding
-from pymc_brpl.inference import _prediction, _tables
+from pymc_brpl.inference import _tables
 from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._rows import prediction
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
 from pymc_brpl.results import Fit, analysis_of, job_of
@@ -132,8 +133,8 @@ def plot_bubble(
     estimates = own["estimate"].to_numpy()
     areas = np.maximum(min(320, 6000 / len(own)) * own["weight"] / own["weight"].max(), 4)
     levels = None
-    if moderator in _prediction.categories(encoding):
-        held, names = _prediction.levels(studies, moderator)
+    if moderator in prediction.categories(encoding):
+        held, names = prediction.levels(studies, moderator)
         levels = pd.Index(held)
         _write_categories(ax, list(map(str, names)), is_new)
     looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES))
@@ -172,11 +173,11 @@ def plot_bubble(
 def _read_moderators(encoding: Encoding, moderator: Any, by: Any) -> tuple[str, str | None]:
     """Validate the moderator on the axis and the one that colours the studies, or choose them."""
     table = encoding.moderators
-    categories = _prediction.categories(encoding)
+    categories = prediction.categories(encoding)
     if table.columns.empty:
         raise ValueError("plot_bubble needs a moderator, and this fit has none. Try plot_forest.")
     if by is not None:
-        _prediction.require_category(encoding, by, "Add it to the formula, inside C() if need be.")
+        prediction.require_category(encoding, by, "Add it to the formula, inside C() if need be.")
         if table[by].nunique() > _MOST_LEVELS:
             raise ValueError(
                 f'by="{by}" has {table[by].nunique()} levels, and plot_bubble can tell at most '
@@ -204,9 +205,9 @@ def _fitted_series(
     table = encoding.moderators
     parts: list[tuple[str | None, Mask]] = [(None, np.ones(len(table), dtype=bool))]
     if by is not None:
-        pairs = zip(*_prediction.levels(analysis.studies, by), strict=True)
+        pairs = zip(*prediction.levels(analysis.studies, by), strict=True)
         parts = [(f"{by}: {name}", (table[by] == value).to_numpy()) for value, name in pairs]
-    is_category = moderator in _prediction.categories(encoding)
+    is_category = moderator in prediction.categories(encoding)
     grids = []
     for _, rows in parts:
         values = table[moderator][rows]

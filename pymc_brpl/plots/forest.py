@@ -11,7 +11,7 @@ from pymc_brpl import _checks
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl.inference._methods import IntervalMethod, read_method
-from pymc_brpl.inference._prediction import KINDS
+from pymc_brpl.inference._rows.prediction import KINDS
 from pymc_brpl.plots import _effect_axis
 from pymc_brpl.plots._forest import drawing, typesetting
 from pymc_brpl.plots._forest.sheet import Sheet

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_brpl as brpl
 from pymc_brpl._montecarlo import refits, replicates
-from pymc_brpl.inference import _clusters
+from pymc_brpl.inference._rows import clusters
 from tests import cases
 
 CUT = stats.chi2.ppf(0.95, 1)
@@ -58,7 +58,7 @@ def study(name, n):
     analysis, truth = brpl.fit(formula, table, variance=variance)._analysis, np.array(truth)
     is_variance = np.char.startswith(analysis.names[analysis.p :], "tau2")
     parts = list(refits.draw(analysis, truth, replicates.Block(np.random.SeedSequence(0), n)))
-    t = stats.t.ppf(0.975, _clusters.least_df(analysis.studies))
+    t = stats.t.ppf(0.975, clusters.least_df(analysis.studies))
     row = {}
     for penalty in cases.PENALTIES:
         fits = [refits.Refits(analysis, penalty, effects, truth) for effects in parts]

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
 from pymc_brpl._search.gaussian import GaussianAnalysis
-from pymc_brpl.inference import _clusters
+from pymc_brpl.inference._rows import clusters
 from tests import cases, dense
 
 SCHOOLS, SIZES = brpl.datasets.school_calendars(), brpl.effect_sizes
@@ -50,7 +50,7 @@ def test_every_argument_finds_its_rows(kind, orders, gaps, choices):
         fit = brpl.fit(*([table["yi"]] if as_series else ["yi ~ 1", table]), tau2=0, **options)
         studies = (pickle.loads(pickle.dumps(fit)) if pickled else fit)._studies
         column = (other.dropna() if without_dropped else other)["row"]
-        assert _clusters.column_of(studies, "by", column).values.tolist() == kept["row"].tolist()
+        assert clusters.column_of(studies, "by", column).values.tolist() == kept["row"].tolist()
     assert_allclose(studies.covariance.toarray(), SIZES.covariance("vi", "a", 0.5, data=kept))
     if labelled:
         assert studies.labels.tolist() == kept["id"].tolist()
@@ -202,7 +202,7 @@ def test_a_labelled_column_finds_the_rows_of_a_fit_from_arrays():
     with_index = brpl.fit("yi ~ 1", TABLE, variance="vi", labels=list(labels))
     shuffled = pd.Series(codes, labels).sample(frac=1, random_state=0)
     for each, column in (fit, pd.Series(codes)), (fit, shuffled), (with_index, shuffled):
-        found = _clusters.grouping_by(each._studies, "by", column)
+        found = clusters.grouping_by(each._studies, "by", column)
         assert found.labels[found.codes].tolist() == codes.tolist()
 
 

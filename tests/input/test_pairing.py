@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import pymc_brpl as brpl
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._storage import fields
-from pymc_brpl.inference import _clusters
+from pymc_brpl.inference._rows import clusters
 from tests import cases, dense
 from tests.report.reported import ASSINK
 
@@ -112,11 +112,11 @@ def test_a_column_that_is_named_after_the_fit(history):
         studies, _ = heard(read_studies, "yi", table, "vi", **options)
         for is_column, make in (True, lambda t: t["x"]), (False, lambda t: (2 * t["x"]).rename()):
             given = as_given(make(rows), source)
-            column, said = heard(_clusters.column_of, studies, "by", given)
+            column, said = heard(clusters.column_of, studies, "by", given)
             ordinary = is_ordinary(history, source, is_column, has_labels)
             check(column and column.values, said, make(kept), ordinary)
             stored = pickle.loads(pickle.dumps(studies))
-            again, said_again = heard(_clusters.column_of, stored, "by", given)
+            again, said_again = heard(clusters.column_of, stored, "by", given)
             assert said_again == said
             assert again is None or again.values.equals(column.values)
 
@@ -222,8 +222,8 @@ def test_a_new_series_on_a_sorted_table_draws_a_warning(call):
 def test_the_mends_that_the_warning_names_are_silent():
     studies, given = read_studies("yi", SORTED, "vi"), pd.Series(np.arange(56))
     with pytest.warns(UserWarning, match=r"to_numpy\(\).*loc\[table\.index\]"):
-        by_index = _clusters.column_of(studies, "by", given).values
-    assert _clusters.column_of(studies, "by", given.loc[SORTED.index]).values.equals(by_index)
+        by_index = clusters.column_of(studies, "by", given).values
+    assert clusters.column_of(studies, "by", given.loc[SORTED.index]).values.equals(by_index)
     assert by_index.tolist() == SORTED.index.tolist()
 
 
@@ -259,16 +259,16 @@ def test_the_labels_of_arrays_place_a_covariance_and_a_column(labels):
     studies = read_studies(effects, variance=matrix, labels=labels)
     expected = SIZES.covariance("vi", "district", 0.3, data=SCHOOLS)
     assert_allclose(studies.covariance.toarray(), expected)
-    assert_allclose(_clusters.column_of(studies, "by", other["year"]).values, SCHOOLS["year"])
+    assert_allclose(clusters.column_of(studies, "by", other["year"]).values, SCHOOLS["year"])
 
     typo = {labels[7]: labels[7] * 11}
     message = f'no row "{labels[7]}", and its "{labels[7] * 11}" matches none'
     with pytest.raises(ValueError, match=message):
-        _clusters.column_of(studies, "cluster", other["district"].rename(typo))
+        clusters.column_of(studies, "cluster", other["district"].rename(typo))
     with pytest.raises(ValueError, match=message):
         read_studies(effects, variance=matrix.rename(index=typo, columns=typo), labels=labels)
     with pytest.warns(UserWarning, match=f"{message}.*by position instead"):
-        _clusters.column_of(studies, "cluster", other["district"].loc[labels].rename(typo))
+        clusters.column_of(studies, "cluster", other["district"].loc[labels].rename(typo))
 
 
 @pytest.mark.parametrize(
@@ -278,7 +278,7 @@ def test_row_numbers_are_not_taken_for_the_labels_of_arrays(history):
     table = drawn(0, history, "same", False)[0]
     for labels in table["id"], table["a"], table["id"].map("s{}".format), table["id"] + 1000:
         studies = read_studies(table["yi"].array, variance=table["vi"].array, labels=labels.array)
-        assert_allclose(_clusters.column_of(studies, "by", table["x"]).values, table["x"])
+        assert_allclose(clusters.column_of(studies, "by", table["x"]).values, table["x"])
 
 
 def test_what_a_fit_from_arrays_cannot_settle():
@@ -289,14 +289,12 @@ def test_what_a_fit_from_arrays_cannot_settle():
     with pytest.warns(UserWarning, match="by the rows' labels, but pairing it by position"):
         read_studies(effects, variance=matrix, labels=np.arange(56))
     with pytest.warns(UserWarning, match="56 values for 50 rows"):
-        _clusters.column_of(
-            read_studies(effects[6:], variance=variances[6:]), "by", SCHOOLS["year"]
-        )
+        clusters.column_of(read_studies(effects[6:], variance=variances[6:]), "by", SCHOOLS["year"])
     studies = read_studies(
         effects, variance=variances, labels=SORTED["district"].map("d{}".format).array
     )
     with pytest.raises(ValueError, match="labels repeat"):
-        _clusters.column_of(studies, "by", SCHOOLS["year"].set_axis(sorted(studies.labels)))
+        clusters.column_of(studies, "by", SCHOOLS["year"].set_axis(sorted(studies.labels)))
 
 
 @pytest.mark.filterwarnings("ignore:Dropped")
@@ -324,9 +322,9 @@ def test_a_column_from_before_the_rows_were_numbered_again():
     table = SORTED.reset_index(drop=True)
     studies, stale = read_studies("yi", table, "vi"), "in another order. To use that column"
     with pytest.warns(UserWarning, match=BOTH):
-        _clusters.column_of(studies, "cluster", SORTED["district"])
+        clusters.column_of(studies, "cluster", SORTED["district"])
     with pytest.warns(UserWarning, match=stale):
-        _clusters.column_of(studies, "cluster", SCHOOLS["district"])
+        clusters.column_of(studies, "cluster", SCHOOLS["district"])
     with pytest.warns(UserWarning, match=stale):
         read_studies("yi", table, SCHOOLS["vi"])
     with pytest.warns(UserWarning, match=stale):
@@ -338,7 +336,7 @@ def test_a_recoded_column_is_not_taken_for_a_rearranged_one():
     studies = read_studies("yi", table, "vi", moderators=~table["odd"])
     assert_allclose(studies.design[:, 1], ~table["odd"])
     with pytest.warns(UserWarning, match=BOTH):
-        _clusters.column_of(studies, "by", pd.Series(np.arange(56)))
+        clusters.column_of(studies, "by", pd.Series(np.arange(56)))
 
 
 def test_arrays_beside_a_series_from_another_table():
@@ -356,5 +354,5 @@ def test_the_matrices_of_log_penalty():
 def test_rows_that_were_stored_without_names_still_place_a_column():
     stored = fields.dump(read_studies("yi", SORTED, "vi"))
     stored["origin"] = {k: stored["origin"][k] for k in ("index", "kept", "noun", "is_numbered")}
-    found = _clusters.column_of(fields.load(stored), "by", SCHOOLS["year"])
+    found = clusters.column_of(fields.load(stored), "by", SCHOOLS["year"])
     assert found.values.equals(SORTED["year"])

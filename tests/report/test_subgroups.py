@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from pymc_brpl.inference import _subgroups
 from pymc_brpl.inference._methods import read_method
+from pymc_brpl.inference._rows import subgroups
 from pymc_brpl.results import analysis_of
 from tests import cases
 from tests.report import reported
@@ -23,7 +23,7 @@ MEAN = ["estimate", "lower", "upper", "pvalue"]
 
 def difference(fit, by, method="profile"):
     analysis, how = analysis_of(fit), read_method(method)
-    return _subgroups.difference(analysis, *_subgroups.divide(analysis, by, how, "subgroups"), how)
+    return subgroups.difference(analysis, *subgroups.divide(analysis, by, how, "subgroups"), how)
 
 
 def test_against_metafor_and_refitting(bcg):

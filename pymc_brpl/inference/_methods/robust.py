@@ -11,9 +11,10 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
-from pymc_brpl.inference import HypothesisTest, _clusters
+from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.inference._methods.base import Columns, Method
 from pymc_brpl.inference._methods.sandwich import Sandwich
+from pymc_brpl.inference._rows import clusters
 
 FEW_DF = 4
 _MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
@@ -54,13 +55,13 @@ class Robust(Method):
 
 def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
     analysis = analysis.gaussian('method="robust"')
-    codes, labels = grouping = _clusters.clusters(analysis.studies, cluster)
+    codes, labels = grouping = clusters.clusters(analysis.studies, cluster)
     if len(labels) < 2:
         raise ValueError(
             'method="robust" compares clusters, but cluster= puts every row in one. Name a column '
             "that divides the rows."
         )
-    if (cut := _clusters.cut_by(analysis.studies, codes)) is not None:
+    if (cut := clusters.cut_by(analysis.studies, codes)) is not None:
         raise ValueError(
             f'method="robust" needs independent clusters, but {cut} correlates rows in different '
             f'clusters of "{labels.name}". Pass a cluster= that keeps all correlated rows '

@@ -16,7 +16,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.terms import indicator
-from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference._rows.clusters import Grouping
 
 _EXACT_FIT_TOLERANCE = 1e-10  # a cluster whose leverage is this near to 1 is fitted exactly
 

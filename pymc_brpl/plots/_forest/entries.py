@@ -15,8 +15,8 @@ from pymc_brpl._report import study_estimates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import _clusters, _prediction
-from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference._rows import clusters, prediction
+from pymc_brpl.inference._rows.clusters import Grouping
 from pymc_brpl.plots._forest import wording
 
 MAX_ROWS = 1_000
@@ -39,12 +39,12 @@ class Entries:
     ) -> Entries:
         """Make a line of each row; or of each level of `aggregate`, within any sections."""
         studies = analysis.studies
-        outer = _clusters.outermost(studies)
+        outer = clusters.outermost(studies)
         if aggregate is None:
             codes = np.arange(len(studies.labels))
             labels = _labels(studies, outer)
         else:
-            grouping = _clusters.grouping_by(studies, "aggregate", aggregate)
+            grouping = clusters.grouping_by(studies, "aggregate", aggregate)
             within = 0 if sections is None else len(grouping.labels) * sections.codes
             codes = pd.factorize(grouping.codes + within)[0]
             names = grouping.labels[grouping.codes[_first(codes)]]
@@ -71,7 +71,7 @@ class Entries:
 
     def column(self, role: str, given: Any) -> pd.Series:
         """Give a value for each line: missing where its rows differ."""
-        values = _clusters.column_of(self.studies, role, given).values.reset_index(drop=True)
+        values = clusters.column_of(self.studies, role, given).values.reset_index(drop=True)
         alike = values.groupby(self.codes).nunique(dropna=False).to_numpy() == 1
         values = values[self.first].reset_index(drop=True)
         return values if alike.all() else values.convert_dtypes().where(alike)
@@ -107,7 +107,7 @@ def _warn_of_mixing(studies: Studies, codes: np.ndarray) -> None:
         name: None
         for encoding in (studies.encoding, *(term.encoding for term in studies.terms))
         if encoding is not None
-        for name in _prediction.categories(encoding)
+        for name in prediction.categories(encoding)
         if not groups.is_nested(codes, pd.factorize(encoding.moderators[name])[0])
     }
     if mixed:

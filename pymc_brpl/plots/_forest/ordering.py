@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference._rows.clusters import Grouping
 from pymc_brpl.plots._forest.entries import Entries
 
 

@@ -17,10 +17,11 @@ from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.averaging import mean_rows
-from pymc_brpl.inference import HypothesisTest, _clusters, _prediction, _subgroups, _tables
-from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference import HypothesisTest, _tables
 from pymc_brpl.inference._methods import read_method
 from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._rows import clusters, prediction, subgroups
+from pymc_brpl.inference._rows.clusters import Grouping
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._forest import wording
 from pymc_brpl.plots._forest.entries import Entries
@@ -86,7 +87,7 @@ class Sheet:
         self._by = by
         self._kind = kind
         studies = analysis.studies
-        self._sections = None if by is None else _clusters.grouping_by(studies, "by", by, True)
+        self._sections = None if by is None else clusters.grouping_by(studies, "by", by, True)
         self._entries = entries = Entries.of(analysis, method.level, aggregate, self._sections)
         self._is_aggregated = aggregate is not None
         self._own = entries.estimates[_MEAN].to_numpy()
@@ -182,8 +183,8 @@ class Sheet:
 
     def _add_subgroups(self, sections: Grouping) -> None:
         """Add each subgroup with its own fit."""
-        _, parts = _subgroups.divide(self.analysis, self._by, self.method, "plot_forest(by=...)")
-        unadjusted = _subgroups.moderators_vary(self.analysis.studies, sections.codes)
+        _, parts = subgroups.divide(self.analysis, self._by, self.method, "plot_forest(by=...)")
+        unadjusted = subgroups.moderators_vary(self.analysis.studies, sections.codes)
         for code, part in enumerate(parts):
             self._add_section(sections, code, unadjusted)
             label = "Subgroup" + ", without moderators" * unadjusted
@@ -192,7 +193,7 @@ class Sheet:
             self._note([] if np.isnan(part.estimate) else wording.left_out(part.left_out))
         parts = [part for part in parts if part.studies.is_informative.any()]
         if len(parts) > 1 and not np.isnan([part.estimate for part in parts]).any():
-            found, joint = _subgroups.difference(self.analysis, sections, parts, self.method)
+            found, joint = subgroups.difference(self.analysis, sections, parts, self.method)
             self._add_test("Subgroup differences" + ", in one model" * joint + ":", found)
 
     def _add_levels(self, sections: Grouping, rows: Array) -> None:
@@ -201,14 +202,14 @@ class Sheet:
         means = self._means(rows, sections.labels)
         adjusted = self._adjusted_for()
         label = "Model's mean" + f", adjusted for {_style.listed(adjusted)}" * bool(adjusted)
-        added = _prediction.added_variance(studies, None)
+        added = prediction.added_variance(studies, None)
         for code in range(len(rows)):
             self._add_section(sections, code, False)
             self._add("subgroup", [label], means[_MEAN].to_numpy()[code], 1.0)
             own = added if len(added) == 1 else added[sections.codes == code]
             if not adjusted:
                 self._add_prediction(rows[[code]], own, means.iloc[[code]])
-        found = _subgroups.all_equal(self.analysis, rows, self.method)
+        found = subgroups.all_equal(self.analysis, rows, self.method)
         self._add_test("Differences between the model's means:", found)
 
     def _adjusted_for(self) -> list[str]:
@@ -225,7 +226,7 @@ class Sheet:
         """Add the prediction interval, if all true effects have one positive variance."""
         if self._kind is not None and added.any() and np.all(added == added[0]):
             level = self.method.level
-            (ends,) = _prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
+            (ends,) = prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
             self._add("prediction", ["Prediction interval"], ends)
 
     def _add_test(self, title: str, found: HypothesisTest) -> None:
@@ -241,7 +242,7 @@ class Sheet:
         if self._pooled is not None:
             (values,) = self._pooled[_MEAN].to_numpy()
             self._add("pooled", [self.source], values, 1.0, gap=0.5, ruled=True)
-            added = _prediction.added_variance(studies, None)
+            added = prediction.added_variance(studies, None)
             self._add_prediction(studies.design[:1], added, self._pooled)
         elif self._level_rows is None or self._adjusted_for():
             self._add_coefficients()
@@ -327,7 +328,7 @@ def _level_rows(studies: Studies, sections: Grouping | None) -> Array | None:
     assert studies.encoding is not None
     if sections is None:
         return None
-    for name in _prediction.categories(studies.encoding):
+    for name in prediction.categories(studies.encoding):
         values = studies.encoding.moderators[name]
         if _divides_alike(values, sections):
             first = np.unique(sections.codes, return_index=True)[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.collinearity import unidentified
-from pymc_brpl.inference._refitting import refit
+from pymc_brpl.inference._rows.refitting import refit
 
 
 def with_standard_error(analysis: Analysis) -> Analysis:

@@ -16,8 +16,9 @@ from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
 from pymc_brpl._tables.averaging import mean_rows
 from pymc_brpl._tables.encoding import INTERCEPT, Encoding
-from pymc_brpl.inference import _clusters, _tables
+from pymc_brpl.inference import _tables
 from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._rows import clusters
 
 KINDS = ("t", "profile")
 _EQUALITY_TOLERANCE = 1e-9  # relative; rows' variances that differ by less are equal
@@ -134,7 +135,7 @@ def limits(
         lower, upper = np.outer([-np.inf, np.inf], np.ones(len(rows)))
     elif kind == "t":
         theta = np.append(analysis.linear, 1)
-        t = -special.stdtrit(_clusters.least_df(analysis.studies), (1 - level) / 2)
+        t = -special.stdtrit(clusters.least_df(analysis.studies), (1 - level) / 2)
         half = t * np.sqrt((added @ theta).clip(0) + mean["se"].to_numpy() ** 2)
         lower, upper = mean["estimate"].to_numpy() + np.outer([-1, 1], half)
     else:

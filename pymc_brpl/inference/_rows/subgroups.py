@@ -17,11 +17,12 @@ from pymc_brpl._search.analysis import Analysis, NoEstimate
 from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.encoding import INTERCEPT
-from pymc_brpl.inference import HypothesisTest, _clusters, _tables
-from pymc_brpl.inference._clusters import Grouping
+from pymc_brpl.inference import HypothesisTest, _tables
 from pymc_brpl.inference._methods import read_method
 from pymc_brpl.inference._methods.base import Method, chi_squared_test
-from pymc_brpl.inference._refitting import MAX_REFITS, identifiable, without_terms
+from pymc_brpl.inference._rows import clusters
+from pymc_brpl.inference._rows.clusters import Grouping
+from pymc_brpl.inference._rows.refitting import MAX_REFITS, identifiable, without_terms
 
 _MEAN = ["estimate", "lower", "upper", "pvalue"]
 
@@ -97,8 +98,8 @@ def divide(
     analysis.require_meta_analysis(purpose, flat=True)
     method.require(analysis)
     if method.takes_cluster:
-        method = replace(method, cluster=_clusters.clusters(analysis.studies, method.cluster).codes)
-    grouping = _clusters.grouping_by(analysis.studies, "by", by, blanks_apart=True)
+        method = replace(method, cluster=clusters.clusters(analysis.studies, method.cluster).codes)
+    grouping = clusters.grouping_by(analysis.studies, "by", by, blanks_apart=True)
     if len(grouping.labels) > MAX_REFITS:
         raise ValueError(
             f"{purpose} makes at most {MAX_REFITS:,} refits, but by= gives "
@@ -171,7 +172,7 @@ def difference(
     analysis: Analysis, grouping: Grouping, subgroups: list[Subgroup], method: Method
 ) -> tuple[HypothesisTest, bool]:
     """Test that the subgroups have one mean, and say whether that took one model of them all."""
-    if not method.takes_cluster and _clusters.cut_by(analysis.studies, grouping.codes) is None:
+    if not method.takes_cluster and clusters.cut_by(analysis.studies, grouping.codes) is None:
         return _separately(subgroups), False
     return _jointly(analysis, grouping, method), True
 
