@@ -34,13 +34,12 @@ class _Bar(tqdm):
 _Bar.set_lock(threading.RLock())
 
 
-def _can_redraw() -> bool:
-    """Say whether stderr is a terminal or a notebook, where a line can be drawn over."""
-    stream = sys.stderr
+def _can_redraw(stream: Any) -> bool:
+    """Say whether a stream is a notebook or a capable terminal, where a line can be drawn over."""
     if any(kind.__module__.partition(".")[0] in _NOTEBOOKS for kind in type(stream).__mro__):
         return True
     try:
-        return stream.isatty()
+        return stream.isatty() and os.environ.get("TERM") != "dumb"
     except (AttributeError, ValueError):  # there is none, or it is closed
         return False
 
@@ -57,7 +56,8 @@ class Job:
         self.ended = False
         self._start = time.time()
         self._lock = threading.Lock()
-        self._can_redraw = _can_redraw()
+        self._stream = sys.stderr
+        self._can_redraw = _can_redraw(self._stream)
         self._next = self._start + DELAY * (1 if self._can_redraw else _LOG_DELAYS)
         self._bar: Any = None
 
@@ -87,12 +87,13 @@ class Job:
         """Write a whole line, which a file keeps."""
         state = f"{self.done}/{self.total} {self.unit}" if self.total else "working"
         with suppress(AttributeError, OSError, ValueError):  # a lost log must not stop the work
-            sys.stderr.write(f"{self.name}: {state}, {tqdm.format_interval(elapsed)}\n")
-            sys.stderr.flush()
+            self._stream.write(f"{self.name}: {state}, {tqdm.format_interval(elapsed)}\n")
+            self._stream.flush()
 
     def _draw(self) -> None:
         if self._bar is None:
-            self._bar = _Bar(desc=self.name, leave=False, bar_format="{desc}")
+            # tqdm draws a new bar at once, before its fields are set. This format is empty.
+            self._bar = _Bar(file=self._stream, desc=self.name, leave=False, bar_format="{postfix}")
         bar = self._bar
         bar.start_t = self._start
         bar.total = self.total
@@ -100,6 +101,12 @@ class Job:
         bar.unit = f" {self.unit}"
         bar.bar_format = None if self.total else "{desc}: working, {elapsed}"
         bar.refresh()
+
+    def clear(self) -> None:
+        """Erase the bar until it is next drawn."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.clear()
 
     def end(self) -> None:
         """Clear the bar, and make any thread that is still at work stop."""
@@ -138,6 +145,12 @@ def counted(items: Collection[T], unit: str) -> Iterator[T]:
         tick(counts)
     if current is not None and counts:
         current.count(None, "")
+
+
+def clear() -> None:
+    """Erase the open job's bar, which would otherwise stay in front of the next text."""
+    if (current := _CURRENT.get()) is not None:
+        current.clear()
 
 
 def tick(done: int = 0) -> None:
