@@ -15,6 +15,8 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_brpl import _progress
+
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Penalty = Literal["median", "mean", "none"]
@@ -54,6 +56,7 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         depth = depth + 1
+    _progress.clear()
     warnings.warn(message, UserWarning, stacklevel=depth)
 
 

@@ -7,13 +7,14 @@ import pickle
 import signal
 import sys
 import threading
+import warnings
 from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pymc_brpl import _progress
+from pymc_brpl import _checks, _progress
 from pymc_brpl._search.several_variances import multistart
 from pymc_brpl.inference import _tables
 from tests import cases
@@ -28,7 +29,7 @@ JOBS = {
 
 @pytest.fixture
 def at_once(monkeypatch):
-    monkeypatch.setattr(_progress, "_can_redraw", lambda: True)
+    monkeypatch.setattr(_progress, "_can_redraw", lambda stream: True)
     monkeypatch.setattr(_progress, "DELAY", 0)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
 
@@ -72,11 +73,12 @@ class Notebook(io.StringIO):
     __module__ = "ipykernel.iostream"
 
 
-def written(stream, seconds, monkeypatch, total=None):
+def written(stream, seconds, monkeypatch, total=None, terminal="xterm"):
     """Run a job that ticks twice a second, by a clock of our own."""
     clock = SimpleNamespace(time=lambda: 0.0)
     monkeypatch.setattr(_progress, "time", clock)
     monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setenv("TERM", terminal)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
     with _progress.job("fit") as job:
         job.count(total, "refits")
@@ -84,6 +86,17 @@ def written(stream, seconds, monkeypatch, total=None):
             clock.time = lambda step=step: step / 2
             job.tick(1)
     return stream and stream.getvalue()
+
+
+def on_screen(text):
+    """Give the lines that a terminal is left with, where a carriage return writes over a line."""
+    lines = []
+    for line in text.split("\n"):
+        shown = ""
+        for part in line.split("\r"):
+            shown = part + shown[len(part) :]
+        lines.append(shown.rstrip())
+    return lines
 
 
 def test_a_file_gets_a_rare_line(monkeypatch):
@@ -97,7 +110,42 @@ def test_a_file_gets_a_rare_line(monkeypatch):
 
 @pytest.mark.parametrize("kind", [Terminal, Notebook])
 def test_a_terminal_or_a_notebook_gets_a_bar(kind, monkeypatch):
-    assert written(kind(), 4, monkeypatch).count("\rfit: working") == 5
+    text = written(kind(), 4, monkeypatch)
+    assert text.count("\rfit: working") == text.count("fit") == 5
+    assert on_screen(text) == [""]
+
+
+def test_a_terminal_that_cannot_redraw_is_treated_as_a_file(monkeypatch):
+    assert written(Terminal(), 60, monkeypatch, terminal="dumb") == "fit: working, 01:00\n"
+
+
+@pytest.mark.usefixtures("at_once")
+@pytest.mark.filterwarnings("always:Careful")
+@pytest.mark.parametrize("total", [None, 10])
+def test_a_warning_leaves_no_bar_on_the_screen(total, capsys, monkeypatch):
+    monkeypatch.setattr(warnings, "showwarning", lambda text, *_: print(text, file=sys.stderr))
+    monkeypatch.setattr(_progress, "_REFRESH_SECONDS", 0)
+    with _progress.job("summary") as job:
+        job.count(total, "refits")
+        job.tick(1)
+        _checks.warn("Careful")
+        job.tick(1)
+    text = capsys.readouterr().err
+    assert text.count("summary") == 2
+    assert on_screen(text) == ["Careful", ""]
+
+
+def test_a_bar_stays_on_the_stream_that_can_redraw_it(monkeypatch):
+    terminal, log = Terminal(), io.StringIO()
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    with _progress.job("summary") as job:
+        monkeypatch.setattr(sys, "stderr", log)  # as pytest does, or another thread
+        job.tick()
+    assert "summary: working" in terminal.getvalue()
+    assert log.getvalue() == ""
 
 
 @pytest.fixture
