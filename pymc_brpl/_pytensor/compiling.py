@@ -65,20 +65,6 @@ class InNumpy(Op):
         for output, result in zip(outputs, results if outputs[1:] else [results], strict=True):
             output[0] = np.asarray(result)
 
-    def make_thunk(self, node: Any, storage_map: Any, *others: Any, **options: Any) -> Any:
-        """Call the function with nothing around it, which halves a small graph's time."""
-        if len(node.outputs) > 1 or not node.outputs[0].ndim:
-            return super().make_thunk(node, storage_map, *others, **options)
-        function = self.function
-        cells = [storage_map[v] for v in node.inputs]
-        result = storage_map[node.outputs[0]]
-
-        def thunk() -> None:
-            result[0] = function(*[cell[0] for cell in cells])
-
-        vars(thunk).update(inputs=cells, outputs=[result], lazy=False)
-        return thunk
-
 
 def _inverse_or_nan(matrices: Array) -> Array:
     singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
@@ -111,75 +97,39 @@ def _inline(graph: Any, node: Any) -> list[Any] | None:
     return _internals.inline_ofg_node(node)  # it would compile itself for the default back end
 
 
-_UFUNCS: dict[str, Callable[..., Any]] = {
-    "Add": np.add,
-    "Sub": np.subtract,
-    "Mul": np.multiply,
-    "TrueDiv": np.divide,
-    "Neg": np.negative,
-    "Log": np.log,
-    "Sqr": np.square,
-    "Sqrt": np.sqrt,
-}
+def batch(inputs: Sequence[Any], outputs: Sequence[Any], count: int) -> tuple[list[Any], list[Any]]:
+    """Copy a graph, with an extra leading axis on its first `count` inputs.
+
+    In the copy, a parameter outside its range gives -inf and raises no error.
+    """
+    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+    _internals.in2out(_internals.local_check_parameter_to_ninf_switch, _inline).rewrite(graph)
+    if not count:
+        return list(inputs), graph.outputs
+    wide = [pt.tensor(shape=(None, *x.type.shape), dtype=x.dtype) for x in inputs[:count]]
+    widened = vectorize_graph(graph.outputs, dict(zip(inputs, wide, strict=False)))
+    return [*wide, *inputs[count:]], widened
 
 
-def _skip_checks(graph: Any, node: Any) -> list[Any] | None:
-    """Leave out PyTensor's checks of shapes, which take longer than small arrays' arithmetic."""
-    output, *others = node.outputs
-    op = node.op
-    function: Any
-    if isinstance(op, _internals.DimShuffle):
-        order = (*op.shuffle, *op.drop)
-        index = (
-            *(None if axis == "x" else slice(None) for axis in op.new_order),
-            *[0] * len(op.drop),
-        )
-        function = lambda x: x.transpose(order)[index]  # noqa: E731
-    else:
-        function = _UFUNCS.get(type(op.scalar_op).__name__)
-        doubles = any(each.dtype == "float64" for each in node.inputs)
-        if function is None or others or not doubles or function.nin != len(node.inputs):
-            return None
-    return [InNumpy(function, (output.type,))(*node.inputs)]
-
-
-def _rewrites(trusted: bool) -> Any:
+def rewrites() -> Any:
     """Give the few rewrites that pay for themselves on the Python linker."""
-    quicker = [
+    quicker = _internals.in2out(
         node_rewriter([_internals.Blockwise])(_use_numpy),
         node_rewriter([_internals.tensor_copy])(_skip_copy),
-    ]
-    if trusted:
-        quicker.append(node_rewriter([_internals.Elemwise, _internals.DimShuffle])(_skip_checks))
-    return _internals.SequentialGraphRewriter(
-        _internals.MergeOptimizer(), _internals.in2out(*quicker)
     )
+    return _internals.SequentialGraphRewriter(_internals.MergeOptimizer(), quicker)
 
 
 class Compiled:
-    """A function of `inputs`, where the first `batched` of them have an extra leading axis.
+    """A function of `inputs`, where the first `batched` of them have an extra leading axis."""
 
-    A `trusted` graph is one of ours, and is given arrays of the right types and shapes.
-    """
-
-    def __init__(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], batched: int = 0, trusted: bool = False
-    ) -> None:
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], batched: int = 0) -> None:
         with building():
-            graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
-            checks = _internals.local_check_parameter_to_ninf_switch
-            _internals.in2out(checks, _inline).rewrite(graph)
-            wide = [pt.tensor(shape=(None, *x.type.shape), dtype=x.dtype) for x in inputs[:batched]]
-            outputs = graph.outputs
-            if batched:
-                outputs = vectorize_graph(outputs, dict(zip(inputs, wide, strict=False)))
             self._function = pytensor.function(
-                [*wide, *inputs[batched:]],
-                outputs,
-                mode=Mode(linker="py", optimizer=_rewrites(trusted)),
+                *batch(inputs, outputs, batched),
+                mode=Mode(linker="py", optimizer=rewrites()),
                 on_unused_input="ignore",
             )
-        self._function.trust_input = trusted
         self._lock = ProcessLock()  # the function keeps its intermediate values in itself
 
     def __call__(self, *arguments: Any) -> list[Array]:

@@ -15,7 +15,8 @@ from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import solve
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._pymc_model.writing import write_model
-from pymc_brpl._pytensor.compiling import Compiled, building, log_densities, substitute
+from pymc_brpl._pytensor.compiling import building, log_densities, substitute
+from pymc_brpl._pytensor.staging import Staged
 from pymc_brpl._search.least_squares import LeastSquares, Solution, in_chunks
 from pymc_brpl._studies.parameters import variance_share
 from pymc_brpl._studies.studies import Studies
@@ -26,7 +27,7 @@ _LEAST_EIGENVALUE = 1e-16  # of H with a unit diagonal; rounding may make a smal
 
 
 @functools.cache
-def _compiled_simple(penalty: Penalty, has_loading: bool) -> Compiled:
+def _compiled_simple(penalty: Penalty, has_loading: bool) -> Staged:
     """Compile the logp once, with its data as arguments."""
     ones = np.ones(3)
     studies = Studies(ones, ones, np.ones((3, 2)), ("a", "b"), pd.RangeIndex(3))
@@ -40,8 +41,9 @@ def _compiled_simple(penalty: Penalty, has_loading: bool) -> Compiled:
         arguments = dict(zip(variables, inputs, strict=True))
         lengths = model.dim_lengths["study"], model.dim_lengths["coef"]
         arguments |= zip(lengths, arguments[model["design"]].shape, strict=True)
-        total = pt.add(*log_densities(model, [*model.basic_RVs, *model.potentials]))
-        return Compiled(inputs, substitute([total], arguments), batched=2, trusted=True)
+        terms = log_densities(model, [*model.basic_RVs, *model.potentials])
+        total = functools.reduce(pt.add, terms)  # NumPy adds two at a time
+        return Staged(inputs, substitute([total], arguments)[0], batched=2)
 
 
 class Simple:
@@ -51,14 +53,15 @@ class Simple:
         self.squares = squares = LeastSquares.of(studies)
         self.aliases = studies.aliases()
         loading = [squares.loading] if np.ndim(squares.loading) else []
-        self._data = [squares.effect, squares.variance, squares.design, *loading]
-        self._compiled = _compiled_simple(penalty, bool(loading))
+        data = [squares.effect, squares.variance, squares.design, *loading]
+        self._logp = _compiled_simple(penalty, bool(loading)).given(*data)
 
     def __call__(self, theta: Array, outcomes: None = None) -> tuple[Array, Array, Array]:
         """Give the logp at the best gamma, that gamma, and a square root of its covariance."""
         tau2 = theta[:, 0]
         gamma, root = self.squares.solve(tau2)
-        return in_chunks(self._logp, self.squares.design.size, gamma, tau2), gamma, root
+        value = in_chunks(self._logp, self.squares.design.size, gamma, tau2 / self.squares.unit)
+        return value, gamma, root
 
     def solution(self, theta: Array) -> Solution:
         """Give the least-squares fit at one θ."""
@@ -67,9 +70,6 @@ class Simple:
     def theta_root(self, theta: Array) -> Array:
         """Give a root of the covariance of θ, by expected information."""
         return np.sqrt([[2]]) / np.linalg.norm(self.solution(theta).weights * self.squares.loading)
-
-    def _logp(self, gamma: Array, tau2: Array) -> Array:
-        return self._compiled(gamma, tau2 / self.squares.unit, *self._data)[0]
 
 
 class Multilevel:
