@@ -89,6 +89,21 @@ def _factors(term: str) -> list[str]:
     return sorted(re.sub(r"[\s`]", "", _standard_name(term)).replace('"', "'").split(":"))
 
 
+@dataclass(frozen=True)
+class _Plain:
+    """A design that needs no formulaic: an optional intercept, and columns at some positions."""
+
+    names: tuple[str, ...]
+    intercept: bool
+    positions: list[int]
+
+    def stack(self, frame: pd.DataFrame) -> Array:
+        """Give the design matrix of some moderators."""
+        design = np.ones((len(frame), len(self.names)))
+        design[:, int(self.intercept) :] = frame.to_numpy(float)[:, self.positions]
+        return design
+
+
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """The recipe that turns moderators into a design matrix.
@@ -117,18 +132,23 @@ class Encoding:
         reading = (f for f in side.factors() if name in side.reads(f, self.moderators.columns)[0])
         return all(factor.eval_method.value == "lookup" for factor in reading)
 
-    def _is_plain(self) -> bool:
-        return self.formula is None and all(d.kind == "f" for d in self.moderators.dtypes)
-
-    def _stack(self, frame: pd.DataFrame) -> Array:
-        return np.column_stack([np.ones((len(frame), int(self.intercept))), frame.to_numpy(float)])
+    def _plain(self) -> _Plain | None:
+        """Give the quick recipe, if every term is a column of numbers as it stands."""
+        columns = self.moderators.columns.tolist()
+        if any(column.dtype.kind != "f" for _, column in self.moderators.items()):
+            return None
+        found = (self.intercept, columns) if self.formula is None else self._side().bare_columns()
+        if found is None:
+            return None
+        intercept, used = found
+        names = (INTERCEPT, *used) if intercept else tuple(used)
+        return _Plain(names, intercept, [columns.index(name) for name in used])
 
     def design(self) -> tuple[Array, tuple[str, ...]]:
         """Give the studies' design matrix and the names of its columns."""
-        if self._is_plain():
-            names = (INTERCEPT,) * self.intercept + tuple(self.moderators.columns)
-            _checks.size(coefficients=len(names))
-            return self._stack(self.moderators), names
+        if plain := self._plain():
+            _checks.size(coefficients=len(plain.names))
+            return plain.stack(self.moderators), plain.names
         side = self._side()
         self._check_categories(side)
         matrix, spec = side.evaluate(self.moderators)
@@ -137,8 +157,8 @@ class Encoding:
 
     def terms(self) -> dict[str, list[int]]:
         """Give each term's columns in the design."""
-        if self._is_plain():
-            return {name: [j] for j, name in enumerate(self.design()[1])}
+        if plain := self._plain():
+            return {name: [j] for j, name in enumerate(plain.names)}
         side = self._side()
         found = {}
         for term, columns in side.evaluate(self.moderators)[1].term_indices.items():
@@ -190,7 +210,8 @@ class Encoding:
         cleaned = {name: self._new_column(name, table, labels) for name in self.moderators}
         incomplete_rows(moderator_gaps(cleaned), labels, None)
         new = pd.DataFrame(cleaned, index=pd.RangeIndex(len(table)))
-        matrix = self._stack(new) if self._is_plain() else self._through_formula(new)
+        plain = self._plain()
+        matrix = plain.stack(new) if plain else self._through_formula(new)
         gaps = {"A term of the formula": ~np.isfinite(matrix.sum(axis=1))}
         incomplete_rows(gaps, labels, None)
         return matrix, table.index

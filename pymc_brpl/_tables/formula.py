@@ -70,6 +70,15 @@ class Side:
         factors = (factor for term in self.terms for factor in term.factors)
         return [factor for factor in factors if factor.eval_method.value != "literal"]
 
+    def bare_columns(self) -> tuple[bool, list[str]] | None:
+        """Say whether there is an intercept, and name the other terms if all are bare names."""
+        terms = [term.factors for term in self.terms]
+        intercept = bool(terms) and [factor.expr for factor in terms[0]] == ["1"]
+        others = terms[1:] if intercept else terms
+        if any(len(term) != 1 or term[0].eval_method.value != "lookup" for term in others):
+            return None
+        return intercept, [self.aliases.get(factor.expr, factor.expr) for (factor,) in others]
+
     def as_typed(self, text: str) -> str:
         """Put the user's names back, with their backticks only inside Python."""
 
