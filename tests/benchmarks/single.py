@@ -1,9 +1,9 @@
 """One analysis: the first summary, later ones beside metafor, and growth with the studies."""
 
+import argparse
 import os
 import tempfile
 
-import pymc_brpl as brpl
 from tests.benchmarks import measure
 
 FIRST = """
@@ -28,29 +28,42 @@ def with_empty_caches(script):
         measure.python(script, os.environ | caches)
 
 
-def main():
-    measure.describe()
+def first_summary():
     alone = measure.seconds(lambda: with_empty_caches("import pymc"), 7)
     first = measure.seconds(lambda: with_empty_caches(FIRST), 7)
     print(f"import pymc {alone:.2f} s, first summary {first:.2f} s: {first / alone:.1f} times")
 
-    bcg = brpl.datasets.bcg()
-    ours = measure.seconds(
-        lambda: brpl.fit("log_rr ~ latitude", bcg, variance="variance").summary(), 200
-    )
-    theirs = measure.r_seconds(
+
+def later_summaries(checkouts):
+    setup = "bcg = brpl.datasets.bcg()"
+    call = 'brpl.fit("log_rr ~ latitude", bcg, variance="variance").summary()'
+    timers = {path: measure.python_timer(setup, call, 15, path) for path in [".", *checkouts]}
+    timers["metafor"] = measure.r_timer(
         'bcg <- read.csv("pymc_brpl/data/bcg.csv")',
         'confint(rma(log_rr, variance, mods = ~latitude, data = bcg), type = "PL")',
-        100,
+        3,
     )
-    print(
-        f"fit + summary {1e3 * ours:.1f} ms, metafor {1e3 * theirs:.1f} ms: {theirs / ours:.1f} "
-        "times"
-    )
+    times = measure.in_turns(timers, 30)
+    ours = times.pop(".")
+    print(f"fit + summary {1e3 * ours:.1f} ms")
+    for name, theirs in times.items():
+        print(f"{name} {1e3 * theirs:.1f} ms: {theirs / ours:.1f} times ours")
 
+
+def growth():
     for k in (1_000, 10_000, 100_000, 1_000_000):
         time, memory = map(float, measure.python(GROWTH.format(k)))
         print(f"{k:>9,} studies, 5 coefficients: {time:.2f} s, peak of the process {memory:.0f} MB")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkouts", nargs="*", help="folders of other releases, to time as well")
+    checkouts = parser.parse_args().checkouts
+    measure.describe()
+    first_summary()
+    later_summaries(checkouts)
+    growth()
 
 
 if __name__ == "__main__":
