@@ -52,7 +52,7 @@ class Simple:
     def __init__(self, studies: Studies, penalty: Penalty) -> None:
         self.squares = squares = LeastSquares.of(studies)
         self.aliases = studies.aliases()
-        loading = [squares.loading] if np.ndim(squares.loading) else []
+        loading = [np.asarray(squares.loading)] if np.ndim(squares.loading) else []
         data = [squares.effect, squares.variance, squares.design, *loading]
         self._logp = _compiled_simple(penalty, bool(loading)).given(*data)
 
