@@ -13,7 +13,8 @@ from pymc_brpl._counts import profiles
 from pymc_brpl._counts.penalised import CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._counts.profiles import CountLine, CountPoint
-from pymc_brpl._search.landscapes import Landscape
+from pymc_brpl._search.landscapes import Sections, along_variance
+from pymc_brpl._search.nonlinear import NonlinearProfile
 from pymc_brpl._search.profile import Profile, Restricted
 
 
@@ -33,7 +34,7 @@ def with_common_effect(profile: CountLine | CountPoint) -> CountLine | CountPoin
 class Joined(Profile):
     """The union of two fits' confidence sets, whose statistic is the smaller of the two.
 
-    The estimates, and every hypothesis that names tau2, are those of `line` alone. `common` is the
+    The estimates, and every hypothesis that fixes tau2, are those of `line` alone. `common` is the
     fit with tau2 fixed at 0, so it has no variance parameter.
     """
 
@@ -81,5 +82,19 @@ class Joined(Profile):
         common = self.common.limits(contrasts, cut)  # a new study's effect is the common one
         return np.column_stack([np.minimum(lower, common.lower), np.maximum(upper, common.upper)])
 
-    def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
-        return self.line._landscape(contrasts, parameters, cut)
+    def nonlinear(
+        self, contrasts: Array, parameters: list[int], cut: float
+    ) -> list[NonlinearProfile]:
+        """Join the common effect for any function of the coefficients, even if it has tau2 too.
+
+        Otherwise, the tests that `mean / sqrt(1 + tau2)` and `mean` are 0 would disagree.
+        """
+        searches = self.line.nonlinear(contrasts, parameters, cut)
+        if not len(contrasts):
+            return searches
+        common = along_variance(self.common, contrasts, cut)
+
+        def sections(x: Array) -> Sections:
+            return common.sections(x)._replace(natural=np.zeros((len(x), 1)))
+
+        return [*searches, NonlinearProfile(common._replace(sections=sections), cut)]

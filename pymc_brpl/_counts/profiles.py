@@ -87,7 +87,9 @@ class CountLine(Line):
 
     def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
         contrasts, bounds = within_bounds(self.objective, contrasts)
-        return along_variance(self, contrasts, cut, self._axis.bounds)._replace(bounds=bounds)
+        assert self.objective.curve is not None
+        found = along_variance(self, contrasts, cut, self._axis.bounds, self.objective.curve.unit)
+        return found._replace(bounds=bounds)
 
     def _held_along(self, contrasts: Array, values: Array, part: Slice) -> Array:
         """Skip the points at which even the unrestricted maximum is below one that is known."""

@@ -124,9 +124,14 @@ class Profile(ABC):
         lower, upper, split = table.T
         return Limits(lower, upper, split > 0)
 
-    def nonlinear(self, contrasts: Array, parameters: list[int], cut: float) -> NonlinearProfile:
-        """Give the search for functions of some independent contrasts and variance parameters."""
-        return NonlinearProfile(self._landscape(contrasts, parameters, cut), cut)
+    def nonlinear(
+        self, contrasts: Array, parameters: list[int], cut: float
+    ) -> list[NonlinearProfile]:
+        """Give the search for functions of some independent contrasts and variance parameters.
+
+        After it comes one for any joined fit.
+        """
+        return [NonlinearProfile(self._landscape(contrasts, parameters, cut), cut)]
 
     def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
         """Give the landscape of any smooth objective with one variance parameter or none."""

@@ -20,8 +20,9 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import boundary_pvalue, critical_value
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._search.nonlinear import Function, NonlinearProfile
+from pymc_brpl._search.nonlinear import NonlinearProfile
 from pymc_brpl._search.nulls import Null
+from pymc_brpl._search.region import Function
 from pymc_brpl._tables.columns import read_vector
 from pymc_brpl.inference import _structure, _tables
 from pymc_brpl.inference._expressions import ONE, Expression, Symbol, total
@@ -39,8 +40,8 @@ _ZERO_DENOMINATOR = 1e-9  # relative to the denominator's largest value in the c
 _INFINITE_NULL_MULTIPLE = 1e9  # an infinite null is tested at this multiple of the usual size
 _RANK_TOLERANCE = 1e-10  # for deciding whether a contrast is independent of the others
 _NOTES = {
-    "endless": "{} has an infinite limit, because the data allow a denominator of 0, or the "
-    "logarithm of 0.",
+    "endless": "{} has an infinite limit, because the data allow a denominator of 0, the "
+    "logarithm of 0, or a variance of any size.",
     "split": _checks.in_pieces("{}"),
     "edge": "The interval of {} ends where the function does, because the data allow a negative "
     "number under a root or log.",
@@ -171,12 +172,13 @@ class _Side(NamedTuple):
 def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], bool]:
     """Divide the accepted points at a core's breaks. Also say whether some have no value."""
     if not (breaks := _structure.breaks(core)):
-        return [_Side({})], False
+        has_value = ~np.isnan(search.region.values(core, search.region.accepted))
+        return [_Side({})] if has_value.any() else [], False
     for each in breaks:  # add points on and past the break to those that the search keeps
-        if not search.ratio(each) > search.cut:
-            sign = np.sign(each(search.accepted.beta, search.accepted.natural)[0])
+        if not search.region.add_zeros(each) and not search.ratio(each) > search.cut:
+            sign = np.sign(search.region.values(each, search.region.accepted)[0])
             search.greatest(total([(each, -sign or 1.0)]))
-    _, beta, natural, _ = search.accepted
+    _, beta, natural, _ = search.region.accepted
     values = np.array([each(beta, natural) for each in breaks])
     undefined = np.isnan(core(beta, natural))
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=1)
@@ -186,6 +188,22 @@ def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], boo
     return sides, bool(np.any(undefined & (values < 0)))
 
 
+def _pieces_in(search: NonlinearProfile, core: Expression) -> tuple[list[Interval], bool]:
+    """Give a core's range on each side of its breaks. Also say whether it is cut off."""
+    sides, is_cut_off = _sides(search, core)
+    # Each side has two ends: the greatest value of minus the core, and that of the core.
+    ends = [(side.signed(core, sign), side.constraints) for side in sides for sign in (-1, 1)]
+    known = np.reshape([search.greatest_known(*end) for end in ends], (-1, 2))
+    found = known.copy()
+    for (i, j), end in zip(np.ndindex(known.shape), ends, strict=True):
+        # Past a pole, the other side's values may already cover all that this end could add.
+        if not np.any((known[:, j] == np.inf) & (-known[:, 1 - j] <= known[i, j])):
+            found[i, j] = search.greatest(*end)
+    # An end that faces the gap at a pole is no limit, so the best value that is known will do.
+    found = np.where(np.isnan(found) & (found == np.inf).any(axis=0), known, found)
+    return [(-low, high) for low, high in found], is_cut_off
+
+
 class Profiles:
     """The confidence sets of expressions at one cut-off, and their tests."""
 
@@ -193,7 +211,7 @@ class Profiles:
         self._analysis = analysis
         self._profile = analysis.profile
         self._cut = cut
-        self._search = functools.cache(self._new_search)
+        self._searches = functools.cache(self._new_searches)
         self._of_core = functools.cache(self._find_pieces)
 
     def row(
@@ -248,20 +266,17 @@ class Profiles:
             rows, null = simple
             (low,), (high,), (split,) = self._profile.limits(rows, self._cut, null.held.tolist())
             return [(low, high)], {"split"} if split else set()
-        search = self._search_for(core)
-        sides, is_cut_off = _sides(search, core)
-        # Each side has two ends: the greatest value of minus the core, and that of the core.
-        ends = [(side.signed(core, sign), side.constraints) for side in sides for sign in (-1, 1)]
-        known = np.reshape([search.greatest_known(*end) for end in ends], (-1, 2))
-        found = known.copy()
-        for (i, j), end in zip(np.ndindex(known.shape), ends, strict=True):
-            # Past a pole, the other side's values may already cover all that this end could add.
-            if not np.any((known[:, j] == np.inf) & (-known[:, 1 - j] <= known[i, j])):
-                found[i, j] = search.greatest(*end)
-        pieces = [(-low, high) for low, high in found]
-        return pieces or [(np.nan, np.nan)], {"edge"} if is_cut_off else set()
+        own, *joined = self._searches_for(core)
+        pieces, is_cut_off = _pieces_in(own, core)
+        pieces = pieces or [(np.nan, np.nan)]
+        for search in joined:
+            more, is_also_cut_off = _pieces_in(search, core)
+            # A single value says only that tau2 is 0, which is not for a joined fit to say.
+            pieces += [(low, high) for low, high in more if low != high]
+            is_cut_off |= is_also_cut_off
+        return pieces, {"edge"} if is_cut_off else set()
 
-    def _search_for(self, core: Expression) -> NonlinearProfile:
+    def _searches_for(self, core: Expression) -> list[NonlinearProfile]:
         p = self._analysis.p
         root = self._profile.root
         rows: list[Array] = []
@@ -270,9 +285,12 @@ class Profiles:
             whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
             is_new = np.linalg.matrix_rank(np.nan_to_num(whitened), _RANK_TOLERANCE) > len(rows)
             rows += [row] * int(is_new)
-        return self._search(tuple(map(tuple, rows)), tuple(j - p for j in core.positions if j >= p))
+        parameters = tuple(j - p for j in core.positions if j >= p)
+        return self._searches(tuple(map(tuple, rows)), parameters)
 
-    def _new_search(self, rows: tuple[Any, ...], parameters: tuple[int, ...]) -> NonlinearProfile:
+    def _new_searches(
+        self, rows: tuple[Any, ...], parameters: tuple[int, ...]
+    ) -> list[NonlinearProfile]:
         matrix = np.reshape(rows, (-1, self._analysis.p))
         return self._profile.nonlinear(matrix, list(parameters), self._cut)
 
@@ -325,7 +343,10 @@ class Profiles:
             return _Test(np.nan, np.nan)
         if simple is None:
             ((core, value),) = equations.items()
-            statistic = self._search_for(core).ratio(total([(core, 1.0), (ONE, -value)]))
+            gap = total([(core, 1.0), (ONE, -value)])
+            own, *joined = (search.ratio(gap) for search in self._searches_for(core))
+            # A joined fit gives NaN for a value that only another tau2 could give.
+            statistic = np.min([own, *(each for each in joined if not np.isnan(each))])
             return _Test(statistic, float(special.chdtrc(1, statistic)))
         rows, null = simple
         if len(rows):
@@ -346,7 +367,7 @@ class Profiles:
         # An estimate that is infinite with the other sign has its denominator on the boundary.
         if not ((test.on_boundary or np.isinf(estimate)) and top.range[0] < 0 < top.range[1]):
             return test
-        _, beta, natural, _ = self._search_for(core).accepted
+        _, beta, natural, _ = self._searches_for(core)[0].region.accepted
         sizes = np.abs(core(beta, natural))
         size = np.median(sizes[np.isfinite(sizes)])
         statistic = self._test(core, np.copysign(_INFINITE_NULL_MULTIPLE * size, value)).statistic

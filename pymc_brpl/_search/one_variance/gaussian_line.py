@@ -108,7 +108,7 @@ class GaussianLine(Line, GaussianProfile):
 
     def _landscape(self, contrasts: Array, parameters: list[int], cut: float) -> Landscape:
         contrasts, bounds = within_bounds(self.objective, contrasts)
-        general = along_variance(self, contrasts, cut, self._axis.bounds)
+        general = along_variance(self, contrasts, cut, self._axis.bounds, self.squares.unit)
         if not self.objective.is_quadratic:
             return general._replace(bounds=bounds)
 
@@ -117,4 +117,4 @@ class GaussianLine(Line, GaussianProfile):
             least = self._axis.tau2(np.array(self._ends[0]))
             return sections_of(self, self._slice(np.maximum(tau2, least)), contrasts)
 
-        return general._replace(sections=sections, held=None)
+        return general._replace(sections=sections, held=None, centres=None)
