@@ -44,20 +44,28 @@ MAX_MAGNITUDE = 1e50
 MAX_VARIANCE_RATIO = 1e20
 MAX_STANDARDISED = 1e40
 
+# Arguments that exist elsewhere in the package, for which the nearest spelling would mislead.
+_ZERO_CELLS = (
+    "It belongs to the functions of effect_sizes that correct zero cells. A fit of the counts "
+    "themselves needs no correction."
+)
+_MISPLACED = {"correction": _ZERO_CELLS, "double_zero": _ZERO_CELLS}
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def warn(message: str) -> None:
-    """Raise a UserWarning that points at the first caller outside this package."""
+def warn(*messages: str) -> None:
+    """Give each message as a UserWarning that points at the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep
     frame = sys._getframe()
     depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         depth = depth + 1
-    _progress.clear()
-    warnings.warn(message, UserWarning, stacklevel=depth)
+    for message in messages:
+        _progress.clear()
+        warnings.warn(message, UserWarning, stacklevel=depth)
 
 
 def quoted(names: Iterable[Any], most: int = 12) -> str:
@@ -105,9 +113,8 @@ def keywords(function: Callable[P, R]) -> Callable[P, R]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in kwargs:
             if name not in known:
-                raise TypeError(
-                    f'{function.__name__}() has no argument "{name}". {suggestion(name, known)}'
-                )
+                mend = _MISPLACED.get(name) or suggestion(name, known)
+                raise TypeError(f'{function.__name__}() has no argument "{name}". {mend}')
         return function(*args, **kwargs)
 
     return checked
@@ -225,14 +232,19 @@ def block_too_large(title: str, rows: int) -> str:
     )
 
 
-def enough_studies(studies: int, coefficients: int) -> None:
-    """Require K > p, without which tau2 has no estimate."""
+def enough_studies(studies: int, coefficients: int = 0, variances: bool = False) -> None:
+    """Require a study for each coefficient, and one more if there are variances to estimate."""
     if studies == 0:
         raise ValueError("There are no studies: the table is empty. Check any filter on its rows.")
-    if studies == 1:
-        raise ValueError("There is only one study. A meta-analysis needs at least 2 studies.")
-    if studies <= coefficients:
+    if studies == 1 and coefficients <= 1 and variances:
         raise ValueError(
-            f"There are {studies} studies for {coefficients} coefficients, and estimating tau2 "
-            f"needs at least {coefficients + 1} studies. Use fewer moderators."
+            "There is only one study, and estimating tau2 needs at least 2 studies. For that "
+            "study's own estimate and interval, call fit with tau2=0."
+        )
+    if studies < (needed := coefficients + variances):
+        are = "is only one study" if studies == 1 else f"are {studies} studies"
+        purpose = "estimating tau2" if variances else "the model"
+        raise ValueError(
+            f"There {are} for {coefficients} coefficients, and {purpose} needs at least {needed} "
+            "studies. Use fewer moderators."
         )

@@ -146,7 +146,7 @@ def _shared_studies(
     if isinstance(moderators, xr.DataArray) and study in moderators.dims:
         moderators = moderators.transpose(study, ...)
     index = effect.get_index(study)
-    _checks.enough_studies(len(index), 0)
+    _checks.enough_studies(len(index), 1, variances=True)
     if uncertainty.ndim == 1 and uncertainty.chunks is None:
         values = uncertainty.to_numpy().astype(float)
         labels = study_labels(index)

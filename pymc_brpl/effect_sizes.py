@@ -31,8 +31,13 @@ kept and corrected in the same way, unless ``double_zero="drop"`` leaves it out.
 
 **Rare events.** If fewer than five events are expected in a control arm, the pooled log odds ratio
 is about a third too near 0. With five studies or more, the estimate of tau2 is then usually too
-small as well. So the functions for the logit and for the log ratios of counts warn if most studies
-have a cell below 5. The warning gives the formula with which `fit` analyses the counts themselves.
+small as well. So the functions of counts warn if most studies have a cell below 5.
+`risk_difference` also warns if such studies take most of the weight. The warning gives the formula
+with which `fit` analyses the counts themselves.
+
+**Shared arms.** There is a warning if two rows of one study have the same numbers in an arm, since
+those participants would count twice. A study is known by the table's index, or by a column with a
+name such as ``study`` or ``trial``.
 
 Examples
 --------
@@ -83,22 +88,28 @@ _ZERO_ADVICE = "A cell is 0: use a positive correction, such as 0.5"
 _SMALL_CELL = 5
 _FORMULAS = {kind: usage(kind) for kind in KINDS}
 _FORMULAS["risk_ratio"] = _FORMULAS["rate_ratio"].replace("time", "n")
-_RISK_ADVICE = " That is close to the risk ratio if events are rare. Otherwise use odds_ratio."
+_FORMULAS["risk_difference"] = _FORMULAS["odds_ratio"]
+_FURTHER_ADVICE = {
+    "risk_ratio": " That is close to the risk ratio if events are rare. Otherwise use odds_ratio.",
+    "risk_difference": " Fit.derived then gives the difference at a control risk of your choice.",
+}
 
 
-def _warn_if_sparse(cells: Array, kind: str) -> None:
-    """Warn where most studies have a small cell. `kind` is that of the counts to fit instead."""
-    small = int(np.sum((cells < _SMALL_CELL).any(axis=0)))
-    if 2 * small > cells.shape[1] > 1:
+def _warn_if_sparse(cells: Array, kind: str, weights: Array | None = None) -> None:
+    """Warn where most studies have a small cell, or those that have one take most of `weights`."""
+    is_small = (cells < _SMALL_CELL).any(axis=0)
+    share = 0 if weights is None or not weights.any() else weights[is_small].sum() / weights.sum()
+    if len(is_small) > 1 and max(is_small.mean(), share) > 0.5:
+        heavy = f", and take {share:.0%} of a common effect's weight" if share > 0.5 else ""
         _checks.warn(
-            f"{small:,} of the {cells.shape[1]:,} studies have a cell below {_SMALL_CELL}, so the "
-            "normal approximation to these effects is biased. Fit the counts themselves, with "
-            f'fit("{_FORMULAS[kind]} ~ 1", data).' + _RISK_ADVICE * (kind == "risk_ratio")
+            f"{is_small.sum():,} of the {len(is_small):,} studies have a cell below {_SMALL_CELL}"
+            f"{heavy}, so the normal approximation to these effects is biased. Fit the counts "
+            f'themselves, with fit("{_FORMULAS[kind]} ~ 1", data).{_FURTHER_ADVICE.get(kind, "")}'
         )
 
 
 def _corrected(
-    rows: Rows, cells: Array, kind: str | None, correction: float, double_zero: str = "keep"
+    rows: Rows, cells: Array, kind: str, correction: float, double_zero: str = "keep"
 ) -> Array:
     """Deal with zeros in cells that are laid out arm by arm, with a column for each study."""
     _checks.choice("double_zero", double_zero, ("keep", "drop"))
@@ -109,14 +120,22 @@ def _corrected(
         unwanted = (treated & control).any(axis=0)
         rows.leave_out(unwanted, "having no events, or nothing but events, in both arms")
         cells = cells[:, ~unwanted]
-    if kind is not None:
-        _warn_if_sparse(cells, kind)
-    return cells + float(correction) * (cells == 0).any(axis=0)
+    corrected = cells + float(correction) * (cells == 0).any(axis=0)
+    weights = None
+    if kind == "risk_difference":  # unlike a ratio, it is most precise where events are fewest
+        variance = _difference_variance(*corrected)
+        weights = 1 / np.where(variance > 0, variance, np.inf)
+    _warn_if_sparse(cells, kind, weights)
+    return corrected
+
+
+def _difference_variance(a: Array, b: Array, c: Array, d: Array) -> Array:
+    return a * b / (a + b) ** 3 + c * d / (c + d) ** 3
 
 
 def _tables(
     given: tuple[Any, ...],
-    kind: str | None,
+    kind: str,
     data: Any,
     missing: str,
     correction: float,
@@ -330,10 +349,8 @@ def risk_difference(
     1   -0.10    0.0025
     """
     given = events_treated, n_treated, events_control, n_control
-    rows, (a, b, c, d) = _tables(given, None, data, missing, correction, double_zero)
-    return rows.result(
-        a / (a + b) - c / (c + d), a * b / (a + b) ** 3 + c * d / (c + d) ** 3, _ZERO_ADVICE
-    )
+    rows, (a, b, c, d) = _tables(given, "risk_difference", data, missing, correction, double_zero)
+    return rows.result(a / (a + b) - c / (c + d), _difference_variance(a, b, c, d), _ZERO_ADVICE)
 
 
 @_checks.keywords
@@ -701,14 +718,15 @@ def from_interval(
     *,
     ratio: bool,
     level: float = 0.95,
+    df: Any = None,
     data: pd.DataFrame | None = None,
     missing: Missing = "raise",
 ) -> pd.DataFrame:
     """Compute effects and variances from published estimates and their confidence intervals.
 
-    Each interval is assumed to come from the normal distribution, as the estimate plus or minus z
-    standard errors. There is a warning if one side of an interval is more than twice as long as the
-    other side.
+    Each interval is assumed to be the estimate plus or minus z standard errors, where z is a
+    quantile of the normal distribution, or of Student's t if you give ``df``. There is a warning if
+    one side of an interval is more than twice as long as the other side.
 
     Parameters
     ----------
@@ -722,6 +740,11 @@ def from_interval(
         already.
     level : float, default 0.95
         The confidence level of the published intervals, as a proportion.
+    df : float, str or array-like, optional
+        The degrees of freedom, if the intervals came from Student's t, as those of means usually
+        do. Give one number, a column's name or values. For a difference between the means of two
+        arms, it is the number of participants minus 2. Without it, the variance of a trial with
+        eight participants in each arm is 20% too large.
     data : pandas.DataFrame, optional
         The table in which column names are looked up. Plain arrays take its index.
     missing : {"raise", "drop"}, default "raise"
@@ -747,14 +770,21 @@ def from_interval(
     1  -0.431     0.035
     """
     _checks.flag("ratio", ratio)
-    z = critical_value(_checks.level(level))
-    rows = Rows(("estimate", "lower", "upper"), (estimate, lower, upper), data, missing)
+    level = _checks.level(level)
+    given = (estimate, lower, upper) if df is None else (estimate, lower, upper, df)
+    rows = Rows(("estimate", "lower", "upper", "df")[: len(given)], given, data, missing)
     for position in range(3 if ratio else 0):
         mend = "If it is a logarithm or a difference, pass ratio=False."
         rows.require(position, rows.values[position] > 0, "positive, as a ratio", mend)
     mend = "Check the order of the arguments, and that rounding has not closed the interval."
     rows.require_estimable(1, rows.values[1] != rows.values[2], f"below {rows.titles[2]}", mend)
-    middle, low, high = np.log(rows.values) if ratio else rows.values
+    middle, low, high = np.log(rows.values[:3]) if ratio else rows.values[:3]
+    z: Any = critical_value(level)
+    if df is not None:
+        rows.require(
+            3, rows.values[3] >= 1, "1 or more", "For two arms, it is their sizes minus 2."
+        )
+        z = -special.stdtrit(rows.values[3], (1 - level) / 2)
     rows.require(1, low < high, f"below {rows.titles[2]}", mend)
     rows.require(0, (low <= middle) & (middle <= high), "within its interval", mend)
     lopsided = np.abs(middle - (low + high) / 2) > (high - low) / 6

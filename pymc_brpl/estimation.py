@@ -88,7 +88,8 @@ def fit(
         index and as its columns.
     tau2 : float, optional
         A fixed value for the between-study variance. Without random terms, 0 gives the
-        common-effect model.
+        common-effect model. That model also takes a single study, and gives its own estimate and
+        interval.
     progressbar : bool, default True
         Whether this call, and later the methods of its result, show a progress bar when they take
         more than two seconds.

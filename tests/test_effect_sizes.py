@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import gamma, logit
 
 import pymc_brpl as brpl
@@ -334,3 +335,25 @@ def test_bad_covariances(change, message):
     arguments = {"variance": [1, 2, 3, 4], "cluster": ["a", "b", "b", "b"], "rho": 0.5}
     with pytest.raises(ValueError, match=message):
         effect_sizes.covariance(**arguments | change)
+
+
+def test_sparse_risk_differences_draw_a_warning():
+    with pytest.warns(UserWarning, match="3 of the 3 studies have a cell below 5.*odds_ratio"):
+        brpl.effect_sizes.risk_difference([0, 1, 0], 50, [0, 0, 2], 50)
+    with pytest.warns(UserWarning, match=r"1 of the 3 .* take 9\d% of a common effect's weight"):
+        brpl.effect_sizes.risk_difference([0, 20, 30], [300, 90, 110], [0, 25, 22], [300, 95, 100])
+
+
+def test_an_interval_from_students_t():
+    treated, control = np.random.default_rng(0).normal(size=(2, 8))
+    test = stats.ttest_ind(treated, control)
+    given = [treated.mean() - control.mean()], *np.array(test.confidence_interval(0.9))[:, None]
+    variance = (treated.var(ddof=1) + control.var(ddof=1)) / 8
+    table = pd.DataFrame(np.transpose(given), columns=["d", "low", "high"]).assign(df=14)
+    for df in 14, [14], "df":
+        found = brpl.effect_sizes.from_interval(
+            *table.columns[:3], ratio=False, level=0.9, df=df, data=table
+        )
+        assert found["variance"].item() == pytest.approx(variance)
+    with pytest.raises(ValueError, match="df must be 1 or more"):
+        brpl.effect_sizes.from_interval(*given, ratio=False, df=0)

@@ -71,7 +71,7 @@ def read_studies(
         )
     table = None if data is None else read_table(data)
     if table is not None and len(table) == 0:
-        _checks.enough_studies(0, 0)
+        _checks.enough_studies(0)
     request = read_request(effect, table, moderators, intercept)
     if request.kind is None:
         kind, uncertainty = variance_or_se(variance, se)
@@ -82,12 +82,15 @@ def read_studies(
     source = _Source.of(request, table, kind, uncertainty, labels)
     cells = _Cells.of(request, source)
     keep = cells.complete(request, source, missing)
-    keep, frame, designs, effects = _evaluate(request, source, cells, keep, intercept, missing)
+    has_variances = tau2 is None or bool(request.written)
+    keep, frame, designs, effects = _evaluate(
+        request, source, cells, keep, intercept, missing, has_variances
+    )
     cells.report(source, keep)
 
     names = source.names[keep]
     table = _kept_table(table, keep)
-    _warn_of_mistakes(request, names, table, frame, designs)
+    _warn_of_mistakes(request, names, table, frame, designs, effects)
     counts = None
     variances = cells.uncertainties[keep]
     if source.uncertainty is not None:
@@ -228,6 +231,7 @@ def _evaluate(
     keep: Mask,
     intercept: bool,
     missing: str | None,
+    has_variances: bool,
 ) -> tuple[Mask, pd.DataFrame, list[Design], Array]:
     """Give the rows that are kept, their moderators, each design, and the effects.
 
@@ -236,15 +240,16 @@ def _evaluate(
     """
     keep = keep.copy()
     for policy in (missing, None):
-        if keep.sum() < 2:
+        if keep.sum() <= has_variances:
             cells.report(source, keep)
-            _checks.enough_studies(int(keep.sum()), 0)
+            _checks.enough_studies(int(keep.sum()), 1, has_variances)
         frame = moderator_frame(cells.moderators, keep, request.declared)
         designs = request.designs(frame, intercept)
         effects = request.effect(cells.effects, keep)
-        gaps = {f'The effect "{request.name}"': ~np.isfinite(effects).all(axis=1)}
-        for _, design, titles in designs:
-            gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(titles)}
+        titles = request.titles or [f'The effect "{request.name}"']
+        gaps = dict(zip(titles, ~np.isfinite(effects).T, strict=True))
+        for _, design, terms in designs:
+            gaps |= {f'The term "{c}"': ~np.isfinite(design[:, j]) for j, c in enumerate(terms)}
         undefined = incomplete_rows(gaps, source.names[keep], policy)
         if not undefined.any():
             break
@@ -262,8 +267,13 @@ def _warn_of_mistakes(
     table: pd.DataFrame | None,
     moderators: pd.DataFrame,
     designs: list[Design],
+    effects: Array,
 ) -> None:
-    slips.warn_of_totals_in(table, names, request.moderators)
+    cells = None if request.kind is None else effects
+    slips.warn_of_totals_in(table, names, request.moderators, cells)
+    if cells is not None:
+        mend = "Merge the study's rows into one, by adding up the arms that differ."
+        slips.warn_of_shared_arms(names, table, np.hsplit(cells, cells.shape[1] // 2), mend)
     for name, column in moderators.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             slips.warn_of_twins(moderator_title(name), column.cat.categories)

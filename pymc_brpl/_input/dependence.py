@@ -124,7 +124,7 @@ def _check_choice(rho: Any, outcome: Any, time: Any, phi: Any, shared: Any) -> N
 
 def _check_size(rows: int) -> None:
     if not rows:
-        _checks.enough_studies(0, 0)
+        _checks.enough_studies(0)
     if rows > MAX_ROWS:
         raise ValueError(
             f"There are {rows:,} effects, past the limit of {MAX_ROWS:,} for a dense covariance: "

@@ -21,17 +21,22 @@ from pymc_brpl._tables.columns import (
     study_labels,
     to_numbers,
 )
-from pymc_brpl._tables.slips import warn_of_totals
+from pymc_brpl._tables.slips import warn_of_shared_arms, warn_of_totals
 
 _CHECK_ORDER = "Check the order of the arguments."
+_SHARED_ARM = (
+    "Merge the study's rows into one, by combining the arms that differ. Or allow for the shared "
+    "arm with effect_sizes.covariance, and ignore this warning."
+)
 
 
 class Rows:
     """Aligned columns of numbers, of which `values` holds the complete rows."""
 
     def __init__(
-        self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
+        self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str, arms: int = 0
     ) -> None:
+        """With `arms`, the columns are those of so many arms, one arm after the other."""
         _checks.choice("missing", missing, ("raise", "drop"))
         self.missing = missing
         table = None if data is None else read_table(data)
@@ -43,7 +48,7 @@ class Rows:
         varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
         self.index = index_with(varying, table)
         if self.index.empty:
-            _checks.enough_studies(0, 0)
+            _checks.enough_studies(0)
         labels = study_labels(self.index)
         numbers = [
             np.broadcast_to(to_numbers(c, labels[: len(c.values)]), len(labels)) for c in columns
@@ -56,7 +61,12 @@ class Rows:
         self.labels = labels[self.complete]
         self.titles = [c.title for c in columns]
         self.values = [x[self.complete] for x in numbers]
-        warn_of_totals(self.labels, np.transpose(self.values), by_label=False)
+        values = np.transpose(self.values)
+        warn_of_totals(self.labels, values, by_label=False, all_add_up=len(roles) == 2 * arms)
+        if arms:
+            is_its_table = table is not None and table.index.equals(self.index)
+            kept = table[self.complete] if table is not None and is_its_table else None
+            warn_of_shared_arms(self.labels, kept, np.hsplit(values, arms), _SHARED_ARM)
         for position, values in enumerate(self.values):
             rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
             self.require(
@@ -172,7 +182,7 @@ def read_counts(
     roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str
 ) -> tuple[Rows, Array]:
     """Read each arm's events and size, and give its events and non-events."""
-    rows = Rows(roles, given, data, missing)
+    rows = Rows(roles, given, data, missing, len(roles) // 2)
     rows.values = [_snap(values) for values in rows.values]
     for position in range(1, len(roles), 2):
         empty = (rows.values[position] == 0) & (rows.values[position - 1] == 0)
@@ -194,7 +204,7 @@ def read_counts(
 def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     """Read each arm's events and time at risk."""
     roles = "events_treated", "time_treated", "events_control", "time_control"
-    rows = Rows(roles, given, data, missing)
+    rows = Rows(roles, given, data, missing, 2)
     for position in (0, 2):
         rows.values[position] = _snap(rows.values[position])
         empty = (rows.values[position] == 0) & (rows.values[position + 1] == 0)
@@ -211,7 +221,7 @@ def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
 def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     """Read each arm's mean, standard deviation and size."""
     roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
-    rows = Rows(roles, given, data, missing)
+    rows = Rows(roles, given, data, missing, 2)
     for position in (1, 4):
         alone = np.isin(rows.values[position + 1], (0, 1))
         rows.require_estimable(

@@ -103,7 +103,9 @@ def _from_formula(effect: str, table: pd.DataFrame) -> Request:
     groupings = [key for term in written for key in term.grouping]
     return Request(
         name=name,
-        effects={key: read_column("effect", key, table) for key in outcomes},
+        effects={
+            k: read_column(f'The column "{k}"' if kind else "effect", k, table) for k in outcomes
+        },
         moderators={key: read_column(moderator_title(key), key, table) for key in read},
         declared=declared,
         expression=expression,

@@ -61,7 +61,7 @@ def check_studies(studies: Studies) -> None:
     labels = studies.labels
     variance = studies.variance
     rank = len(studies.coefficients) - len(studies.redundant)
-    _checks.enough_studies(len(labels), rank - (not studies.parameters))
+    _checks.enough_studies(len(labels), rank, bool(studies.parameters))
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
     huge = np.abs(studies.effect) > _checks.MAX_MAGNITUDE
     refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")

@@ -291,7 +291,7 @@ def _refuse_saturation(roles: Roles, rows: int, p: int) -> None:
             "effect for each study, give it a Gaussian distribution with a free scale, as in "
             f'pm.Normal("{largest.name}", 0, tau).'
         )
-    _checks.enough_studies(rows, p - (not roles.dispersions))
+    _checks.enough_studies(rows, p, bool(roles.dispersions))
 
 
 def _start(coordinates: Coordinates) -> Array:

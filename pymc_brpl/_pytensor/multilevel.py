@@ -45,7 +45,7 @@ def _penalty_on(studies: Studies, penalty: Penalty, variance: Array, design: Arr
         if not design.any():
             raise ValueError("The design is 0 throughout. Keep at least one column that is not.")
         rank = design.shape[1] - len(studies.redundant)
-        _checks.enough_studies(len(design), rank - (not studies.parameters))
+        _checks.enough_studies(len(design), rank, bool(studies.parameters))
         identified(studies)
     return penalty_function(studies, penalty)
 

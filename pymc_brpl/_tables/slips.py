@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from pymc_brpl._checks import Array
 from pymc_brpl._tables.columns import tidy
 
 _TOTAL = re.compile(r"\s*((sub|grand )?totals?|overall|pooled|summary)\s*(\(.*\))?[:\s]*", re.I)
+_STUDY_COLUMN = re.compile(
+    r"(study|trial|author)[ _.]?(id|name|label|lab|year)?|studlab|slab", re.I
+)
 # White space, control characters, a terminal's colour codes and HTML tags.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\s\x00-\x1f]")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[\d²]+")
@@ -26,37 +30,53 @@ _LARGEST_COUNT = 1e12  # sums of smaller ones are exact
 _MOST_SUMMED = 10_000  # a published table is far shorter
 
 
-def warn_of_totals(labels: pd.Index, counts: Array | None, by_label: bool = True) -> None:
+def warn_of_totals(
+    labels: pd.Index, counts: Array | None, by_label: bool = True, all_add_up: bool = False
+) -> None:
     """Warn of a published table's pooled rows, which would count studies twice.
 
-    They show by their labels, or by holding the sums of other rows in `counts`, a matrix.
+    They show by their labels, or by holding the sums of other rows in `counts`, a matrix. With
+    `all_add_up`, its columns are known to be events and sizes, so a total is a sum in all of them.
     """
     named = by_label and labels.dtype.kind in "OU"
     found = {row for row, label in enumerate(labels) if _TOTAL.fullmatch(label)} if named else set()
-    summed = _sums(counts) if counts is not None and 2 < len(labels) <= _MOST_SUMMED else set()
+    summed = set()
+    if counts is not None and 2 < len(labels) <= _MOST_SUMMED:
+        summed = _sums(counts, all_add_up)
     if found | summed:
+        sign, mend = (
+            (", whose counts it adds up", "") if summed else ("", ", or label it otherwise")
+        )
         _checks.warn(
             f"{_checks.some_studies(labels[sorted(found | summed)])} looks like a summary of other "
-            f"rows{', whose counts it adds up' * bool(summed)}, but is treated as a study. Remove "
-            f"it{', or label it otherwise' * (not summed)}."
+            f"rows{sign}, but is treated as a study. Remove it{mend}."
         )
 
 
-def warn_of_totals_in(table: pd.DataFrame | None, labels: pd.Index, fitted: Container[Any]) -> None:
-    """Warn of pooled rows in any table. Their names may be in a column that is not `fitted`."""
+def warn_of_totals_in(
+    table: pd.DataFrame | None, labels: pd.Index, fitted: Container[Any], cells: Array | None
+) -> None:
+    """Warn of pooled rows in any table, or in the `cells` of a fit of counts.
+
+    Their names may be in a column that is not `fitted`.
+    """
     counts = []
     for name, column in () if table is None or len(table) > _MOST_SUMMED else table.items():
         if column.dtype.kind in "iuf":
-            counts.append(column.to_numpy(dtype=float, na_value=np.nan))
+            is_nullable = not isinstance(column.dtype, np.dtype)
+            counts.append(column.to_numpy(float, na_value=np.nan) if is_nullable else column.values)
         elif column.dtype.kind in "OU" and labels.dtype.kind not in "OU" and name not in fitted:
             texts = [str(cell) for cell in column.tolist()]
             others = [text for text in texts if not _TOTAL.fullmatch(text)]
             if 1 < len(set(others)) == len(others) < len(texts):
                 labels = pd.Index(texts)
-    warn_of_totals(labels, np.transpose(counts) if counts else None)
+    if cells is None:
+        warn_of_totals(labels, np.array(counts, dtype=float).T if counts else None)
+    else:
+        warn_of_totals(labels, cells, all_add_up=True)
 
 
-def _sums(counts: Array) -> set[int]:
+def _sums(counts: Array, all_add_up: bool) -> set[int]:
     """Find rows that add up a run of their neighbours, or all others, beyond what chance would."""
     counts = counts[
         :, np.all((counts >= 0) & (counts < _LARGEST_COUNT) & (counts % 1 == 0), axis=0)
@@ -76,13 +96,44 @@ def _sums(counts: Array) -> set[int]:
         )
     matched = np.array(candidates) == counts
     found = set()
-    for candidate, row in np.argwhere(matched.sum(axis=2) > 1):
+    # Two arms are of nearly one size, so their sizes often agree by the same chance.
+    least = counts.shape[1] if all_add_up else counts.shape[1] // 2 + 1
+    for candidate, row in np.argwhere(matched.sum(axis=2) >= least):
         # A count n agrees by chance about once in n times, and a round count far more often.
         agreeing = {int(count) for count in counts[row, matched[candidate, row]] if count}
         odds = [float(str(count).rstrip("0")) for count in agreeing]
         if len(odds) > 1 and np.prod(odds) > 200 * k * counts.shape[1]:
             found.add(int(row))
     return found
+
+
+def warn_of_shared_arms(
+    labels: pd.Index, table: pd.DataFrame | None, arms: Sequence[Array], mend: str
+) -> None:
+    """Warn of a study with the same arm in several rows, whose participants then count twice.
+
+    Each arm is a matrix with a row for each study. Studies show by the labels, or by a column of
+    the table that is named for them. An arm with a fractional count has been divided already.
+    """
+    names = [labels.to_numpy()] if labels.has_duplicates else []
+    for name, column in () if table is None else table.items():
+        if _STUDY_COLUMN.fullmatch(str(name)) and not column.isna().any():
+            names.append(column.astype(str).to_numpy())
+    shared: dict[Any, None] = {}
+    for studies, arm in itertools.product(names, arms):
+        repeats = pd.DataFrame(arm).assign(study=studies).duplicated().to_numpy()
+        shared |= dict.fromkeys(studies[repeats & ~_is_divided(arm)].tolist())
+    if shared:
+        _checks.warn(
+            f"Several rows of {_checks.some_studies(list(shared))} have the same numbers in one "
+            f"arm. If that is one group of participants, they count more than once, and the "
+            f"intervals are too short. {mend}"
+        )
+
+
+def _is_divided(arm: Array) -> np.ndarray:
+    """An arm is its events and its size or time; or its mean, its SD and its size."""
+    return arm[:, 0 if arm.shape[1] == 2 else -1] % 1 != 0
 
 
 def warn_of_swap(kind: str, name: str, mend: str = "") -> None:

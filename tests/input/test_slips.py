@@ -122,3 +122,56 @@ def test_a_term_that_became_tau2_is_explained():
     for ask in fit.test, fit.profile:
         with pytest.raises(ValueError, match='its variance is "tau2"'):
             ask("tau2[district:school]")
+
+
+SHARED = pd.DataFrame(
+    [[2, 40, 14, 42], [3, 39, 14, 42], [3, 120, 9, 118], [5, 80, 8, 81]],
+    columns=COUNTS.columns,
+    index=["Ames", "Ames", "Bell", "Cole"],
+)
+TWICE = 'rows of "Ames" have the same numbers in one arm.*Merge'
+
+
+@pytest.mark.filterwarnings("ignore:.*have a cell below 5")
+@pytest.mark.parametrize("arms", ["a, n1, c, n2", "c, n2, a, n1"])
+@pytest.mark.parametrize(
+    "table", [SHARED, SHARED.reset_index(names="Study")], ids=["index", "column"]
+)
+def test_an_arm_that_counts_twice_is_named(arms, table):
+    for kind in "odds_ratio", "rate_ratio":
+        with pytest.warns(UserWarning, match=TWICE):
+            brpl.fit(f"{kind}({arms}) ~ 1", table, tau2=0)
+    for name in "log_odds_ratio", "log_risk_ratio", "risk_difference", "log_rate_ratio":
+        with pytest.warns(UserWarning, match=TWICE):
+            getattr(brpl.effect_sizes, name)(*arms.split(", "), data=table)
+    with pytest.warns(UserWarning, match=TWICE):
+        brpl.effect_sizes.hedges_g("a", 3.0, "n1", "c", 3.5, "n2", data=table)
+
+
+def test_merged_or_divided_arms_and_other_studies_pass():
+    formula = "odds_ratio(a, n1, c, n2) ~ 1"
+    merged = SHARED[1:].assign(a=[5, 3, 5], n1=[79, 120, 80])
+    assert brpl.fit(formula, merged).test("Intercept").pvalue == pytest.approx(0.090, abs=5e-4)
+    assert len(brpl.fit(formula, SHARED.reset_index(drop=True), tau2=0).study_effects()) == 4
+    assert len(sizes(COUNTS.assign(c=22.5, n2=200).set_axis(SHARED.index))) == 4
+
+
+def test_arms_of_nearly_one_size_are_no_totals_by_chance():
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        n = random.integers(200, 500, 40)
+        m = n + random.integers(-2, 3, 40)
+        assert (
+            len(
+                brpl.effect_sizes.log_odds_ratio(
+                    random.binomial(n, 0.2), n, random.binomial(m, 0.2), m
+                )
+            )
+            == 40
+        )
+
+
+def test_a_total_among_counts_is_named():
+    table = pd.concat([COUNTS, COUNTS.sum().to_frame("Mortality").T])
+    with pytest.warns(UserWarning, match='^"Mortality" looks like a summary'):
+        brpl.fit("odds_ratio(a, n1, c, n2) ~ 1", table, tau2=0)
