@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from pymc_brpl import datasets, effect_sizes, inference
 from pymc_brpl._storage import moved
 from pymc_brpl.estimation import find_map, fit
+from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.models import add_penalty, meta_regression
 from pymc_brpl.penalties import log_penalty
 from pymc_brpl.results import Fit
 
 if TYPE_CHECKING:
     from pymc_brpl.batch import fit_many
-    from pymc_brpl.iteration import two_step
+    from pymc_brpl.iteration import TwoStep, two_step
     from pymc_brpl.plots.bubble import plot_bubble
     from pymc_brpl.plots.curves import plot_posterior, plot_profile
     from pymc_brpl.plots.forest import plot_forest
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from pymc_brpl.plots.simulated import plot_simulation
     from pymc_brpl.posterior import compare_posterior, sample
     from pymc_brpl.rivals import compare_methods
-    from pymc_brpl.simulation import simulate, simulate_grid
+    from pymc_brpl.simulation import Simulation, simulate, simulate_grid
 
 __version__ = "0.3.0"
 
@@ -28,6 +29,8 @@ moved.register()
 
 # These load on first use, with the libraries that they need.
 _LEAVES = {
+    "Simulation": "simulation",
+    "TwoStep": "iteration",
     "compare_methods": "rivals",
     "compare_posterior": "posterior",
     "fit_many": "batch",
@@ -45,6 +48,9 @@ _LEAVES = {
 
 __all__ = [
     "Fit",
+    "HypothesisTest",
+    "Simulation",
+    "TwoStep",
     "__version__",
     "add_penalty",
     "compare_methods",

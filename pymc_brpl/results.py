@@ -359,7 +359,7 @@ class Fit:
             With "ratio", a slope or a difference between categories becomes a ratio of ratios. A
             slope or a difference cannot become a proportion or a correlation, so on those scales it
             is NaN, with a warning. Use `predict` to get the means at chosen moderators.
-        method : {"profile", "calibrated", "robust"}, default "profile"
+        method : {"profile", "wald", "calibrated", "robust"}, default "profile"
             The method for the intervals and the p-values, as in `confint` and `test`. Use
             "calibrated" if there are fewer than ten studies. With "robust", the table has only the
             coefficients, and ``se`` is the robust standard error.
@@ -406,7 +406,7 @@ class Fit:
         """
         link = links.read_link(self._studies, scale, ratio)
         table, cautions = _tables.parameters(self._analysis, read_method(method, level, cluster))
-        _tables.warn_of(cautions)
+        _checks.warn(*cautions)
         return links.of_coefficients(table, self._studies, link)
 
     @_job
@@ -415,6 +415,7 @@ class Fit:
         level: float = 0.95,
         *,
         alternative: Alternative = "two-sided",
+        scale: Original = None,
         method: IntervalMethod = "profile",
         cluster: Any = None,
     ) -> pd.DataFrame:
@@ -430,6 +431,8 @@ class Fit:
         alternative : {"two-sided", "less", "greater"}, default "two-sided"
             The kind of interval. As in SciPy, "less" gives only an upper limit, and "greater" gives
             only a lower limit.
+        scale : {"ratio", "proportion", "correlation"}, optional
+            Transform the limits of the coefficients back to this scale, as in `summary`.
         method : {"profile", "wald", "calibrated", "robust"}, default "profile"
             The method for the intervals.
 
@@ -440,8 +443,9 @@ class Fit:
             - "calibrated": the interval is like the profile interval, but its cut-offs are
               simulated. Use it if there are fewer than ten studies. Its random draws are fixed, so
               the same data always give the same digits. It needs independent effect sizes with
-              known positive variances, one variance parameter, and flat priors. This method is an
-              extension by this package.
+              known positive variances, one variance parameter, and flat priors. If tau2 is fixed,
+              χ² is exact, so the interval is the profile one. This method is an extension by this
+              package.
             - "robust": the interval is cluster-robust, so it stays valid if the covariance within
               clusters is only a guess. It is given for the coefficients alone. It uses the CR2
               standard error, and the t distribution with Satterthwaite's degrees of freedom. There
@@ -486,10 +490,11 @@ class Fit:
         Intercept -1.023 -0.411
         tau2       0.060  0.620
         """
+        link = links.read_link(self._studies, scale)
         how = read_method(method, level, cluster, side=_checks.side(alternative))
         table, cautions = _tables.parameters(self._analysis, how, tested=False)
-        _tables.warn_of(cautions)
-        return table[["lower", "upper"]]
+        _checks.warn(*cautions)
+        return links.of_coefficients(table[["lower", "upper"]].copy(), self._studies, link)
 
     @_job
     def test(
@@ -497,6 +502,7 @@ class Fit:
         null: Mapping[str, float] | str,
         *,
         alternative: Alternative = "two-sided",
+        scale: Original = None,
         method: IntervalMethod | Literal["bootstrap"] = "profile",
         cluster: Any = None,
         n: int = 9_999,
@@ -519,6 +525,10 @@ class Fit:
             that all means are 0.
         alternative : {"two-sided", "less", "greater"}, default "two-sided"
             The alternative hypothesis. A one-sided test must be of a single parameter.
+        scale : {"ratio", "proportion", "correlation"}, optional
+            The scale on which ``null`` gives the values of coefficients, as in `summary`. Without
+            it, they are logarithms, logits or Fisher's z, like the values in `params`. A name alone
+            tests no effect on every scale. The values of variance parameters are never transformed.
         method : {"profile", "wald", "bootstrap", "calibrated", "robust"}, default "profile"
             The method of the test.
 
@@ -583,11 +593,20 @@ class Fit:
         >>> result = fit.test("allocation")
         >>> print(f"χ² = {result.statistic:.2f}, df = {result.df}, p = {result.pvalue:.3f}")
         χ² = 1.25, df = 2, p = 0.535
+
+        Test whether the pooled risk ratio is below 0.8.
+
+        >>> pooled = brpl.fit("log_rr ~ 1", trials, variance="variance")
+        >>> below = pooled.test({"Intercept": 0.8}, alternative="less", scale="ratio")
+        >>> print(f"{below.pvalue:.3f}")
+        0.009
         """
+        link = links.read_link(self._studies, scale)
+        forward = functools.partial(links.null_of_coefficient, self._studies, link)
         side = _checks.side(alternative)
         how = read_method(method, cluster=cluster, side=side, n=n, random_seed=random_seed)
         how.require(self._analysis)
-        return how.test(self._analysis, read_null(self._analysis, null, alternative))
+        return how.test(self._analysis, read_null(self._analysis, null, alternative, forward))
 
     @_job
     def asymmetry(
@@ -643,7 +662,7 @@ class Fit:
         how = read_method(method, cluster=cluster)
         wider = asymmetry.with_standard_error(self._analysis)
         how.require(wider)
-        return how.test(wider, read_null(wider, wider.names[wider.p - 1], "two-sided"))
+        return how.test(wider, read_null(wider, wider.names[wider.p - 1]))
 
     @_job
     def subgroups(
@@ -670,7 +689,7 @@ class Fit:
             The confidence level, as a proportion.
         scale : {"ratio", "proportion", "correlation"}, optional
             Transform the estimates and limits back to this scale, as in `summary`.
-        method : {"profile", "calibrated", "robust"}, default "profile"
+        method : {"profile", "wald", "calibrated", "robust"}, default "profile"
             The method for the intervals and the p-values, as in `confint`. Subgroups are often
             small enough to need "calibrated", because the profile interval from two studies is
             enormous. A subgroup that has only one cluster has no robust interval.
@@ -801,9 +820,9 @@ class Fit:
             Transform the estimates and limits back to this scale, as in `summary`. A slope or a
             difference cannot become a proportion or a correlation, so on those scales it is NaN,
             with a warning.
-        method : {"profile", "calibrated", "robust"}, default "profile"
-            The method for the intervals and the p-values, as in `confint`. The methods "calibrated"
-            and "robust" need a function that is linear in the coefficients.
+        method : {"profile", "wald", "calibrated", "robust"}, default "profile"
+            The method for the intervals and the p-values, as in `confint`. The notes say which
+            functions each method takes.
         cluster : str or array-like, optional
             The clusters for ``method="robust"``, as in `Fit.confint`.
 
@@ -825,8 +844,14 @@ class Fit:
         likely to be too low as too high. Only such a monotone function of that variance keeps this
         property.
 
-        If the data allow the denominator of a ratio to be 0, the ratio has an infinite limit, and
-        there is a warning.
+        The default method takes any smooth function. If the data allow the denominator of a ratio
+        to be 0, the ratio has an infinite limit, and there is a warning.
+
+        The other methods take a function that only rises or only falls with one coefficient, or
+        with one weighted sum of coefficients. An example is the absolute risk at an assumed control
+        risk. The limits of that sum are transformed. The methods "wald" and "calibrated" also take
+        such a function of one variance. For a function of several such numbers, "wald" uses the
+        delta method.
 
         For counts, the delta method uses the joint expected information of the coefficients and
         tau2. The methods "calibrated" and "robust" are refused.
@@ -884,7 +909,7 @@ class Fit:
         scale : {"ratio", "proportion", "correlation"}, optional
             Transform the estimates and limits back to this scale, as in `summary`. With "ratio", a
             difference becomes a ratio. On the other two scales a difference is NaN, with a warning.
-        method : {"profile", "calibrated", "robust"}, default "profile"
+        method : {"profile", "wald", "calibrated", "robust"}, default "profile"
             The method for the intervals and the p-values, as in `confint`.
         cluster : str or array-like, optional
             The clusters for ``method="robust"``, as in `Fit.confint`.
@@ -954,7 +979,7 @@ class Fit:
             Transform the estimate and all limits back to this scale, as in `summary`. The estimate
             is then the median of the true effects, and not their mean. The standard error is not
             transformed.
-        method : {"profile", "calibrated", "robust"}, default "profile"
+        method : {"profile", "wald", "calibrated", "robust"}, default "profile"
             The method for the confidence interval of the mean, as in `confint`.
         cluster : str or array-like, optional
             The clusters for ``method="robust"``, as in `Fit.confint`.
@@ -1012,13 +1037,18 @@ class Fit:
         return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 
     @_job
-    def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
+    def heterogeneity(
+        self, level: float = 0.95, *, method: IntervalMethod = "profile"
+    ) -> pd.DataFrame:
         """Measure the heterogeneity between studies that the moderators do not explain.
 
         Parameters
         ----------
         level : float, default 0.95
             The confidence level, as a proportion.
+        method : {"profile", "wald", "calibrated"}, default "profile"
+            The method for the intervals, and for the test that tau2 is 0, as in `confint`. It does
+            not change the row ``Q``.
 
         Returns
         -------
@@ -1033,21 +1063,21 @@ class Fit:
             The columns are these:
 
             - ``estimate``: the value of the measure.
-            - ``lower``, ``upper``: the limits of the profile confidence interval. Those of ``tau``,
+            - ``lower``, ``upper``: the limits of the confidence interval. Those of ``tau``,
               ``I2`` and ``H2`` are computed from the limits of ``tau2``.
             - ``df``: the degrees of freedom of ``Q``, which are the number of studies minus the
               number of coefficients. If the model has one variance parameter, **every row shows the
               degrees of freedom of Q**.
-            - ``pvalue``: the p-value of the row's test. The rows after ``Q`` all show the
-              likelihood-ratio test that tau2 is 0. That test has one degree of freedom, whatever
-              the column ``df`` shows.
+            - ``pvalue``: the p-value of the row's test. The rows after ``Q`` all show the test that
+              tau2 is 0, as in `summary`. That test has one degree of freedom, whatever the column
+              ``df`` shows.
 
         Notes
         -----
         If the model has several variance parameters, each of them has a row, with its own test
         against 0 and the ``df`` of that test. Then come the rows ``I2[term]`` for each random term,
         ``I2[rows]`` for the rows' own tau2, and ``I2`` and ``H2`` for all terms together. Those
-        rows have profile intervals, as in `derived`, and no test. Each of those intervals needs a
+        rows have intervals as in `derived`, and no test. Each of their profile intervals needs a
         search, so with crossed terms this table can take far longer than `summary`.
 
         In the common-effect model, which has ``tau2=0``, ``I2`` and ``H2`` are computed from ``Q``.
@@ -1075,7 +1105,7 @@ class Fit:
         I2       92.79  82.38  97.60
         H2       13.88   5.68  41.64
         """
-        return heterogeneity.heterogeneity(self._analysis, read_method(level=level))
+        return heterogeneity.heterogeneity(self._analysis, read_method(method, level))
 
     def study_effects(self) -> pd.DataFrame:
         """Tabulate each study's shrunken effect, weight, residual and influence.
@@ -1169,7 +1199,13 @@ class Fit:
 
     @_job
     def leave_one_out(
-        self, level: float = 0.95, *, cluster: Any = None, progressbar: bool = True
+        self,
+        level: float = 0.95,
+        *,
+        scale: Original = None,
+        method: IntervalMethod = "profile",
+        cluster: Any = None,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
         """Fit the model again without each study in turn.
 
@@ -1179,10 +1215,15 @@ class Fit:
         ----------
         level : float, default 0.95
             The confidence level, as a proportion.
+        scale : {"ratio", "proportion", "correlation"}, optional
+            Transform the estimates and limits back to this scale, as in `summary`.
+        method : {"profile", "wald", "calibrated", "robust"}, default "profile"
+            The method for the intervals and the p-values, as in `summary`. Use the method that you
+            report for the whole fit.
         cluster : str or array-like, optional
             The groups of rows to leave out together, as a column's name or as values. By default,
             they are the model's outermost grouping, which is the first grouping that is nested in
-            no other.
+            no other. They are also the clusters for ``method="robust"``.
         progressbar : bool, default True
             Whether to show a progress bar if the work takes more than two seconds.
 
@@ -1194,8 +1235,10 @@ class Fit:
             columns of `summary`:
 
             - ``estimate``, ``se``: the estimate from the other studies, and its standard error.
-            - ``lower``, ``upper``: the limits of the profile confidence interval.
-            - ``pvalue``: the p-value of the test that the parameter is 0.
+            - ``lower``, ``upper``: the limits of the confidence interval.
+            - ``pvalue``: the p-value of the test that the parameter is 0, before any ``scale`` is
+              applied.
+            - ``df``: the degrees of freedom, only with ``method="robust"``.
 
             The last column, ``status``, is "ok" if the refit succeeded. Otherwise it names the
             parameters that the other studies cannot identify, or says why the refit failed, and the
@@ -1225,7 +1268,8 @@ class Fit:
         Ferguson & Simes 1949    -0.656  0.187 -1.071 -0.255   0.004
         Rosenthal et al 1960     -0.687  0.193 -1.112 -0.273   0.004
         """
-        return influence.leave_one_out(self._analysis, read_method(level=level), cluster)
+        link = links.read_link(self._studies, scale)
+        return influence.leave_one_out(self._analysis, read_method(method, level), cluster, link)
 
     @_job
     def simulate(

@@ -12,8 +12,6 @@ import pandas as pd
 import pytest
 
 import pymc_brpl as brpl
-from pymc_brpl.iteration import TwoStep
-from pymc_brpl.simulation import Simulation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,9 +34,7 @@ def public_members(owner, prefix=""):
 
 
 PUBLIC = public_members(brpl)
-for result in TwoStep, Simulation:
-    path = f"{result.__module__}.{result.__name__}".removeprefix("pymc_brpl.")
-    PUBLIC |= {path: result} | public_members(result, f"{path}.")
+del PUBLIC["inference.HypothesisTest"]  # the same class as HypothesisTest
 
 
 def text(page):

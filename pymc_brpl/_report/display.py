@@ -131,7 +131,7 @@ def _title(studies: Studies, penalty: Penalty) -> str:
         method = "Fixed-tau2" if studies.fixed_tau2 else "Common-effect"
     elif studies.shared_terms:
         kind = f"multilevel {kind}"
-    counts = [f"{len(studies.effect):,} {rows}"]
+    counts = [f"{len(studies.effect):,} {rows}" if len(studies.effect) > 1 else "1 study"]
     counts += [f"{count:,} levels of {name}" for name, count in clusters.count(studies).items()]
     return f"{method} {kind} of {studies.effect_name} ({', '.join(counts)})"
 

@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import correlations, to_linear
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import _tables
+from pymc_brpl.inference import _monotone, _tables
 from pymc_brpl.inference._derived import Profiles
 from pymc_brpl.inference._expressions import ONE, product, total
 from pymc_brpl.inference._functions import natural_symbols
 from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._methods.profile import unfound
 
 Rows = dict[str, list[float]]
 _ROUND_TRIP_TOLERANCE = 1e-9  # the relative error of a change of scale and back
@@ -35,7 +37,7 @@ def _mean_weights(studies: Studies) -> dict[str, Array]:
 def _h2(studies: Studies, natural: Array, q: float, typical: float) -> Array:
     """Give H² at rows of natural values. A common effect says nothing of tau2, so it uses Q."""
     if not (means := _mean_weights(studies)):
-        return np.full(len(natural), max(q / studies.residual_df, 1))
+        return np.full(len(natural), max(q / studies.residual_df, 1.0))
     weights = np.sum(list(means.values()), axis=0)
     return 1 + (to_linear(studies.parameters, natural) @ weights[:-1] + weights[-1]) / typical
 
@@ -109,11 +111,15 @@ def _shares(analysis: Analysis, method: Method, typical: float) -> Rows:
     with np.errstate(all="ignore"):
         for row, variance in zip(found, variances, strict=True):
             share = product([(variance, 1.0), (whole, -1.0)])
-            pieces, _ = profiles.pieces(share)
+            if method.searches:
+                pieces, _ = profiles.pieces(share)
+            else:
+                ends = _monotone.columns(analysis, share, "I2", method, None)
+                pieces = [(ends["lower"], ends["upper"])]
             row[:] = share(*estimates)[0], np.min(pieces), np.max(pieces)
     found = found.clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
-    _tables.warn_of(_tables.unfound({"lower": found[:, 1], "upper": found[:, 2]}, list(rows)))
+    _checks.warn(*unfound({"lower": found[:, 1], "upper": found[:, 2]}, list(rows)))
     rows["H2"] = 1 / (1 - found[-1])
     return {name: [*values, np.nan, np.nan] for name, values in rows.items()}
 
@@ -121,10 +127,11 @@ def _shares(analysis: Analysis, method: Method, typical: float) -> Rows:
 def heterogeneity(analysis: Analysis, method: Method) -> pd.DataFrame:
     """Give Cochran's Q, the variance parameters, and I² and H²."""
     analysis.require_meta_analysis("heterogeneity")
+    method.require(analysis)
     df = analysis.studies.residual_df
     if df < 1:
         raise ValueError("heterogeneity needs more informative studies than coefficients.")
-    _tables.warn_of(analysis.cautions())
+    _checks.warn(*analysis.cautions())
     q, typical = analysis.homogeneity()
     rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
     if len(analysis.parameters) < 2:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks, _progress
-from pymc_brpl._report import study_estimates
+from pymc_brpl._report import links, study_estimates
+from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl.inference import _tables
-from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._methods.base import Columns, Method
 from pymc_brpl.inference._rows import clusters
 from pymc_brpl.inference._rows.refitting import MAX_REFITS, refit
 
@@ -51,10 +53,11 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(columns, index=studies.labels.copy())
 
 
-def leave_one_out(analysis: Analysis, method: Method, cluster: Any) -> pd.DataFrame:
+def leave_one_out(analysis: Analysis, method: Method, cluster: Any, link: Link) -> pd.DataFrame:
     """Refit without each cluster, or each study, in turn."""
     if analysis.studies.is_independent:
         analysis.require_meta_analysis("leave_one_out")
+    method.require(analysis)
     analysis.require_flat("leave_one_out")
     studies = analysis.studies
     codes, labels = clusters.clusters(studies, cluster)
@@ -65,25 +68,60 @@ def leave_one_out(analysis: Analysis, method: Method, cluster: Any) -> pd.DataFr
             f"for its coefficients, and makes at most {MAX_REFITS:,} refits. There are "
             f"{len(studies.effect):,} studies, for {len(labels):,} refits."
         )
-    values = np.full((len(labels), len(analysis.names), 5), np.nan)
+    if method.takes_cluster and len(labels) < 3:
+        raise ValueError(
+            f"leave_one_out with {method.title} needs at least 3 clusters, so that each refit has "
+            f'two to compare, but there are {len(labels)}. Use method="profile".'
+        )
+
     status = []
-    cautions = []
-    for code, label in enumerate(_progress.counted(labels, "refits")):
+    found = {}
+    for code in _progress.counted(range(len(labels)), "refits"):
         others = codes != code
         rest = refit(analysis, studies.take(others)) if others.any() else "unidentified: all"
         status.append(rest if isinstance(rest, str) else rest.doubt or "ok")
+        if cluster is not None and method.takes_cluster:
+            method = replace(method, cluster=labels.to_numpy()[codes[others]])
         if not isinstance(rest, str):
-            what = f'the refit without "{label}", for '
-            values[code], notes = _tables.parameters(rest, method, what=what)
-            cautions += notes
-    _tables.warn_of(cautions)
+            found[code] = _tables.of_parameters(rest, method)[0]
+    names = analysis.names if method.covers_variances else analysis.names[: analysis.p]
+    table = _tabulate(found, labels, names, method)
+    means = links.transformable(studies, link)
+    for name, is_mean in zip(studies.coefficients, means, strict=True) if link.scale else ():
+        cells = [(name, column) for column in ("estimate", "lower", "upper")]
+        table[cells] = link.back(table[cells]) if is_mean else np.nan
+    if studies.residual_df == 2 and method.searches and analysis.penalty != "none":
+        _warn_of_enormous(analysis)
     for kind, what in _FAILURE_MESSAGES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
             _checks.warn(
                 f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
                 '"status" says more.'
             )
-    columns = pd.MultiIndex.from_product([analysis.names, _tables.SUMMARY_COLUMNS])
-    table = pd.DataFrame(values.reshape(len(labels), -1), labels, columns)
     table["status", ""] = status
     return table
+
+
+def _tabulate(
+    found: dict[int, Columns], labels: pd.Index, names: list[str], method: Method
+) -> pd.DataFrame:
+    """Put each refit's columns in its row, and give the cautions of all the refits together."""
+    first = next(iter(found.values()), dict.fromkeys(_tables.SUMMARY_COLUMNS))
+    columns = [name for name in first if name != "split"]
+    values = np.full((len(labels), len(names), len(columns)), np.nan)
+    for code, each in found.items():
+        values[code] = np.transpose([each[name] for name in columns])
+    if found:
+        stacked = {name: np.concatenate([each[name] for each in found.values()]) for name in first}
+        named = [f"{name} without {labels[code]}" for code in found for name in names]
+        _checks.warn(*method.cautions(stacked, named))
+    index = pd.MultiIndex.from_product([names, columns])
+    return pd.DataFrame(values.reshape(len(labels), -1), labels, index)
+
+
+def _warn_of_enormous(analysis: Analysis) -> None:
+    if analysis.studies.is_simple and analysis.studies.counts is None:
+        _checks.warn(
+            "Each refit has a single residual degree of freedom, so its profile intervals are "
+            'enormous. Pass method="calibrated".'
+        )

@@ -33,6 +33,7 @@ class Link:
     inverse: Callable[[Any], Any]
     reach: float  # the largest effect at which the inverse still tells values apart
     has_null: bool = True  # whether an effect of 0 is no effect; a proportion of ½ is not
+    per: float = 1.0  # the number of participants, or the time, to which a value refers
 
     @property
     def keeps_differences(self) -> bool:
@@ -59,13 +60,39 @@ def read_link(studies: Studies, scale: Original, ratio: bool = False) -> Link:
     """Validate `scale`, and `ratio=True`, which is short for scale="ratio"."""
     _checks.flag("ratio", ratio)
     if scale is not None:
-        _checks.choice(
-            "scale", scale, _LINKS if studies.counts is None else _scales(studies.counts)
-        )
+        _checks.choice("scale", scale, _LINKS)
+        if studies.counts is not None and scale not in (scales := _scales(studies.counts)):
+            raise ValueError(
+                f'scale="{scale}" is not for these counts, whose effects are '
+                f"{KINDS[studies.counts.kind].effect}s. The choices are {_checks.quoted(scales)}."
+            )
     if ratio and scale not in (None, "ratio"):
         raise ValueError(f'ratio=True means scale="ratio", but scale is "{scale}". Give only one.')
     link = _LINKS["ratio"] if ratio else IDENTITY if scale is None else _LINKS[scale]
     return link if studies.counts is None else _named(link, studies.counts)
+
+
+def read_per(studies: Studies, link: Link, per: Any) -> Link:
+    """Validate `per`, and give the link to proportions or rates per so many."""
+    if (per := _checks.number("per", per)) <= 0:
+        raise ValueError(f"per must be positive, as 100 or 1000 is, but is {per:g}.")
+    kind = None if studies.counts is None else studies.counts.kind
+    if link.scale is None and kind in ("proportion", "rate"):
+        link = read_link(studies, "ratio" if kind == "rate" else "proportion")
+    if not (link.scale == "proportion" or kind == "rate"):
+        raise ValueError(
+            'per= is for proportions, with scale="proportion", and for a fit of rate(events, '
+            "time). Leave it out for other effects."
+        )
+    unit = " units of time (log scale)" if kind == "rate" else ""
+    forward, inverse = link.forward, link.inverse
+    return replace(
+        link,
+        title=f"Events per {per:,.10g}{unit}",
+        forward=lambda values: forward(np.divide(values, per)),
+        inverse=lambda effects: per * inverse(effects),
+        per=per,
+    )
 
 
 def _scales(counts: Counts) -> list[str]:
@@ -162,15 +189,39 @@ def are_means(studies: Studies) -> Mask:
     return chosen & np.all(design[:, chosen].sum(axis=1) == 1) & (not studies.has_offset)
 
 
+def transformable(studies: Studies, link: Link) -> Mask:
+    """Mark the coefficients that have a value on the original scale, and warn of the others."""
+    if link.keeps_differences:
+        return np.ones(len(studies.coefficients), dtype=bool)
+    if not (means := are_means(studies)).all():
+        instead = f'predict(data, scale="{link.scale}") for the means at chosen moderators'
+        _warn_of_differences(np.array(studies.coefficients)[~means], link, instead)
+    return means
+
+
 def of_coefficients(table: pd.DataFrame, studies: Studies, link: Link) -> pd.DataFrame:
     """Back-transform a summary's coefficients, with NaN for those that would mean nothing."""
-    if link.scale is None:
-        return table
-    cells = slice(len(studies.coefficients)), table.columns.isin(_EFFECTS)
-    values = link.back(table.iloc[cells]).copy()
-    if not link.keeps_differences and (lost := ~are_means(studies)).any():
-        values[lost] = np.nan
-        instead = f'predict(data, scale="{link.scale}") for the means at chosen moderators'
-        _warn_of_differences(np.array(studies.coefficients)[lost], link, instead)
-    table.iloc[cells] = values
+    if link.scale is not None:
+        cells = slice(len(studies.coefficients)), table.columns.isin(_EFFECTS)
+        kept = transformable(studies, link)[:, None]
+        table.iloc[cells] = np.where(kept, link.back(table.iloc[cells]), np.nan)
     return table
+
+
+def null_of_coefficient(studies: Studies, link: Link, j: int, value: float) -> float:
+    """Take a coefficient's null value from the original scale to that of the analysis."""
+    name = studies.coefficients[j]
+    if not (link.keeps_differences or are_means(studies)[j]):
+        raise ValueError(
+            f'"{name}" is a slope or a difference in {link.effects}, so its null value cannot be a '
+            f"{link.scale}. Leave out scale=."
+        )
+    low, high = link.back([-np.inf, np.inf])
+    if not low < value < high:
+        span = "above 0" if high == np.inf else f"strictly between {low:g} and {high:g}"
+        none = f" No effect is a {link.scale} of {link.back(0.0):g}." if link.has_null else ""
+        raise ValueError(
+            f'With scale="{link.scale}", the null value of "{name}" must be {span}, but is '
+            f"{value:g}.{none}"
+        )
+    return float(link.forward(value))

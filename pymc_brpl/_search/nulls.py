@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,10 +112,16 @@ def _zeros(analysis: Analysis, name: str) -> dict[str, float]:
     return {names[j]: 0.0 if j < p else float(analysis.parameter(j).own(0.0)) for j in found}
 
 
-def read_null(analysis: Analysis, null: Any, alternative: Alternative) -> Null:
-    """Validate a null hypothesis."""
+def read_null(
+    analysis: Analysis,
+    null: Any,
+    alternative: Alternative = "two-sided",
+    forward: Callable[[int, float], float] | None = None,
+) -> Null:
+    """Validate a null hypothesis. `forward` converts a value that is given for a coefficient."""
     p = analysis.p
-    null = _zeros(analysis, null) if isinstance(null, str) else null
+    if isinstance(null, str):
+        return read_null(analysis, _zeros(analysis, null), alternative)
     if not isinstance(null, Mapping | pd.Series):
         raise TypeError(
             f'null must map names to values, such as {{"{analysis.names[p - 1]}": 0}}, '
@@ -133,6 +139,8 @@ def read_null(analysis: Analysis, null: Any, alternative: Alternative) -> Null:
             f'alternative="{alternative}" is for one parameter; a joint test has no side.'
         )
     positions = [j for j in fixed if j < p]
+    if forward is not None:
+        fixed |= {j: np.array(forward(j, float(fixed[j]))) for j in positions}
     values = np.array([within_reach(analysis, j, fixed[j]) for j in positions])
     natural = [
         to_natural(analysis, j, fixed[j]) if j in fixed else np.nan

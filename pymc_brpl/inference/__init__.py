@@ -1,6 +1,6 @@
 """Hold the result of a test, as a `HypothesisTest`.
 
-`Fit.test` and `Fit.asymmetry` return that class, so you seldom need to import this module.
+That class is also ``pymc_brpl.HypothesisTest``, so you need not import this module.
 
 Examples
 --------

@@ -24,7 +24,7 @@ from pymc_brpl._search.nonlinear import NonlinearProfile
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._search.region import Function
 from pymc_brpl._tables.columns import read_vector
-from pymc_brpl.inference import _structure, _tables
+from pymc_brpl.inference import _monotone, _structure, _tables
 from pymc_brpl.inference._expressions import ONE, Expression, Symbol, total
 from pymc_brpl.inference._methods.base import Method, chi_squared_pvalue
 from pymc_brpl.inference._methods.profile import restricted
@@ -78,6 +78,7 @@ def table(
     analysis: Analysis, quantities: list[Any], labels: pd.Index, null: Array, method: Method
 ) -> pd.DataFrame:
     """Give a summary's columns for each expression, or NaN for None."""
+    method.require(analysis)
     p = analysis.p
     profile = analysis.profile
     point = np.append(profile.beta, profile.natural)
@@ -88,12 +89,6 @@ def table(
     _require_estimates(analysis, [*filter(None, quantities)], labels[given], estimate[given])
     rows = [each and _structure.as_contrast(each, p) for each in quantities]
     linear = np.array([row is not None for row in rows])
-    if not method.searches and (given & ~linear).any():
-        raise ValueError(
-            f'method="{method.name}" is for functions that are linear in the coefficients and have '
-            f"no variance parameter, unlike {_checks.quoted(labels[given & ~linear])}. "
-            'Use method="profile".'
-        )
     if len(which := np.flatnonzero(linear)):
         shift = np.array([getattr(quantities[i], "constant", 0.0) for i in which])
         weights = np.array([rows[i] for i in which])
@@ -104,9 +99,15 @@ def table(
     noted = defaultdict(list)
     for i in np.flatnonzero(given & ~linear):
         with np.errstate(all="ignore"):
-            se = _delta_method(analysis, quantities[i].gradient(point))
-            results, notes = profiles.row(quantities[i], estimate[i], null[i])
-        found.loc[i, _tables.SUMMARY_COLUMNS] = [estimate[i], se, *results]
+            if method.searches:
+                results, notes = profiles.row(quantities[i], estimate[i], null[i])
+                row = dict(zip(["lower", "upper", "pvalue"], results, strict=True))
+                row["se"] = _monotone.delta_se(analysis, quantities[i])
+            else:
+                row = _monotone.columns(analysis, quantities[i], labels[i], method, null[i])
+                notes = {"impossible"} if "pvalue" not in row and null[i] == 0 else set()
+        for name, value in ({"estimate": estimate[i], "pvalue": 0.0} | row).items():
+            found.loc[i, name] = value
         for note in notes:
             noted[note].append(labels[i])
     if noted:
@@ -133,14 +134,6 @@ def _require_estimates(
             f"{_checks.quoted(labels[~finite])} is not finite at the estimates, so it has no "
             "estimate. A variance of 0 in a denominator or a logarithm does this; see Fit.params."
         )
-
-
-def _delta_method(analysis: Analysis, gradient: Array) -> float:
-    """Give a standard error, which is infinite where a slope or a parameter's own error is."""
-    weights = gradient[:, None]
-    se = np.linalg.norm(np.where(weights != 0, weights * analysis.joint_root, 0).sum(axis=0))
-    is_finite = np.isfinite(se + analysis.contrast_se(gradient[None, : analysis.p])[0])
-    return float(se) if is_finite else np.inf
 
 
 class _Test(NamedTuple):

@@ -2,62 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl._search.profile import UNREACHED
 from pymc_brpl.inference._methods.base import Columns, Method
 
 SUMMARY_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
-_SEARCHED = {"lower": "lower limit", "upper": "upper limit", "pvalue": "p-value"}
 
 
-def unfound(found: Any, names: Any, what: str = "") -> list[str]:
-    """Say which limits and p-values a search could not find, if any. `found` holds columns."""
-    lost = {kind: np.isnan(np.asarray(found[c])) for c, kind in _SEARCHED.items() if c in found}
-    gaps = [
-        f"the {kind} of {what}{_checks.quoted(names[i] for i in np.flatnonzero(where))}"
-        for kind, where in lost.items()
-        if where.any()
-    ]
-    return [f"NaN stands for {', and '.join(gaps)}. {UNREACHED}"] if gaps else []
-
-
-def _cautions(method: Method, found: Columns, names: Any, what: str = "") -> list[str]:
-    """Say what the user must be told of a method's columns."""
-    split = [names[i] for i in np.flatnonzero(found.get("split", []))]
-    cautions = [_checks.in_pieces(what + _checks.quoted(split))] if split else []
-    return cautions + unfound(found, names, what) if method.searches else cautions
-
-
-def warn_of(cautions: list[str]) -> None:
-    """Give each caution as a warning."""
-    for caution in cautions:
-        _checks.warn(caution)
+def of_parameters(
+    analysis: Analysis, method: Method, tested: bool = True
+) -> tuple[Columns, list[str]]:
+    """Give a summary's columns and row names, for the estimable parameters that a method covers."""
+    method.require(analysis)
+    count = len(analysis.names) if method.covers_variances else analysis.p
+    (known,) = np.nonzero(analysis.estimable[:count])
+    names = [analysis.names[j] for j in known]
+    rows = np.eye(analysis.p)[analysis.estimable[: analysis.p]]
+    null = np.zeros(len(rows)) if tested else None
+    found = method.columns(analysis, rows, names, null, count > analysis.p)
+    return {"estimate": analysis.params[known], "se": analysis.se[known]} | found, names
 
 
 def parameters(
-    analysis: Analysis, method: Method, tested: bool = True, what: str = ""
+    analysis: Analysis, method: Method, tested: bool = True
 ) -> tuple[pd.DataFrame, list[str]]:
     """Tabulate every parameter that the method covers, with tests against 0; and give cautions."""
-    method.require(analysis)
-    count = len(analysis.names) if method.covers_variances else analysis.p
-    names = analysis.names[:count]
-    (known,) = np.nonzero(analysis.estimable[:count])
-    rows = np.eye(analysis.p)[analysis.estimable[: analysis.p]]
-    null = np.zeros(len(rows)) if tested else None
-    named = [names[j] for j in known]
-    found = method.columns(analysis, rows, named, null, count > analysis.p)
-    columns = {"estimate": analysis.params[known], "se": analysis.se[known]} | found
-    columns.pop("split", None)
-    values = np.full((count, len(columns)), np.nan)
-    values[known] = np.transpose(list(columns.values()))
-    return pd.DataFrame(values, names, list(columns)), _cautions(method, found, named, what)
+    found, names = of_parameters(analysis, method, tested)
+    columns = [name for name in found if name != "split"]
+    table = pd.DataFrame(np.transpose([found[name] for name in columns]), names, columns)
+    if not analysis.estimable.all():
+        table = table.reindex(
+            analysis.names if method.covers_variances else analysis.names[: analysis.p]
+        )
+    return table, method.cautions(found, names)
 
 
 def variances(analysis: Analysis, method: Method) -> Columns:
@@ -66,9 +47,9 @@ def variances(analysis: Analysis, method: Method) -> Columns:
     method.require(analysis)
     names = analysis.studies.variance_names
     if not names:
-        return dict.fromkeys(_SEARCHED, np.empty(0))
+        return dict.fromkeys(SUMMARY_COLUMNS, np.empty(0))
     found = method.columns(analysis, np.empty((0, analysis.p)), names, np.empty(0), True)
-    warn_of(_cautions(method, found, names))
+    _checks.warn(*method.cautions(found, names))
     return found
 
 
@@ -95,7 +76,7 @@ def contrasts(
     first = first[rows[first].any(axis=1)]  # a row of zeros is a constant
     tested = None if null is None else null[first]
     found = method.columns(analysis, rows[first], index[first], tested, False)
-    warn_of(_cautions(method, found, index[first], what))
+    _checks.warn(*method.cautions(found, index[first], what))
     found.pop("split", None)
     for name, values in found.items():
         by_kind = np.full(len(rows), np.nan)

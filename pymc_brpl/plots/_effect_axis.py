@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
+from pymc_brpl._checks import Array
 from pymc_brpl._report.links import Link, Original, read_link
 from pymc_brpl._studies.studies import Studies
 
 _UNITS = {"ratio": "log ratio", "proportion": "logit", "correlation": "Fisher's z"}
+_LEAST_DECIMAL = 1e-7
+_MOST_DECIMAL = 1e7
 
 
 def link_for(studies: Studies, estimates: Any, scale: Original, ratio: bool) -> Link:
@@ -29,14 +33,9 @@ def link_for(studies: Studies, estimates: Any, scale: Original, ratio: bool) -> 
 
 
 def title(link: Link, effect_name: str) -> str:
-    """Name the axis of effects."""
-    return link.title or effect_name
-
-
-def spaced_title(link: Link, effect_name: str) -> str:
     """Name the axis and its spacing, on which a straight line or a funnel's shape depends."""
     if link.scale in (None, "ratio"):
-        return title(link, effect_name)
+        return link.title or effect_name
     return f"{link.title} ({_UNITS[link.scale]} scale)"
 
 
@@ -57,11 +56,13 @@ def read_range(name: str, given: Any, link: Link) -> tuple[float, float]:
         ends = link.forward(np.array([low, high]))
     for end, place in zip((low, high), ends, strict=True):
         if not abs(place) <= link.reach:
-            example = {"ratio": "(0.1, 10)", "proportion": "(0.01, 0.99)"}
+            near = {"ratio": (0.1, 10), "proportion": (0.01, 0.99)}.get(
+                str(link.scale), (-0.9, 0.9)
+            )
             raise ValueError(
                 f"{name} is on the scale shown, but an axis that is spaced as {link.effects} "
                 f"cannot reach a {link.scale} of {end:g}. Choose ends such as "
-                f"{example.get(str(link.scale), '(-0.9, 0.9)')}."
+                f"({near[0] * link.per:g}, {near[1] * link.per:g})."
             )
     return float(ends[0]), float(ends[1])
 
@@ -81,19 +82,34 @@ def set_up(ax: Axes, which: str, low: float, high: float, link: Link) -> None:
         else:
             steps = (1, 2, 5) if decades < 2.4 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
-        axis.set_major_formatter("{x:.10g}" if decades < 4 else "{x:.3g}")
+        axis.set_major_formatter(_notation(link.back([low, high])))
         axis.set_minor_locator(ticker.NullLocator())
     else:
         ends = link.back([-link.reach, link.reach])
         set_scale("function", functions=(lambda x: link.forward(np.clip(x, *ends)), link.inverse))
-        axis.set_major_locator(ticker.FixedLocator(_round_ticks(low, high, link)))
-        axis.set_major_formatter(lambda x, _: ticker.Formatter.fix_minus(f"{x:z.15g}"))
+        ticks = link.per * np.array(_round_ticks(low, high, link))
+        axis.set_major_locator(ticker.FixedLocator(ticks.tolist()))
+        axis.set_major_formatter(_notation(ticks))
     ax.set(**{f"{which}lim": tuple(link.back([low, high]))})
+
+
+def _notation(values: Array) -> Callable[[float, Any], str]:
+    """Give one way of writing the ticks among some values: decimals, unless those are too long."""
+    sizes = np.abs(values[values != 0])
+    is_plain = np.all((sizes >= _LEAST_DECIMAL) & (sizes < _MOST_DECIMAL))
+
+    def write(x: float, _: Any) -> str:
+        x = float(f"{x:z.15g}")
+        if is_plain:
+            return ticker.Formatter.fix_minus(np.format_float_positional(x, trim="-"))
+        return ticker.Formatter.fix_minus(np.format_float_scientific(x, trim="-", exp_digits=1))
+
+    return write
 
 
 def _round_ticks(low: float, high: float, link: Link) -> list[float]:
     """Choose the roundest values that lie far enough apart for their labels."""
-    values = link.back(np.linspace(low, high, 200))
+    values = link.back(np.linspace(low, high, 200)) / link.per
     places: dict[float, float] = {}
     for decimals in range(15):
         for step in 1, 0.5, 0.2:
@@ -106,7 +122,7 @@ def _round_ticks(low: float, high: float, link: Link) -> list[float]:
                 if only_tails and not is_tail:
                     continue
                 with np.errstate(divide="ignore"):
-                    at = (link.forward(value) - low) / (high - low)
+                    at = (link.forward(value * link.per) - low) / (high - low)
                 if 0 <= at <= 1 and all(abs(at - other) > room for other in places.values()):
                     places[float(value)] = at
     return sorted(places)

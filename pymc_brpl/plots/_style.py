@@ -65,6 +65,12 @@ def listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def level_name(level: Any) -> str:
+    """Write a category. A whole number has no decimal point, whatever type holds it."""
+    is_whole = isinstance(level, float | np.floating) and float(level).is_integer()
+    return str(int(level) if is_whole else level)
+
+
 def points_name(studies: Studies) -> str:
     """Say what the points of a scatter plot are, since dependent effects are not studies."""
     if studies.is_independent:

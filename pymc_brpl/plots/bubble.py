@@ -83,7 +83,7 @@ def plot_bubble(
         True is short for ``scale="ratio"``.
     scale : {"ratio", "proportion", "correlation"}, optional
         Label the axis of effects on this scale, as in `plot_forest`.
-    method : {"profile", "calibrated", "robust"}, default "profile"
+    method : {"profile", "wald", "calibrated", "robust"}, default "profile"
         The method for the interval of the fitted mean, as in `Fit.confint`.
     cluster : str or array-like, optional
         The clusters for ``method="robust"``, as in `Fit.confint`.
@@ -126,7 +126,7 @@ def plot_bubble(
     def place(effects: Any) -> Array:
         return link.back(np.clip(effects, low, high))
 
-    label = _style.wrapped(_effect_axis.spaced_title(link, studies.effect_name), 45)
+    label = _style.wrapped(_effect_axis.title(link, studies.effect_name), 45)
     is_new = ax is None
     ax = _style.axes(ax, 6.4, 4.6 + 0.2 * len(series) * (by is not None))
     values = encoding.moderators[moderator]
@@ -136,7 +136,7 @@ def plot_bubble(
     if moderator in prediction.categories(encoding):
         held, names = prediction.levels(studies, moderator)
         levels = pd.Index(held)
-        _write_categories(ax, list(map(str, names)), is_new)
+        _write_categories(ax, list(map(_style.level_name, names)), is_new)
     looks = zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES))
     for i, (each, (colour, marker, dashes)) in enumerate(zip(series, looks, strict=False)):
         rows = each.rows & ~np.isnan(estimates)
@@ -159,7 +159,7 @@ def plot_bubble(
     fitted = f"Fitted mean ({_style.source(analysis)})"
     if others := [name for name in encoding.moderators if name not in (moderator, by)]:
         fitted += f", averaged over {_style.listed(others)}"
-    interval = f"{_style.percent(level)} {method} interval" + " (runs off the plot)" * is_cut
+    interval = f"{_style.percent(level)} {how.adjective} interval" + " (runs off the plot)" * is_cut
     points = f"{_style.points_name(studies)}, with area by weight"
     points += _style.not_drawn(~np.isnan(estimates))
     points += "; arrows have a zero cell" * bool(np.isinf(estimates).any())
@@ -206,7 +206,10 @@ def _fitted_series(
     parts: list[tuple[str | None, Mask]] = [(None, np.ones(len(table), dtype=bool))]
     if by is not None:
         pairs = zip(*prediction.levels(analysis.studies, by), strict=True)
-        parts = [(f"{by}: {name}", (table[by] == value).to_numpy()) for value, name in pairs]
+        parts = [
+            (f"{by}: {_style.level_name(name)}", (table[by] == value).to_numpy())
+            for value, name in pairs
+        ]
     is_category = moderator in prediction.categories(encoding)
     grids = []
     for _, rows in parts:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._report import study_estimates
-from pymc_brpl._report.links import Link, Original
+from pymc_brpl._report.links import Link, Original, read_per
 from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.inference._rows.prediction import KINDS
 from pymc_brpl.plots import _effect_axis
@@ -35,14 +35,17 @@ def plot_forest(
     cluster: Any = None,
     methods: pd.DataFrame | None = None,
     xlim: tuple[float, float] | None = None,
+    label: str | None = None,
+    per: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a forest plot of the studies, with their intervals and weights and the pooled effect.
 
     For a meta-regression, the plot shows the fitted means. Correlated rows are grouped by their
-    outermost cluster. Under the studies, the plot prints the coefficients of a meta-regression, and
-    then the variance parameters, I² and Q. An interval that passes the end of the axis ends in an
-    arrow.
+    outermost cluster. Under the studies, the plot prints the pooled effect with its p-value, or the
+    coefficients of a meta-regression with theirs. Then come the variance parameters, I² and Q. A
+    proportion or a rate has no p-value, because no value of it means "no effect". An interval that
+    passes the end of the axis ends in an arrow.
 
     Parameters
     ----------
@@ -79,7 +82,7 @@ def plot_forest(
         Which prediction interval of `Fit.predict` to draw. False draws none, and True means "t".
         The "profile" interval has better coverage. The interval is drawn under a diamond only if
         all of that diamond's rows have the same moderators and the same variance of true effects.
-    method : {"profile", "calibrated", "robust"}, default "profile"
+    method : {"profile", "wald", "calibrated", "robust"}, default "profile"
         The method for the intervals of the diamonds, as in `Fit.confint`. With moderators,
         "calibrated" runs one simulation for each distinct row of moderators.
     cluster : str or array-like, optional
@@ -91,6 +94,11 @@ def plot_forest(
         The range of the axis, on the scale that is shown. By default, the studies set the range. A
         study that lies wholly outside the range is drawn as an arrow at the edge, and its numbers
         are printed as usual.
+    label : str, optional
+        The name of the pooled effect's row, such as "Overall". By default, it names the method.
+    per : float, optional
+        Show proportions or rates per so many participants or units of time, such as 1000. It needs
+        a fit of ``proportion(...)`` or ``rate(...)``, or ``scale="proportion"``.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, a new figure is made, with room for the studies and their
         labels.
@@ -120,13 +128,15 @@ def plot_forest(
     p-values. If the subgroups share clusters, or if the method is "robust", the subgroups are
     instead tested as the only moderator of one model, and the plot says "in one model".
 
-    **Counts.** The plot prints the counts of each arm. Each study's estimate and interval come from
-    its own exact likelihood, with no correction for zero cells, so the estimate and one limit can
-    be infinite. A study without information is listed, but has no estimate. No weights are printed,
-    because the diamond is not a weighted mean of the studies. Q is the deviance, as in
-    `Fit.heterogeneity`. The argument ``aggregate`` and the methods "calibrated" and "robust" are
-    refused. So is ``favours`` for a proportion or a rate, which has no value that means "no
-    effect".
+    **Counts.** The plot prints the counts of each arm, and their totals for each subgroup and for
+    all studies. Each study has its exact interval, with no correction for zero cells, so its
+    estimate and one limit can be infinite. The intervals are Clopper and Pearson's for a
+    proportion, Garwood's for a rate, and conditional on the total events for a ratio. A study
+    without information is listed, but has no estimate. No weights are printed, because the diamond
+    is not a weighted mean of the studies. Q is the deviance, as in `Fit.heterogeneity`. Where tau2
+    rests on the penalty, the plot leaves out tau2, I² and the "t" prediction interval. The argument
+    ``aggregate`` and the methods "calibrated" and "robust" are refused. So is ``favours`` for a
+    proportion or a rate.
 
     Examples
     --------
@@ -147,19 +157,24 @@ def plot_forest(
     studies = analysis.studies
     estimates = study_estimates.of_rows(analysis, how.level)["estimate"]
     link = _effect_axis.link_for(studies, estimates, scale, ratio)
+    if per is not None:
+        link = read_per(studies, link, per)
+    if not isinstance(label, str | None):
+        raise TypeError(f"label must be text, the name of the pooled row, but is {label!r:.40}.")
+    how.require(analysis)
     ends = None if xlim is None else _effect_axis.read_range("xlim", xlim, link)
     _check_favours(favours, link, ends)
     with job_of(fit, "plot_forest"):
         sheet = Sheet(analysis, how, link, by, aggregate, kind)
         sheet.add_studies(columns, order)
-        sheet.add_summary()
+        sheet.add_summary(label)
     if methods is not None:
         sheet.add_methods(methods)
 
     with_legend = any(row.fitted is not None for row in sheet.rows)
     extra = 25 * with_legend + typesetting.room_for_favours(favours)
-    label = _effect_axis.title(link, studies.effect_name)
-    page = typesetting.lay_out(ax, sheet.rows, sheet.names, label, extra)
+    title = _effect_axis.title(link, studies.effect_name)
+    page = typesetting.lay_out(ax, sheet.rows, sheet.names, title, extra)
     drawing.draw(page, link, *(ends or drawing.window(sheet.rows, link, favours is not None)))
     if favours is not None:
         typesetting.write_favours(page, float(link.back(0.0)), favours)

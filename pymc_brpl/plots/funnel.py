@@ -119,19 +119,19 @@ def plot_funnel(
 
     shown = [x[finite]]
     grid = np.linspace(0, 1.08 * se.max(), 100)
-    tau2 = analysis.true_variances().mean()
     percent = _style.percent(level)
     ax = _style.axes(ax, _style.room_for(label, 6.4))
     ax.plot(place(x[finite]), se[finite], "o", color=INK, markersize=4, zorder=3, label=points)
     if pooled or not contours:
         ax.axvline(float(place(centre)), color=GUIDE, linewidth=0.9, label="Fitted mean")
+        tau2 = 0.0 if analysis.doubt else analysis.true_variances().mean()
         outer = centre + _SIDES * z * np.sqrt(grid**2 + tau2)
         shown.append(outer.ravel())
         if not contours:
             left, right = place(centre + _SIDES * z * grid)
             words = f"{percent} region, sampling error"
             ax.fill_betweenx(grid, left, right, color=SHADE, label=words)
-        varies = bool(studies.parameters or tau2)
+        varies = bool(studies.parameters or tau2) and not analysis.doubt
         if varies or contours:
             what = "with τ²" if studies.is_independent else "with all random terms"
             words = f"{percent} region, {what if varies else 'sampling error'}"
@@ -161,7 +161,7 @@ def _points(
     studies = analysis.studies
     fitted = studies.design @ analysis.profile.beta
     if not as_residuals:
-        return fitted[0], estimates, _effect_axis.spaced_title(link, studies.effect_name)
+        return fitted[0], estimates, _effect_axis.title(link, studies.effect_name)
     if not link.keeps_differences:
         raise ValueError(
             f"With moderators plot_funnel draws residuals, and a difference in {link.effects} is "

@@ -33,7 +33,8 @@ def test_subgroups_show_their_table_and_their_test(bcg, tmp_path):
     assert [text.get_text() for text in ax.texts[4:6]] == ["11", "1948"]
     test = difference(fit, by)[0]
     line = f"Subgroup differences: χ² = {test.statistic:.2f} (2 df, p = {test.pvalue:.3f})"
-    assert {line, "Cannot estimate τ²"} <= set(labels(ax, minor=True))
+    assert line in labels(ax, minor=True)
+    assert "Cannot estimate τ²" not in labels(ax, minor=True)
     assert not any(text.get_parse_math() for text in visible_text(ax) if "$" in text.get_text())
     assert_legible(ax)
     ax.figure.savefig(tmp_path / "forest.pdf")

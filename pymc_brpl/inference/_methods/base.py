@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Seed
 from pymc_brpl._distributions import boundary_pvalue
 from pymc_brpl._search.analysis import Analysis
@@ -34,7 +35,8 @@ class Method(ABC):
     takes_cluster: ClassVar[bool] = False
     covers_variances: ClassVar[bool] = True  # whether it also serves the variance parameters
     tests_jointly: ClassVar[bool] = True  # whether it can test several equations at once
-    searches: ClassVar[bool] = False  # whether its limits come from a search, which can fail
+    searches: ClassVar[bool] = False  # whether it profiles any function of the parameters
+    linearises: ClassVar[bool] = False  # whether it takes any function by the delta method
     statistic_error: ClassVar[float] = 1e-7  # of `statistics`
     least_pvalue: ClassVar[float] = 0.0  # a smaller one is reported as this
 
@@ -45,8 +47,8 @@ class Method(ABC):
         """Refuse a question about variance parameters, unless the method covers them."""
         if not self.covers_variances:
             raise ValueError(
-                f"{self.title} is for coefficients, and not for variances or correlations. Use "
-                'method="profile".'
+                f"{self.title} is for coefficients, and for what is linear in the coefficients. It "
+                'does not cover variances or correlations. Use method="profile".'
             )
 
     @abstractmethod
@@ -71,6 +73,16 @@ class Method(ABC):
         """Test row @ beta at each value, by a statistic that is on the scale of χ²."""
         rows = np.tile(row, (len(values), 1))
         return special.chdtri(1, self.columns(analysis, rows, values, values, False)["pvalue"])
+
+    def cautions(self, found: Columns, names: Any, what: str = "") -> list[str]:
+        """Say what the user must be told of some columns, whose rows have these names."""
+        split = [names[i] for i in np.flatnonzero(found.get("split", []))]
+        return [_checks.in_pieces(what + _checks.quoted(split))] if split else []
+
+    @property
+    def adjective(self) -> str:
+        """The method as a figure names it."""
+        return self.name
 
     @property
     def title(self) -> str:

@@ -35,7 +35,10 @@ def calibrate(analysis: GaussianAnalysis, stream: int = 0) -> Calibration:
 
 
 class Calibrated(Method):
-    """The likelihood ratio, against its simulated distribution."""
+    """The likelihood ratio, against its simulated distribution.
+
+    Where no variance is estimated, that distribution is exactly χ², and nothing is simulated.
+    """
 
     tests_jointly = False
     statistic_error = 1e-4  # from interpolated quantiles
@@ -44,8 +47,10 @@ class Calibrated(Method):
     def require(self, analysis: Analysis) -> None:
         instead = 'use method="profile", or method="bootstrap" for a p-value'
         studies = analysis.gaussian(self.title, instead).studies
-        studies.require_simple(self.title, f"{instead.capitalize()}.")
         analysis.require_flat(self.title, 'Use method="profile", which honours them')
+        if not studies.parameters:
+            return
+        studies.require_simple(self.title, f"{instead.capitalize()}.")
         if not np.all(studies.variance * studies.loading > 0):
             raise ValueError(
                 f"{self.title} needs a known positive variance plus a share of tau2 for every "
@@ -53,7 +58,6 @@ class Calibrated(Method):
             )
 
     def _calibration(self, analysis: Analysis) -> Calibration:
-        self.require(analysis)
         gaussian = analysis.gaussian(self.title)
         if (count := len(gaussian.studies.effect)) > MAX_STUDIES:
             raise ValueError(
@@ -70,6 +74,8 @@ class Calibrated(Method):
     def columns(
         self, analysis: Analysis, rows: Array, names: Any, null: Array | None, variances: bool
     ) -> Columns:
+        if not analysis.parameters:
+            return self._plain.columns(analysis, rows, names, null, variances)
         if min(self.level, 1 - self.level) < 2 * SMALLEST:
             raise ValueError(
                 f"level={self.level} is within {2 * SMALLEST:g} of 0 or 1, where {self.title} has "
@@ -90,10 +96,14 @@ class Calibrated(Method):
         return {name: np.append(found[name], x) for name, x in zip(found, of_tau2, strict=True)}
 
     def _pvalues(self, analysis: Analysis, rows: Array, null: Array) -> Array:
+        if not analysis.parameters:
+            return special.chdtrc(1, analysis.profile.hold(rows[:, None], null[:, None]).ratio)
         calibration = self._calibration(analysis)
         return np.array([calibration.pvalue(*each)[0] for each in zip(rows, null, strict=True)])
 
     def test(self, analysis: Analysis, null: Null) -> HypothesisTest:
+        if not analysis.parameters:
+            return self._plain.test(analysis, null)
         calibration = self._calibration(analysis)
         if null.df > 1:
             raise ValueError(

@@ -50,6 +50,9 @@ class LikelihoodRatio(Method):
         own = _parameter_pvalues(analysis) if variances else []
         return found | {"pvalue": np.append(special.chdtrc(1, ratios), own)}
 
+    def cautions(self, found: Columns, names: Any, what: str = "") -> list[str]:
+        return super().cautions(found, names, what) + unfound(found, names, what)
+
     def test(self, analysis: Analysis, null: Null) -> HypothesisTest:
         statistic = restricted(analysis, null)[0]
         if np.isnan(statistic):
@@ -63,6 +66,17 @@ class LikelihoodRatio(Method):
 
     def statistics(self, analysis: Analysis, row: Array, values: Array) -> Array:
         return analysis.profile.hold_each(row, values).ratio
+
+
+def unfound(found: Columns, names: Any, what: str = "") -> list[str]:
+    """Say which limits and p-values a search could not find, if any."""
+    kinds = {"lower": "lower limit", "upper": "upper limit", "pvalue": "p-value"}
+    gaps = [
+        f"the {kind} of {what}{_checks.quoted(names[i] for i in lost)}"
+        for column, kind in kinds.items()
+        if column in found and len(lost := np.flatnonzero(np.isnan(found[column])))
+    ]
+    return [f"NaN stands for {', and '.join(gaps)}. {UNREACHED}"] if gaps else []
 
 
 def restricted(analysis: Analysis, null: Null) -> tuple[float, Array]:

@@ -42,6 +42,9 @@ class Robust(Method):
             found["pvalue"] = 2 * special.stdtr(df, -np.abs(estimate - null) / se)
         return found | {"df": df}
 
+    def cautions(self, found: Columns, names: Any, what: str = "") -> list[str]:
+        return _too_few(names, found["df"], what)
+
     def test(self, analysis: Analysis, null: Null) -> HypothesisTest:
         if len(null.held):
             self.require_variances()
@@ -77,14 +80,15 @@ def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
     return Sandwich(analysis, grouping)
 
 
-def _warn_of_few(names: Any, df: Array) -> None:
-    if (few := df.round(9) < FEW_DF).any():
-        _checks.warn(
-            f"The robust degrees of freedom are below {FEW_DF} for "
-            f"{_checks.quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the "
-            "p-value and the interval are not reliable: too few clusters carry the information. "
-            'Report method="profile" beside them.'
-        )
+def _too_few(names: Any, df: Array, what: str = "") -> list[str]:
+    if not (few := df.round(9) < FEW_DF).any():
+        return []
+    return [
+        f"The robust degrees of freedom are below {FEW_DF} for {what}"
+        f"{_checks.quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the p-value and "
+        "the interval are not reliable: too few clusters carry the information. Report "
+        'method="profile" beside them.'
+    ]
 
 
 def _why_no_robust_se(sandwich: Sandwich, contrasts: Array) -> str:
@@ -111,7 +115,6 @@ def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[
         )
     df = np.full(len(rows), np.nan)
     df[~no_se] = [sandwich.df(row[None]) for row in contrasts[~no_se]]
-    _warn_of_few(names, df)
     return np.where(no_se, np.nan, factor * se), df
 
 
@@ -135,7 +138,7 @@ def _hotelling(
             f"There are too few clusters for a robust test of {_checks.quoted(names)} at once: it "
             'has no degrees of freedom left. Test fewer coefficients, or use method="profile".'
         )
-    _warn_of_few([", ".join(names)], np.array([df]))
+    _checks.warn(*_too_few([", ".join(names)], np.array([df])))
     statistic = float(np.sum((directions @ gap / lengths) ** 2) * df / (df + q - 1) / q)
     if not side:
         return HypothesisTest(statistic, q, float(special.fdtrc(q, df, statistic)), 0.0, df)

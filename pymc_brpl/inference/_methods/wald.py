@@ -24,6 +24,9 @@ from pymc_brpl.inference._methods.base import (
 class Wald(Method):
     """The estimate plus or minus z standard errors, within the parameter's range."""
 
+    adjective = "Wald"
+    linearises = True
+
     def columns(
         self, analysis: Analysis, rows: Array, names: Any, null: Array | None, variances: bool
     ) -> Columns:

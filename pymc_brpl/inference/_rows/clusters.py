@@ -17,6 +17,7 @@ from pymc_brpl._tables.columns import Column, incomplete_rows, read_column
 from pymc_brpl._tables.slips import warn_of_twins
 
 MISSING = "(missing)"
+_MOST_LISTED = 3  # of the rows' labels, in the label of a block
 _RANK_TOLERANCE = 1e-10  # smaller relative singular values of a level's columns count as 0
 # A term confounds a moderator if it leaves less than this share of the moderator's variance.
 _CONFOUNDING_TOLERANCE = 1e-8
@@ -27,6 +28,10 @@ class Grouping(NamedTuple):
 
     codes: np.ndarray
     labels: pd.Index
+
+
+class Blocks(Grouping):
+    """Groups of correlated rows that no column names. They take the labels of their rows."""
 
 
 def column_of(studies: Studies, role: str, given: Any) -> Column:
@@ -73,11 +78,28 @@ def of_term(studies: Studies, term: Term) -> Grouping:
     if codes is not None and codes.min() >= 0:
         levels = pd.Index(term.levels, name=term.name)
         return Grouping(groups.compact(codes), levels[np.unique(codes)])
-    return _numbered(partition(term, len(studies.effect)))
+    return _blocks(studies, partition(term, len(studies.effect)))
 
 
-def _numbered(codes: np.ndarray) -> Grouping:
-    return Grouping(codes, pd.RangeIndex(codes.max() + 1, name="cluster"))
+def is_numbered(studies: Studies) -> bool:
+    """Say whether the rows' labels are mere numbers, which the user did not choose."""
+    return _origin(studies).is_numbered
+
+
+def _blocks(studies: Studies, codes: np.ndarray) -> Grouping:
+    if is_numbered(studies):
+        return Grouping(codes, pd.RangeIndex(codes.max() + 1, name="cluster"))
+    members: list[dict[Any, None]] = [{} for _ in range(codes.max() + 1)]
+    for code, label in zip(codes, studies.labels, strict=True):
+        members[code][label] = None
+    if all(len(each) == 1 for each in members):
+        return Blocks(codes, pd.Index([label for (label,) in members], name="study"))
+    return Blocks(codes, pd.Index([_listed(list(each)) for each in members], name="cluster"))
+
+
+def _listed(labels: list[Any]) -> str:
+    more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
+    return "; ".join(map(str, labels[:_MOST_LISTED])) + more
 
 
 def outermost(studies: Studies) -> Grouping | None:
@@ -87,7 +109,7 @@ def outermost(studies: Studies) -> Grouping | None:
     """
     found = [of_term(studies, term) for term in studies.shared_terms]
     if studies.covariance is not None:
-        found.append(_numbered(groups.linked(studies.covariance)))
+        found.append(_blocks(studies, groups.linked(studies.covariance)))
     found = [each for each in found if len(each.labels) > 1]
     for each in found:
         coarser = (other for other in found if len(other.labels) < len(each.labels))

@@ -18,6 +18,7 @@ from pymc_brpl._tables.averaging import mean_rows
 from pymc_brpl._tables.encoding import INTERCEPT, Encoding
 from pymc_brpl.inference import _tables
 from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.inference._methods.profile import unfound
 from pymc_brpl.inference._rows import clusters
 
 KINDS = ("t", "profile")
@@ -149,5 +150,5 @@ def limits(
         found = analysis.profile.prediction_limits(contrasts, extra, critical_value(level) ** 2)
         lower, upper = found[which.ravel()].T
         ends = {"lower": lower, "upper": upper}
-        _tables.warn_of(_tables.unfound(ends, mean.index, "the prediction at "))
+        _checks.warn(*unfound(ends, mean.index, "the prediction at "))
     return np.column_stack([np.minimum(lower, mean["lower"]), np.maximum(upper, mean["upper"])])

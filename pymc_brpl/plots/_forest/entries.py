@@ -69,6 +69,11 @@ class Entries:
         """Each line's first row."""
         return _first(self.codes)
 
+    @property
+    def named_outer(self) -> Grouping | None:
+        """The clusters, unless a column of their names would only repeat the lines' labels."""
+        return self.outer if _is_named(self.outer) else None
+
     def column(self, role: str, given: Any) -> pd.Series:
         """Give a value for each line: missing where its rows differ."""
         values = clusters.column_of(self.studies, role, given).values.reset_index(drop=True)
@@ -79,8 +84,10 @@ class Entries:
     def table(self, columns: Any, counted: bool) -> list[list[str]]:
         """Write the columns of text, each under its heading."""
         written = [] if self.labels is None else [self.labels]
-        written += [["Effects", *map(str, np.bincount(self.codes))]] * counted
-        written += [] if self.studies.counts is None else wording.arms(self.studies.counts)
+        if counted:
+            written.append(["Effects", *map(str, np.bincount(self.codes))])
+        if self.studies.counts is not None:
+            written += wording.arms(self.studies.counts)
         for heading, given in _pairs(columns):
             values = self.column(f'column "{heading}"', given)
             written.append([str(heading), *wording.cells(values)])
@@ -92,13 +99,15 @@ def _first(codes: np.ndarray) -> np.ndarray:
 
 
 def _labels(studies: Studies, outer: Grouping | None) -> list[str] | None:
-    origin = studies.origin
-    labels = studies.labels
-    is_numbered = origin.is_numbered if origin else labels.equals(pd.RangeIndex(len(labels)))
+    is_numbered = clusters.is_numbered(studies)
     if is_numbered and outer is not None:
         return None
-    taken = outer is not None and str(outer.labels.name).casefold() == "study"
-    return ["Row" if is_numbered or taken else "Study", *map(str, labels)]
+    taken = _is_named(outer) and outer is not None and str(outer.labels.name).casefold() == "study"
+    return ["Row" if is_numbered or taken else "Study", *map(str, studies.labels)]
+
+
+def _is_named(outer: Grouping | None) -> bool:
+    return outer is not None and not isinstance(outer, clusters.Blocks)
 
 
 def _warn_of_mixing(studies: Studies, codes: np.ndarray) -> None:

@@ -33,6 +33,7 @@ Kind = Literal[
     "study",
     "subgroup",
     "pooled",
+    "total",
     "prediction",
     "method",
     "coefficient",
@@ -58,7 +59,7 @@ class Row:
     """A line of text, with what is drawn beside it on the scale of the analysis."""
 
     kind: Kind
-    cells: list[str]  # the header's or a study's columns; phrases of running text; or one label
+    cells: list[str]  # a cell for each of the first columns; or phrases of running text
     values: Array = field(default_factory=lambda: np.empty(0))  # any estimate, then the limits
     interval: str = ""
     weight: str = ""
@@ -93,7 +94,7 @@ class Sheet:
         self._own = entries.estimates[_MEAN].to_numpy()
         self._level_rows = _level_rows(studies, self._sections)
         self.is_pooled = studies.encoding is not None and studies.encoding.moderators.columns.empty
-        self._pooled = self._means(studies.design[:1]) if self.is_pooled else None
+        self._pooled = self._means(studies.design[:1], tested=True) if self.is_pooled else None
         shares = self._shares_in_diamonds()
         self._has_weights = shares is not None
         self._shares = entries.estimates["weight"].to_numpy() if shares is None else shares
@@ -101,13 +102,14 @@ class Sheet:
         self._write = wording.writer(self._own, typical, link)
         self.source = _style.source(analysis)
         if method.name != read_method().name:
-            self.source += f", {method.name}"
-        self.names = (entries.outer is not None) + (entries.labels is not None)
+            self.source += f", {method.adjective}"
+        self.names = (entries.named_outer is not None) + (entries.labels is not None)
         self.rows: list[Row] = []
 
-    def _means(self, rows: Array, labels: Any = None) -> pd.DataFrame:
+    def _means(self, rows: Array, labels: Any = None, tested: bool = False) -> pd.DataFrame:
         index = pd.Index(self.analysis.studies.coefficients[:1] if labels is None else labels)
-        return _tables.contrasts(self.analysis, rows, index, self.method, what="the mean at ")
+        null = np.zeros(len(rows)) if tested and self.link.has_null else None
+        return _tables.contrasts(self.analysis, rows, index, self.method, null, "the mean at ")
 
     def _shares_in_diamonds(self) -> Array | None:
         """Give each line's share in the pooled mean, or in the model's mean for its own level.
@@ -138,7 +140,7 @@ class Sheet:
     def add_studies(self, columns: Any, order: Any) -> None:
         """Add the header and the studies; with `by`, under headings and above their diamonds."""
         entries = self._entries
-        outer = self._entries.outer
+        outer = self._entries.named_outer
         self._key = sort_key(entries, self._shares, order)
         table = entries.table(columns, self._is_aggregated)
         self._cells = [[column[i] for column in table] for i in range(1, len(self._own) + 1)]
@@ -146,7 +148,7 @@ class Sheet:
         heads += [column[0] for column in table]
         estimate = f"Estimate [{_style.percent(self.method.level)} CI]"
         self.rows.append(
-            Row("header", heads, interval=estimate, weight="Weight" * self._has_weights)
+            Row("header", heads, interval=estimate, weight="Weight" if self._has_weights else "")
         )
         if self._sections is None:
             self._add_lines(np.arange(len(self._own)), not self.is_pooled)
@@ -163,10 +165,12 @@ class Sheet:
         return self._means(entries.design, labels)[_MEAN].to_numpy()
 
     def _add_lines(self, chosen: np.ndarray, with_fitted: bool) -> None:
-        outer = self._entries.outer
-        for c, members in enumerate(arrange(chosen, self._key, outer)):
+        outer = self._entries.named_outer
+        for c, members in enumerate(arrange(chosen, self._key, self._entries.outer)):
             for i, line in enumerate(members):
-                first = [] if outer is None else [str(outer.labels[outer.codes[line]]) * (not i)]
+                first = []
+                if outer is not None:
+                    first = ["" if i else _style.level_name(outer.labels[outer.codes[line]])]
                 fitted = self._fitted[line] if with_fitted else None
                 gap = 0.3 * (c > 0 and i == 0)
                 numbers = self._own[line], self._shares[line]
@@ -177,7 +181,8 @@ class Sheet:
         (chosen,) = np.nonzero(sections.codes[self._entries.first] == code)
         label = sections.labels[code]
         named = not isinstance(label, str) and sections.labels.name != "by"
-        title = f"{sections.labels.name}: " * named + str(label)
+        title = _style.level_name(label)
+        title = f"{sections.labels.name}: {title}" if named else title
         self.rows.append(Row("heading", [title], gap=0.5 * (code > 0)))
         self._add_lines(chosen, with_fitted)
 
@@ -187,30 +192,39 @@ class Sheet:
         unadjusted = subgroups.moderators_vary(self.analysis.studies, sections.codes)
         for code, part in enumerate(parts):
             self._add_section(sections, code, unadjusted)
-            label = "Subgroup" + ", without moderators" * unadjusted
-            self._add("subgroup", [label], part.mean(tested=False)[_MEAN].to_numpy())
-            self._note([] if part.analysis is None else wording.heterogeneity(part.analysis))
-            self._note([] if np.isnan(part.estimate) else wording.left_out(part.left_out))
+            label = "Subgroup, without moderators" if unadjusted else "Subgroup"
+            mean = part.mean(tested=self.link.has_null)
+            self._add("subgroup", self._with_totals(label, code), mean[_MEAN].to_numpy())
+            if not np.isnan(part.estimate):
+                self._add_pvalue("Test of the subgroup's effect:", mean)
+                self._note([] if part.analysis is None else wording.heterogeneity(part.analysis))
+                self._note(wording.left_out(part.left_out) if len(part.studies.labels) > 1 else [])
         parts = [part for part in parts if part.studies.is_informative.any()]
         if len(parts) > 1 and not np.isnan([part.estimate for part in parts]).any():
             found, joint = subgroups.difference(self.analysis, sections, parts, self.method)
-            self._add_test("Subgroup differences" + ", in one model" * joint + ":", found)
+            title = "Subgroup differences, in one model" if joint else "Subgroup differences"
+            self._add_test(title, found, joint)
 
     def _add_levels(self, sections: Grouping, rows: Array) -> None:
         """Add each level of a moderator with the model's mean."""
         studies = self.analysis.studies
-        means = self._means(rows, sections.labels)
+        means = self._means(rows, sections.labels, tested=True)
         adjusted = self._adjusted_for()
-        label = "Model's mean" + f", adjusted for {_style.listed(adjusted)}" * bool(adjusted)
+        label = "Model's mean"
+        if adjusted:
+            label += f", adjusted for {_style.listed(adjusted)}"
         added = prediction.added_variance(studies, None)
         for code in range(len(rows)):
             self._add_section(sections, code, False)
-            self._add("subgroup", [label], means[_MEAN].to_numpy()[code], 1.0)
+            self._add(
+                "subgroup", self._with_totals(label, code), means[_MEAN].to_numpy()[code], 1.0
+            )
             own = added if len(added) == 1 else added[sections.codes == code]
             if not adjusted:
                 self._add_prediction(rows[[code]], own, means.iloc[[code]])
+            self._add_pvalue("Test of the subgroup's effect:", means.iloc[code])
         found = subgroups.all_equal(self.analysis, rows, self.method)
-        self._add_test("Differences between the model's means:", found)
+        self._add_test("Differences between the model's means", found, True)
 
     def _adjusted_for(self) -> list[str]:
         """Name the other moderators, over which the model's means of the levels are averaged."""
@@ -224,41 +238,67 @@ class Sheet:
 
     def _add_prediction(self, row: Array, added: Array, mean: pd.DataFrame) -> None:
         """Add the prediction interval, if all true effects have one positive variance."""
+        if self._kind == "t" and self.analysis.doubt:  # it would take that tau2 as known
+            return
         if self._kind is not None and added.any() and np.all(added == added[0]):
             level = self.method.level
             (ends,) = prediction.limits(self.analysis, row, added[:1], mean, level, self._kind)
             self._add("prediction", ["Prediction interval"], ends)
 
-    def _add_test(self, title: str, found: HypothesisTest) -> None:
+    def _with_totals(self, label: str, code: int | None = None) -> list[str]:
+        """Give a row's label, and then any total counts of one section or of all the studies."""
+        if (counts := self.analysis.studies.counts) is None:
+            return [label]
+        if code is not None and self._sections is not None:
+            counts = counts.take(self._sections.codes == code)
+        return [label, *wording.totals(counts)]
+
+    def _add_pvalue(self, title: str, mean: pd.Series) -> None:
+        if self.link.has_null:
+            self._note([title, wording.pvalue(mean["pvalue"])])
+
+    def _add_test(self, title: str, found: HypothesisTest, in_one_model: bool) -> None:
         # A calibrated p-value has a floor, so a subgroup's part in the statistic has a ceiling.
         is_at_floor = special.chdtrc(1, found.statistic) < 2 * self.method.least_pvalue
-        capped = is_at_floor and self._level_rows is None
-        self._note([title, wording.statistic(found, capped)], 0.5)
+        if in_one_model and found.df > 1 and not self.method.tests_jointly:
+            title += f", not {self.method.adjective}"
+        self._note([f"{title}:", wording.statistic(found, is_at_floor and not in_one_model)], 0.5)
 
-    def add_summary(self) -> None:
+    def add_summary(self, label: str | None) -> None:
         """Add the pooled effect and its prediction interval, or the coefficients; then I² and Q."""
         studies = self.analysis.studies
         phrases = wording.heterogeneity(self.analysis)
         if self._pooled is not None:
             (values,) = self._pooled[_MEAN].to_numpy()
-            self._add("pooled", [self.source], values, 1.0, gap=0.5, ruled=True)
+            cells = self._with_totals(self.source if label is None else label)
+            self._add("pooled", cells, values, 1.0, gap=0.5, ruled=True)
             added = prediction.added_variance(studies, None)
             self._add_prediction(studies.design[:1], added, self._pooled)
-        elif self._level_rows is None or self._adjusted_for():
-            self._add_coefficients()
-        self._explain_lines()
-        if self.is_pooled:
+            self._add_pvalue("Test of the pooled effect:", self._pooled.iloc[0])
             self._note(phrases)
         else:
+            if label is not None:
+                raise ValueError(
+                    "label= names the pooled row, which a fit with moderators does not have. Leave "
+                    "it out, or fit no moderators."
+                )
+            if studies.counts is not None:
+                self.rows.append(Row("total", self._with_totals("Total"), gap=0.5))
+            if self._level_rows is None or self._adjusted_for():
+                self._add_coefficients()
             self._note(phrases and ["Residual heterogeneity:", *phrases], 0.2)
+        self._explain_lines(label is not None)
 
-    def _explain_lines(self) -> None:
+    def _explain_lines(self, is_renamed: bool) -> None:
         """Say what the lines and the weights are, where a reader could take them otherwise."""
-        notes = []
+        notes = [f"Method: {self.source}."] if is_renamed else []
         counts = self.analysis.studies.counts
         if counts is not None:
-            notes.append("Each study's interval is from its own exact likelihood.")
-            notes += [f"{counts.left_out}."] * (not counts.is_informative.all())
+            notes.append(
+                "Each study has its exact interval, which is more cautious than a diamond's."
+            )
+            if not counts.is_informative.all():
+                notes.append(f"{counts.left_out}.")
         if self._level_rows is not None and not self._adjusted_for():
             notes.append(f"The means are from one model: {self.source}.")
         if self._is_aggregated:
@@ -267,8 +307,7 @@ class Sheet:
             notes.append("Weights are shares in the overall mean. Each subgroup is fitted alone.")
         if not self._has_weights and (self.is_pooled or self._level_rows is not None):
             notes.append("No weights are shown: a diamond is not a weighted mean of its own lines.")
-        for note in notes:
-            self._note(note.split(), 0.2)
+        self._note(" ".join(notes).split(), 0.2)
 
     def _add_coefficients(self) -> None:
         """Print the coefficients, which have units of their own and so are not drawn."""
@@ -276,16 +315,26 @@ class Sheet:
         link = self.link
         (known,) = np.nonzero(analysis.estimable[: analysis.p])
         names = pd.Index(analysis.names)[known]
-        table = _tables.contrasts(analysis, np.eye(analysis.p)[known], names, self.method)
+        table = _tables.contrasts(
+            analysis, np.eye(analysis.p)[known], names, self.method, np.zeros(len(known))
+        )
+        is_mean = links.are_means(analysis.studies)[known]
+        is_tested = ~is_mean | link.has_null
         unit = "ratios" if link.scale == "ratio" else link.effects
+        link = links.read_link(analysis.studies, "ratio") if link.scale == "ratio" else link
         link = link if link.keeps_differences else links.IDENTITY
         title = f"Coefficients, as {unit}" if self.link.scale else "Coefficients"
         self.rows.append(Row("heading", [f"{title} ({self.source})"], gap=0.5))
         values = table[_MEAN].to_numpy()
+        if link.scale == "ratio":  # a rate is per so much time, but a ratio of rates is not
+            values = values + np.log(self.link.per) * is_mean[:, None]
         finest = values[np.nan_to_num(np.ptp(values, axis=1), nan=np.inf).argmin()]
         write = wording.writer(values, finest, link)
         for name, row in zip(names, values, strict=True):
             self.rows.append(Row("coefficient", [f"{name}:", write(row)]))
+        tests = [f"{name}, {wording.pvalue(p)};" for name, p in table["pvalue"][is_tested].items()]
+        if tests:
+            self._note(["Tests of no effect:", *tests[:-1], tests[-1].removesuffix(";")])
 
     def add_methods(self, methods: Any) -> None:
         """Add the intervals of compare_methods."""

@@ -22,8 +22,7 @@ _HEADING_LETTERS = 20
 _CELL_LETTERS = 36
 _LABEL_LETTERS = 48
 _FAVOURS_LETTERS = 28
-_BOLD = ("header", "heading", "pooled")
-_TABLED = ("header", "study")  # with a cell in each column
+_BOLD = ("header", "heading", "pooled", "total")
 _RUNNING = ("note", "coefficient")  # whose cells are phrases
 _DETAILS = ("prediction", "note")  # labelled by minor ticks
 
@@ -47,6 +46,17 @@ def _width(rows: list[Row], texts: list[str]) -> float:
         for row, text in zip(rows, texts, strict=True)
     )
     return max(widths, default=0.0) + _COLUMN_GAP
+
+
+def _column_widths(rows: list[Row]) -> list[float]:
+    """Measure the header's columns. A label that is alone in its row may run across them."""
+    tabled = [
+        row
+        for row in rows
+        if row.kind not in _RUNNING and (row.cells[1:] or row.kind in ("header", "study"))
+    ]
+    columns = ([row for row in tabled if row.cells[c:]] for c in range(len(rows[0].cells)))
+    return [_width(some, [row.cells[c] for row in some]) for c, some in enumerate(columns)]
 
 
 def _wrapped(row: Row) -> Row:
@@ -81,8 +91,7 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     rows = [_wrapped(row) for row in rows]
     label = _style.wrapped(label, _LABEL_LETTERS)
     extra += _LINE_HEIGHT * label.count("\n")
-    tabled = [row for row in rows if row.kind in _TABLED]
-    widths = [_width(tabled, [row.cells[c] for row in tabled]) for c in range(len(rows[0].cells))]
+    widths = _column_widths(rows)
     rows = [_joined(row, max(sum(widths) - _TICK_OVERHANG, _NOTE_WIDTH)) for row in rows]
     left = max(sum(widths), _width(rows, [row.cells[0] for row in rows]))
     last = max(i for i, row in enumerate(rows) if row.values.size)
@@ -90,7 +99,7 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK_OVERHANG)
     widths[names - 1] += left - sum(widths)
     middle = _width(rows, [row.interval for row in rows])
-    right = middle + _width(rows, [row.weight for row in rows]) * bool(rows[0].weight)
+    right = middle + (_width(rows, [row.weight for row in rows]) if rows[0].weight else 0)
     heights, gaps = np.array([(_height(row), row.gap) for row in rows]).T
     gaps[1] += 0.25
     y = np.cumsum(heights + gaps) - heights / 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -37,13 +38,16 @@ def writer(limits: Array, pooled: Array, link: Link) -> Writer:
     # A rare event's proportion needs more decimals than its interval's length.
     if link.scale == "proportion":
         finite = pooled[np.isfinite(pooled)]
-        typical = min(typical, float(np.median(link.back(-np.abs(finite))) if finite.size else 1))
-    decimals = int(max(np.ceil(-np.log10(max(typical, 1 / _LARGEST))) + 1, 2 * (typical < 100)))
+        typical = min(
+            typical, float(np.median(link.back(-np.abs(finite))) if finite.size else link.per)
+        )
+    least_decimals = 0 if typical >= 100 else 2 if link.per == 1 else 1
+    decimals = int(max(np.ceil(-np.log10(max(typical, 1 / _LARGEST))) + 1, least_decimals))
     sizes = np.abs(link.back(limits[np.isfinite(limits)]).clip(-_LARGEST, _LARGEST))
     most = 10.0 ** np.ceil(np.log10(max(np.median(sizes) if sizes.size else 1, 1)) + 3)
     # Units far from 1 give the whole column one power of ten.
     power = int(np.floor(np.log10(typical))) if 0 < typical < 1e-7 or typical > 1e9 else 0
-    suffix = f"e{power}" * bool(power)
+    suffix = f"e{power}" if power else ""
     decimals = 2 if power else decimals
     unit = 10.0**power
     least = 10.0**-decimals
@@ -58,8 +62,8 @@ def writer(limits: Array, pooled: Array, link: Link) -> Writer:
             return f"{'>' if value > 0 else '<-'}{most / unit:,.0f}{suffix}"
         if link.scale in ("ratio", "proportion") and value / unit < least / 2:
             return f"<{least:.{decimals}f}{suffix}"
-        if link.scale == "proportion" and value > 1 - least / 2 and not power:
-            return f">{1 - least:.{decimals}f}"
+        if link.scale == "proportion" and value > link.per - least / 2 and not power:
+            return f">{link.per - least:.{decimals}f}"
         if is_limit and link.has_null:
             return _apart_from(float(link.back(0.0)) / unit, value / unit, decimals) + suffix
         return f"{value / unit:z.{decimals}f}{suffix}"
@@ -121,39 +125,57 @@ def arms(counts: Counts) -> list[list[str]]:
     return [[heading, *map("{}/{}".format, events, totals)] for heading, events, totals in parts]
 
 
+def totals(counts: Counts) -> list[str]:
+    """Write each arm's events and totals, added up over the studies."""
+    whole = replace(counts, cells=np.vstack([counts.cells, counts.cells.sum(axis=0)]))
+    return [column[-1] for column in arms(whole)]
+
+
+def pvalue(value: float, at_most: bool = False) -> str:
+    """Write a p-value, with enough digits to show on which side of 0.05 it lies."""
+    if value < 1e-4:
+        return "p < 0.0001"
+    digits = "–" if np.isnan(value) else _apart_from(0.05, value, 3 if value >= 0.01 else 4)
+    if digits[0] in "<>":
+        return f"p {digits[0]} {digits[1:]}"
+    return f"p {'≤' if at_most else '='} {digits}"
+
+
 def statistic(found: HypothesisTest, at_least: bool = False, symbol: str = "χ²") -> str:
     """Write a χ² or an F test, of whose statistic only a lower bound may be known."""
     value = found.statistic
-    pvalue = found.pvalue
     df = str(found.df)
     if found.df_denominator is not None:
         symbol = "F"
         df = f"{df} and {found.df_denominator:.1f}"
     size = f"{value:.2f}" if value < 1e6 else f"{value:,.0f}"
-    above, below = "≥≤" if at_least else "=="
-    digits = _apart_from(0.05, pvalue, 3 if pvalue >= 0.01 else 4)
-    p = f"p {digits[0]} {digits[1:]}" if digits[0] in "<>" else f"p {below} {digits}"
-    p = "p < 0.0001" if pvalue < 1e-4 else p
-    return f"{symbol} {above} {size} ({df} df, {p})"
+    return f"{symbol} {'≥' if at_least else '='} {size} ({df} df, {pvalue(found.pvalue, at_least)})"
 
 
 def heterogeneity(analysis: Analysis) -> list[str]:
-    """Write the variance parameters, I² and Q, as phrases between which a line may break."""
+    """Write the variance parameters, I² and Q, as phrases between which a line may break.
+
+    Where the estimate of tau2 should not be interpreted, neither it nor I² is written.
+    """
     studies = analysis.studies
     df = analysis.studies.residual_df
     # The paper's tau2 is given as a variance, whatever scale it is held on.
     values = analysis.profile.natural if studies.is_simple else analysis.params[analysis.p :]
     named = dict(zip(studies.variance_names, values, strict=True))
-    phrases = [
-        f"{_greek(name)} = {_minus(format(value, 'z.3g'))}," for name, value in named.items()
-    ]
-    phrases += [f"τ² fixed at {studies.fixed_tau2:.3g},"] if studies.fixed_tau2 else []
+    phrases = [f"{_greek(name)} = {_three_digits(value)}," for name, value in named.items()]
+    if studies.fixed_tau2:
+        phrases.append(f"τ² fixed at {_three_digits(studies.fixed_tau2)},")
     doubt = analysis.doubt.replace("tau2", "τ²")
     if not (df and analysis.estimates_variances):
         return doubt.split()
     q, i2 = measures.q_and_i2(analysis)
     test = statistic(HypothesisTest(q, df, special.chdtrc(df, q)), symbol="Q")
-    return [*phrases, f"I² = {i2:.1f}%,", test + ";" * bool(doubt), *doubt.split()]
+    return [f"{test};", *doubt.split()] if doubt else [*phrases, f"I² = {i2:.1f}%,", test]
+
+
+def _three_digits(value: float) -> str:
+    text = format(value, "z.3g")
+    return _minus(f"{float(text):,.0f}" if 1e2 <= abs(value) < 1e7 else text)
 
 
 def left_out(names: list[str]) -> list[str]:
