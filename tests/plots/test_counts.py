@@ -105,3 +105,10 @@ def test_a_short_time_is_not_printed_as_0():
     table = pd.DataFrame({"y": [0, 3, 5, 2], "time": [1e-6, 120.5, 300.25, 99.125]})
     ax = brpl.plot_forest(brpl.fit("rate(y, time) ~ 1", table))
     assert any("0/1e−06" in text.get_text() for text in ax.figure.findobj(Text))
+
+
+@pytest.mark.filterwarnings("ignore:.*zero cell")
+def test_subgroups_without_events_do_not_differ_if_their_common_risks_are_equal():
+    table = pd.DataFrame({"y": 0, "n": [100] * 10 + [250] * 4, "group": [*"a" * 10, *"bbbb"]})
+    ax = brpl.plot_forest(brpl.fit("proportion(y, n) ~ 1", table), by="group")
+    assert "χ² = 0.00 (1 df, p = 1.000)" in " ".join(drawn.notes(ax).split())
