@@ -8,6 +8,7 @@ import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -69,10 +70,29 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
-def test_the_guides_recipe_keeps_studies_that_have_one_name():
-    table = pd.DataFrame({"r": [0.1, 0.3, 0.5], "n": [20, 30, 40]}, index=["Li", "Kim", "Li"])
-    sizes = brpl.effect_sizes.fisher_z("r", "n", data=table)
-    assert table.assign(**sizes)["variance"].tolist() == [1 / 17, 1 / 27, 1 / 37]
+def guides_block(word):
+    (code,) = (code for code, _ in BLOCK.findall(text(ROOT / "docs" / "guide.md")) if word in code)
+    return code
+
+
+def test_the_guides_recipe_keeps_studies_that_have_one_name(monkeypatch):
+    table = brpl.datasets.bcg().replace({"trial": {"Ferguson & Simes 1949": "Aronson 1948"}})
+    monkeypatch.setattr(brpl.datasets, "bcg", lambda: table)
+    namespace = {}
+    exec(guides_block("effect_sizes.log_risk_ratio("), namespace)
+    assert namespace["trials"]["effect"].tolist() == pytest.approx(table["log_rr"].tolist(), 1e-5)
+
+
+def test_the_guides_summary_of_findings_has_the_right_numbers():
+    namespace = {"brpl": brpl}
+    exec(guides_block("control_risks"), namespace)
+    ratio = 19 / 1181 / (31 / 1159)
+    se = np.sqrt(1 / 19 + 1 / 1181 + 1 / 31 + 1 / 1159)
+    ratios = ratio * np.exp(np.array([0, -1.959964, 1.959964]) * se)
+    more = 1000 * (0.03 * ratios / (0.97 + 0.03 * ratios) - 0.03)
+    stroke = namespace["findings"]["Stroke"]
+    assert stroke["odds ratio"] == "{:.2f} ({:.2f} to {:.2f})".format(*ratios)
+    assert stroke["more per 1,000"] == "{:.0f} ({:.0f} to {:.0f})".format(*more)
 
 
 def test_the_reference_lists_everything_public():
