@@ -107,7 +107,7 @@ def fit_many(
     *dims, study = effect.dims
     studies = _shared_studies(effect, kind, uncertainty, moderators, intercept)
     p = len(studies.coefficients)
-    names = ["beta", "se"] + ["lower", "upper", "pvalue", "pieces"] * bool(inference)
+    names = ["beta", "se", "lower", "upper", "pvalue", "pieces"] if inference else ["beta", "se"]
 
     lazy = effect.chunks is not None or uncertainty.chunks is not None
     fit = functools.partial(

@@ -789,8 +789,9 @@ def from_interval(
     rows.require(0, (low <= middle) & (middle <= high), "within its interval", mend)
     lopsided = np.abs(middle - (low + high) / 2) > (high - low) / 6
     if lopsided.any():
+        where = " on the log scale" if ratio else ""
         _checks.warn(
-            f"One side of the interval is over twice the other{' on the log scale' * ratio} for "
+            f"One side of the interval is over twice the other{where} for "
             f"{_checks.some_studies(rows.labels[lopsided])}. Check the numbers, and ratio={ratio}."
         )
     return rows.result(middle, ((high - low) / (2 * z)) ** 2)

@@ -219,8 +219,9 @@ class _Cells(NamedTuple):
                 lost = sorted(set(values[dropped].dropna()) - set(values[keep]), key=str)
                 if lost:
                     gone += f' That leaves "{name}" without {_checks.quoted(lost)}.'
-        exact = np.any(self.uncertainties[dropped] == 0)
-        reason = "missing or infinite values" + ", or a variance of 0" * bool(exact)
+        reason = "missing or infinite values"
+        if np.any(self.uncertainties[dropped] == 0):
+            reason += ", or a variance of 0"
         report_dropped(source.names[dropped], reason, gone)
 
 

@@ -215,8 +215,9 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
     places = known.get_indexer(texts(pd.Index(levels)))
     if (places < 0).any():
         absent = [level for level, place in zip(levels, places, strict=True) if place < 0]
+        noun = "levels" if len(absent) > 1 else "level"
         raise ValueError(
-            f"{title} lacks the level{'s' * bool(absent[1:])} {_checks.quoted(absent, 6)}. "
+            f"{title} lacks the {noun} {_checks.quoted(absent, 6)}. "
             f"{_checks.suggestion(absent[0], known)}"
         )
     if len(levels) > _checks.MAX_BLOCK:

@@ -49,7 +49,8 @@ def _pieces(text: str, marks: str) -> list[str]:
     cuts = [0]
     for i, letter in enumerate(QUOTED.sub(lambda found: "_" * len(found[0]), text)):
         depth += (letter in "([{") - (letter in ")]}")
-        cuts += [i] * (depth == 0 and letter in marks)
+        if depth == 0 and letter in marks:
+            cuts.append(i)
     return [text[start:end] for start, end in itertools.pairwise([*cuts, len(text)])]
 
 
@@ -199,7 +200,9 @@ def _add_parameters(
     """Append a term's variances and then its correlations, and give their positions."""
     first = len(parameters)
     positions = np.diag(first + np.arange(len(columns)))
-    parameters += [Scale(f"tau2[{f'{name} | ' * (not plain)}{grouping}]") for name in columns]
+    parameters += [
+        Scale(f"tau2[{grouping}]" if plain else f"tau2[{name} | {grouping}]") for name in columns
+    ]
     for c, d in itertools.combinations(range(len(columns)), 2):
         positions[c, d] = positions[d, c] = len(parameters)
         name = f"rho[{columns[c]}, {columns[d]} | {grouping}]"

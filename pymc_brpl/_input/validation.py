@@ -20,11 +20,12 @@ from pymc_brpl._tables.columns import refuse
 def variance_or_se(variance: Any, se: Any) -> tuple[str, Any]:
     """Say which of `variance` and `se` was given, and give it."""
     if (variance is None) == (se is None):
+        neither = (
+            'neither was given. Counts need neither: write them as in "proportion(events, n) ~ 1"'
+        )
         raise TypeError(
             "Give exactly one of variance= (the studies' sampling variances) and se= (their "
-            f"standard errors), but {'neither was' if se is None else 'both were'} given."
-            + ' Counts need neither: write them as in "proportion(events, n) ~ 1".'
-            * (se is None)
+            f"standard errors), but {neither if se is None else 'both were given'}."
         )
     return ("variance", variance) if se is None else ("se", se)
 

@@ -179,7 +179,7 @@ def _meaning(studies: Studies, a: int) -> str:
         return f"{parameter.name}: the {kind} of effects that rows share."
     column = term.columns[term.positions.diagonal().tolist().index(a)]
     of = "" if column == INTERCEPT or term.encoding is None else f" of the effect of {column}"
-    known = ", which have a known correlation" * (term.correlation is not None)
+    known = "" if term.correlation is None else ", which have a known correlation"
     return f"{parameter.name}: the {kind}{of} between the levels of {term.name}{known}."
 
 

@@ -31,9 +31,10 @@ def _compiled_simple(penalty: Penalty, has_loading: bool) -> Staged:
     """Compile the logp once, with its data as arguments."""
     ones = np.ones(3)
     studies = Studies(ones, ones, np.ones((3, 2)), ("a", "b"), pd.RangeIndex(3))
+    names = ["beta", "tau2", "effect", "variance", "design"]
     if has_loading:
         studies = replace(studies, terms=(rows_own(0, ones),))
-    names = ["beta", "tau2", "effect", "variance", "design"] + ["loading"] * has_loading
+        names.append("loading")
     with building():
         model = write_model(studies, penalty)
         variables = [model[name] for name in names]

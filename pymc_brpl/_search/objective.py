@@ -140,13 +140,14 @@ class GaussianObjective(Objective):
         for a, parameter in enumerate(self.parameters if self._on_parameters else ()):
             if isinstance(parameter, Scale):
                 allowed = not (positive[a] or self.bounds[0, a])
-                ends = [self.squares.unit * _NEAR_ZERO] * allowed
+                ends = [self.squares.unit * _NEAR_ZERO] if allowed else []
             else:
                 ends = [end * (1 - _NEAR_ONE) for end in self.bounds[:, a]]
             for values in ends:
                 points = np.where(np.arange(len(natural)) == a, np.reshape(values, (2, 1)), natural)
                 near, nearer = self.on_parameters(points)
-                found += [a] * bool(nearer > near + _UNBOUNDED_GAIN)
+                if nearer > near + _UNBOUNDED_GAIN:
+                    found.append(a)
         return found
 
     def _shrink(self, value: Array, gamma: Array, root: Array) -> tuple[Array, Array, Array]:

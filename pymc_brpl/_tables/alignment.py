@@ -185,9 +185,9 @@ class Origin:
         return Pairing(used.rows, _doubt(given, used, position, are_numbers))
 
     def _wrong_length(self, title: str, count: int) -> ValueError:
+        rows = "rows" if self.kept.all() else "rows, after dropping some"
         return ValueError(
-            f"{title} has {count} values, but the fit has {self.kept.sum()} rows"
-            f"{', after dropping some' * (not self.kept.all())}. "
+            f"{title} has {count} values, but the fit has {self.kept.sum()} {rows}. "
             "Give one for each, or a column's name."
         )
 

@@ -55,7 +55,8 @@ def read_table(data: Any) -> pd.DataFrame:
 def _kind(value: Any) -> str:
     """Name a type, with its library unless that is Python or pandas."""
     library = type(value).__module__.partition(".")[0]
-    return f"{library} " * (library not in ("builtins", "pandas", "numpy")) + type(value).__name__
+    name = type(value).__name__
+    return name if library in ("builtins", "pandas", "numpy") else f"{library} {name}"
 
 
 def lookup(data: pd.DataFrame, name: Any) -> pd.Series:
@@ -74,7 +75,7 @@ def no_column(data: pd.DataFrame, name: Any) -> str:
         return "The table is empty."
     misread = data.shape[1] == 1 or "Unnamed: 1" in data.columns
     mend = " Where the file is read, check the separator (sep=) and any title rows (skiprows=)."
-    return _checks.suggestion(name, data.columns) + mend * misread
+    return _checks.suggestion(name, data.columns) + (mend if misread else "")
 
 
 def as_array(title: str, values: Any) -> np.ndarray:

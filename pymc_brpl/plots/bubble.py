@@ -153,16 +153,19 @@ def plot_bubble(
         edge = INK if by is None else colour
         _draw_studies(ax, x, estimates[rows], areas.to_numpy()[rows], place, edge, marker)
         if each.label is not None:
-            style = marker + dashes * (levels is None)
+            style = marker + dashes if levels is None else marker
             ax.plot([], [], style, color=colour, fillstyle="none", label=each.label)
 
     fitted = f"Fitted mean ({_style.source(analysis)})"
     if others := [name for name in encoding.moderators if name not in (moderator, by)]:
         fitted += f", averaged over {_style.listed(others)}"
-    interval = f"{_style.percent(level)} {how.adjective} interval" + " (runs off the plot)" * is_cut
+    interval = f"{_style.percent(level)} {how.adjective} interval"
+    if is_cut:
+        interval += " (runs off the plot)"
     points = f"{_style.points_name(studies)}, with area by weight"
     points += _style.not_drawn(~np.isnan(estimates))
-    points += "; arrows have a zero cell" * bool(np.isinf(estimates).any())
+    if np.isinf(estimates).any():
+        points += "; arrows have a zero cell"
     _write_key(ax, [fitted, interval, points], ACCENT if by is None else GUIDE, levels is None)
     _effect_axis.set_up(ax, "y", low, high, link)
     ax.set_xlabel(_style.wrapped(moderator), **LITERAL)

@@ -83,7 +83,7 @@ def plot_profile(
         ends = _curves.profile_range(each, j, z, 2)  # so that it crosses exactly at the limits
         values = np.union1d(values, ends[np.isfinite(ends)])
         curve = _curves.profile(each, name, values)
-        label = _style.source(each) + " with priors" * bool(each.priors)
+        label = f"{_style.source(each)} with priors" if each.priors else _style.source(each)
         ax.plot(values, curve.to_numpy(), label=label, **_style.PENALTY_STYLES[each.penalty])
     for method in absent:
         ax.plot([], [], " ", label=f"{method}: no estimate exists")

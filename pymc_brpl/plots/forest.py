@@ -172,7 +172,7 @@ def plot_forest(
         sheet.add_methods(methods)
 
     with_legend = any(row.fitted is not None for row in sheet.rows)
-    extra = 25 * with_legend + typesetting.room_for_favours(favours)
+    extra = (25 if with_legend else 0) + typesetting.room_for_favours(favours)
     title = _effect_axis.title(link, studies.effect_name)
     page = typesetting.lay_out(ax, sheet.rows, sheet.names, title, extra)
     drawing.draw(page, link, *(ends or drawing.window(sheet.rows, link, favours is not None)))

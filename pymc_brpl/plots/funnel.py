@@ -147,7 +147,7 @@ def plot_funnel(
             at = place(np.full(len(errors), edge))
             words = "Studies with a zero cell"
             ax.plot(at, errors, arrow, color=INK, markersize=5, clip_on=False, label=words)
-    where = " at the fitted mean" * (studies.counts is not None)
+    where = "" if studies.counts is None else " at the fitted mean"
     ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel=_effect_axis.error_title(link, where))
     ax.set_xlabel(_style.wrapped(label), **LITERAL)
     _style.legend(ax, columns=2 if studies.is_independent and seen.all() else 1)

@@ -54,7 +54,8 @@ def identifiable(studies: Studies) -> Studies:
             kept.append(term)
         elif len(term.columns) > 1:
             for alone in (_narrowed(term, [c]) for c in range(len(term.columns))):
-                kept += [alone] * _are_identified(studies, [*kept, alone])
+                if _are_identified(studies, [*kept, alone]):
+                    kept.append(alone)
     return _with_terms(studies, kept)
 
 
@@ -78,7 +79,8 @@ def _distinct_columns(term: Term) -> list[int]:
     """Choose the columns that are neither 0 nor a combination of earlier ones."""
     chosen: list[int] = []
     for c in range(len(term.columns)):
-        chosen += [c] * (not unidentified(term.values[:, [*chosen, c]]).any())
+        if not unidentified(term.values[:, [*chosen, c]]).any():
+            chosen.append(c)
     return chosen
 
 
