@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,17 +10,19 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.penalty.curve import Curve
+from pymc_brpl._counts.penalty.nearby import Nearby
 from pymc_brpl._counts.penalty.newton import Tops
-from pymc_brpl._counts.penalty.surface import UNSETTLED, Surface
+from pymc_brpl._counts.penalty.surface import UNSETTLED, Surface, null_space
 from pymc_brpl._pymc_model.priors import Priors
+from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._studies.parameters import Parameter
 
 MIN_STATISTIC_RISE = 1e-4  # a smaller rise would be lost in the error of quadrature
 _SAME_MAXIMUM_TOLERANCE = 2e-5  # maxima whose statistics differ by less are the same one
-_QUADRATURE_ERROR = 1e-7  # of a statistic, for each study
 _TIE_DISTANCE = 0.3  # the least difference in the mean effects between distinct maxima
+_MIN_SECANT_STEP = 1e-3  # of a walk's first step. A shorter one does not show the course
 _MAX_WALKS = 30
 _ITERATIONS_PER_WALK = 10
 
@@ -29,6 +32,8 @@ class CountObjective(Objective):
 
     The coefficients' priors are flat or Normal. The curve is that of flat ones, whatever they are.
     """
+
+    is_smooth = True  # whether `Nearby` describes it
 
     def __init__(
         self,
@@ -82,8 +87,12 @@ class CountObjective(Objective):
         equations = np.broadcast_to(contrasts, shape + contrasts.shape[-2:])
         equations = equations.reshape(len(points), *contrasts.shape[-2:])
         values = np.broadcast_to(values, shape + values.shape[-1:]).reshape(len(points), -1)
-        part = part.take(points)
-        return (part.value + self._loss(part, equations, values)).reshape(shape)
+
+        def loss(points: np.ndarray, equations: Array, values: Array) -> Array:
+            return self._loss(part.take(points), equations, values)
+
+        found = in_chunks(loss, self.surface.design.size, points, equations, values)
+        return (part.value[points] + found).reshape(shape)
 
     def _loss(self, part: Slice, contrasts: Array, values: Array) -> Array:
         """Give the change in the maximum at each point, when its equations are imposed."""
@@ -92,7 +101,7 @@ class CountObjective(Objective):
     def restricted(self, part: Slice, directions: Array, values: Array) -> Tops:
         """Maximise ℓ + b with directions @ gamma = values, at each point of a slice."""
         start = _projected(part.gamma, part.root, directions, values)
-        return self.surface.maximise(start, _null_space(directions), self.psi(part.natural))
+        return self.surface.maximise(start, null_space(directions), self.psi(part.natural))
 
     def _outermost(self, part: Slice, directions: Array, room: Array | float) -> Tops:
         """Give the farthest local maximum in each direction, with a statistic below `room`."""
@@ -122,6 +131,38 @@ class CountObjective(Objective):
 
         With `is_new`, give the greatest true effect of a new study.
         """
+
+        def walk(rows: np.ndarray) -> Array:
+            return self._walk(part.take(rows), contrasts[rows], room[rows], is_new)
+
+        order = np.argsort(self.psi(part.natural), kind="stable")  # equal values share some work
+        return in_chunks(walk, self.surface.design.size, order)[np.argsort(order)]
+
+    def nearby_rises(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
+        """Give `farthest` less the estimate, for all the contrasts at each point of a slice.
+
+        This is much faster if there are many contrasts, but gives NaN wherever the objective is far
+        from quadratic, or may have several maxima.
+        """
+        psi = self.psi(part.natural)
+        found = np.full((len(psi), len(contrasts)), np.nan)
+        if not self.is_smooth or room.min() < MIN_STATISTIC_RISE:
+            return found
+        if self.surface.may_have_peaks(part.gamma, part.root, psi).any():
+            return found
+        directions = contrasts @ self.surface.transform
+        rows = np.arange(len(contrasts))
+        for i in np.argsort(-room):  # a contrast that fails at one point is dropped
+            nearby = Nearby.of(self.surface, psi[i], part.gamma[i], part.root[i], room[i])
+            if nearby is None:
+                break
+            found[i, rows] = nearby.reach(directions[rows], is_new)
+            if not len(rows := rows[np.isfinite(found[i, rows])]):
+                break
+        return found
+
+    def _walk(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
+        """Follow the restricted maximum outwards, to the limits of `farthest`."""
         surface = self.surface
         psi = self.psi(part.natural)
         directions = contrasts @ surface.transform
@@ -135,19 +176,22 @@ class CountObjective(Objective):
             root = np.pad(root, ((0, 0), (0, 1), (0, 1)))
             root[:, -1, -1] = 1
         centre = np.vecdot(directions, gamma)
-        basis = _null_space(directions[:, None])
+        basis = null_space(directions[:, None])
         step = np.linalg.norm(directions[:, None] @ root, axis=(1, 2)) * np.sqrt(enough)
         # Each walk's last accepted distance, its statistic over `enough`, and the maximum there.
         inside = np.zeros(len(psi))
         reached = np.maximum(2 * (part.top - outermost.value) / enough, 0)
         accepted = gamma.copy()
         outside = np.full(len(psi), np.inf)
+        # Each walk's last distance, and the change in the maximum there for a unit of distance.
+        last = np.zeros(len(psi))
+        course = _projected(0 * gamma, root, directions[:, None], np.ones((len(psi), 1)))
 
         def ratio(tops: Tops, rows: np.ndarray, distances: Array) -> Array:
             gamma[rows] = tops.point
             weights[rows] = tops.weights
             found = np.maximum(2 * (part.top[rows] - tops.value) / enough[rows], 0)
-            found[np.abs(found - 1) * enough[rows] < _QUADRATURE_ERROR * len(surface.design)] = 1
+            found[np.abs(found - 1) * enough[rows] < surface.error] = 1
             kept = found < 1
             inside[rows[kept]] = distances[kept]
             reached[rows[kept]] = found[kept]
@@ -155,24 +199,30 @@ class CountObjective(Objective):
             outside[rows[~kept]] = distances[~kept]
             return found
 
-        def follow(distances: Array, at: np.ndarray) -> Array:
+        def follow(is_retry: bool, distances: Array, at: np.ndarray) -> Array:
             rows = walks[at]
             values = (centre[rows] + distances)[:, None]
-            start = _projected(accepted[rows], root[rows], directions[rows, None], values)
-            return ratio(climb(start, basis[rows], psi[rows]), rows, distances)
+            gone = (distances - last[rows])[:, None]
+            start = accepted[rows] if is_retry else gamma[rows] + gone * course[rows]
+            start = _projected(start, root[rows], directions[rows, None], values)
+            tops = (surface.maximise if is_retry else surface.climb)(start, basis[rows], psi[rows])
+            is_clear = np.abs(gone[:, 0]) > _MIN_SECANT_STEP * step[rows]
+            course[rows[is_clear]] = (tops.point - gamma[rows])[is_clear] / gone[is_clear]
+            last[rows] = distances
+            return ratio(tops, rows, distances)
 
         # Each walk follows one maximum outwards. It starts again from its last accepted point if it
         # has slipped to a lower maximum and cannot settle, or if there is a higher one at its end.
         walks = np.arange(len(psi))
         ends = np.full(len(psi), np.nan)
         for attempt in range(_MAX_WALKS):
-            climb = surface.maximise if attempt else surface.climb
             start = inside[walks]
             at_start = reached[walks]
             ahead = np.maximum(step[walks], start) * (1 - np.sqrt(at_start))
             ahead = np.where(outside[walks] > start, outside[walks] - start, ahead).clip(max=ahead)
+            statistic = functools.partial(follow, attempt > 0)
             ends[walks] = find_limits(
-                follow, 1.0, start, at_start, ahead, np.inf + ahead, _ITERATIONS_PER_WALK
+                statistic, 1.0, start, at_start, ahead, np.inf + ahead, _ITERATIONS_PER_WALK
             )
             rows = walks[np.isfinite(ends[walks])]
             tops = Tops(part.top - enough / 2, gamma, basis, weights).take(rows)
@@ -185,11 +235,6 @@ class CountObjective(Objective):
         else:
             raise ValueError(UNSETTLED)
         return centre + ends * np.sqrt(room.clip(0) / enough)
-
-
-def _null_space(directions: Array) -> Array:
-    """Give orthonormal columns along which each stack of equations keeps its values."""
-    return np.linalg.qr(directions.mT, mode="complete").Q[..., directions.shape[1] :]
 
 
 def _projected(gamma: Array, root: Array, directions: Array, values: Array) -> Array:

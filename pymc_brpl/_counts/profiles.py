@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
+from pymc_brpl._counts.bands import Band
 from pymc_brpl._counts.penalised import CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._counts.searched import SearchedCounts
 from pymc_brpl._pymc_model.priors import WITHOUT, Priors
 from pymc_brpl._search.landscapes import Landscape, along_variance, within_bounds
+from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.one_variance.line import Axis, Line
 from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.profile import Profile, Restricted
 from pymc_brpl._studies.parameters import Parameter
 
-_QUADRATURE_ERROR = 2e-7  # of the objective, for each study
+_ERRORS_OF_A_DIFFERENCE = 2.0  # a profile compares two heights, each with the surface's error
+_MANY_CONTRASTS = 8  # from here on, it pays to tabulate the objective around its maxima
+_FLOATS_PER_BAND = 200  # roughly, the memory that one contrast then needs
 _LIMIT_ERROR = 1e-5  # of a limit at one tau2, relative to its distance from the estimate
 _FLAT_TOLERANCE = 1e-4  # heights of the profile that differ by less count as equal
 _ASYMPTOTIC_TAU2 = 1e5  # at this tau2, a study's likelihood is a spike or a step
@@ -28,7 +34,8 @@ _MIN_FINAL_FALL = 0.3
 # An unbounded limit grows by more than this factor over the last twentyfold step in tau2: by 4.5
 # if it follows tau, and by 1.12 if it follows log tau2.
 _UNBOUNDED_GROWTH = 1.05
-_POINTS_AT_ONCE = 16
+_POINTS_AT_ONCE = 16  # of a scan; a large design gets fewer, since each is then expensive
+_NUMBERS_AT_ONCE = 20_000  # points times the size of the design
 _PRIOR_RANGE_FACTOR = 1e6  # a prior may put the maximum this many times outside the data's range
 _NEAR_ZERO = np.array([[1e-40], [1e-80]])  # a log-prior that rises between these is unbounded
 
@@ -45,7 +52,7 @@ class CountLine(Line):
         assert objective.curve is not None
         surface = objective.surface
         least, most = objective.bounds
-        self.error = _QUADRATURE_ERROR * len(surface.design)
+        self.error = _ERRORS_OF_A_DIFFERENCE * surface.error
         unit = objective.curve.unit / (_PRIOR_RANGE_FACTOR if objective.on_tau2 else 1.0)
         axis = Axis(unit, True, objective.bounds, (0.0, self.largest_variance))
         ceiling = max(_ceiling(surface), 20 * least)
@@ -96,12 +103,49 @@ class CountLine(Line):
         found = np.full((len(values), len(part.value)), -np.inf)
         (bounds,) = _peak_bounds(part.value[None])
         order = np.argsort(-bounds)
-        for points in np.split(order, range(_POINTS_AT_ONCE, len(order), _POINTS_AT_ONCE)):
+        step = int(
+            np.clip(_NUMBERS_AT_ONCE // self.objective.surface.design.size, 1, _POINTS_AT_ONCE)
+        )
+        for points in np.split(order, range(step, len(order), step)):
             rows, at = np.nonzero(bounds[points] >= found.max(axis=1, keepdims=True))
             if len(rows):
                 some = part.take(points[at])
                 found[rows, points[at]] = self.objective.held(some, contrasts[rows], values[rows])
         return found
+
+    def _contrast_limits(self, contrasts: Array, cut: float, *added: Array) -> Array:
+        """Take the limits of many contrasts from a `Band`, and search for those that it lacks."""
+        found = np.full((len(contrasts), 3), np.nan)
+        (low, high), *others = self._pieces(cut)
+        if len(contrasts) >= _MANY_CONTRASTS and not others and not self._is_open(high):
+            limits = functools.partial(self._band_limits, cut, low, high, bool(added))
+            found = in_chunks(limits, _FLOATS_PER_BAND, contrasts)
+        if len(rows := np.flatnonzero(np.isnan(found).any(axis=1))):
+            found[rows] = super()._contrast_limits(contrasts[rows], cut, *(a[rows] for a in added))
+        return found
+
+    def _band_limits(
+        self, cut: float, low: float, high: float, is_new: bool, contrasts: Array
+    ) -> Array:
+        angles, to_u = self._angles(low, high)
+
+        def along(angles: Array) -> tuple[Slice, Array]:
+            part = self._slice_at(to_u(angles))
+            return part, cut - self.ratio(part.value)
+
+        band = Band(self.objective, along, np.vstack([-contrasts, contrasts]), is_new)
+        values = np.fmax(band(angles), -np.inf)
+        found = np.full(len(values), np.nan)
+        if (is_known := np.isfinite(values).all(axis=1)).any():
+            noise = np.zeros(len(values))
+            noise[is_known] = self._noise(values[is_known])
+            found[is_known] = interpolation.maxima(band, angles, values, noise)[1][is_known]
+        lower, upper = found.reshape(2, -1)
+        return np.column_stack([-lower, upper, np.zeros(len(lower))])
+
+    def _noise(self, limits: Array) -> Array:
+        """Give the error of each row of limits along tau2."""
+        return (_LIMIT_ERROR + self.error) * np.ptp(limits, axis=1)
 
     def _reach(
         self, cut: float, low: float, high: float, contrasts: Array, added: Array | None
@@ -124,11 +168,10 @@ class CountLine(Line):
                 return found
         values = at(rows.repeat(len(angles)), np.tile(to_u(angles), len(rows)))
         values = values.reshape(len(rows), -1)
-        noise = (_LIMIT_ERROR + self.error) * np.ptp(values, axis=1)
         pairs = interpolation.Paired(lambda some, angles: at(rows[some], to_u(angles)))
         is_hopeful = _peak_bounds(values) >= values.max(axis=1, keepdims=True)
         hopeful = np.where(is_hopeful, values, -np.inf)
-        found[rows] = interpolation.maxima(pairs, angles, hopeful, noise)[1]
+        found[rows] = interpolation.maxima(pairs, angles, hopeful, self._noise(values))[1]
         if self._is_open(high):  # with zero cells, one limit may stay finite as tau2 grows
             earlier = values[:, to_u(angles) < high - self.block].max(axis=1, initial=-np.inf)
             found[rows[values[:, -1] > earlier]] = np.inf
@@ -158,7 +201,7 @@ class CountPoint(Profile):
 
     def __init__(self, objective: CountObjective, parameters: int) -> None:
         super().__init__(objective)
-        self.error = _QUADRATURE_ERROR * len(objective.surface.design)
+        self.error = _ERRORS_OF_A_DIFFERENCE * objective.surface.error
         self._only = self.objective.at(np.zeros((1, parameters)))
         self.best = self._only.take(np.array(0))
         self.theta = self.natural
@@ -177,8 +220,17 @@ class CountPoint(Profile):
 
     def _ends(self, contrasts: Array, cut: float, is_new: bool) -> Array:
         both = np.vstack([-contrasts, contrasts])
-        part = self._only.take(np.zeros(len(both), dtype=int))
-        found = self.objective.farthest(part, both, np.full(len(both), cut), is_new)
+        found = np.full(len(both), np.nan)
+        if len(contrasts) >= _MANY_CONTRASTS:
+            (rises,) = self.objective.nearby_rises(self._only, both, np.array([cut]), is_new)
+            found = both @ self._only.beta[0] + rises
+
+        def search(contrasts: Array) -> Array:
+            part = self._only.take(np.zeros(len(contrasts), dtype=int))
+            return self.objective.farthest(part, contrasts, np.full(len(contrasts), cut), is_new)
+
+        if (is_left := np.isnan(found)).any():
+            found[is_left] = in_chunks(search, self._only.root.size, both[is_left])
         return found.reshape(2, -1).T * [-1, 1]
 
     def prediction_limits(self, contrasts: Array, added: Array, cut: float) -> Array:

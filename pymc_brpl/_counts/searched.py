@@ -18,6 +18,7 @@ class SearchedCounts(CountObjective):
     """Maximises over the coefficients, starting from the data's fit and the priors' centres."""
 
     predicts = False
+    is_smooth = False
 
     def __init__(
         self,
@@ -54,7 +55,7 @@ class SearchedCounts(CountObjective):
 
         return self._modes.each(part, part.beta, contrasts, values, likelihood)
 
-    def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
+    def _walk(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
         centre = np.vecdot(contrasts, part.beta)
         edge = self.greatest(contrasts)
         enough = np.maximum(room, MIN_STATISTIC_RISE)

@@ -75,3 +75,22 @@ def review(seed, extreme=False):
     if awkward in ("none", "arm", "all") and x is not None:  # these take many seconds each
         cells, x = cells[:6], x[:6]
     return Review(kind, cells, x)
+
+
+def moderated(kind, studies, moderators, seed=0, with_events=None):
+    """Give a formula and a table with numeric moderators.
+
+    `with_events` is the number of studies whose first arm has events, if the others have none.
+    """
+    random = np.random.default_rng(seed)
+    sizes = np.round(100 * random.uniform(0.3, 1, (2, studies)))
+    x = random.normal(size=(studies, moderators))
+    effects = random.normal(-0.3 if "ratio" in kind else -2.5, 0.5, studies) + 0.3 * x[:, 0]
+    case = Review(kind, draw(random, kind, sizes, -2.5, effects))
+    columns = {f"x{i}": x[:, i] for i in range(moderators)}
+    table = case.table.assign(**columns)
+    if with_events is not None:
+        table["a"] = 0.0
+        rows = random.choice(studies, with_events, replace=False)
+        table.loc[rows, "a"] = random.integers(1, 3, with_events)
+    return f"{case.left} ~ {' + '.join(columns)}", table

@@ -6,7 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
+from pymc_brpl._counts.penalty import firth, starts
+from pymc_brpl._counts.penalty.continuation import Continuation
 from tests.benchmarks import counts_maxima
+from tests.counts.reviews import KINDS
 
 
 def test_the_highest_maximum_may_lie_far_along_a_separating_direction():
@@ -39,3 +42,39 @@ def test_a_far_maximum_is_kept_up_to_the_largest_tau2():
     with pytest.warns(UserWarning, match="tau2 cannot be estimated"):
         fit = brpl.fit("rate(y, time) ~ year", table)
     assert_allclose(fit.params.iloc[:2], brpl.fit("rate(y, time) ~ year", table, tau2=0).params)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sets_that_their_bounds_rule_out_hold_no_higher_maximum(seed, monkeypatch):
+    surface = counts_maxima.sparse_surface(np.random.default_rng([30, seed]), KINDS[seed])
+    tau2 = np.array([0, 3, 300.0])
+    found = surface.unrestricted(tau2).value
+    monkeypatch.setattr(starts, "_BOUND_MARGIN", np.inf)
+    assert_allclose(found, surface.unrestricted(tau2).value, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_maxima_that_are_followed_in_tau2_are_those_of_a_full_search(seed):
+    surface = counts_maxima.sparse_surface(np.random.default_rng([31, seed]), KINDS[seed])
+    path = Continuation(surface, 1.0)
+    u = np.arange(0, 4, 0.4)
+    path.gamma(u)
+    psi = np.expm1(u[:-1] + 0.15)
+    found = surface.height(path.gamma(u[:-1] + 0.15), psi).value
+    assert_allclose(found, surface.unrestricted(psi).value, atol=1e-5)
+
+
+@pytest.mark.parametrize("p", [2, 3, 10])
+def test_the_log_determinant_and_leverages_whatever_the_range_of_the_weights(p):
+    random = np.random.default_rng(p)
+    design = np.linalg.qr(random.normal(size=(p + 1, p))).Q
+    log_w = random.normal(size=(4, p + 1)) * [[1], [3], [30], [3000]]
+    # By Cauchy–Binet, with a term for each study that is left out.
+    terms = [
+        2 * np.linalg.slogdet(np.delete(design, i, 0)).logabsdet + np.delete(log_w, i, 1).sum(1)
+        for i in range(p + 1)
+    ]
+    expected = np.logaddexp.reduce(terms)
+    value, rows = firth.whitened(design, log_w)
+    assert_allclose(value, expected, atol=1e-8)
+    assert_allclose(np.vecdot(rows, rows), 1 - np.exp(terms - expected).T, atol=1e-8)

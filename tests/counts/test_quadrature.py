@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from pymc_brpl._counts.likelihood import marginal
+from pymc_brpl._counts.likelihood.fixed_nodes import FixedNodes
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.counts import Counts
@@ -80,3 +81,19 @@ def test_the_adjustment_is_the_sum_over_every_count(kind, cells):
         gamma = np.linalg.solve(surface.transform, [mean])
         found = surface.information(gamma[None], np.array([psi])).adjustment("median")
         assert_allclose(found, right.expect(np.array([mean]), psi)[0], rtol=3e-4)
+
+
+@pytest.mark.parametrize(("kind", "cells"), STUDIES)
+def test_fixed_nodes_agree_with_many_moving_ones(kind, cells):
+    family, y, offset = study = Observations.of(Counts(kind, np.array([cells], float)))
+    psi, z = np.meshgrid([0, 0.1, 0.3, 1, 10, 1e4, 1e12], np.sinh(np.linspace(-3.5, 3.5, 15)))
+    psi = psi.ravel()
+    effect, variance = study.rough_effects()
+    mean = effect + np.sqrt(variance + psi) * z.ravel()
+    found = FixedNodes.of(study).marginal(mean[:, None], psi)
+    every = np.zeros(len(psi), dtype=int)
+    dense = marginal.Rule(30, 0.08, 0.4, 0.3, 0.2)
+    expected = marginal.integrate(family.take(every), y[every], mean + offset, psi, dense)
+    for order, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
+        unit = (1 + psi) ** (order / 2)
+        assert_allclose(ours[:, 0] * unit, theirs * unit, rtol=1e-5, atol=1e-6 * 4**order)

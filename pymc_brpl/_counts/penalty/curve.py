@@ -15,6 +15,7 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._counts.likelihood import polynomials
+from pymc_brpl._counts.penalty.continuation import Continuation
 from pymc_brpl._counts.penalty.firth import SHARES
 from pymc_brpl._counts.penalty.surface import Surface
 
@@ -101,9 +102,10 @@ class Curve:
         last = todo[-1][1]
         pieces = []
         rough = []
+        path = Continuation(self.surface, self.unit)
         while todo:
             low, high = np.transpose(todo)
-            values, is_good = self._at_nodes(low, high)
+            values, is_good = self._at_nodes(path, low, high)
             pieces += [(low[i], values[:, i]) for i in np.flatnonzero(is_good)]
             is_narrow = high - low <= _MIN_PIECE_WIDTH
             rough += [todo[i] for i in np.flatnonzero(~is_good & is_narrow)]
@@ -111,7 +113,7 @@ class Curve:
             halved = np.flatnonzero(~is_good & ~is_narrow)
             todo = [(low[i], middle[i]) for i in halved] + [(middle[i], high[i]) for i in halved]
         if rough:
-            pieces += self._cut(*np.transpose(rough))
+            pieces += self._cut(path, *np.transpose(rough))
         starts, found = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
         coefficients = np.stack([polynomials.through(values) for values in found], axis=1)
         penalty = np.polynomial.polynomial.polyint(coefficients[..., 0], lbnd=-1)
@@ -130,44 +132,47 @@ class Curve:
             np.append(table.switches, switches),
         )
 
-    def _at_nodes(self, low: Array, high: Array) -> tuple[Array, Mask]:
-        """Give the values at each piece's nodes, and mark the pieces that a polynomial fits."""
+    def _at_nodes(
+        self, path: Continuation, low: Array, high: Array, keeps_all: bool = False
+    ) -> tuple[Array, Mask]:
+        """Give A dψ/dt, b and γ at each piece's nodes, and mark where a polynomial fits.
+
+        A is expensive. Unless the caller keeps all pieces, it is left out where b does not fit.
+        """
+        surface = self.surface
         u = (high + low) / 2 + np.outer(polynomials.nodes(_DEGREE), (high - low) / 2)
         distinct, where = np.unique(u, return_inverse=True)  # neighbours share their ends
-        values = self._values(distinct)[where.reshape(u.shape)]
+        where = where.reshape(u.shape)
+        psi = self.unit * np.expm1(distinct)
+        gamma = path.gamma(distinct)
+        slope, b = np.zeros((2, len(psi)))
+        if surface.penalty != "none":
+            b = SHARES[surface.penalty] * surface.log_determinant(gamma, psi).value
+            needed = np.unique(where[:, keeps_all | (polynomials.error(b[where]) < _TOLERANCE)])
+            step = max(1, _CHUNK_SIZE // len(surface.design))
+            for part in (needed[i : i + step] for i in range(0, len(needed), step)):
+                information = surface.information(gamma[part], psi[part])
+                slope[part] = information.adjustment(surface.penalty) * (psi[part] + self.unit)
+        values = np.column_stack([slope, b, gamma])[where]
         values[..., 0] *= (high - low) / 2  # so that it is the integral's slope in t
         errors = polynomials.error(values[..., 0]) / _DEGREE + polynomials.error(values[..., 1])
         return values, errors < _TOLERANCE
 
-    def _cut(self, low: Array, high: Array) -> list[tuple[float, Array]]:
+    def _cut(self, path: Continuation, low: Array, high: Array) -> list[tuple[float, Array]]:
         """Replace each piece by two, which end on either side of the leap of β̃."""
         each = np.arange(len(low))
         left, right = low, high
         for _ in range(_CUT_ROUNDS):
             u = np.linspace(left, right, _CUT_POINTS)
             psi = self.unit * np.expm1(u.ravel())
-            b = self.surface.log_determinant(self.surface.unrestricted(psi).point, psi).value
+            b = self.surface.log_determinant(path.gamma(u.ravel()), psi).value
             # β̃ itself would mislead, since it also leaps between equal maxima with the same b.
             steps = np.diff(b.reshape(u.shape), axis=0)
             changes = np.abs(steps - np.median(steps, axis=0))
             left, right = u[changes.argmax(axis=0) + np.array([[0], [1]]), each]
         low, high = np.append(low, right), np.append(left, high)
-        values, is_good = self._at_nodes(low, high)
+        values, is_good = self._at_nodes(path, low, high, keeps_all=True)
         # A polynomial that does not fit would overshoot, so a straight line takes its place.
         shares = (1 + polynomials.nodes(_DEGREE)[:, None, None]) / 2
         values[:, ~is_good] = (1 - shares) * values[0, ~is_good] + shares * values[-1, ~is_good]
         return [(low[i], values[:, i]) for i in np.flatnonzero(low < high)]
-
-    def _values(self, u: Array) -> Array:
-        """Give A dψ/du, b and γ as columns."""
-        surface = self.surface
-        psi = self.unit * np.expm1(u)
-        gamma = surface.unrestricted(psi).point
-        slope, b = np.zeros((2, len(u)))
-        if surface.penalty != "none":
-            step = max(1, _CHUNK_SIZE // len(surface.design))
-            for part in (slice(i, i + step) for i in range(0, len(u), step)):
-                information = surface.information(gamma[part], psi[part])
-                slope[part] = information.adjustment(surface.penalty) * (psi[part] + self.unit)
-            b = SHARES[surface.penalty] * surface.log_determinant(gamma, psi).value
-        return np.column_stack([slope, b, gamma])

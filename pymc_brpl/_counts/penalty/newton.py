@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from pymc_brpl._checks import Array
 
 _FIRST_RADIUS = 3.0  # in standard deviations of a true effect, or of a logit
 _MIN_RELATIVE_CURVATURE = 1e-15  # relative to the largest curvature
+_LEAST_CURVATURE = 1e-150
 _NOISE_MULTIPLE = 30.0  # a gain below this many typical errors may be hidden by noise
 _RELATIVE_ROUNDING = 1e-14  # the rounding error of a value
 
@@ -57,44 +59,71 @@ def climb(
     `height` takes points, and the positions of the starts from which they come.
     """
     rows = np.arange(len(start))
-    point = start.copy()
     here = height(start, rows)
+    tops = Tops(here.value, start.copy(), np.empty(basis.shape), here.weights)
     if not basis.shape[2]:
-        return Tops(here.value, point, basis, here.weights)
-    root = np.empty(basis.shape)
+        return tops
+    # These, like `here` and `basis`, are kept only for the climbs that go on.
+    point = start.copy()
     radius = _FIRST_RADIUS * np.sqrt(1 + psi)
     enough = np.broadcast_to(tolerance.decrement, len(start))
-    for _ in range(tolerance.steps):
-        curvatures, axes = np.linalg.eigh(basis[rows].mT @ here.hessian[rows] @ basis[rows])
-        axes = basis[rows] @ axes
-        curvatures = np.abs(curvatures)
-        curvatures += _MIN_RELATIVE_CURVATURE * curvatures.max(axis=1, keepdims=True) + 1e-150
-        slopes = np.vecdot(axes.mT, here.gradient[rows, None])
+    for left in reversed(range(tolerance.steps + 1)):
+        curvatures, axes = _principal(here.hessian, basis)
+        slopes = np.einsum("ijk,ij->ik", axes, here.gradient)
         newton = slopes / curvatures
-        moves = newton / np.hypot(1, newton / radius[rows, None])
-        steps = np.vecdot(axes, moves[:, None])
-        root[rows] = axes / np.sqrt(curvatures)[:, None]
+        moves = newton / np.hypot(1, newton / radius[:, None])
+        steps = np.einsum("ijk,ik->ij", axes, moves)
 
-        rounding = _RELATIVE_ROUNDING * np.abs(here.value[rows])
-        decrement = np.vecdot(slopes, moves)
-        full_decrement = np.vecdot(slopes, newton)
+        rounding = _RELATIVE_ROUNDING * np.abs(here.value)
+        decrement = np.einsum("ij,ij->i", slopes, moves)
+        full_decrement = np.einsum("ij,ij->i", slopes, newton)
         # If noise has raised the current value, every step seems to fall and the radius collapses.
-        is_stuck = (decrement < enough[rows] / 10) & (
-            full_decrement < _NOISE_MULTIPLE * tolerance.noise
-        )
-        going = (full_decrement > enough[rows] + rounding) & ~is_stuck
-        point[rows[~going]] += steps[~going]
-        here.value[rows[~going]] += decrement[~going] / 2
-        if not len(rows := rows[going]):
-            break
-        steps = steps[going]
-        size = np.abs(moves[going]).max(axis=1)
-        there = height(point[rows] + steps, rows)
-        least_rise = decrement[going] / 10 - tolerance.noise - rounding[going]
-        rises = there.value > here.value[rows] + least_rise
-        radius[rows] = np.where(rises, np.maximum(radius[rows], 3 * size), size / 4)
-        point[rows[rises]] += steps[rises]
-        for old, new in zip(here, there, strict=True):
-            old[rows[rises]] = new[rises]
-    here.value[rows] = np.nan
-    return Tops(here.value, point, root, here.weights)
+        is_stuck = (decrement < enough / 10) & (full_decrement < _NOISE_MULTIPLE * tolerance.noise)
+        is_going = (full_decrement > enough + rounding) & ~is_stuck & (left > 0)
+        least = here.value + decrement / 10 - tolerance.noise - rounding
+        if not is_going.all():
+            (done,) = np.nonzero(~is_going)
+            tops.value[rows[done]] = here.value[done] + decrement[done] / 2 if left else np.nan
+            tops.point[rows[done]] = point[done] + steps[done] if left else point[done]
+            tops.root[rows[done]] = axes[done] / np.sqrt(curvatures[done])[:, None]
+            tops.weights[rows[done]] = here.weights[done]
+            (going,) = np.nonzero(is_going)
+            if not len(going):
+                break
+            here = Height(*(part.take(going, axis=0) for part in here))
+            rows, point, basis, radius, enough, steps, moves, least = (
+                part.take(going, axis=0)
+                for part in (rows, point, basis, radius, enough, steps, moves, least)
+            )
+        size = functools.reduce(np.maximum, np.abs(moves).T)
+        there = height(point + steps, rows)
+        rises = there.value > least
+        radius = np.where(rises, np.maximum(radius, 3 * size), size / 4)
+        point += np.where(rises[:, None], steps, 0)
+        if len(falls := np.flatnonzero(~rises)):
+            for old, new in zip(here, there, strict=True):
+                new[falls] = old[falls]
+        here = there
+    return tops
+
+
+def _principal(hessian: Array, basis: Array) -> tuple[Array, Array]:
+    """Give the sizes of the principal curvatures in the span of a basis, and their axes."""
+    within = basis.mT @ hessian @ basis
+    # LAPACK would take most of a climb's time for the many matrices of one or two rows.
+    if basis.shape[2] == 1:
+        curvatures, axes = within[:, 0], basis
+    elif basis.shape[2] == 2:
+        a, b, c = within[:, 0, 0], within[:, 1, 0], within[:, 1, 1]
+        gap = (c - a) / 2  # one Jacobi rotation
+        tangent = b / np.copysign(np.abs(gap) + np.hypot(gap, b) + _LEAST_CURVATURE, gap)
+        curvatures = np.column_stack([a - tangent * b, c + tangent * b])
+        cosine = 1 / np.sqrt(1 + tangent * tangent)
+        sine = tangent * cosine
+        axes = basis @ np.column_stack([cosine, sine, -sine, cosine]).reshape(-1, 2, 2)
+    else:
+        curvatures, axes = np.linalg.eigh(within)
+        axes = basis @ axes
+    curvatures = np.abs(curvatures)
+    largest = functools.reduce(np.maximum, curvatures.T)[:, None]
+    return curvatures + (_MIN_RELATIVE_CURVATURE * largest + _LEAST_CURVATURE), axes
