@@ -16,6 +16,7 @@ NAMES = {
     "pymc.distributions.transforms": ["_default_transform"],
     "pymc.logprob.abstract": ["_logprob"],
     "pymc.logprob.utils": ["local_check_parameter_to_ninf_switch"],
+    "pytensor.graph.replace": ["_vectorize_node"],
     "pytensor.graph.rewriting.basic": ["MergeOptimizer", "SequentialGraphRewriter", "in2out"],
     "pytensor.graph.traversal": ["toposort", "walk"],
     "pytensor.link.jax.dispatch": ["jax_funcify"],

@@ -16,6 +16,7 @@ from pymc_brpl._checks import Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._pymc_model import marks
 from pymc_brpl._pymc_model.graph import current_model
+from pymc_brpl._pymc_model.guard import guarded
 from pymc_brpl._pymc_model.marks import POTENTIAL, Potentials, penalties_in
 from pymc_brpl._pymc_model.model import Reading, read_model
 from pymc_brpl._pymc_model.potential import build_penalty
@@ -30,10 +31,10 @@ __all__ = ["add_penalty", "meta_regression"]
 def build_model(studies: Studies, penalty: Penalty) -> pm.Model:
     """Write the penalised model of Gaussian effects or of counts."""
     if studies.counts is None:
-        return write_model(studies, penalty)
+        return write_model(studies, penalty, guard=True)
     from pymc_brpl._counts.model.distribution import add_counts
 
-    return write_model(studies, penalty, add_counts)
+    return write_model(studies, penalty, add_counts, guard=True)
 
 
 def _builder(reading: Reading) -> tuple[Callable[..., Any], Callable[..., bool]]:
@@ -169,7 +170,7 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
 
     Call it after you have defined the likelihood. It reads the moderators and the random effects
     from the model, and checks what it has read against the model's own logp. The penalty follows
-    new data that you give with ``pm.set_data``.
+    new data that you give with ``pm.set_data`` or ``pm.observe``.
 
     Parameters
     ----------
@@ -253,5 +254,9 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
                 "The penalty that was built for this model does not match its likelihood, so none "
                 "was added. Write it with log_penalty, or fit the table with a formula."
             )
+        if penalty != "none":
+            roles = reading.roles
+            kinds = roles.coefficients, roles.dispersions, roles.effects
+            value = guarded(value, model, *([node.name for node in kind] for kind in kinds))
         with model:
             return pm.Potential(POTENTIAL, value)

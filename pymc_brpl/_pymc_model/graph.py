@@ -107,7 +107,7 @@ class Graph:
         self.held = {name: pt.constant(np.array(value)) for name, value in (held or {}).items()}
         values = {rv: pt.TensorType(rv.dtype, rv.type.shape)(rv.name) for rv in model.basic_RVs}
         values |= {rv: self.held[rv.name] for rv in model.free_RVs if rv.name in self.held}
-        self._stand_ins = {rv: _like(rv, value) for rv, value in values.items()}
+        self._stand_ins = {rv: like(rv, value) for rv, value in values.items()}
         for rv in filter(_has_dims, model.free_RVs):  # see `variable`
             if (transform := model.rvs_to_transforms[rv]) is not None:
                 (forward,) = substitute([transform.forward(rv, *rv.owner.inputs)], self._stand_ins)
@@ -199,7 +199,8 @@ def as_tensor(variable: Any) -> Any:
     return variable.values if _has_dims(variable) else variable
 
 
-def _like(rv: Any, value: Any) -> Any:
+def like(rv: Any, value: Any) -> Any:
+    """Give a tensor the names of a variable's axes, if it is from pymc.dims."""
     if not _has_dims(rv):
         return value
 

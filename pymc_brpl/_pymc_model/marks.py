@@ -13,6 +13,7 @@ from pymc_brpl import _checks, _internals
 from pymc_brpl._algebra.densities import penalty_function
 from pymc_brpl._checks import Penalty
 from pymc_brpl._pymc_model.covariance import probes
+from pymc_brpl._pymc_model.guard import Guard
 from pymc_brpl._pymc_model.model import Reading
 from pymc_brpl._pytensor.compiling import Compiled
 from pymc_brpl._studies.parameters import to_own
@@ -83,7 +84,7 @@ def _stale() -> ValueError:
 def _is_copy(variable: Any, original: Any) -> bool:
     while variable is not original:
         op = variable.owner.op if variable.owner else None
-        if not (op == _internals.tensor_copy or isinstance(op, ViewOp)):
+        if not (op == _internals.tensor_copy or isinstance(op, ViewOp | Guard)):
             return False
         variable = variable.owner.inputs[0]
     return True

@@ -21,7 +21,8 @@ from pymc_brpl import _checks, _internals, penalties
 from pymc_brpl._algebra.densities import Function, penalty_function
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._pymc_model.form import is_contrast, slices
-from pymc_brpl._pymc_model.graph import Graph, Node, as_tensor
+from pymc_brpl._pymc_model.graph import Graph, Node, as_tensor, frozen, like
+from pymc_brpl._pymc_model.guard import observations
 from pymc_brpl._pymc_model.model import Reading, read_model
 from pymc_brpl._pymc_model.observed import read_observed
 from pymc_brpl._pymc_model.roles import assign_roles
@@ -108,7 +109,8 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     own = [each.own(live[each.node.value]) for each in reading.coordinates.dispersions]
     if _is_plain(reading):
         return _plain(reading, penalty, live, reading.studies.parameters[0].natural(own[0][0], pt))
-    recipe, first, data = with_data(reading.graph.model)
+    model = reading.graph.model
+    recipe, first, data = with_data(model, shared_data(model))
     prepare = partial(
         _penalty_on, reading.studies, reading.coordinates.kept(), penalty, recipe, first
     )
@@ -116,17 +118,35 @@ def build_penalty(reading: Reading, penalty: Penalty) -> Any:
     return penalties.marked(value, penalty)
 
 
-def with_data(model: Any) -> tuple[bytes, list[Array], list[Any]]:
-    """Give a pickle of a model and its data variables, their values now, and them as tensors."""
+def shared_data(model: Any) -> list[Any]:
+    """List the data and the lengths of dimensions that a model's likelihood depends on."""
     observed = [*model.observed_RVs, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
-    data = [
+    return [
         each
         for each in ancestors(observed)
         if isinstance(each, SharedVariable) and not isinstance(each.type, _internals.RandomType)
     ]
-    recipe = cloudpickle.dumps((model, data)) if data else b""
-    first = [_dense(each.get_value()) for each in data]
-    return recipe, first, [as_tensor(_dense(each)) for each in data]
+
+
+def with_data(
+    model: Any, shared: Sequence[Any], observed: Sequence[Any] = ()
+) -> tuple[bytes, list[Array], list[Any]]:
+    """Give a pickle of a model and some of its variables, their values now, and them as tensors."""
+    first = [_dense(each.get_value()) for each in shared]
+    if observed:
+        first += Compiled([], frozen([as_tensor(model.rvs_to_values[rv]) for rv in observed]))()
+    tensors = [as_tensor(_dense(each)) for each in shared]
+    tensors += [observations(model, rv) for rv in observed]
+    return cloudpickle.dumps((model, [*shared, *observed])) if first else b"", first, tensors
+
+
+def set_data(model: Any, variables: Sequence[Any], data: Sequence[Array]) -> None:
+    """Give new values to the variables of a model that `with_data` has pickled."""
+    for variable, values in zip(variables, data, strict=True):
+        if isinstance(variable, SharedVariable):
+            variable.set_value(values)
+        else:
+            model.rvs_to_values[variable] = like(variable, pt.constant(values))
 
 
 def _is_plain(reading: Reading) -> bool:
@@ -184,8 +204,7 @@ def _read_again(recipe: bytes, data: Sequence[Array]) -> tuple[Reading, list[int
     with building():
         graph = Graph(model)
         before = [node.name for node in assign_roles(graph, read_observed(graph)).dispersions]
-        for variable, values in zip(variables, data, strict=True):
-            variable.set_value(values)
+        set_data(model, variables, data)
         reading = read_model(model)
     now = [node.name for node in reading.roles.dispersions]
     if added := [name for name in now if name not in before]:

@@ -91,21 +91,21 @@ class _Link:
         self.unread: list[Any] = []
 
     def logit(self, p: Any) -> Any:
-        p = _unwrapped(p)
+        p = unwrapped(p)
         name = operation(p)
         inputs = p.owner.inputs if p.owner else []
         if name == "Sigmoid":
             return inputs[0]
         if name == "Sub" and _number(inputs[0]) == 1:
             return -self.logit(inputs[1])
-        if name == "TrueDiv" and operation(total := _unwrapped(inputs[1])) == "Add":
+        if name == "TrueDiv" and operation(total := unwrapped(inputs[1])) == "Add":
             for part, rest in (total.owner.inputs[:2], total.owner.inputs[1::-1]):
-                if len(total.owner.inputs) == 2 and _is_same(part, inputs[0]):
+                if len(total.owner.inputs) == 2 and is_same(part, inputs[0]):
                     return self.log(part) - self.log(rest)
         return self._through_indexing(p, self.logit, lambda p: pt.log(p / (1 - p)))
 
     def log(self, x: Any) -> Any:
-        x = _unwrapped(x)
+        x = unwrapped(x)
         name = operation(x)
         inputs = x.owner.inputs if x.owner else []
         if name == "Exp":
@@ -131,7 +131,7 @@ class _Link:
         return arithmetic(x.astype("float64"))
 
 
-def _unwrapped(x: Any) -> Any:
+def unwrapped(x: Any) -> Any:
     """Look through copies, and through a guard against a value of exactly 0 or 1."""
     while True:
         name = operation(x)
@@ -154,12 +154,12 @@ def _number(x: Any) -> float:
     return float(x.data.item()) if np.size(getattr(x, "data", ())) == 1 else np.nan
 
 
-def _is_same(a: Any, b: Any) -> bool:
+def is_same(a: Any, b: Any) -> bool:
     """Say whether two expressions are written alike."""
-    a, b = _unwrapped(a), _unwrapped(b)
+    a, b = unwrapped(a), unwrapped(b)
     if a is b or _number(a) == _number(b):
         return True
     if not (a.owner and b.owner and a.owner.op == b.owner.op and a.index == b.index):
         return isinstance(a, pt.TensorConstant) and a.equals(b)
     first, second = a.owner.inputs, b.owner.inputs
-    return len(first) == len(second) and all(map(_is_same, first, second))
+    return len(first) == len(second) and all(map(is_same, first, second))

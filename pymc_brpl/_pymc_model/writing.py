@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 
 from pymc_brpl import penalties
 from pymc_brpl._checks import Penalty
+from pymc_brpl._pymc_model.guard import guarded
 from pymc_brpl._pymc_model.marks import POTENTIAL
 from pymc_brpl._pytensor.compiling import building
 from pymc_brpl._studies.parameters import Correlation
@@ -25,11 +26,12 @@ def variable_name(parameter: str) -> str:
 
 
 def write_model(
-    studies: Studies, penalty: Penalty, likelihood: Likelihood | None = None
+    studies: Studies, penalty: Penalty, likelihood: Likelihood | None = None, guard: bool = False
 ) -> pm.Model:
     """Write validated studies as a model that stands alone, even inside another's `with` block.
 
     `likelihood` adds the observed variable and returns the penalty. By default it is Gaussian.
+    A model that users get, and so may transform, needs `guard`.
     """
     coords = {"study": studies.labels.tolist(), "coef": list(studies.coefficients)}
     with building(), pm.Model(coords=coords, model=None) as model:
@@ -37,7 +39,11 @@ def write_model(
         design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
         beta = pm.Flat("beta", dims="coef")
         write: Likelihood = likelihood or (_simple if studies.is_simple else _multilevel)
-        pm.Potential(POTENTIAL, write(studies, penalty, *data, design, beta))
+        value = write(studies, penalty, *data, design, beta)
+        if guard and penalty != "none":
+            variances = [rv.name for rv in model.free_RVs if rv is not beta]
+            value = guarded(value, model, [beta.name], variances)
+        pm.Potential(POTENTIAL, value)
     if studies.is_simple:
         # So that find_map can name coefficients and encode data. PyMC's copies of a model may
         # make beta anew, but keep the tag of its random generator.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Constant, Op
 
 from pymc_brpl import _internals
 
@@ -146,6 +146,15 @@ class Tables(Callback):
 
     def compute(self, function: Any, vectors: list[np.ndarray]) -> Any:
         return function
+
+    def do_constant_folding(self, graph: Any, node: Any) -> bool:
+        """Leave bad data to raise when the graph runs. A rewrite would only log the error."""
+        try:
+            if all(isinstance(each, Constant) for each in node.inputs):
+                self.prepared([each.data for each in node.inputs])
+        except ValueError:
+            return False
+        return True
 
 
 class HessianProduct(NumpyOp):

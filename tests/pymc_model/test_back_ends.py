@@ -16,6 +16,7 @@ from pytensor.graph import vectorize_graph
 import pymc_brpl as brpl
 from pymc_brpl._pytensor.compiling import substitute
 from tests import dense
+from tests.pymc_model.bare import bare_penalty
 from tests.pymc_model.spellings import TABLE, VI, YI, A, K, X
 
 SLOPES = dense.described("yi ~ x + (x | a)", TABLE)
@@ -51,7 +52,8 @@ def slopes(kind):
         slope = pm.Flat("b") + second * (rho * z[0] + pt.sqrt(1 - rho**2) * z[1])
         mean = pm.Flat("mu") + first * z[0][A] + slope[A] * X
         pm.Normal("y", mean, pt.sqrt(VI + own**2), observed=YI)
-        value = brpl.add_penalty()
+        brpl.add_penalty()
+        value = bare_penalty(pm.modelcontext(None))
 
     def reference(point):
         natural = to_sd(np.where(np.arange(4) == 2, 1, point), np) ** 2
@@ -103,7 +105,7 @@ def test_the_gradient_where_a_correlated_sd_is_zero():
 def formulas_model():
     """Give the logp of a multilevel meta_regression, and the same from dense matrices."""
     model = brpl.meta_regression("yi ~ x + (1 | a)", TABLE, variance="vi")
-    total = pm.logp(model["y"], YI) + model["brpl_penalty"]
+    total = pm.logp(model["y"], YI) + bare_penalty(model)
     beta = pt.tensor(shape=(2,))
     (total,) = substitute([total], {model["beta"]: beta})
 
@@ -170,7 +172,7 @@ def test_a_batched_function_is_linked_quietly_in_a_new_process(mode):
     if mode == "JAX":
         pytest.importorskip("jax")
     model = brpl.meta_regression("yi ~ x + (1 | a)", TABLE, variance="vi")
-    vector, value = of_a_vector(model["brpl_penalty"], [model["tau2[a]"], model["tau2"]])
+    vector, value = of_a_vector(bare_penalty(model), [model["tau2[a]"], model["tau2"]])
     batch, points = pt.tensor(shape=(None, 2)), np.array([[0.3, 0.1], [0.0, 2.0]])
     function = pytensor.function([batch], vectorize_graph(value, {vector: batch}), mode=mode)
     done = subprocess.run(

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.compile import Mode
-from pytensor.graph import ancestors
+from pytensor.graph import ancestors, rewrite_graph
 
 import pymc_brpl as brpl
 from pymc_brpl._checks import MAX_COUNT_TAU2
@@ -25,6 +25,7 @@ from pymc_brpl._pymc_model.model import read_model
 from pymc_brpl._pytensor.callback import NumpyOp
 from pymc_brpl._pytensor.compiling import Compiled, substitute
 from pymc_brpl.results import analysis_of
+from tests.pymc_model.bare import bare_penalty
 from tests.pymc_model.counted import (
     ODDS,
     OTHERS,
@@ -99,7 +100,7 @@ def derivatives(model):
         pieces[model[node.name]] = whole if node.value.ndim else whole[0]
     scale = model[reading.roles.dispersions[0].name]
     pieces[scale] = vector[p:] if scale.ndim else vector[p]
-    (value,) = substitute([model["brpl_penalty"]], pieces)
+    (value,) = substitute([bare_penalty(model)], pieces)
     gradient = pytensor.grad(value, vector)
     rows = pt.stack([pytensor.grad(gradient[i], vector) for i in range(p + 1)])
     return Compiled([vector], [value, gradient, rows]), reading.studies.parameters[0]
@@ -145,7 +146,8 @@ def test_the_potential_and_the_fit_follow_new_data(name):
 @pytest.mark.parametrize("name", [slow("logit_p"), slow("poisson_arms"), "halves"])
 def test_constant_data_give_a_graph_without_callbacks(name):
     model = SPELLINGS[name].model(shared=False)
-    value = brpl.add_penalty(model=model)
+    brpl.add_penalty(model=model)
+    value = rewrite_graph(model.logp(model.potentials))
     assert not any(isinstance(v.owner.op, NumpyOp) for v in ancestors([value]) if v.owner)
     compiled, scale = derivatives(model)
     fit = by_formula(SPELLINGS[name].formula)
@@ -237,8 +239,6 @@ def test_a_stored_model_follows_new_data_or_raises():
     compiled, scale = derivatives(model)
     pm.set_data({name: values.to_numpy() for name, values in OTHERS.items()}, model)
     assert_penalty(compiled, scale, by_formula(SPELLINGS["logit_p"].formula, True))
-    with pytest.raises(ValueError, match="no longer fits"):
-        brpl.find_map(pm.observe(model, {"y": TRIALS["a"].to_numpy()}))
     pm.set_data({"a": np.full(6, 99)}, model)
     with pytest.raises(ValueError, match=r"cannot follow its new data.*at most n"):
         compiled(np.ones(2))
@@ -291,7 +291,8 @@ def test_compiled_back_ends(mode):
     if mode == "JAX":
         pytest.importorskip("jax")
     model = SPELLINGS["halves"].model()
-    value = brpl.add_penalty(model=model)
+    brpl.add_penalty(model=model)
+    value = bare_penalty(model)
     inputs = pt.dscalar(), pt.dscalar()
     (value,) = substitute([value], {model["mu"]: inputs[0], model["tau"]: inputs[1]})
     outputs = [value, *pytensor.grad(value, inputs)]

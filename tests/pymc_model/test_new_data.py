@@ -13,6 +13,7 @@ from pymc_brpl._pymc_model import potential as building
 from pymc_brpl._pytensor.callback import Callback
 from pymc_brpl._studies.collinearity import redundant_columns
 from tests import cases, dense
+from tests.pymc_model.bare import bare_penalty
 from tests.pymc_model.spellings import TABLE, VI, YI, A, K, X
 
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
@@ -94,7 +95,7 @@ def designs():
 
 def check_every_design(way, mode, count=None):
     model, random = papers_model(way), np.random.default_rng(1)
-    (value,) = model.potentials
+    value = bare_penalty(model)
     outputs = [value, pt.grad(value, model["tau2"])]
     both = pm.compile([model["tau2"], model["beta"]], outputs, mode=mode, on_unused_input="ignore")
     for design in list(designs())[:count]:

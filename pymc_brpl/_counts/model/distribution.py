@@ -18,6 +18,7 @@ from pymc_brpl import _internals
 from pymc_brpl._checks import Penalty
 from pymc_brpl._counts.model import logp
 from pymc_brpl._counts.model.tabulated import following, log_penalty
+from pymc_brpl._pymc_model.guard import observations
 from pymc_brpl._pytensor.callback import Callback, Pointwise
 from pymc_brpl._studies.counts import KINDS
 from pymc_brpl._studies.studies import Studies
@@ -66,10 +67,12 @@ def add_counts(studies: Studies, penalty: Penalty, design: Any, beta: Any) -> An
     op = MixedCountsRV(inputs=inner, outputs=[next_rng, draw.astype("int64")])
     op.studies = studies
     op.kind = kind
-    pm.modelcontext(None).register_rv(op(*outer), "y", observed=data[0], dims=("study",))
+    model = pm.modelcontext(None)
+    y = model.register_rv(op(*outer), "y", observed=data[0], dims=("study",))
     if penalty == "none":
         return marked(None, penalty)
     p = len(studies.coefficients)
-    tables = following(partial(logp.penalty_tables, kind, penalty, is_fixed, p), p, [cells, design])
+    prepare = partial(logp.penalty_tables, kind, penalty, is_fixed, p)
+    tables = following(prepare, p, [cells, design, observations(model, y)])
     effects = pt.dot(tables.design, beta)
     return marked(log_penalty(kind, penalty, tables, effects, psi[0], is_fixed), penalty)

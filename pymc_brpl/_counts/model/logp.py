@@ -66,10 +66,23 @@ def log_likelihood(kind: str, events: Array, cells: Array) -> Function:
 
 
 def penalty_tables(
-    kind: str, penalty: Penalty, is_fixed: bool, p: int, cells: Array, design: Array
+    kind: str,
+    penalty: Penalty,
+    is_fixed: bool,
+    p: int,
+    cells: Array,
+    design: Array,
+    events: Array | None = None,
 ) -> Arrays:
-    """Tabulate the penalty of a model from `meta_regression`, which has p coefficients."""
+    """Tabulate the penalty of a model from `meta_regression`, which has p coefficients.
+
+    `events` are the observed values, which pm.observe sets apart from the cells.
+    """
     counts = _validated(kind, cells)
+    if events is not None:
+        if len(events) != len(cells):
+            raise ValueError(f'"y" has {len(events)} values for {len(cells)} studies.')
+        counts = _validated(kind, counts.with_events(events).cells)
     if design.shape != (len(cells), p) or not np.isfinite(design).all():
         raise ValueError(f"The design must have a row of {p} finite numbers for each study.")
     used = counts.is_informative

@@ -20,9 +20,9 @@ from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._pymc_model.form import slices
 from pymc_brpl._pymc_model.graph import sources
 from pymc_brpl._pymc_model.model import Reading, read_model
-from pymc_brpl._pymc_model.potential import with_data
+from pymc_brpl._pymc_model.potential import set_data, shared_data, with_data
 from pymc_brpl._pymc_model.predictors import is_counted, read_rows
-from pymc_brpl._pytensor.compiling import Compiled, building
+from pymc_brpl._pytensor.compiling import Compiled, building, substitute
 from pymc_brpl._studies.parameters import own_at
 from pymc_brpl.penalties import marked
 
@@ -41,12 +41,14 @@ def build(reading: Reading, penalty: Penalty) -> Any:
     assert studies.counts is not None
     first = _tabulated(reading, penalty)
     _warn_of_rise(reading, penalty, first)
-    arrays = Arrays(*map(pt.constant, first))
+    # If only lengths are shared, leave them out, so that compiling turns the tables into constants.
     read = roles.expand(list(read_rows(graph)[:3])) if is_counted(graph) else None
-    if read is None or any(isinstance(each, SharedVariable) for each in sources(read)):
-        recipe, values, data = with_data(graph.model)
-        prepare = partial(_tables_on, penalty, _fixed_parts(reading), first, recipe, values)
-        arrays = following(prepare, len(studies.coefficients), data) if data else arrays
+    has_data = read is None or any(isinstance(each, SharedVariable) for each in sources(read))
+    shared = shared_data(graph.model) if has_data else []
+    observed = [graph.model[node.name] for node in graph.observed]
+    recipe, values, data = with_data(graph.model, shared, observed)
+    prepare = partial(_tables_on, penalty, _fixed_parts(reading), first, recipe, values)
+    arrays = following(prepare, len(studies.coefficients), data)
     # Not concatenated, since the gradient of a concatenation takes Numba seconds to compile.
     places = slices([roles.centres[node].size for node in roles.coefficients])
     terms = [
@@ -101,8 +103,7 @@ def _tables_on(
         return arrays
     model, variables = cloudpickle.loads(recipe)
     with building():
-        for variable, values in zip(variables, data, strict=True):
-            variable.set_value(values)
+        set_data(model, variables, data)
         reading = read_model(model)
     if _fixed_parts(reading) != fixed_parts:
         raise ValueError(
@@ -140,7 +141,8 @@ def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     coordinates = reading.coordinates
     graph = reading.graph
     assert studies.counts is not None
-    (mark,) = graph.lower([mark])
+    data = {rv: graph.model.rvs_to_values[rv] for rv in graph.model.observed_RVs}
+    (mark,) = graph.lower(substitute([mark], data))
     others = set(graph.reads(mark)) - {*reading.roles.coefficients, *reading.roles.dispersions}
     if not built or others or graph.holds(mark):
         return False
