@@ -13,7 +13,8 @@ from pymc_brpl._checks import Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._pymc_model.collinear import with_maximum
 from pymc_brpl._pymc_model.graph import current_model
-from pymc_brpl._pymc_model.model import read_model, warn_of_lone_effects
+from pymc_brpl._pymc_model.misreadings import warn_of_misreading
+from pymc_brpl._pymc_model.model import read_model
 from pymc_brpl._pymc_model.priors import prior_names, read_priors, warn_of_priors
 from pymc_brpl._pymc_model.variables import Variables
 from pymc_brpl._pytensor.compiling import building
@@ -247,7 +248,7 @@ def find_map(
     kept, ignored = (names, ()) if priors else ((), names)
     with _progress.job("find_map", progressbar):
         analysis = analyse(reading.studies, potentials.penalty, reading.layout, logp, kept)
-    warn_of_lone_effects(reading)
+    warn_of_misreading(reading)
     for caution in analysis.cautions():
         _checks.warn(caution)
     if not analysis.estimable.all():

@@ -18,6 +18,7 @@ from pymc_brpl._pymc_model import marks
 from pymc_brpl._pymc_model.graph import current_model
 from pymc_brpl._pymc_model.guard import guarded
 from pymc_brpl._pymc_model.marks import POTENTIAL, Potentials, penalties_in
+from pymc_brpl._pymc_model.misreadings import warn_of_unpaired_arms
 from pymc_brpl._pymc_model.model import Reading, read_model
 from pymc_brpl._pymc_model.potential import build_penalty
 from pymc_brpl._pymc_model.priors import refuse_entangled
@@ -195,6 +196,7 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
     UserWarning
         If counts have so many zero cells that the penalised likelihood rises without bound as the
         variance grows. Then only the prior of that variance limits the draws of ``pm.sample``.
+        Also if rows of counts look like the arms of trials, but are each read as a study.
 
     See Also
     --------
@@ -247,6 +249,7 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
     with building():
         reading = read_model(model)
         potentials_of(reading)
+        warn_of_unpaired_arms(reading)
         build, matches = _builder(reading)
         value = build(reading, penalty)
         if not matches(reading, value, penalty, built=True):

@@ -251,20 +251,6 @@ def _known_covariance(known: Any, labels: pd.Index) -> Any:
     return (known + known.T) / 2
 
 
-def warn_of_lone_effects(reading: Reading) -> None:
-    """Warn of a coefficient whose prior has a free scale, which makes it a random effect."""
-    residual = {int(t.positions[0, 0]) for t in reading.studies.terms if t.is_diagonal}
-    for term in (term for term in reading.studies.terms if term.membership is not None):
-        tied = term.positions[0, 0] in residual and term.codes is None
-        if term.membership.shape[1] == 1 or tied:
-            scale = reading.studies.parameters[term.positions[0, 0]].name
-            _checks.warn(
-                f'The scale of "{term.name}" depends on "{scale}", so it is integrated out as a '
-                "random effect: it keeps its distribution under priors=False, and is reported by "
-                "Fit.random_effects. If it is meant as a coefficient, give it a fixed scale."
-            )
-
-
 def transforms(graph: Graph, node: Any) -> list[Any]:
     """List a variable's transforms. One that repeats its distribution's own adds no bound."""
     whole = graph.transform(node)
