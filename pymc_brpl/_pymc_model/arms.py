@@ -35,40 +35,71 @@ class Arms(NamedTuple):
 
 def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
     """Yield each way in which the rows may be two arms of a study with a baseline of its own."""
-    nodes = _with_parents(graph, graph.reads(rows.predictor))
-    if not nodes or any(node.value.dtype != "float64" for node in nodes):
+    if (mean := _even_rows(graph, rows)) is None:
         return
-    standard = {n: n.value.type() for n in nodes if is_gaussian(n) and graph.reads(*n.arguments)}
-    centres = centres_of(graph, nodes)
-    mean = Mean(expand([rows.predictor], standard)[0], centres, standard)
-    origin = mean.at()
-    studies, is_odd = divmod(len(origin), 2)
-    if is_odd or not np.isfinite(origin).all():
-        return
-
-    def change(*moved: Node) -> Array:
-        """Give the predictors' change, in units of its rounding error."""
-        after = mean.at(*moved)
-        size = np.abs([origin, after]).max(initial=1.0, where=np.isfinite(after))
-        with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(after), after - origin, np.nan) / (_ROUNDING * size)
-
-    changes = {node: change(node) for node in nodes}
-    candidates = [changes[n] for n in nodes if centres[n].size >= studies - 1]
+    nodes = list(mean.base)
+    sizes = {node: mean.base[node].size for node in nodes}
+    studies = len(mean.at()) // 2
+    changes = {node: _change(mean, node) for node in nodes}
+    candidates = [changes[n] for n in nodes if sizes[n] >= studies - 1]
     # A study may have variables of its own, each of which moves its two rows alone.
     moved = {node: each[np.abs(each) > 1] for node, each in changes.items()}
     if own := [node for node, each in moved.items() if len(each) == 2 and np.ptp(each) <= 1]:
-        candidates.append(change(*own))
+        candidates.append(_change(mean, *own))
     for pairs in {p.tobytes(): p for p in map(_pairs, candidates) if p is not None}.values():
         compared = [n for n in nodes if not np.all(np.ptp(changes[n][pairs], axis=1) <= 1)]
-        kept = _with_parents(graph, [node for node in compared if node not in standard])
+        kept = _with_parents(graph, [node for node in compared if not _is_centred(graph, node)])
         baselines = [node for node in nodes if node not in (*compared, *kept)]
-        in_baselines = [centres[node].size for node in baselines]
-        in_differences = [centres[node].size for node in compared]
+        in_baselines = [sizes[node] for node in baselines]
+        in_differences = [sizes[node] for node in compared]
         if sum(in_baselines) >= studies - 1 and sum(in_differences) > studies:
             held = {node.name: _neutral(mean, node) for node in baselines}
-            has_row_effects = max(in_differences) >= len(origin)
+            has_row_effects = max(in_differences) >= 2 * studies
             yield Arms(pairs, held, has_row_effects, _cancel(mean, baselines, pairs))
+
+
+def refuse_dependence(graph: Graph, rows: Rows) -> None:
+    """Refuse rows that would be pairs of arms, but for a slope on their baselines."""
+    if (mean := _even_rows(graph, rows)) is None:
+        return
+    least = len(mean.at()) // 2 - 1
+    long = [n for n, x in mean.base.items() if x.size >= least]
+    unpaired = [node for node in long if _pairs(_change(mean, node)) is None]
+    for slope, value in mean.base.copy().items():
+        if value.size <= max(least - 1, 1):
+            mean.base[slope] = 0 * value
+            for node in unpaired:
+                if node is not slope and _pairs(_change(mean, node)) is not None:
+                    raise ValueError(
+                        f'The effects depend on the baselines "{node.name}", through '
+                        f'"{slope.name}". The penalty is for trials that are analysed given their '
+                        "total events, which needs effects that are independent of the baselines. "
+                        "Remove that term, or use pm.sample without a penalty."
+                    )
+            mean.base[slope] = value
+
+
+def _is_centred(graph: Graph, node: Node) -> bool:
+    return is_gaussian(node) and bool(graph.reads(*node.arguments))
+
+
+def _even_rows(graph: Graph, rows: Rows) -> Mean | None:
+    """Give the rows' predictors, unless their number or their values rule out pairs."""
+    nodes = _with_parents(graph, graph.reads(rows.predictor))
+    if not nodes or any(node.value.dtype != "float64" for node in nodes):
+        return None
+    standard = {node: node.value.type() for node in nodes if _is_centred(graph, node)}
+    mean = Mean(expand([rows.predictor], standard)[0], centres_of(graph, nodes), standard)
+    origin = mean.at()
+    return None if len(origin) % 2 or not np.isfinite(origin).all() else mean
+
+
+def _change(mean: Mean, *moved: Node) -> Array:
+    """Give the predictors' change, in units of its rounding error."""
+    both = origin, after = np.array([mean.at(), mean.at(*moved)])
+    size = np.abs(both).max(initial=1.0, where=np.isfinite(after) & np.isfinite(origin))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(after), after - origin, np.nan) / (_ROUNDING * size)
 
 
 def _cancel(mean: Mean, baselines: list[Node], pairs: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from scipy import sparse, special
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.events import read_counts
+from pymc_brpl._pymc_model.families import is_gaussian
 from pymc_brpl._pymc_model.form import Coordinates, jacobian
 from pymc_brpl._pymc_model.graph import Graph, evaluating, frozen
 from pymc_brpl._pymc_model.observed import Observed, row_labels
@@ -103,6 +104,15 @@ class Predictors:
         graph = self._coordinates.graph
         roles = self._coordinates.roles
         if not roles.effects:
+            studies = len(self.events) if pairs is None else len(pairs)
+            for node in filter(is_gaussian, roles.coefficients):
+                if roles.centres[node].size >= studies:
+                    raise ValueError(
+                        f'"{node.name}" has an element for each study of {self.name}, but its '
+                        "scale is fixed, as it is after pm.do. So there is no variance to "
+                        "estimate. Give the studies' effects a free scale; or give the counts to "
+                        "fit, and fix their variance with tau2=."
+                    )
             raise ValueError(
                 f"The counts in {self.name} have no random effect, which is a pm.Normal variable "
                 "with a free scale and an element for each study. For a common effect, use fit "
@@ -174,8 +184,10 @@ class Predictors:
         elif np.abs(offset).max() > ROUNDING:
             raise ValueError(
                 f"The logit of {self.name} has a known offset, which the penalty for Binomial "
-                "counts does not allow. If it is the log ratio of two arms' times at risk, give "
-                f"each arm a Poisson row, with a baseline for each study. {_NO_PENALTY}"
+                "counts does not allow. If it shifts a coefficient, as in -2 + 1.5 * mu_raw, move "
+                'it into the prior: write pm.Normal("mu", -2, 1.5), and use mu as it is. If it is '
+                "the log ratio of two arms' times at risk, give each arm a Poisson row, with a "
+                f"baseline for each study. {_NO_PENALTY}"
             )
         kind = [["proportion", "odds_ratio"], ["rate", "rate_ratio"]][self._is_timed][
             arms.shape[1] - 1

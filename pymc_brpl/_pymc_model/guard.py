@@ -169,6 +169,19 @@ def guarded(
     return op(value, *(model[name] for name in roles), *twins.values())
 
 
+def fixed_variances(model: Any) -> list[str]:
+    """Name the variance parameters that a model's penalty was built for, if none is still free."""
+    ops = {each.owner.op for each in ancestors(model.potentials) if each.owner}
+    names = [
+        name
+        for op in ops
+        if isinstance(op, Guard)
+        for name, role in zip(op.names, op.roles, strict=True)
+        if role == "variance"
+    ]
+    return [] if any(rv.name in names for rv in model.free_RVs) else names
+
+
 def _twin(model: Any, variable: Any) -> Any:
     """Write an expression a second time, without the name by which a transform would find it."""
     variable = unwrapped(variable)

@@ -22,11 +22,12 @@ from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.matrices import Covariance
 from pymc_brpl._input.validation import check_studies, to_variance
 from pymc_brpl._pymc_model import blame, counted, covariance, scales
-from pymc_brpl._pymc_model.arms import pairings
+from pymc_brpl._pymc_model.arms import pairings, refuse_dependence
 from pymc_brpl._pymc_model.covariance import Structure
 from pymc_brpl._pymc_model.families import Lkj, standard_part
 from pymc_brpl._pymc_model.form import Coordinates, Form, is_contrast
 from pymc_brpl._pymc_model.graph import Graph, evaluating, is_random
+from pymc_brpl._pymc_model.guard import fixed_variances
 from pymc_brpl._pymc_model.mean import read_mean
 from pymc_brpl._pymc_model.observed import Observed, random_data, read_observed, row_labels
 from pymc_brpl._pymc_model.predictors import is_counted, read_rows, refuse_other_links
@@ -76,8 +77,20 @@ class Reading:
 def read_model(model: Any) -> Reading:
     """Read a model without changing it."""
     graph = Graph(model)
-    if is_counted(graph):
-        return _read_counts(graph)
+    try:
+        return _read_counts(graph) if is_counted(graph) else _read_effects(graph)
+    except ValueError:
+        if fixed := fixed_variances(model):
+            raise ValueError(
+                f"{_checks.quoted(fixed)} was fixed after the penalty was added, as by pm.do or "
+                "pm.observe, so the model has no variance to estimate. For estimates at a fixed "
+                "between-study variance, give that variance to fit as tau2=."
+            ) from None
+        raise
+
+
+def _read_effects(graph: Graph) -> Reading:
+    """Read Gaussian observations, or the counts of a model from `meta_regression`."""
     observed = read_observed(graph)
     roles = assign_roles(graph, observed)
     coordinates = Coordinates(graph, roles, {})
@@ -118,7 +131,9 @@ def read_model(model: Any) -> Reading:
             blame.refuse_jitter(coordinates, observed)
             raise
         _require_normal_logp(coordinates, form, structure, effect)
-        beta = model[roles.coefficients[0].name]  # earlier releases put the tag on beta itself
+        beta = graph.model[
+            roles.coefficients[0].name
+        ]  # earlier releases put the tag on beta itself
         tags = [vars(each.tag) for each in (beta, *beta.owner.inputs)]
         source = next((tag["brpl_studies"] for tag in tags if "brpl_studies" in tag), None)
     variance = structure.known.diagonal()
@@ -151,7 +166,9 @@ def _read_counts(graph: Graph) -> Reading:
     try:
         return _read_arms(graph, None)
     except ValueError as error:
-        raise [*errors, error][0] from None
+        errors.append(error)
+    refuse_dependence(graph, rows)
+    raise errors[0]
 
 
 def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
@@ -296,7 +313,8 @@ def _structure(coordinates: Coordinates, form: Form, start: Array, labels: pd.In
         raise ValueError(
             "The model has no free variance parameter, so there is no between-study variance to "
             "estimate. A Gaussian with a fixed scale counts as a coefficient with a prior: give it "
-            "a free scale. For a common effect, use fit with tau2=0."
+            "a free scale. If you have fixed the variance, as pm.do does, give it to fit as tau2=. "
+            "For a common effect, that is tau2=0."
         )
     unknown = np.isnan(form.noise(start).diagonal())
     if 0 < unknown.sum() < len(labels):

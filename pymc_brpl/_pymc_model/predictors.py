@@ -21,6 +21,7 @@ _COPIES = {"Identity", "ViewOp", "SpecifyShape"}
 _MOVES = dict.fromkeys(["DimShuffle", "Reshape", "Alloc", "Subtensor"], slice(1))
 _MOVES |= dict.fromkeys(["AdvancedSubtensor", "AdvancedSubtensor1"], slice(1))
 _MOVES |= {"Join": slice(None), "MakeVector": slice(None), "Switch": slice(1, 3)}
+_TRANSFORMED_NORMALS = {"LogitNormal": "invlogit", "LogNormal": "exp"}
 _BAMBI_EPSILON = 1e-15  # how far Bambi moves a probability of exactly 0 or 1
 
 
@@ -65,6 +66,14 @@ def read_rows(graph: Graph) -> Rows:
 
 def refuse_other_links(graph: Graph, rows: Rows) -> None:
     """Refuse free variables that reach a count in another way than through its link."""
+    for node in graph.reads(rows.predictor):
+        if node.family in _TRANSFORMED_NORMALS and node.value.ndim and graph.reads(*node.arguments):
+            raise ValueError(
+                f'The random effects "{node.name}" are {node.family}, and only those of pm.Normal '
+                'are recognised. The same model is accepted as theta = pm.Normal("theta", mu, '
+                f"sigma), with pm.math.{_TRANSFORMED_NORMALS[node.family]}(theta) in the place of "
+                f'"{node.name}".'
+            )
     for node, expression in rows.unread:
         if read := graph.reads(expression):
             what = "mean"

@@ -54,6 +54,25 @@ def on_the_baseline(d):
     two_binomials(d, invlogit(base + centred(mu() + pm.Flat("slope") * base)), invlogit(base))
 
 
+def hierarchical():
+    return pm.Normal("base", pm.Flat("m"), pm.HalfNormal("s"), dims="study")
+
+
+def sloping(baselines, term):
+    def write(d):
+        base = baselines()
+        theta = mu() + pm.Normal("slope") * term(base) + offsets()
+        both_arms(d, base[STUDY] + TREATED * theta[STUDY])
+
+    return write
+
+
+def lognormal_rate_ratios(d):
+    rate = pm.Gamma("rate", 1, 1, dims="study")
+    pm.Poisson("y1", rate * pm.LogNormal("ratio", mu(), tau(), shape=K) * d.n1, observed=d.a)
+    pm.Poisson("y0", rate * d.n0, observed=d.c)
+
+
 def modified_by(term):
     """Give a model whose effect has a term that is 0 wherever its variables are positive."""
 
@@ -134,6 +153,7 @@ SHARED, LINK = (
     'Rows of "y" share the random effects "theta"',
     '"y" depends on "theta" in another way',
 )
+DEPENDS = 'depend on the baselines "base", through "slope"'
 THRESHOLD = '"low".*through a threshold'
 REFUSED = [
     (lambda d: both_arms(d, centred()[STUDY]), SHARED),
@@ -154,7 +174,20 @@ REFUSED = [
     (lambda d: one_arm(d, logit_p=centred(logit(pm.Beta("risk", 1, 1)))), 'nonlinear in "risk"'),
     (a_missing_arm, '"theta".*every study needs both arms'),
     (correlated_baselines, 'several variance parameters, in "root"'),
-    (on_the_baseline, '"slope".*independent of the effects'),
+    (on_the_baseline, DEPENDS),
+    (sloping(free, lambda base: base), DEPENDS),
+    (sloping(hierarchical, lambda base: base - base.mean()), DEPENDS),
+    (sloping(hierarchical, invlogit), DEPENDS),
+    (lambda d: one_arm(d, logit_p=centred(-2 + 1.5 * mu())), r'offset.*Normal\("mu", -2, 1.5\)'),
+    (
+        lambda d: one_arm(d, p=pm.LogitNormal("p", mu(), tau(), shape=K)),
+        r'"p" are LogitNormal.*invlogit\(theta\)',
+    ),
+    (
+        lambda d: pm.Poisson("y", d.n1 * pm.LogNormal("r", mu(), tau(), shape=K), observed=d.a),
+        r'"r" are LogNormal.*exp\(theta\)',
+    ),
+    (lognormal_rate_ratios, r'"ratio" are LogNormal.*exp\(theta\)'),
     (modified_by(lambda base, theta: base < -2), THRESHOLD),
     (modified_by(lambda base, theta: pm.math.minimum(base, 0)), THRESHOLD),
     (modified_by(lambda base, theta: theta < -1), THRESHOLD),
@@ -195,6 +228,13 @@ def test_a_refusal_names_the_variable_and_the_cause(write, message):
     model = Spelling(write, "").model(shared=False)
     with pytest.raises(ValueError, match=message):
         brpl.find_map(model)
+
+
+@pytest.mark.parametrize("name", ["halves", "rate_per_thousand", "logit_p"])
+def test_a_scale_that_pm_do_has_fixed_is_the_cause(name):
+    model = pm.do(SPELLINGS[name].model(shared=False), {"tau": 0.5})
+    with pytest.raises(ValueError, match=r"(scale is fixed|a fixed scale).*variance with tau2=\.$"):
+        brpl.add_penalty(model=model)
 
 
 def test_rows_with_one_predictor_can_be_summed():

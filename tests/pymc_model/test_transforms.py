@@ -137,6 +137,12 @@ def test_a_replaced_variable_is_refused(groups):
             penalty(transform(model, {name: value}))
 
 
+@pytest.mark.parametrize("transform", [pm.do, pm.observe])
+def test_find_map_names_a_variance_that_was_fixed(transform):
+    with pytest.raises(ValueError, match=r'"tau" was fixed.*as tau2=\.$'):
+        brpl.find_map(transform(gaussian(), {"tau": 0.5}))
+
+
 def test_a_multilevel_formula_cannot_lose_one_variance():
     model = brpl.meta_regression("yi ~ x + (1 | a)", TABLE, variance="vi")
     with pytest.raises(ValueError, match='"tau2" changed'):
