@@ -135,7 +135,12 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
 
 
 def _check_keywords(kwargs: dict[str, Any]) -> None:
-    known = [*inspect.signature(pm.sample).parameters, "penalty", "target_accept", "nuts"]
+    """Refuse a misspelt keyword, which PyMC may ignore. Pass on every keyword that it takes."""
+    takers = pm.sample, pm.init_nuts, *(each.__init__ for each in pm.NUTS.__mro__)
+    taken = {name for taker in takers for name in inspect.signature(taker).parameters}
+    known = sorted(taken - {"self", "args", "kwargs"} | {"penalty", "nuts"})
+    # The keywords of other samplers are not known here, so only a near miss counts as a slip.
+    cutoff = 0.5 if kwargs.get("nuts_sampler") in (None, "pymc") else 0.85
     for name in kwargs:
         if name in ("model", "initvals"):
             raise TypeError(f'sample builds and starts its own model, so it takes no "{name}".')
@@ -144,8 +149,8 @@ def _check_keywords(kwargs: dict[str, Any]) -> None:
                 "sample works out the model's variables after sampling, and so always returns "
                 "ArviZ's groups. Leave out return_inferencedata=False."
             )
-        close = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
-        if name not in known and close and name != "max_treedepth":
+        close = difflib.get_close_matches(name, known, n=1, cutoff=cutoff)
+        if name not in known and close:
             raise TypeError(f'sample() has no argument "{name}". Did you mean "{close[0]}"?')
 
 

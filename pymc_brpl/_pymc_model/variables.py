@@ -48,6 +48,7 @@ class Variables:
     coords: dict[str, tuple[Any, ...]]
     conditioned: tuple[str, ...] = ()  # those that depend on baselines, and so are not in `values`
     data: tuple[tuple[str, Array], ...] = ()  # the pm.Data that the variables read, by name
+    named: tuple[str, ...] = ()  # every name in the model, unless an earlier release stored this
 
     @classmethod
     def of(cls, reading: Reading) -> Variables:
@@ -101,7 +102,14 @@ class Variables:
             coords={name: values for name, values in model.coords.items() if values is not None},
             conditioned=conditioned,
             data=tuple((each.name, each.get_value()) for each in model.data_vars if each in read),
+            named=(*model.named_vars, *model.dim_lengths),
         )
+
+    @property
+    def taken(self) -> set[str]:
+        """The names that the user has given a meaning."""
+        variables = *self.values, *self.conditioned, *self.observed, *dict(self.data)
+        return {*self.named, *variables, *self.coords}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_at_centres"}

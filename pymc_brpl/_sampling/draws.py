@@ -34,8 +34,7 @@ class Output(ABC):
             self.names = self.flat = self._added = ["beta", *self._ours]
             return
         self._ours = {} if studies.tau2_position is None else {"tau2": studies.tau2_position}
-        taken = [*variables.values, *variables.observed, *variables.coords]
-        self._added = [name for name in ("beta", *self._ours) if name not in taken]
+        self._added = [name for name in ("beta", *self._ours) if name not in variables.taken]
         self.names = [*variables.drawable(), *self._added]
         self.flat = [*self._added, *variables.flat]
         whole = [*variables.values, *variables.conditioned]
@@ -87,6 +86,8 @@ class Output(ABC):
         if "beta" not in self._added:
             return result
         clash = "coef" in result.variables and not result["coef"].equals(draws["coef"])
+        if self._variables is not None and "coef" in self._variables.conditioned:
+            clash = True
         result["beta"] = draws["beta"].rename(coef="beta_coef") if clash else draws["beta"]
         return result
 

@@ -174,6 +174,16 @@ def test_an_intercept_that_the_baselines_absorb_is_warned_of():
         CountsOutput(analysis_of(fit), variables_of(fit))
 
 
+@pytest.mark.filterwarnings("ignore:The draws leave out the baselines")
+def test_the_names_of_baselines_are_not_given_to_other_quantities():
+    def write(d):
+        base = pm.Normal("beta", 0, pm.HalfNormal("tau2"), dims="study")
+        counted.two_binomials(d, pm.math.invlogit(base + counted.centred()), pm.math.invlogit(base))
+
+    fit = brpl.find_map(counted.Spelling(write, "").model(TRIALS), priors=False)
+    assert set(CountsOutput(analysis_of(fit), variables_of(fit)).names) == {"mu", "tau", "theta"}
+
+
 def test_an_improper_posterior_names_the_models_studies():
     fit = brpl.find_map(
         SPELLINGS["logit_p"].model(TRIALS.assign(a=[0, 9, 3, 21, 0, 0])), priors=False

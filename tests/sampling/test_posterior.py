@@ -121,6 +121,14 @@ def test_improper_posteriors_are_refused(bcg, formula, penalty, needed):
         brpl.sample(fit, penalty=penalty)
 
 
+@pytest.mark.slow
+def test_the_keywords_of_nuts_reach_it():
+    options = {"chains": 1, "tune": 0, "draws": 100, "random_seed": 0, "progressbar": False}
+    nuts = {"step_scale": 0.2, "adapt_step_size": False, "early_max_treedepth": 3, "Emax": 500}
+    idata = brpl.sample(cases.fit_bcg("log_rr ~ 1"), **options, **nuts)
+    assert_allclose(idata.sample_stats["step_size"], 0.2 / 2**0.25)
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match='Did you mean "penalty"'):
         brpl.sample(cases.fit_bcg(), penality="mean")
