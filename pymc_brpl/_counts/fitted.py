@@ -15,7 +15,6 @@ from pymc_brpl._counts import profiles
 from pymc_brpl._counts.joined import Joined, is_sparse, with_common_effect
 from pymc_brpl._counts.likelihood import single
 from pymc_brpl._counts.likelihood.exact_limits import exact_limits
-from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.expectations import Information
 from pymc_brpl._counts.penalty.separation import separated
 from pymc_brpl._counts.penalty.surface import Surface
@@ -59,12 +58,12 @@ class CountAnalysis(Analysis):
         assert studies.counts is not None
         self.counts = studies.counts
         self._used = studies.is_informative
-        design = studies.design[self._used]
-        self.surface = Surface.of(Observations.of(self.counts.take(self._used)), design, penalty)
-        if (diverges := separated(self.surface, design)).any():
+        self.surface = Surface.of_studies(studies, penalty)
+        if (diverges := separated(self.surface, studies.independent_columns[self._used])).any():
+            names = np.delete(studies.coefficients, studies.redundant)
             raise NoEstimate(
                 "The maximum-likelihood estimate of "
-                f"{_checks.quoted(np.array(studies.coefficients)[diverges])} does not exist. It is "
+                f"{_checks.quoted(names[diverges])} does not exist. It is "
                 "infinite, because an arm or a category has no events, or nothing but events. Use "
                 'penalty="median".'
             )

@@ -45,7 +45,8 @@ class CountObjective(Objective):
         self.surface = surface
         self.fixed_tau2 = fixed_tau2
         self.curve = Curve(surface) if fixed_tau2 is None else None
-        self.unresolved = np.empty((len(surface.transform), 0))
+        none = np.empty((len(surface.transform), 0))
+        self.unresolved = none if surface.aliases is None else surface.aliases
         self.has_priors = priors is not None
         self.bounds = 0.0, np.inf  # of tau2
         self.on_tau2: Callable[[Array], Array] | None = None  # its log-prior
@@ -115,7 +116,7 @@ class CountObjective(Objective):
 
         Symmetric counts have such maxima. Give None if there is only one.
         """
-        transform = self.surface.transform
+        transform = self.surface.transform[self.surface.transform.any(axis=1)]
         p = len(transform)
         every = Slice(*(np.repeat([array], 2 * p, axis=0) for array in best))
         tops = self._outermost(every, np.vstack([transform, -transform]), _SAME_MAXIMUM_TOLERANCE)
@@ -124,7 +125,7 @@ class CountObjective(Objective):
         if not len(differ):
             return None
         _, gamma, root, _ = tops.take(differ[-1])
-        return best._replace(beta=transform @ gamma, gamma=gamma, root=root)
+        return best._replace(beta=self.surface.transform @ gamma, gamma=gamma, root=root)
 
     def farthest(self, part: Slice, contrasts: Array, room: Array, is_new: bool) -> Array:
         """Give the greatest contrast @ beta at which the statistic has risen by `room`.

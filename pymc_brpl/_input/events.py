@@ -159,9 +159,10 @@ def check_counts(studies: Studies) -> None:
     cause = f"a study with {studies.counts.uninformative} says nothing about the {effect}"
     if not informative.any():
         raise ValueError(f"No study carries information: {cause}, so there is no estimate.")
-    if (lost := unidentified(studies.design[informative])).any():
+    if (lost := unidentified(studies.independent_columns[informative])).any():
+        names = np.delete(studies.coefficients, studies.redundant)
         raise ValueError(
-            f"{_checks.quoted(np.array(studies.coefficients)[lost])} cannot be estimated without "
+            f"{_checks.quoted(names[lost])} cannot be estimated without "
             f"{_checks.some_studies(studies.labels[~informative])}, and {cause}. Remove a "
             "moderator, or merge categories."
         )

@@ -105,9 +105,10 @@ def report(
 def not_estimable(analysis: Analysis) -> str:
     """Say which coefficients are NaN."""
     names = _checks.quoted(np.array(analysis.names)[~analysis.estimable])
+    priors = "" if analysis.studies.counts else ", and proper priors would tell them apart"
     return (
         f"NaN stands for {names}, which are not estimable: the mean depends only on combinations "
-        "of them. Fit.derived gives those combinations, and proper priors would tell them apart."
+        f"of them. Fit.derived gives those combinations{priors}."
     )
 
 

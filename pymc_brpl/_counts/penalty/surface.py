@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from pymc_brpl._counts.penalty.expectations import Information
 from pymc_brpl._counts.penalty.firth import SHARES, LogDeterminant, LogWeights, gram, whitened
 from pymc_brpl._counts.penalty.newton import Height, Tops
 from pymc_brpl._counts.penalty.starts import Starts, anchors
+from pymc_brpl._studies.studies import Studies
 
 _DECREMENT_TOLERANCE = 1e-7  # of the squared Newton decrement
 _ERROR_PER_STUDY = 1e-7  # of the objective, from the quadrature
@@ -46,6 +47,7 @@ class Surface:
     transform: Array
     penalty: Penalty
     normal: tuple[Array, Array] | None = None  # priors, by which rows @ γ ~ Normal(targets, 1)
+    aliases: Array | None = None  # changes in beta that move no mean, if the design has any
 
     @classmethod
     def of(cls, observations: Observations, design: Array, penalty: Penalty) -> Surface:
@@ -55,6 +57,18 @@ class Surface:
         transform *= np.sqrt(len(design))
         # Equal rows stay exactly equal this way, as those of a category must.
         return cls(observations, (design[..., None] * transform).sum(axis=1), transform, penalty)
+
+    @classmethod
+    def of_studies(cls, studies: Studies, penalty: Penalty) -> Surface:
+        """Standardise studies. The coefficient of a redundant column stays at 0."""
+        assert studies.counts is not None
+        used = studies.is_informative
+        observations = Observations.of(studies.counts.take(used))
+        surface = cls.of(observations, studies.independent_columns[used], penalty)
+        if not studies.redundant:
+            return surface
+        places = np.delete(np.eye(len(studies.coefficients)), studies.redundant, axis=1)
+        return replace(surface, transform=places @ surface.transform, aliases=studies.aliases())
 
     @property
     def error(self) -> float:
