@@ -47,6 +47,8 @@ def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Pr
     nodes = reading.roles.coefficients
     if not studies.redundant:
         return priors
+    if studies.counts is not None:
+        return _on_combinations(priors, studies)
     without_normal = _open(linalg.orth(studies.aliases()), priors.rows)
     curved = _elements(reading, [node.family not in _LOG_LINEAR_PRIORS for node in nodes])
     unresolved = _open(without_normal, np.eye(len(curved))[curved])
@@ -72,6 +74,19 @@ def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Pr
         on_coefficients=on_coefficients,
         unresolved=unresolved,
     )
+
+
+def _on_combinations(priors: Priors, studies: Studies) -> Priors:
+    """Maximise Normal priors along the open directions, which the search for counts leaves out."""
+    aliases = studies.aliases()
+    if priors.on_coefficients is not None:
+        tied = _checks.quoted(np.array(studies.coefficients)[aliases.any(axis=1)])
+        raise ValueError(
+            f"The counts depend only on combinations of {tied}, and then every coefficient needs "
+            f"a Normal or flat prior, and no Potential. Set a reference level to 0, or {WITHOUT}"
+        )
+    rest = linalg.null_space((priors.rows @ aliases).T).T
+    return replace(priors, rows=rest @ priors.rows, targets=rest @ priors.targets)
 
 
 def _size(studies: Studies) -> float:

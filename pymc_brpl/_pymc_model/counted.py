@@ -19,7 +19,6 @@ from pymc_brpl._pymc_model.graph import Graph, evaluating, frozen
 from pymc_brpl._pymc_model.observed import Observed, row_labels
 from pymc_brpl._pymc_model.predictors import Rows
 from pymc_brpl._pytensor.compiling import Compiled
-from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._tables.columns import incomplete_rows, study_labels
 
@@ -237,8 +236,9 @@ def no_scale(coordinates: Coordinates) -> ValueError:
 
 
 def refuse_arm_means(design: Array, names: tuple[str, ...]) -> None:
-    """Refuse coefficients that the rows may tell apart, but that the arms' differences do not."""
-    if design.any(axis=0).all() and (tied := unidentified(design)).any():
+    """Refuse a mean for each arm, which leaves it open which arm is the treated one."""
+    tied = np.ptp(design, axis=0) <= ROUNDING * np.abs(design[0])
+    if design[0, tied].min(initial=0) < 0 < design[0, tied].max(initial=0):
         raise ValueError(
             "Only the difference between a study's two arms is analysed, and in that difference "
             f"{_checks.quoted(np.array(names)[tied])} are collinear. If each arm has a coefficient "

@@ -212,7 +212,8 @@ def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
     )
     name = ", ".join(node.name for node in graph.observed[:2]) + ", ..." * (len(graph.observed) > 2)
     studies = Studies(events, events, design, _names(coordinates), labels, name)
-    studies = _with_counts(replace(studies, baselines=tuple(graph.held)), counts, structure)
+    studies = replace(studies, baselines=tuple(graph.held), redundant=redundant_columns(design))
+    studies = _with_counts(studies, counts, structure)
     return _finished(studies, None, structure, coordinates, form, observed, offset)
 
 

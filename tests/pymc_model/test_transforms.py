@@ -39,7 +39,7 @@ def scales(model):
     return [rv for rv in model.free_RVs if rv.name.startswith("tau")]
 
 
-def penalty(model, mode=PYTHON):
+def penalty(model, mode=PYTHON, **own_values):
     """Give the changes in the penalty's term of the logp between some points."""
     compiled = model.compile_fn(
         model.logp(model.potentials), inputs=model.value_vars, mode=mode, on_unused_input="ignore"
@@ -50,6 +50,7 @@ def penalty(model, mode=PYTHON):
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
             at = FORWARD[transform and transform.name](size)
+            at = own_values[rv.name](size) if rv.name in own_values else at
             point[value.name] = np.full([n or 2 for n in value.type.shape], at)
         found.append(compiled(point))
     return np.diff(found)

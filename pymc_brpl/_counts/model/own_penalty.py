@@ -12,7 +12,6 @@ from pytensor.compile import SharedVariable
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.model.tabulated import Arrays, following, last_slope, log_penalty, tabulate
 from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._counts.penalty.firth import SHARES
@@ -48,7 +47,7 @@ def build(reading: Reading, penalty: Penalty) -> Any:
     observed = [graph.model[node.name] for node in graph.observed]
     recipe, values, data = with_data(graph.model, shared, observed)
     prepare = partial(_tables_on, penalty, _fixed_parts(reading), first, recipe, values)
-    arrays = following(prepare, len(studies.coefficients), data)
+    arrays = following(prepare, len(first.basis), data)
     # Not concatenated, since the gradient of a concatenation takes Numba seconds to compile.
     places = slices([roles.centres[node].size for node in roles.coefficients])
     terms = [
@@ -71,13 +70,13 @@ def _tabulated(reading: Reading, penalty: Penalty) -> Arrays:
     studies = reading.studies
     coordinates = reading.coordinates
     assert studies.counts is not None
-    arrays = tabulate(studies.counts, studies.design, penalty, not studies.parameters)
+    arrays = tabulate(studies.counts, studies.independent_columns, penalty, not studies.parameters)
     seen = [
         np.isin(range(reading.roles.centres[node].size), coordinates.seen[node])
         for node in reading.roles.coefficients
     ]
     design = np.zeros((len(arrays.design), sum(map(len, seen))))
-    design[:, np.concatenate(seen)] = arrays.design
+    design[:, np.concatenate(seen)] = studies.design[studies.is_informative]
     return arrays._replace(design=design)
 
 
@@ -87,7 +86,7 @@ def _fixed_parts(reading: Reading) -> tuple[Any, ...]:
     roles = reading.roles
     assert studies.counts is not None
     sizes = [(node.name, roles.centres[node].size) for node in roles.coefficients]
-    return studies.counts.kind, sizes, len(studies.coefficients), studies.parameters
+    return studies.counts.kind, sizes, studies.independent_columns.shape[1], studies.parameters
 
 
 def _tables_on(
@@ -107,8 +106,9 @@ def _tables_on(
         reading = read_model(model)
     if _fixed_parts(reading) != fixed_parts:
         raise ValueError(
-            "Its arms, its coefficients or the scale of its effects are no longer those that it "
-            "had when the penalty was added. Build the model again on these data."
+            "Its arms, its coefficients, which of those are collinear, or the scale of its effects "
+            "are no longer as they were when the penalty was added. Build the model again on "
+            "these data."
         )
     arrays = _tabulated(reading, penalty)
     _warn_of_rise(reading, penalty, arrays)
@@ -123,7 +123,7 @@ def _warn_of_rise(reading: Reading, penalty: Penalty, arrays: Arrays) -> None:
     studies = reading.studies
     assert studies.counts is not None
     whole = int(studies.counts.has_all_cells.sum())
-    p = len(studies.coefficients)
+    p = len(arrays.basis)
     if studies.parameters and last_slope(arrays) - SHARES[penalty] * p - whole / 2 > _LEAST_SLOPE:
         _checks.warn(
             f"With {whole} of the {len(studies.labels)} studies free of zero cells, the penalised "
@@ -146,10 +146,9 @@ def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     others = set(graph.reads(mark)) - {*reading.roles.coefficients, *reading.roles.dispersions}
     if not built or others or graph.holds(mark):
         return False
-    used = studies.is_informative
-    surface = Surface.of(Observations.of(studies.counts.take(used)), studies.design[used], penalty)
+    surface = Surface.of_studies(studies, penalty)
     psi = np.array(_TESTED) if studies.parameters else np.full(len(_TESTED), studies.fixed_variance)
-    gamma = np.random.default_rng(0).normal(size=(len(psi), len(surface.transform)))
+    gamma = np.random.default_rng(0).normal(size=(len(psi), surface.design.shape[1]))
     expected = SHARES[penalty] * surface.log_determinant(gamma, psi).value
     expected += Curve(surface).at(psi)[0] if studies.parameters else 0.0
     try:
