@@ -16,6 +16,8 @@ NAMES = {
     "pymc.distributions.transforms": ["_default_transform"],
     "pymc.logprob.abstract": ["_logprob"],
     "pymc.logprob.utils": ["local_check_parameter_to_ninf_switch"],
+    "pymc.model.core": ["BaseModel"],
+    "pytensor.compile.rewriting": ["inline_ofg_node"],
     "pytensor.graph.replace": ["_vectorize_node"],
     "pytensor.graph.rewriting.basic": ["MergeOptimizer", "SequentialGraphRewriter", "in2out"],
     "pytensor.graph.traversal": ["toposort", "walk"],
@@ -26,11 +28,22 @@ NAMES = {
     "pytensor.tensor.elemwise": ["DimShuffle", "Elemwise"],
     "pytensor.tensor.exceptions": ["ShapeError"],
     "pytensor.tensor.random.type": ["RandomType"],
-    "pytensor.tensor.rewriting.ofg": ["inline_ofg_node"],
     "pytensor.tensor.shape": ["Shape", "Shape_i", "SpecifyShape"],
     "pytensor.tensor.type_other": ["NoneTypeT"],
     "pytensor.xtensor.basic": ["xtensor_from_tensor"],
 }
+# What serves in their place under PyMC 5 and PyTensor 2.
+EARLIER = {
+    "BaseModel": ("pymc", "Model"),
+    "inline_ofg_node": ("pytensor.tensor.rewriting.ofg", "inline_ofg_node"),
+}
+# The key in Formulaic's context for the columns that "." stands for.
+AVAILABLE_COLUMNS = "__formulaic_variables_available__"
+
+
+def factor_kind(spec: Any, expression: str) -> Any:
+    """Give the kind as which Formulaic has encoded a factor, or None."""
+    return spec.encoder_state.get(expression, [None])[0]
 
 
 def module_of(name: str) -> str:
@@ -43,12 +56,15 @@ def module_of(name: str) -> str:
 
 def __getattr__(name: str) -> Any:
     module = module_of(name)
-    try:
-        found = globals()[name] = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError) as error:
-        library = module.partition(".")[0]
-        raise ImportError(
-            f"This needs {module}.{name}, which the installed {library} does not have. Upgrade "
-            f"pymc_brpl, or install an earlier {library}. A Fit's params, se and tau2 are intact."
-        ) from error
-    return found
+    for place, attribute in (module, name), EARLIER.get(name, (module, name)):
+        try:
+            found = globals()[name] = getattr(importlib.import_module(place), attribute)
+        except (ImportError, AttributeError) as error:
+            cause = error
+        else:
+            return found
+    library = module.partition(".")[0]
+    raise ImportError(
+        f"This needs {module}.{name}, which the installed {library} does not have. Upgrade "
+        f"pymc_brpl, or install an earlier {library}. A Fit's params, se and tau2 are intact."
+    ) from cause

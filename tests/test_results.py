@@ -116,7 +116,9 @@ def test_stored_numbers_open_without_any_private_name_of_pymcs():
 import pickle, sys, formulaic, pymc
 for module, names in {_internals.NAMES}.items():
     for name in names if module in sys.modules else []:
-        delattr(sys.modules[module], name)
+        if name != "BaseModel":  # PyMC itself needs that name to open a model
+            delattr(sys.modules[module], name)
+vars(sys.modules["pytensor.tensor.rewriting.ofg"]).pop("inline_ofg_node", None)
 fits = pickle.load(sys.stdin.buffer)
 print(ascii([[*fit.params, *fit.se, fit.tau2] for fit in fits]))
 print(ascii(fits))

@@ -184,7 +184,7 @@ def current_model(model: Any) -> Any:
         if model is None:
             raise TypeError("There is no model: pass model=, or call inside `with pm.Model():`.")
     # Since PyMC 6, a Model and a FrozenModel share a base.
-    if not isinstance(model, getattr(pm.model.core, "BaseModel", pm.Model)):
+    if not isinstance(model, _internals.BaseModel):
         mend = " For Bambi's, call build() and pass backend.model." * hasattr(model, "backend")
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}.{mend}")
     return model.root

@@ -134,7 +134,7 @@ class Side:
             values = np.array(matrix, dtype=float).reshape(len(frame), len(spec.column_names))
             # A category that the formula computes as missing is coded as the reference level.
             for factor in self.factors():
-                kind = spec.encoder_state.get(factor.expr, [None])[0]
+                kind = _internals.factor_kind(spec, factor.expr)
                 if factor.eval_method.value == "python" and kind is Factor.Kind.CATEGORICAL:
                     absent: set[int] = set()
                     alone = SimpleFormula([Term([factor])])
@@ -190,7 +190,7 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
 
     text = QUOTED.sub(alias, formula)
     whole = Side(None, {key: name for name, key in names.items()})
-    context = {"__formulaic_variables_available__": [names.get(name, name) for name in columns]}
+    context = {_internals.AVAILABLE_COLUMNS: [names.get(name, name) for name in columns]}
     with _explained(f'read the formula "{formula}"', whole):
         tokens = list(_internals.tokenize(text))
     _refuse_arithmetic(formula, tokens)
