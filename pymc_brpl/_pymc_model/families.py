@@ -119,7 +119,7 @@ class Lkj(Dispersion):
     @property
     def sds(self) -> int:
         """The number of standard deviations."""
-        return self._order * (self.node.family == "LKJCholeskyCov")
+        return self._order if self.node.family == "LKJCholeskyCov" else 0
 
     @property
     def _order(self) -> int:

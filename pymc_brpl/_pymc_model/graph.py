@@ -185,7 +185,9 @@ def current_model(model: Any) -> Any:
             raise TypeError("There is no model: pass model=, or call inside `with pm.Model():`.")
     # Since PyMC 6, a Model and a FrozenModel share a base.
     if not isinstance(model, _internals.BaseModel):
-        mend = " For Bambi's, call build() and pass backend.model." * hasattr(model, "backend")
+        mend = ""
+        if hasattr(model, "backend"):
+            mend = " For Bambi's, call build() and pass backend.model."
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}.{mend}")
     return model.root
 
@@ -287,5 +289,5 @@ def evaluating() -> Iterator[None]:
             "lengths, and that indices are in range."
         )
         raise ValueError(
-            f"The model cannot be evaluated: {cause.rstrip('.')}.{mend * shapes}"
+            f"The model cannot be evaluated: {cause.rstrip('.')}.{mend if shapes else ''}"
         ) from error

@@ -210,7 +210,9 @@ def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
         lambda beta, z: predictors.log_likelihood(predictors.at(own, beta, z)),
         1 / reach,
     )
-    name = ", ".join(node.name for node in graph.observed[:2]) + ", ..." * (len(graph.observed) > 2)
+    name = ", ".join(node.name for node in graph.observed[:2])
+    if len(graph.observed) > 2:
+        name += ", ..."
     studies = Studies(events, events, design, _names(coordinates), labels, name)
     studies = replace(studies, baselines=tuple(graph.held), redundant=redundant_columns(design))
     studies = _with_counts(studies, counts, structure)

@@ -44,7 +44,7 @@ def read_observed(graph: Graph) -> Observed:
     """Join the observed variables, in the order of their distributions' axes."""
     model = graph.model
     if not graph.observed:
-        mend = " One that is written as a Potential cannot be read." * bool(model.potentials)
+        mend = " One that is written as a Potential cannot be read." if model.potentials else ""
         raise ValueError(
             f"The model has no observed variable. Define the likelihood first, as pm.Normal.{mend}"
         )

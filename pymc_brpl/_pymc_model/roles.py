@@ -106,7 +106,8 @@ def _follow_gaussians(graph: Graph, observed: Observed) -> tuple[set[Node], set[
                     "neither a coefficient nor a random effect. Give it a free scale; or "
                     f"{instead}."
                 )
-            centred += [node] * bool(scale)
+            if scale:
+                centred.append(node)
             in_mean.update(location)
             scales.update(scale)
     for node in graph.observed:

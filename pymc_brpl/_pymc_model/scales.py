@@ -43,7 +43,8 @@ def candidates(coordinates: Coordinates, form: Form, start: Array) -> Iterator[l
         if isinstance(each, Lkj):
             found += [Scale(name, 2.0) for name in names[first : first + each.sds]]
             for i, j in each.pairs:
-                loose += [len(found)] * (not each.sds)
+                if not each.sds:
+                    loose.append(len(found))
                 found.append(Correlation(names[len(found)], (first + i, first + j)))
         else:
             found += [_variance(form, start, a, names[a]) for a in range(first, first + each.size)]

@@ -29,7 +29,8 @@ def _on_baselines(graph: Graph, named: dict[str, Any]) -> tuple[str, ...]:
         return bool(graph.holds(expression) or lost.intersection(graph.reads(expression)))
 
     for node in graph.free if graph.held else ():
-        lost.update([node] * any(map(is_lost, node.arguments)))
+        if any(map(is_lost, node.arguments)):
+            lost.add(node)
     return tuple(name for name, value in named.items() if graph.held and is_lost(value))
 
 
@@ -74,7 +75,8 @@ class Variables:
             for name, value in each.reported(coordinates.own[place]).items():
                 named.setdefault(name, value)
             same = all(map(is_natural, reading.studies.parameters[place]))
-            flat += [each.node.name] * (same and not is_lkj(each.node))
+            if same and not is_lkj(each.node):
+                flat.append(each.node.name)
         forward = {
             model.rvs_to_values[rv].name: transform.forward(rv, *rv.owner.inputs)
             for rv in model.free_RVs

@@ -50,8 +50,9 @@ def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[
         # The number needed is known only if the penalty's slope is the same for any studies.
         needed = whole + int(2 * (rounding - power)) + 1
         enough = "more" if spreads and penalty != "none" else f"at least {needed}"
+        plural = "s" if analysis.p > 1 else ""
         raise ValueError(
-            f'With {analysis.p} coefficient{"s" * (analysis.p > 1)} and penalty="{penalty}", the '
+            f'With {analysis.p} coefficient{plural} and penalty="{penalty}", the '
             "flat-prior posterior is improper. Only studies without a zero cell bound tau2: there "
             f"{'is' if whole == 1 else 'are'} {whole}, and it would take {enough}. "
             f"{_uncounted(analysis)}The fit's profile intervals remain valid; or fit with a fixed "

@@ -53,7 +53,7 @@ def _simple(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, float]
     power = (k - lost) / 2 - 1
     if power <= 0:
         raise ValueError(
-            f'With {k} studies, {p} coefficient{"s" * (p > 1)} and penalty="{penalty}", the '
+            f'With {k} studies, {p} coefficient{"s" if p > 1 else ""} and penalty="{penalty}", the '
             f"flat-prior posterior is improper. It would take at least {int(lost) + 3} studies. "
             "The fit's profile intervals remain valid; or give tau2 a proper prior in your own "
             "model."
