@@ -9,7 +9,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
@@ -75,9 +75,15 @@ def quoted(names: Iterable[Any], most: int = 12) -> str:
     return ", ".join(f'"{name}"' for name in names[:most]) + rest
 
 
+def nouns(labels: Collection[Any]) -> tuple[str, str]:
+    """Say what labels stand for, in the singular and the plural."""
+    name = getattr(labels, "name", "")
+    return (name, f"{name}s") if name in ("row", "arm") else ("study", "studies")
+
+
 def some_studies(labels: Collection[Any], most: int = 3) -> str:
-    """Name the first few studies and count the others. An Index named "row" holds rows."""
-    one, several = ("row", "rows") if getattr(labels, "name", "") == "row" else ("study", "studies")
+    """Name the first few studies and count the others. An Index may name rows or arms."""
+    one, several = nouns(labels)
     names = [
         f'"{label}"' if isinstance(label, str) else f"{one} {label}"
         for label, _ in zip(labels, range(most), strict=False)
@@ -105,15 +111,15 @@ def suggestion(word: Any, options: Iterable[Any]) -> str:
     return f"{guess}The choices are {quoted(options)}."
 
 
-def keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a function answer a misspelt keyword with the nearest one."""
+def keywords(function: Callable[P, R], advice: Mapping[str, str] = _MISPLACED) -> Callable[P, R]:
+    """Make a function answer an unknown keyword with its `advice`, or else the nearest one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in kwargs:
             if name not in known:
-                mend = _MISPLACED.get(name) or suggestion(name, known)
+                mend = advice.get(name) or suggestion(name, known)
                 raise TypeError(f'{function.__name__}() has no argument "{name}". {mend}')
         return function(*args, **kwargs)
 

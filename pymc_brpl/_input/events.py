@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -32,30 +33,41 @@ def usage(kind: str) -> str:
 
 def read_left(left: Side) -> tuple[str, Side, list[str]] | None:
     """Give the kind of counts, a side that evaluates its arguments, and their titles; or None."""
-    factor, *others = left.factors()
+    if (call := own_call(left, KINDS)) is None:
+        return None
+    if (kind := ast.unparse(call.func)) not in KINDS:
+        mend = _RISK_RATIO if "risk" in kind else _checks.suggestion(kind, KINDS)
+        raise ValueError(f'There is no kind of counts called "{kind}". {mend}')
+    return kind, *read_arguments(left, call, KINDS[kind].arguments)
+
+
+def own_call(left: Side, known: Container[str]) -> ast.Call | None:
+    """Give the call that starts a side, if it is of a `known` name or seems meant for one."""
+    factor = left.factors()[0]
     call = (
         ast.parse(factor.expr, mode="eval").body if factor.eval_method.value == "python" else None
     )
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
         return None
-    kind = call.func.id
-    if kind not in KINDS:
-        if len(call.args) > 1 and kind not in TRANSFORMS and not hasattr(builtins, kind):
-            mend = _RISK_RATIO if "risk" in kind else _checks.suggestion(kind, KINDS)
-            raise ValueError(f'There is no kind of counts called "{kind}". {mend}')
-        return None
-    names = KINDS[kind].arguments
+    name = call.func.id
+    is_misspelt = len(call.args) > 1 and name not in TRANSFORMS and not hasattr(builtins, name)
+    return call if name in known or is_misspelt else None
+
+
+def read_arguments(left: Side, call: ast.Call, names: tuple[str, ...]) -> tuple[Side, list[str]]:
+    """Give a side that evaluates a call's arguments in the order of `names`, and their titles."""
     given = dict(zip(names, call.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
-    if others or set(given) != set(names) or len(call.args) + len(call.keywords) != len(names):
+    count = len(call.args) + len(call.keywords)
+    if left.factors()[1:] or set(given) != set(names) or count != len(names):
         typed = left.as_typed(" + ".join(map(str, left.factors())))
         raise ValueError(
-            f"The left of the formula must be {usage(kind)}, with a column or an expression for "
-            f"each of those {len(names)} arguments, but is {typed}."
+            f"The left of the formula must be {ast.unparse(call.func)}({', '.join(names)}), with a "
+            f"column or an expression for each of those {len(names)} arguments, but is {typed}."
         )
     texts = [ast.unparse(given[name]) for name in names]
     titles = [f'{name} ("{left.as_typed(text)}")' for name, text in zip(names, texts, strict=True)]
-    return kind, left.stacking(texts), titles
+    return left.stacking(texts), titles
 
 
 def refuse_extras(kind: str, variance: Any, se: Any, has_terms: bool) -> None:

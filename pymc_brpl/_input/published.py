@@ -34,7 +34,13 @@ class Rows:
     """Aligned columns of numbers, of which `values` holds the complete rows."""
 
     def __init__(
-        self, roles: tuple[str, ...], given: tuple[Any, ...], data: Any, missing: str, arms: int = 0
+        self,
+        roles: tuple[str, ...],
+        given: tuple[Any, ...],
+        data: Any,
+        missing: str,
+        arms: int = 0,
+        noun: str = "study",
     ) -> None:
         """With `arms`, the columns are those of so many arms, one arm after the other."""
         _checks.choice("missing", missing, ("raise", "drop"))
@@ -49,7 +55,7 @@ class Rows:
         self.index = index_with(varying, table)
         if self.index.empty:
             _checks.enough_studies(0)
-        labels = study_labels(self.index)
+        labels = study_labels(self.index).rename(noun)
         numbers = [
             np.broadcast_to(to_numbers(c, labels[: len(c.values)]), len(labels)) for c in columns
         ]
@@ -63,7 +69,7 @@ class Rows:
         self.values = [x[self.complete] for x in numbers]
         values = np.transpose(self.values)
         warn_of_totals(self.labels, values, by_label=False, all_add_up=len(roles) == 2 * arms)
-        if arms:
+        if arms and noun == "study":
             is_its_table = table is not None and table.index.equals(self.index)
             kept = table[self.complete] if table is not None and is_its_table else None
             warn_of_shared_arms(self.labels, kept, np.hsplit(values, arms), _SHARED_ARM)
@@ -82,7 +88,8 @@ class Rows:
         if self.missing == "drop":
             self.leave_out(~good, f"being not estimable, as {self.titles[position]} is not {rule}")
         else:
-            self.require(position, good, rule, f'{mend} missing="drop" leaves such studies out.')
+            drop = f'missing="drop" leaves such {_checks.nouns(self.labels)[1]} out.'
+            self.require(position, good, rule, f"{mend} {drop}")
 
     def doubt(self, position: int, odd: Mask, advice: str) -> None:
         """Warn of fractional counts, which come more often from a mistake than a divided arm."""
@@ -183,14 +190,19 @@ def read_counts(
 ) -> tuple[Rows, Array]:
     """Read each arm's events and size, and give its events and non-events."""
     rows = Rows(roles, given, data, missing, len(roles) // 2)
+    return rows, checked_cells(rows)
+
+
+def checked_cells(rows: Rows) -> Array:
+    """Check the events and the size of one arm or two, and give their events and non-events."""
     rows.values = [_snap(values) for values in rows.values]
-    for position in range(1, len(roles), 2):
+    for position in range(1, len(rows.titles), 2):
         empty = (rows.values[position] == 0) & (rows.values[position - 1] == 0)
         rows.require_estimable(
             position, ~empty, "1 or more", f"Give the arm's size. {_CHECK_ORDER}"
         )
     cells = []
-    for position in range(0, len(roles), 2):
+    for position in range(0, len(rows.titles), 2):
         events, size = rows.values[position : position + 2]
         rows.require(position + 1, size >= 1, "1 or more", f"Give the arm's size. {_CHECK_ORDER}")
         others = _snap(size - events)
@@ -198,14 +210,20 @@ def read_counts(
         rows.require(position, others >= 0, f"at most {rows.titles[position + 1]}", mend)
         cells += [events, others]
     _check_events(rows, np.array(rows.values[1::2]), "proportions or percentages")
-    return rows, np.array(cells)
+    return np.array(cells)
 
 
 def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     """Read each arm's events and time at risk."""
     roles = "events_treated", "time_treated", "events_control", "time_control"
     rows = Rows(roles, given, data, missing, 2)
-    for position in (0, 2):
+    check_rates(rows)
+    return rows
+
+
+def check_rates(rows: Rows) -> None:
+    """Check the events and the time at risk of one arm or two."""
+    for position in range(0, len(rows.titles), 2):
         rows.values[position] = _snap(rows.values[position])
         empty = (rows.values[position] == 0) & (rows.values[position + 1] == 0)
         rows.require_estimable(
@@ -214,15 +232,23 @@ def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
         positive = rows.values[position + 1] > 0
         rows.require(position + 1, positive, "positive", "Give the arm's total time at risk.")
     # Any time may be a fraction, so it is no sign of a divided arm.
-    _check_events(rows, np.ones((2, len(rows.labels))), "rates")
-    return rows
+    _check_events(rows, np.ones_like(rows.values[1::2]), "rates")
 
 
 def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     """Read each arm's mean, standard deviation and size."""
     roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
     rows = Rows(roles, given, data, missing, 2)
-    for position in (1, 4):
+    check_means(rows)
+    varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE
+    mend = "With no spread in either arm, the study cannot be weighted."
+    rows.require_estimable(1, varies, f"positive where {rows.titles[4]} is 0", mend)
+    return rows
+
+
+def check_means(rows: Rows) -> None:
+    """Check the standard deviation and the size, which follow the mean, of one arm or two."""
+    for position in range(1, len(rows.titles), 3):
         alone = np.isin(rows.values[position + 1], (0, 1))
         rows.require_estimable(
             position + 1, ~alone, "more than 1", f"Give the arm's size. {_CHECK_ORDER}"
@@ -233,7 +259,3 @@ def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
         swapped = ~_is_whole(size) & ~_is_simple_fraction(size) & _is_whole(sd) & (sd > 1)
         advice = f"Check that it has not changed places with {rows.titles[position]}."
         rows.doubt(position + 1, swapped, advice)
-    varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE
-    mend = "With no spread in either arm, the study cannot be weighted."
-    rows.require_estimable(1, varies, f"positive where {rows.titles[4]} is 0", mend)
-    return rows

@@ -60,12 +60,20 @@ def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> No
 def check_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
     labels = studies.labels
-    variance = studies.variance
     rank = len(studies.coefficients) - len(studies.redundant)
     _checks.enough_studies(len(labels), rank, bool(studies.parameters))
+    check_magnitudes(studies.effect_name, studies.effect, studies.variance, labels)
+    names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
+    check_design(studies.independent_columns, tuple(names))
+    if studies.counts is not None:
+        check_counts(studies)
+
+
+def check_magnitudes(name: str, effect: Array, variance: Array, labels: pd.Index) -> None:
+    """Require effects and variances that can be fitted together within double precision."""
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
-    huge = np.abs(studies.effect) > _checks.MAX_MAGNITUDE
-    refuse(huge, studies.effect_name, rule, studies.effect, labels, "Change the units.")
+    huge = np.abs(effect) > _checks.MAX_MAGNITUDE
+    refuse(huge, name, rule, effect, labels, "Change the units.")
     if variance.min() > 0:
         if variance.max() / _checks.MAX_VARIANCE_RATIO > variance.min():
             raise ValueError(
@@ -74,13 +82,9 @@ def check_studies(studies: Studies) -> None:
                 f"{_checks.some_studies(labels[[variance.argmax()]])}, past the limit of "
                 f"{_checks.MAX_VARIANCE_RATIO:g} on their ratio. Check both for slips and units."
             )
-        far = np.abs(studies.effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
+        far = np.abs(effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
         rule = f"within {_checks.MAX_STANDARDISED:g} standard errors of 0"
-        refuse(far, studies.effect_name, rule, studies.effect, labels, "Check the units.")
-    names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
-    check_design(studies.independent_columns, tuple(names))
-    if studies.counts is not None:
-        check_counts(studies)
+        refuse(far, name, rule, effect, labels, "Check the units.")
 
 
 def check_design(design: Array, coefficients: tuple[str, ...]) -> None:

@@ -297,7 +297,7 @@ def incomplete_rows(gaps: Mapping[str, Any], labels: pd.Index, missing: str | No
     found = np.zeros(len(labels), dtype=bool)
     for title, gap in gaps.items():
         if gap.any() and missing != "drop":
-            drop = 'pass missing="drop" to leave those studies out'
+            drop = f'pass missing="drop" to leave those {_checks.nouns(labels)[1]} out'
             raise ValueError(
                 f"{title} is missing or infinite for {_checks.some_studies(labels[gap])}. "
                 f"Supply the values, or {drop if missing else 'remove the rows'}."
