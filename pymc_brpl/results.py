@@ -43,11 +43,11 @@ class _NoTau2(ValueError, AttributeError):
     """Also an AttributeError, so that tools which look at every attribute can go on."""
 
 
-def _job(method: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate[Fit, P], R]:
+def as_job(method: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any, P], R]:
     """Check a method's keywords, and show its progress if it takes long."""
 
     @functools.wraps(method)
-    def run(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> R:
+    def run(fit: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
         shown = kwargs.get("progressbar", True)
         _checks.flag("progressbar", shown)
         with _progress.job(method.__name__, fit._progressbar and bool(shown)):
@@ -332,7 +332,7 @@ class Fit:
             return build_model(self._studies, self._penalty)
         return graphs.load_graph(self._model)
 
-    @_job
+    @as_job
     def summary(
         self,
         level: float = 0.95,
@@ -409,7 +409,7 @@ class Fit:
         _checks.warn(*cautions)
         return links.of_coefficients(table, self._studies, link)
 
-    @_job
+    @as_job
     def confint(
         self,
         level: float = 0.95,
@@ -496,7 +496,7 @@ class Fit:
         _checks.warn(*cautions)
         return links.of_coefficients(table[["lower", "upper"]].copy(), self._studies, link)
 
-    @_job
+    @as_job
     def test(
         self,
         null: Mapping[str, float] | str,
@@ -608,7 +608,7 @@ class Fit:
         how.require(self._analysis)
         return how.test(self._analysis, read_null(self._analysis, null, alternative, forward))
 
-    @_job
+    @as_job
     def asymmetry(
         self,
         *,
@@ -664,7 +664,7 @@ class Fit:
         how.require(wider)
         return how.test(wider, read_null(wider, wider.names[wider.p - 1]))
 
-    @_job
+    @as_job
     def subgroups(
         self,
         by: Any,
@@ -742,7 +742,7 @@ class Fit:
         table = subgroups.table(self._analysis, by, read_method(method, level, cluster))
         return links.of_means(table, link)
 
-    @_job
+    @as_job
     def profile(self, name: str, values: Any = None) -> pd.Series:
         """Compute the penalised likelihood-ratio statistic over a range of values of one parameter.
 
@@ -784,7 +784,7 @@ class Fit:
         """
         return _curves.profile(self._analysis, name, values)
 
-    @_job
+    @as_job
     def derived(
         self,
         quantities: str | Sequence[str] | Mapping[Any, Callable[[Mapping[str, Any]], Any]],
@@ -880,7 +880,7 @@ class Fit:
         links.warn_of_null(nulls, link)
         return links.of_quantities(table, expressions, self._studies, link)
 
-    @_job
+    @as_job
     def means(
         self,
         by: str,
@@ -948,7 +948,7 @@ class Fit:
         table = predictions.means(self._analysis, by, versus, how)
         return links.of_means(table, link) if versus is None else links.of_differences(table, link)
 
-    @_job
+    @as_job
     def predict(
         self,
         data: Any = None,
@@ -1036,7 +1036,7 @@ class Fit:
         _checks.choice("prediction", prediction, predictions.KINDS)
         return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 
-    @_job
+    @as_job
     def heterogeneity(
         self, level: float = 0.95, *, method: IntervalMethod = "profile"
     ) -> pd.DataFrame:
@@ -1197,7 +1197,7 @@ class Fit:
         variables = self._own_variables if self._variables else None  # format 1 has no effects
         return effects.random_effects(self._analysis, variables)
 
-    @_job
+    @as_job
     def leave_one_out(
         self,
         level: float = 0.95,
@@ -1271,7 +1271,7 @@ class Fit:
         link = links.read_link(self._studies, scale)
         return influence.leave_one_out(self._analysis, read_method(method, level), cluster, link)
 
-    @_job
+    @as_job
     def simulate(
         self,
         n: int = 10_000,

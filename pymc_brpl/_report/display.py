@@ -62,15 +62,11 @@ def report(
     """Describe a fit, explaining whatever might surprise its reader."""
     studies = analysis.studies
     priors = analysis.priors
-    cells = [
-        [*(_number(x, row.se) for x in row[:4]), _pvalue(row.pvalue)]
-        for row in summary.itertuples(index=False)
-    ]
     has_one_arm = studies.counts is not None and not studies.counts.has_two_arms
     meaning = "" if has_one_arm else " (no effect, no heterogeneity)"
     notes = [f"95% profile intervals; likelihood-ratio p-values against 0{meaning}."]
     notes += analysis.notes()
-    notes += _simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
+    notes += simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
     if studies.variance.max() > _SUSPICIOUS_VARIANCE_RATIO * studies.variance.min() > 0:
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
@@ -95,11 +91,16 @@ def report(
     if studies.dropped:
         dropped = pd.Index(studies.dropped, name=studies.origin and studies.origin.noun)
         notes.append(f"Dropped for missing values: {_checks.some_studies(dropped, 20)}.")
-    return Report(
-        _title(studies, analysis.penalty),
-        pd.DataFrame(cells, summary.index, summary.columns),
-        notes,
-    )
+    return Report(_title(studies, analysis.penalty), as_text(summary), notes)
+
+
+def as_text(summary: pd.DataFrame) -> pd.DataFrame:
+    """Write the numbers of a summary."""
+    cells = [
+        [*(_number(x, row.se) for x in row[:4]), _pvalue(row.pvalue)]
+        for row in summary.itertuples(index=False)
+    ]
+    return pd.DataFrame(cells, summary.index, summary.columns)
 
 
 def not_estimable(analysis: Analysis) -> str:
@@ -137,7 +138,8 @@ def _title(studies: Studies, penalty: Penalty) -> str:
     return f"{method} {kind} of {studies.effect_name} ({', '.join(counts)})"
 
 
-def _simple_notes(analysis: Analysis) -> list[str]:
+def simple_notes(analysis: Analysis) -> list[str]:
+    """Say what the reader must know of an estimate of tau2 that is 0, or rests on few studies."""
     studies = analysis.studies
     notes = []
     if analysis.doubt:

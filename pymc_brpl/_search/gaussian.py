@@ -30,6 +30,7 @@ class GaussianAnalysis(Analysis):
     """Estimates with known variances, fitted by generalised least squares at each variance."""
 
     profile: GaussianProfile
+    simple: type[Simple] = Simple  # the likelihood of the paper's model
 
     def __init__(
         self,
@@ -44,7 +45,7 @@ class GaussianAnalysis(Analysis):
         own: Penalty = "none" if densities is not None and densities.holds_penalty else penalty
         likelihood: Simple | Multilevel
         if studies.is_simple:
-            likelihood = Simple(studies, own)
+            likelihood = self.simple(studies, own)
         else:
             self._layout = layout or Layout.of(studies)
             likelihood = Multilevel(studies, own, self._layout)

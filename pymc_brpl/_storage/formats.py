@@ -10,7 +10,7 @@ from typing import Any
 
 from pymc_brpl._storage import fields, format1, graphs
 
-FORMAT = 4
+FORMAT = 5
 _PLAIN = ("penalty", "priors", "ignored", "params", "se", "natural", "progressbar")
 _GRAPHS = ("logp", "model", "variables")
 
@@ -22,13 +22,18 @@ def state_of(attributes: dict[str, Any]) -> dict[str, Any]:
     return state | {"format": FORMAT, "studies": fields.dump(attributes["_studies"])}
 
 
+def require_known(kind: str, number: int) -> None:
+    """Refuse a pickle of a later release."""
+    if number > FORMAT:
+        raise ValueError(
+            f"This {kind} was stored in format {number}, and this release of pymc_brpl opens "
+            f"formats up to {FORMAT}. Upgrade it."
+        )
+
+
 def attributes_of(state: dict[str, Any]) -> dict[str, Any]:
     """Undo `state_of`, for any format up to today's. Graphs stay as bytes."""
-    if state.get("format", 1) > FORMAT:
-        raise ValueError(
-            f"This Fit was stored in format {state['format']}, and this release of pymc_brpl "
-            f"opens formats up to {FORMAT}. Upgrade it."
-        )
+    require_known("Fit", state.get("format", 1))
     state = {"progressbar": True} | (state if "format" in state else format1.upgrade(state))
     attributes = {f"_{name}": state[name] for name in (*_PLAIN, *_GRAPHS)}
     return attributes | {"_studies": fields.load(state["studies"])}
