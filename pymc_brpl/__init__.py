@@ -14,6 +14,7 @@ from pymc_brpl.results import Fit
 if TYPE_CHECKING:
     from pymc_brpl.batch import fit_many
     from pymc_brpl.iteration import TwoStep, two_step
+    from pymc_brpl.network import Network, fit_network
     from pymc_brpl.plots.bubble import plot_bubble
     from pymc_brpl.plots.curves import plot_posterior, plot_profile
     from pymc_brpl.plots.forest import plot_forest
@@ -29,11 +30,13 @@ moved.register()
 
 # These load on first use, with the libraries that they need.
 _LEAVES = {
+    "Network": "network",
     "Simulation": "simulation",
     "TwoStep": "iteration",
     "compare_methods": "rivals",
     "compare_posterior": "posterior",
     "fit_many": "batch",
+    "fit_network": "network",
     "plot_bubble": "plots.bubble",
     "plot_forest": "plots.forest",
     "plot_funnel": "plots.funnel",
@@ -49,6 +52,7 @@ _LEAVES = {
 __all__ = [
     "Fit",
     "HypothesisTest",
+    "Network",
     "Simulation",
     "TwoStep",
     "__version__",
@@ -60,6 +64,7 @@ __all__ = [
     "find_map",
     "fit",
     "fit_many",
+    "fit_network",
     "inference",
     "log_penalty",
     "meta_regression",

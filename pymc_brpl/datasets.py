@@ -15,7 +15,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["bcg", "catheters", "meat", "school_calendars", "sleep"]
+__all__ = ["bcg", "catheters", "diabetes", "meat", "school_calendars", "sleep", "smoking"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -93,6 +93,42 @@ def catheters() -> pd.DataFrame:
     2    Maki 1997               2        208               9        195
     """
     return _read("catheters.csv")
+
+
+def diabetes() -> pd.DataFrame:
+    """Load a network of 26 trials of glucose-lowering drugs in type 2 diabetes.
+
+    The numbers are those of Senn and others, as tabulated in the R package metadat 1.4. The trials
+    have ten treatments, which are eight added drugs, placebo, and sulfonylurea alone. One trial has
+    three arms.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each arm.
+
+        - ``study``: the name of the trial.
+        - ``treatment``: the arm's treatment.
+        - ``mean``: the mean change in HbA1c, in percentage points. A few trials give the final
+          value instead. Lower values are better.
+        - ``sd``, ``n``: the standard deviation of that outcome, and the size of the arm.
+
+    References
+    ----------
+    Senn S, Gavini F, Magrez D, Scheen A (2013). Issues in performing a network meta-analysis. Stat
+    Methods Med Res 22:169–189.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.datasets.diabetes().head(4)
+                study  treatment  mean     sd    n
+    0  De Fronzo 1995  metformin -1.70  1.459  213
+    1  De Fronzo 1995    placebo  0.20  1.446  209
+    2      Lewin 2007  metformin -0.74  1.106  431
+    3      Lewin 2007    placebo  0.08  1.004  144
+    """
+    return _read("diabetes.csv")
 
 
 def meat() -> pd.DataFrame:
@@ -194,3 +230,36 @@ def sleep() -> pd.DataFrame:
     2      308     2  250.8006
     """
     return _read("sleep.csv")
+
+
+def smoking() -> pd.DataFrame:
+    """Load a network of 24 trials of counselling to help people stop smoking.
+
+    The numbers are those of Hasselblad, as tabulated in the R package metadat 1.4. Two trials have
+    three arms, and two have an arm in which nobody stopped.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each arm.
+
+        - ``study``: the name of the trial.
+        - ``treatment``: "no contact", "self-help", "individual counselling" or "group counselling".
+        - ``events``, ``n``: the number of people who stopped smoking, and the size of the arm.
+
+    References
+    ----------
+    Hasselblad V (1998). Meta-analysis of multitreatment studies. Med Decis Making 18:37–43.
+
+    Examples
+    --------
+    >>> import pymc_brpl as brpl
+    >>> brpl.datasets.smoking().head(5)
+                      study               treatment  events    n
+    0      Reid et al. 1974              no contact      75  731
+    1      Reid et al. 1974  individual counselling     363  714
+    2  Cottraux et al. 1983              no contact       9  140
+    3  Cottraux et al. 1983  individual counselling      23  140
+    4  Cottraux et al. 1983       group counselling      10  138
+    """
+    return _read("smoking.csv")

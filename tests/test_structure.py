@@ -13,6 +13,7 @@ STAGES = [
     "_search _counts models",  # the maximum and the profiles
     "_kernel batch _montecarlo simulation inference",  # replicates, intervals and tests
     "_report _storage results estimation",  # Fit
+    "_network network",  # Network
     "_sampling posterior iteration rivals plots",  # what is done with a Fit
 ]
 ORDER = " ".join(STAGES).split()

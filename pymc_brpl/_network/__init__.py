@@ -1,0 +1,1 @@
+"""Network meta-analysis, which a rotation within each study turns into the paper's model."""
