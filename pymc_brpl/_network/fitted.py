@@ -23,13 +23,6 @@ from pymc_brpl.inference._rows import prediction as predictions
 METHODS = ("profile", "calibrated", "wald")
 FIX_TAU2 = "Pass tau2=0 to fit_network for the common-effect model, or fix tau2 at another value."
 _SEARCH_FLOATS = 1_000_000  # the contrasts searched at once, times the square of the treatments
-_OPPOSITES = {
-    "estimate": "estimate",
-    "lower": "upper",
-    "upper": "lower",
-    "prediction_lower": "prediction_upper",
-    "prediction_upper": "prediction_lower",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,18 +101,16 @@ class Fitted:
             )
         values, cautions = self._searched[key]
         _checks.warn(*cautions)
-        forward = pd.DataFrame(values, columns=_tables.SUMMARY_COLUMNS)
+        table = pd.DataFrame(np.vstack([values, turned(values)]), columns=_tables.SUMMARY_COLUMNS)
         if prediction is not None:
             added = predictions.added_variance(self.analysis.studies, None)
+            forward = table[: len(rows)]
             ends = predictions.limits(self.analysis, rows, added, forward, method.level, prediction)
-            forward = forward.assign(prediction_lower=ends[:, 0], prediction_upper=ends[:, 1])
-        # Subtracting from 0 leaves no negative zero.
-        turned = {name: 0 - forward[other] for name, other in _OPPOSITES.items() if name in forward}
+            table[["prediction_lower", "prediction_upper"]] = np.vstack([ends, -ends[:, ::-1]])
         first, second = np.append(first, second), np.append(second, first)
         order = np.lexsort([second, first])
         first, second = first[order], second[order]
-        table = pd.concat([forward, forward.assign(**turned)]).iloc[order]
-        table = table.set_axis(self.evidence.pairs(first, second))
+        table = table.iloc[order].set_axis(self.evidence.pairs(first, second))
         return table.assign(studies=self.evidence.direct[first, second])
 
     @functools.cached_property
@@ -177,5 +168,15 @@ def versus(
 ) -> tuple[Array, list[str]]:
     """Tabulate the other treatments of an analysis against one, and then any estimate of tau2."""
     others = np.delete(np.arange(len(treatments)), reference)
-    rows = differences(len(treatments), others, reference)
-    return tabulate(analysis, rows, [treatments[i] for i in others], method, what, with_tau2=True)
+    # Each pair is searched the way round that `comparisons` takes, or calibration's draws differ.
+    rows = differences(len(treatments), others.clip(min=reference), others.clip(max=reference))
+    names = [treatments[other] for other in others]
+    values, cautions = tabulate(analysis, rows, names, method, what, with_tau2=True)
+    values[:reference] = turned(values[:reference])
+    return values, cautions
+
+
+def turned(values: Array) -> Array:
+    """Give the summary's columns for the opposite comparisons, with no negative zero."""
+    estimate, se, lower, upper, pvalue = values.T
+    return np.column_stack([0 - estimate, se, 0 - upper, 0 - lower, pvalue])
