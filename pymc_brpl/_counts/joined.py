@@ -68,7 +68,7 @@ class Joined(Profile):
         return Restricted(np.minimum(ratio, common), natural)
 
     def _limits(self, contrasts: Array, cut: float, parameters: list[int]) -> Array:
-        table = np.column_stack(self.line.limits(contrasts, cut, parameters))
+        table = np.array(self.line.limits(contrasts, cut, parameters), dtype=np.float64).T
         lower, upper, split = table[: len(contrasts)].T
         common = self.common.limits(contrasts, cut)
         are_apart = (common.lower > upper) | (common.upper < lower)

@@ -88,6 +88,13 @@ def test_every_kind_holds_the_common_effect(name, penalty):
         assert ((outer - inner) * [-1, 1, -1, 1] > -1e-6).all(axis=None)
 
 
+def test_intervals_that_do_not_meet_are_called_pieces():
+    case = Review("proportion", np.array([[5, 20]] + [[0, 60]] * 19))
+    with pytest.warns(UserWarning, match="separate pieces"):
+        upper = checks.fitted(case).confint().loc["Intercept", "upper"]
+    assert common_statistic(upper, 5, 1160) == pytest.approx(exact.CUT, abs=1e-4)
+
+
 def test_refits_follow_the_rule():
     table = pd.DataFrame({"y": 0, "n": [100] * 11 + [40] * 3, "group": [*"a" * 10, *"bbbb"]})
     fit = brpl.fit("proportion(y, n) ~ 1", table)

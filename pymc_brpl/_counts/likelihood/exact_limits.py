@@ -57,7 +57,7 @@ def _lower(cells: Array, signs: Array, tail: float) -> Array:
 
 def _each_outcome(reach: Array) -> tuple[Array, Array]:
     """Give the nodes and the weights of a sum over j ≥ 0."""
-    nodes = np.arange(np.ceil(reach.max()))[None]
+    nodes = np.arange(np.ceil(reach.max()), dtype=np.float64)[None]
     return nodes, np.ones_like(nodes)
 
 
