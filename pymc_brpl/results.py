@@ -565,6 +565,9 @@ class Fit:
         distributions, with ``df - 1`` and ``df`` degrees of freedom. That test is conservative if
         several parameters are on the boundary.
 
+        The default test of a categorical moderator rejects too rarely if its categories have fewer
+        than about eight studies each. Use ``method="bootstrap"`` then.
+
         For counts, the methods "calibrated" and "robust" are refused. The bootstrap draws new
         counts, and a study with two arms keeps its total number of events. Each replicate of counts
         takes about 0.05 seconds, so start with a smaller ``n``, such as 999.
@@ -678,7 +681,8 @@ class Fit:
 
         Each subgroup is fitted with the penalty and the random terms of this fit, but without its
         moderators. So each subgroup has its own variance parameters. To compare categories within
-        one model, use `means`.
+        one model, use `means`. To test whether they differ, call `test` on that model, with
+        ``method="bootstrap"`` if a subgroup has fewer than about eight studies.
 
         Parameters
         ----------

@@ -268,7 +268,8 @@ class NonlinearProfile:
         reach = np.where(np.arange(d) < self._d, _TRUST_RADIUS, np.inf)
         box = np.array([lower - start, upper - start]).clip(-reach, reach) / unit
         constraints = [{"type": kind} | part(slice(1, 2))]
-        constraints += [{"type": "ineq"} | part(slice(2, None))] * (count > 2)
+        if count > 2:
+            constraints.append({"type": "ineq"} | part(slice(2, None)))
         options = {
             "bounds": optimize.Bounds(*box),
             "constraints": constraints,

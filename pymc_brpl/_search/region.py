@@ -24,7 +24,9 @@ _RADIUS_MULTIPLES = np.array([0.5, 1.0, 2.0, 4.0])
 _RAY_DISTANCES = np.append(0, 1.5 ** np.arange(-3, 22))  # in w, at which to look for a zero
 _HOPELESS_MULTIPLE = 400  # of the best zero's statistic, in a quadratic approximation
 _MOST_WALK_STEPS = 50
-_FIRST_TURN, _TURNS = 0.25, 24  # the first step of a search over directions, and its rounds
+# The first and the last step of a search over directions, and its most rounds. The peak of a
+# product of coefficients is very narrow if a moderator is far from 0, as a year is.
+_FIRST_TURN, _LAST_TURN, _MOST_TURNS = 0.25, 1e-9, 100
 _ROUGH_BISECTIONS, _BISECTIONS = 6, 50  # to choose among zeros, and to find one
 _MOST_PAIRS = 200  # of points between which a zero is sought
 
@@ -195,7 +197,7 @@ class Region:
         rays = self._rays[chosen.ravel()]
         compass = np.vstack([np.zeros(self.k), np.eye(self.k), -np.eye(self.k)])
         turn = np.full(len(rays), _FIRST_TURN)
-        for _ in range(_TURNS if self.k > 1 else 0):
+        for _ in range(_MOST_TURNS if self.k > 1 else 0):
             tried = rays[:, None] + turn[:, None, None] * compass
             tried /= np.linalg.norm(tried, axis=2, keepdims=True)
             best = np.fmax(self._around_hubs(f, rows.repeat(2), lengths * tried), -np.inf).argmax(
@@ -203,6 +205,8 @@ class Region:
             )
             rays = tried[np.arange(len(rays)), best]
             turn *= np.where(best, 0.8, 0.4)
+            if turn.max() < _LAST_TURN:
+                break
         return (lengths[:, 0] * rays).reshape(len(rows), 2, self.k)
 
     def add_peaks(self, f: Function) -> None:

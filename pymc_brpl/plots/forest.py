@@ -128,6 +128,9 @@ def plot_forest(
     p-values. If the subgroups share clusters, or if the method is "robust", the subgroups are
     instead tested as the only moderator of one model, and the plot says "in one model".
 
+    Both tests of subgroups reject too rarely if a subgroup has fewer than about eight studies. Then
+    make the subgroups a moderator, and report `Fit.test` with ``method="bootstrap"``.
+
     **Counts.** The plot prints the counts of each arm, and their totals for each subgroup and for
     all studies. Each study has its exact interval, with no correction for zero cells, so its
     estimate and one limit can be infinite. The intervals are Clopper and Pearson's for a

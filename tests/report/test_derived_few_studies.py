@@ -127,3 +127,27 @@ def test_a_function_that_is_constant_under_a_common_effect():
     assert endless_row(fit, lambda m, t: m / t**0.5)["lower"] == -np.inf
     upper = row(fit, lambda m, t: m * t)["upper"]
     assert row(fit, lambda m, t: m * t, upper)["pvalue"] == pytest.approx(0.05, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("x", "v", "y", "upper"),
+    [
+        (
+            [1991.8, 2007.1, 2001.3],
+            [0.175282, 0.047967, 0.169777],
+            [-1.751299, -0.573099, -0.175787],
+            2.0242,
+        ),
+        (
+            [2011.3, 2004.1, 1990.2],
+            [0.021356, 0.032038, 0.007989],
+            [0.425642, 0.060386, -0.020323],
+            0.14876,
+        ),
+    ],
+)
+def test_the_narrow_peak_of_a_product_with_years(x, v, y, upper):
+    """The right values are from the exact rim of each ellipse, on a dense grid of tau2."""
+    fit = brpl.fit("y ~ x", {"x": x, "v": v, "y": y}, variance="v")
+    found = fit.derived({"": lambda p: p["Intercept"] * p["x"]})
+    assert found["upper"].item() == pytest.approx(upper, rel=1e-4)
