@@ -54,7 +54,7 @@ class Nearby:
         radius = _RADIUS * np.sqrt(room)
         spans = radius * np.linalg.norm(whitened, axis=1)
         share = firth.SHARES[surface.penalty]
-        allowed = _TABLE_TOLERANCE * room + surface.error
+        allowed = _TABLE_TOLERANCE * room
         for degree in _DEGREES:
             mean = surface.design @ centre + np.outer(polynomials.nodes(degree), spans)
             each = np.full(len(mean), psi)
@@ -65,8 +65,8 @@ class Nearby:
             w = np.exp(log_w - log_w.max())
             leverage = np.fmin(w.max(0) * _variances(surface.design, w.min(0)), 1)
             # The scores are integrated, since they have more correct digits than changes in log P.
-            slopes = _powers(score * spans, np.ones(len(spans)), allowed)
-            weights = _powers(w, share * leverage / w.min(0), _TABLE_TOLERANCE * room)
+            slopes = _powers(score * spans, np.ones(len(spans)), allowed, surface.error)
+            weights = _powers(w, share * leverage / w.min(0), allowed, 0.0)
             if slopes is not None and weights is not None:
                 break
         else:
@@ -166,15 +166,16 @@ def _variances(design: Array, weights: Array) -> Array:
     return firth.quadratic_forms(design, np.linalg.inv(firth.gram(design, weights[None])))[0]
 
 
-def _powers(values: Array, importance: Array, allowed: float) -> Array | None:
+def _powers(values: Array, importance: Array, allowed: float, noise: float) -> Array | None:
     """Give the shortest polynomials through values at the nodes, or None if they do not fit.
 
-    The error is the sum, over the studies, of each one's error times its importance.
+    The error is the sum, over the studies, of each one's error times its importance. The
+    values themselves may have an error of `noise`.
     """
     degree = len(values) - 1
     series = np.linalg.solve(chebyshev.chebvander(polynomials.nodes(degree), degree), values)
     tails = np.cumsum((np.abs(series) @ importance)[::-1])[::-1]
-    if not tails[-2] < allowed:
+    if not tails[-2] < allowed + noise:
         return None
     degree = max(int(np.sum(tails > allowed / 10)) - 1, 1)
     terms = chebyshev.chebvander(polynomials.nodes(degree), degree)
