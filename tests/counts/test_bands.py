@@ -1,11 +1,16 @@
 """The limits of many contrasts at once are those of one contrast at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
+from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalised import CountObjective
+from pymc_brpl._counts.penalty.surface import Surface
+from pymc_brpl._studies.counts import Counts
 from tests.counts.reviews import KINDS, moderated
 
 LIMITS = ["lower", "upper", "prediction_lower", "prediction_upper"]
@@ -65,3 +70,14 @@ def test_the_full_search_takes_few_limits_at_a_time_from_many_studies(walks, mon
     formula, table = moderated("rate", 50, 1)
     brpl.fit(formula, table).predict(table.iloc[:1])
     assert max(walks) == 1_000 // (50 * 2)
+
+
+def test_normal_priors_enter_the_shared_polynomials():
+    counts = Counts("proportion", moderated("proportion", 30, 1)[1][["a", "n1"]].to_numpy())
+    design = np.column_stack([np.ones(30), np.linspace(-1, 1, 30)])
+    surface = Surface.of(Observations.of(counts), design, "median")
+    objective = CountObjective(replace(surface, normal=(5 * np.eye(2), np.array([-10, 1]))), 0.2)
+    part = objective.at(np.zeros((1, 0)))
+    (rises,) = objective.nearby_rises(part, design, np.array([3.84]), False)
+    walked = objective.farthest(part.take(np.zeros(30, int)), design, np.full(30, 3.84), False)
+    assert_allclose(rises, walked - design @ part.beta[0], rtol=1e-5)
