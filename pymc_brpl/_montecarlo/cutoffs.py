@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from pymc_brpl import _kernel, _progress
 from pymc_brpl._checks import Array
@@ -17,6 +17,7 @@ from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 # A two-sided tail probability P is held as the normal score z, where P = 2Φ(-z).
 _SCORES = np.linspace(0, -special.ndtri(SMALLEST / 2), 116)
 _LEAST_GAP = 1e-100  # between two quantiles, to keep a division finite
+_LEAST_SINE = 0.01  # of the angle between a contrast and those that are simulated with it
 _DRAWS = 2**14  # or twice as many, where the residuals' direction matters much
 _BLOCK = 250_000  # the most effects that a thread holds at a time
 
@@ -53,16 +54,34 @@ class Cutoffs(NamedTuple):
 
 def of_coefficients(reference: Reference) -> list[Cutoffs]:
     """Tabulate every coefficient."""
-    return _tabulate(reference, reference.design)
+    return _tabulate(reference, reference.design, reference.design.shape[1])
 
 
-def of_contrast(reference: Reference, row: Array) -> Cutoffs:
-    """Tabulate row @ beta, by making it a coefficient."""
-    j = int(np.argmax(np.abs(row) / np.linalg.norm(reference.design, axis=0)))
-    column = reference.design[:, j] / row[j]
-    design = reference.design - np.outer(column, row)
-    design[:, j] = column
-    return _tabulate(reference, design)[j]
+def of_contrasts(reference: Reference, rows: Array) -> list[Cutoffs]:
+    """Tabulate rows @ beta. One simulation serves as many rows as can be coefficients together."""
+    length = np.linalg.norm(reference.design, axis=0)
+    basis, triangle = np.linalg.qr(reference.design / length)
+    directions = np.linalg.solve(triangle.T, (rows / length).T).T
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    groups = _independent_groups(directions)
+    tables: dict[int, Cutoffs] = {}
+    for group in _progress.counted(groups, "simulations") if groups[1:] else groups:
+        others = linalg.null_space(directions[group]).T
+        design = basis @ np.linalg.inv(np.vstack([directions[group], others]))
+        tables.update(zip(group, _tabulate(reference, design, len(group)), strict=True))
+    return [tables[row] for row in range(len(rows))]
+
+
+def _independent_groups(directions: Array) -> list[np.ndarray]:
+    """Divide unit vectors into linearly independent sets, by QR with column pivoting."""
+    groups = []
+    left = np.arange(len(directions))
+    while len(left):
+        triangle, order = linalg.qr(directions[left].T, mode="r", pivoting=True)
+        count = np.sum(np.abs(triangle.diagonal()) > _LEAST_SINE)
+        groups.append(left[order[:count]])
+        left = left[order[count:]]
+    return groups
 
 
 def _draw(df: int, size: int, stream: int) -> tuple[Array, Array, Array]:
@@ -79,7 +98,8 @@ def _draw(df: int, size: int, stream: int) -> tuple[Array, Array, Array]:
     return normal.T, -special.ndtri(large / 2), weights.prod(axis=0)
 
 
-def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
+def _tabulate(reference: Reference, design: Array, count: int) -> list[Cutoffs]:
+    """Tabulate the first `count` coefficients of a design with the reference's column space."""
     most = _DRAWS * (2 if reference.orders > 1 else 1)
     normal, error, weights = _draw(reference.df, most, reference.stream)
     k, p = design.shape
@@ -97,7 +117,7 @@ def _tabulate(reference: Reference, design: Array) -> list[Cutoffs]:
             block = slice(start, min(start + _BLOCK // k, size))
             effect = normal[block] @ residuals + error[block, None] * shift
             roots[:, block] = reference.fit(effect, shared, nulls=np.zeros((1, p))).roots[:, 0].T
-        return [_quantiles(np.abs(each), weights[:size]) for each in roots]
+        return [_quantiles(np.abs(each), weights[:size]) for each in roots[:count]]
 
     with ThreadPoolExecutor(_kernel.threads()) as pool:
         jobs = pool.map(at, reference.nodes)

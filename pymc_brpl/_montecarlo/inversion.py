@@ -44,7 +44,7 @@ class Calibration:
         self._squares = squares
         self._tau2_ratio = tau2_ratio
         self._estimate = float(np.log1p(tau2 / reference.unit))
-        self._contrasts: dict[tuple[float, ...], Cutoffs] = {}
+        self._tables: dict[tuple[float, ...], Cutoffs] = {}
         self._tau2_tails = Tau2Tails(reference)
         self._tau2_tests: dict[tuple[float, int, bool], tuple[float, float]] = {}
 
@@ -70,17 +70,20 @@ class Calibration:
             end += 2
         return np.union1d(np.arange(0, end + _GRID_STEP, _GRID_STEP), self._estimate)
 
-    @functools.cached_property
-    def _coefficients(self) -> list[Cutoffs]:
-        return cutoffs.of_coefficients(self._reference)
+    def tabulate(self, rows: Array) -> None:
+        """Simulate for some contrasts together, which is faster than one at a time."""
+        keys = dict.fromkeys(_key(row) for row in rows if row.any())
+        new = [key for key in keys if key not in self._tables]
+        if any(np.count_nonzero(key) > 1 for key in new):
+            tables = cutoffs.of_contrasts(self._reference, np.array(new))
+            self._tables.update(zip(new, tables, strict=True))
+        elif new:
+            tables = cutoffs.of_coefficients(self._reference)
+            self._tables.update(zip(map(_key, np.eye(len(tables))), tables, strict=True))
 
     def _table(self, row: Array) -> Cutoffs:
-        (used,) = np.nonzero(row)
-        if len(used) == 1:
-            return self._coefficients[used[0]]
-        if tuple(row) not in self._contrasts:
-            self._contrasts[tuple(row)] = cutoffs.of_contrast(self._reference, row)
-        return self._contrasts[tuple(row)]
+        self.tabulate(row[None])
+        return self._tables[_key(row)]
 
     def limits(self, row: Array, level: float) -> Interval:
         """Give two-sided limits for row @ beta: the extremes of estimate ± se * √(cut - ratio)."""
@@ -167,6 +170,11 @@ class Calibration:
             # No value is below 0, so a test against smaller ones accepts it whatever comes next.
             bool(np.any(np.diff(accepted[int(side < 0) :]) > 1)),
         )
+
+
+def _key(row: Array) -> tuple[float, ...]:
+    """Name a contrast's table. All multiples of one coefficient share a table."""
+    return tuple(row if np.count_nonzero(row) > 1 else np.abs(np.sign(row)))
 
 
 def _changes(flags: Mask) -> list[int]:

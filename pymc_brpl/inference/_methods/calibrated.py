@@ -85,6 +85,7 @@ class Calibrated(Method):
             )
         calibration = self._calibration(analysis)
         level = abs(2 * self.level - 1) if self.side else self.level  # the root is symmetric
+        calibration.tabulate(rows)
         lower, upper, split = np.reshape([calibration.limits(r, level) for r in rows], (-1, 3)).T
         found = self.sided(lower, upper) | {"split": split > 0}
         if null is not None:
