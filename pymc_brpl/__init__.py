@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from pymc_brpl.plots.curves import plot_posterior, plot_profile
     from pymc_brpl.plots.forest import plot_forest
     from pymc_brpl.plots.funnel import plot_funnel
+    from pymc_brpl.plots.network import plot_network
     from pymc_brpl.plots.simulated import plot_simulation
+    from pymc_brpl.plots.splits import plot_splits
     from pymc_brpl.posterior import compare_posterior, sample
     from pymc_brpl.rivals import compare_methods
     from pymc_brpl.simulation import Simulation, simulate, simulate_grid
@@ -40,9 +42,11 @@ _LEAVES = {
     "plot_bubble": "plots.bubble",
     "plot_forest": "plots.forest",
     "plot_funnel": "plots.funnel",
+    "plot_network": "plots.network",
     "plot_posterior": "plots.curves",
     "plot_profile": "plots.curves",
     "plot_simulation": "plots.simulated",
+    "plot_splits": "plots.splits",
     "sample": "posterior",
     "simulate": "simulation",
     "simulate_grid": "simulation",
@@ -71,9 +75,11 @@ __all__ = [
     "plot_bubble",
     "plot_forest",
     "plot_funnel",
+    "plot_network",
     "plot_posterior",
     "plot_profile",
     "plot_simulation",
+    "plot_splits",
     "sample",
     "simulate",
     "simulate_grid",

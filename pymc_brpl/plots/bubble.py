@@ -21,9 +21,9 @@ from pymc_brpl.inference import _tables
 from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.inference._rows import prediction
-from pymc_brpl.plots import _effect_axis, _style
+from pymc_brpl.plots import _effect_axis, _results, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL
-from pymc_brpl.results import Fit, analysis_of, job_of
+from pymc_brpl.results import Fit, job_of
 
 _GOLDEN = (5**0.5 - 1) / 2
 _GRID_POINTS = 60  # along the whole range of a moderator
@@ -110,7 +110,7 @@ def plot_bubble(
     >>> ax = brpl.plot_bubble(fit, "latitude", scale="ratio")
     >>> ax.figure.savefig("bubble.pdf")
     """
-    analysis = analysis_of(fit)
+    analysis = _results.analysis_of(fit, "plot_bubble")
     analysis.require_meta_analysis("plot_bubble")
     how = read_method(method, level, cluster)
     studies = analysis.studies

@@ -13,10 +13,10 @@ from pymc_brpl._distributions import critical_value
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import NoEstimate
 from pymc_brpl.inference import _curves
-from pymc_brpl.plots import _style
+from pymc_brpl.plots import _results, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 from pymc_brpl.posterior import draws_of
-from pymc_brpl.results import Fit, analysis_of
+from pymc_brpl.results import Fit
 
 
 @_checks.keywords
@@ -62,7 +62,7 @@ def plot_profile(
     >>> ax = brpl.plot_profile(fit, "tau2")
     >>> ax.figure.savefig("profile.pdf")
     """
-    analysis = analysis_of(fit)
+    analysis = _results.analysis_of(fit, "plot_profile")
     name = analysis.names[analysis.p - 1] if name is None else name
     j = analysis.position(name)
     z = critical_value(_checks.level(level))
@@ -138,7 +138,7 @@ def plot_posterior(
     >>> ax = brpl.plot_posterior(fit, idata, "tau2")
     >>> ax.figure.savefig("posterior.pdf")
     """
-    analysis = analysis_of(fit)
+    analysis = _results.analysis_of(fit, "plot_posterior")
     name = analysis.names[analysis.p - 1] if name is None else name
     j = analysis.position(name)
     tail = (1 - _checks.level(level)) / 2

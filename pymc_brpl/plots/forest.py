@@ -9,18 +9,29 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._report import study_estimates
-from pymc_brpl._report.links import Link, Original, read_per
+from pymc_brpl._report.links import Original, read_per
 from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.inference._rows.prediction import KINDS
+from pymc_brpl.network import Network
 from pymc_brpl.plots import _effect_axis
-from pymc_brpl.plots._forest import drawing, typesetting
+from pymc_brpl.plots._forest import treatments
+from pymc_brpl.plots._forest.figure import Frame
 from pymc_brpl.plots._forest.sheet import Sheet
 from pymc_brpl.results import Fit, analysis_of, job_of
+
+_NOT_FOR_NETWORKS = {
+    "by": "its rows are treatments, and a network has no subgroups",
+    "aggregate": "its rows are treatments, and not studies",
+    "cluster": 'a network has no method="robust"',
+    "methods": "compare_methods is for the result of fit",
+    "label": "each row has its treatment's name, and there is no pooled row",
+    "per": "a network estimates differences and ratios, and no proportion or rate",
+}
 
 
 @_checks.keywords
 def plot_forest(
-    fit: Fit,
+    fit: Fit | Network,
     *,
     level: float = 0.95,
     ratio: bool = False,
@@ -47,10 +58,12 @@ def plot_forest(
     proportion or a rate has no p-value, because no value of it means "no effect". An interval that
     passes the end of the axis ends in an arrow.
 
+    For a `Network`, the plot shows each treatment against the reference. See the notes below.
+
     Parameters
     ----------
-    fit : Fit
-        The result of `fit` or `find_map`.
+    fit : Fit or Network
+        The result of `fit`, `find_map` or `fit_network`.
     level : float, default 0.95
         The confidence level, as a proportion.
     ratio : bool, default False
@@ -141,6 +154,13 @@ def plot_forest(
     ``aggregate`` and the methods "calibrated" and "robust" are refused. So is ``favours`` for a
     proportion or a rate.
 
+    **Networks.** Each row has a treatment's estimate from `Network.summary`, and the number of
+    studies that compare it directly with the reference. A pale bar shows the prediction interval
+    of `Network.comparisons`, unless ``tau2=0``. ``order`` is "effect", or a Series or a dict with
+    a value for each treatment. ``columns`` maps headings to such values, as in
+    ``{"P-score": net.ranking("higher")["p_score"]}``. The arguments ``by``, ``aggregate``,
+    ``cluster``, ``methods``, ``label`` and ``per`` are refused.
+
     Examples
     --------
     >>> import pymc_brpl as brpl
@@ -149,13 +169,24 @@ def plot_forest(
     >>> ax = brpl.plot_forest(fit, scale="ratio", order="year", favours=("vaccine", "control"))
     >>> ax.figure.savefig("forest.pdf")
     """
-    analysis = analysis_of(fit)
-    how = read_method(method, level, cluster)
     if isinstance(prediction, str):
         _checks.choice("prediction", prediction, KINDS)
     else:
         _checks.flag("prediction", prediction)
     kind = prediction if isinstance(prediction, str) else "t" if prediction else None
+    if isinstance(fit, Network):
+        _refuse_for_networks(
+            by=by, aggregate=aggregate, cluster=cluster, methods=methods, label=label, per=per
+        )
+        how = fit._fitted.method(method, level)
+        link = treatments.link_for(fit, scale, ratio)
+        frame = Frame.read(link, link.title, xlim, favours)
+        with job_of(fit, "plot_forest"):
+            rows = treatments.against_reference(fit, how, link, kind, columns, order)
+        return frame.draw(ax, rows, 1)
+
+    analysis = analysis_of(fit)
+    how = read_method(method, level, cluster)
     analysis.require_meta_analysis("plot_forest")
     studies = analysis.studies
     estimates = study_estimates.of_rows(analysis, how.level)["estimate"]
@@ -165,8 +196,7 @@ def plot_forest(
     if not isinstance(label, str | None):
         raise TypeError(f"label must be text, the name of the pooled row, but is {label!r:.40}.")
     how.require(analysis)
-    ends = None if xlim is None else _effect_axis.read_range("xlim", xlim, link)
-    _check_favours(favours, link, ends)
+    frame = Frame.read(link, studies.effect_name, xlim, favours)
     with job_of(fit, "plot_forest"):
         sheet = Sheet(analysis, how, link, by, aggregate, kind)
         sheet.add_studies(columns, order)
@@ -174,35 +204,18 @@ def plot_forest(
     if methods is not None:
         sheet.add_methods(methods)
 
-    with_legend = any(row.fitted is not None for row in sheet.rows)
-    extra = (25 if with_legend else 0) + typesetting.room_for_favours(favours)
-    title = _effect_axis.title(link, studies.effect_name)
-    page = typesetting.lay_out(ax, sheet.rows, sheet.names, title, extra)
-    drawing.draw(page, link, *(ends or drawing.window(sheet.rows, link, favours is not None)))
-    if favours is not None:
-        typesetting.write_favours(page, float(link.back(0.0)), favours)
-    if with_legend:
+    legend = None
+    if any(row.fitted is not None for row in sheet.rows):
         own = "Study" if studies.is_independent else "Effect"
         own = own if aggregate is None else "Mean effect"
-        drawing.legend(page, f"{own}, with area by weight", f"Fitted mean ({sheet.source})")
-    return page.ax
+        legend = f"{own}, with area by weight", f"Fitted mean ({sheet.source})"
+    return frame.draw(ax, sheet.rows, sheet.names, legend)
 
 
-def _check_favours(favours: Any, link: Link, ends: tuple[float, float] | None) -> None:
-    if favours is None:
-        return
-    if not isinstance(favours, tuple | list) or [isinstance(s, str) for s in favours] != [True] * 2:
-        raise TypeError(
-            'favours must name the left side and then the right, as in ("treatment", "control"), '
-            f"but is {favours!r}."
-        )
-    if not link.has_null:
-        raise ValueError(
-            "favours labels the sides of no effect, which a proportion or a rate does not "
-            "have. Leave it out."
-        )
-    if ends is not None and not ends[0] <= 0 <= ends[1]:
-        raise ValueError(
-            f"favours labels the sides of no effect, {link.back(0.0):g}, which lies outside xlim. "
-            "Widen xlim, or leave favours out."
-        )
+def _refuse_for_networks(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(
+                f"plot_forest takes no {name}= for a Network: {_NOT_FOR_NETWORKS[name]}. Leave it "
+                "out."
+            )

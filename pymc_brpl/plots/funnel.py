@@ -14,9 +14,9 @@ from pymc_brpl._distributions import critical_value
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis
-from pymc_brpl.plots import _effect_axis, _style
+from pymc_brpl.plots import _effect_axis, _results, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK, LITERAL, SHADE
-from pymc_brpl.results import Fit, analysis_of
+from pymc_brpl.results import Fit
 
 _SIDES = np.array([[-1], [1]])
 _PVALUE_BANDS = (0.1, 0.05, "#BDBDBD"), (0.05, 0.01, "#E3E3E3")
@@ -86,7 +86,7 @@ def plot_funnel(
     >>> ax = brpl.plot_funnel(fit, scale="ratio", contours=True)
     >>> ax.figure.savefig("funnel.pdf")
     """
-    analysis = analysis_of(fit)
+    analysis = _results.analysis_of(fit, "plot_funnel")
     analysis.require_meta_analysis("plot_funnel")
     _checks.flag("contours", contours)
     studies = analysis.studies

@@ -19,7 +19,12 @@ class Line:
     area: float
     arrows: str
     printed: str
-    weight: float | None
+    aside: str
+    cells: list[str]
+
+    @property
+    def weight(self):
+        return float(self.aside.rstrip("%")) / 100 if self.aside else None
 
     def assert_shows(self, expected, window):
         """Assert that the text is the rounded values, and the marks are those within the axis."""
@@ -61,18 +66,19 @@ def lines(ax):
     diamonds = {xy[0, 1]: xy[[1, 0, 2], 0] for xy in corners if xy[0, 1] in labels}
     own = {y: y for y in diamonds} | {ends[0, 1]: row(ends[0, 1]) for ends in bars.get_segments()}
     arrows = dict.fromkeys(heights, "")
-    for line in (each for each in ax.lines if each.get_marker() in ("<", ">")):
+    in_front = (each for each in ax.lines if each.zorder >= 4)  # not those of pale bars
+    for line in (each for each in in_front if each.get_marker() in ("<", ">")):
         for y in filter(own.__contains__, line.get_ydata()):
             arrows[own[y]] += line.get_marker()
     found = []
     for y in heights[1:]:
         if right[y] and not right[y][0].startswith("["):
-            printed, *weight = right[y]
-            weight = float(weight[0].rstrip("%")) / 100 if weight else None
+            printed, aside, *_ = *right[y], ""
+            cells = [text.get_text() for text in ax.texts if text.xy == (0, y)]
             drawn = (diamonds | marks).get(y, np.full(3, np.nan))
             label = labels[y].get_text().replace("\n", " ")
             found.append(
-                Line(label, y in diamonds, drawn, areas.get(y), arrows[y], printed, weight)
+                Line(label, y in diamonds, drawn, areas.get(y), arrows[y], printed, aside, cells)
             )
     return found
 

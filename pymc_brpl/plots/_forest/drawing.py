@@ -16,7 +16,8 @@ from pymc_brpl.plots._style import ACCENT, GUIDE, INK
 # How far a summary's limit may widen the axis, as a share of the range that the studies need.
 _OVERALL_WIDENING = 0.5
 _SUBGROUP_WIDENING = 0.15
-_UNCLIPPED: dict[str, Any] = {"clip_on": False, "zorder": 4}
+_PLAIN_AREA = 0.3  # of squares that show no weight, in squared font sizes
+_PALE = "#A9CCE3"
 
 
 def window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
@@ -28,6 +29,7 @@ def window(rows: list[Row], link: Link, with_null: bool) -> tuple[float, float]:
     subgroups = [row.values for row in rows if row.kind == "subgroup"]
     subgroups += [row.fitted for row in rows if row.fitted is not None]
     overall = [row.values for row in rows if row.kind not in ("study", "subgroup")]
+    overall += [row.predicted for row in rows if row.predicted is not None]
     estimates = [each[0] for each in (*studies, *subgroups, *overall) if len(each) == 3]
     typical = [np.median(ends) for ends in map(_finite, studies.T[1:]) if len(ends)]
     core = _finite([*estimates, *typical])
@@ -60,11 +62,12 @@ def draw(page: Page, link: Link, low: float, high: float) -> None:
     def place(values: Any) -> Array:
         return link.back(np.clip(values, low, high))
 
-    def arrows(at: Array, ends: Array, colour: str) -> None:
+    def arrows(at: Array, ends: Array, colour: str, zorder: float = 4) -> None:
+        style: dict[str, Any] = {"color": colour, "ms": page.size / 2, "zorder": zorder}
         for beyond, edge, marker in (ends[:, 0] < low, low, "<"), (ends[:, 1] > high, high, ">"):
             if beyond.any():
                 x = place(np.full(beyond.sum(), edge))
-                ax.plot(x, at[beyond], marker, color=colour, ms=page.size / 2, **_UNCLIPPED)
+                ax.plot(x, at[beyond], marker, clip_on=False, **style)
 
     def diamond(at: float, values: Array, depth: float, face: str) -> None:
         if np.isnan(values[0]):
@@ -101,10 +104,15 @@ def draw(page: Page, link: Link, low: float, high: float) -> None:
         if kind == "study":
             shares = np.array([rows[i].share for i in chosen])
             areas = page.size**2 * np.maximum(0.9 * shares / (shares.max() or 1), 0.06)
+            areas = areas if shares.any() else np.full(len(shares), _PLAIN_AREA * page.size**2)
             # A square at the edge would pass for an estimate there.
             seen = (low <= values[:, 0]) & (values[:, 0] <= high)
             x = place(values[seen, 0])
             ax.scatter(x, y[chosen][seen], areas[seen], INK, marker="s", lw=0, zorder=3)
+    if chosen := [i for i, row in enumerate(rows) if row.predicted is not None]:
+        ends = np.array([rows[i].predicted for i in chosen])
+        ax.hlines(y[chosen], *place(ends).T, color=_PALE, linewidth=0.8 * page.size, zorder=1)
+        arrows(y[chosen], ends, _PALE, 3.5)
 
 
 def legend(page: Page, own: str, fitted: str) -> None:

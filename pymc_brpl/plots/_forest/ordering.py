@@ -20,6 +20,11 @@ def sort_key(entries: Entries, weights: np.ndarray, order: Any) -> np.ndarray:
         values = pd.Series(computed[order])
     else:
         values = entries.column("order", order)
+    return ranks(values)
+
+
+def ranks(values: pd.Series) -> np.ndarray:
+    """Rank values that are indexed by position, with ties in their order and missing ones last."""
     try:
         return np.argsort(values.sort_values(kind="stable").index.to_numpy())
     except TypeError:

@@ -18,7 +18,6 @@ from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.averaging import mean_rows
 from pymc_brpl.inference import HypothesisTest, _tables
-from pymc_brpl.inference._methods import read_method
 from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.inference._rows import clusters, prediction, subgroups
 from pymc_brpl.inference._rows.clusters import Grouping
@@ -62,9 +61,10 @@ class Row:
     cells: list[str]  # a cell for each of the first columns; or phrases of running text
     values: Array = field(default_factory=lambda: np.empty(0))  # any estimate, then the limits
     interval: str = ""
-    weight: str = ""
+    aside: str = ""  # the last column, such as a weight
     share: float = 0.0  # a study's weight, which sizes its square even where it is not printed
     fitted: Array | None = None  # a study's own diamond
+    predicted: Array | None = None  # the limits of a pale bar behind its interval
     gap: float = 0.0  # the space above it, in rows
     ruled: bool = False  # whether a line runs through that space
 
@@ -100,9 +100,7 @@ class Sheet:
         self._shares = entries.estimates["weight"].to_numpy() if shares is None else shares
         typical = self._own if self._pooled is None else self._pooled[_MEAN].to_numpy()[0]
         self._write = wording.writer(self._own, typical, link)
-        self.source = _style.source(analysis)
-        if method.name != read_method().name:
-            self.source += f", {method.adjective}"
+        self.source = wording.source(analysis, method)
         self.names = (entries.named_outer is not None) + (entries.labels is not None)
         self.rows: list[Row] = []
 
@@ -148,7 +146,7 @@ class Sheet:
         heads += [column[0] for column in table]
         estimate = f"Estimate [{_style.percent(self.method.level)} CI]"
         self.rows.append(
-            Row("header", heads, interval=estimate, weight="Weight" if self._has_weights else "")
+            Row("header", heads, interval=estimate, aside="Weight" if self._has_weights else "")
         )
         if self._sections is None:
             self._add_lines(np.arange(len(self._own)), not self.is_pooled)

@@ -15,6 +15,7 @@ from pymc_brpl.plots._style import INK, LITERAL
 
 _FONT_SIZE, _ROW_HEIGHT, _COLUMN_GAP, _NOTE_WIDTH = 9.0, 17.0, 12.0, 245.0  # points
 _TICK_OVERHANG = 22.0  # how far the label of a first tick may reach to the left
+_AXIS_LENGTH = 250.0  # at least
 _LINE_HEIGHT = 12.5  # the height of a further line of text under the axis
 _NOTE_FONT_SCALE = 0.88
 # The most letters in a line of each kind of text.
@@ -99,14 +100,14 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK_OVERHANG)
     widths[names - 1] += left - sum(widths)
     middle = _width(rows, [row.interval for row in rows])
-    right = middle + (_width(rows, [row.weight for row in rows]) if rows[0].weight else 0)
+    right = middle + (_width(rows, [row.aside for row in rows]) if rows[0].aside else 0)
     heights, gaps = np.array([(_height(row), row.gap) for row in rows]).T
     gaps[1] += 0.25
     y = np.cumsum(heights + gaps) - heights / 2
     span = y[-1] + heights[-1] / 2 + 0.3
 
     given = ax is not None
-    inner = max(250, _style.text_width([label]) + _COLUMN_GAP)
+    inner = max(_AXIS_LENGTH, _style.text_width([label]) + _COLUMN_GAP)
     ax = _style.axes(
         ax, (left + inner + right + _COLUMN_GAP) / 72, (span * _ROW_HEIGHT + 45 + extra) / 72
     )
@@ -166,7 +167,7 @@ def _write_cells(page: Page, names: int, starts: Array, middle: float, right: fl
             else (text, 0, starts[c + 1] - _COLUMN_GAP, "right")
             for c, text in enumerate(row.cells)
         ]
-        cells += [(row.interval, 1, middle, "right"), (row.weight, 1, right, "right")]
+        cells += [(row.interval, 1, middle, "right"), (row.aside, 1, right, "right")]
         for text, side, offset, align in (cell for cell in cells[1:] if cell[0]):
             place: dict[str, Any] = {"textcoords": "offset points", "ha": align}
             place |= {"xycoords": ("axes fraction", "data"), **_font(row, page.size)}
@@ -183,6 +184,16 @@ def room_for_favours(favours: tuple[str, str] | None) -> float:
     if favours is None:
         return 0.0
     return _ROW_HEIGHT + _LINE_HEIGHT * max(text.count("\n") for text in _sides(favours))
+
+
+def clear_of_favours(rows: list[Row], favours: tuple[str, str], null: float) -> list[Row]:
+    """Lower any text that the left label would reach. `null` is a share of the axis."""
+    below = 1 + max(i for i, row in enumerate(rows) if row.values.size)
+    overhang = _style.text_width(_sides(favours)[:1], _FONT_SIZE) - null * _AXIS_LENGTH
+    if below == len(rows) or overhang < _COLUMN_GAP:
+        return rows
+    lowered = replace(rows[below], gap=1.3 + room_for_favours(favours) / _ROW_HEIGHT)
+    return [*rows[:below], lowered, *rows[below + 1 :]]
 
 
 def write_favours(page: Page, null: float, favours: tuple[str, str]) -> None:

@@ -15,6 +15,9 @@ from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl.inference import HypothesisTest
+from pymc_brpl.inference._methods import read_method
+from pymc_brpl.inference._methods.base import Method
+from pymc_brpl.plots import _style
 
 _LARGEST = 1e300
 _MOST_FURTHER_DIGITS = 2
@@ -129,6 +132,12 @@ def totals(counts: Counts) -> list[str]:
     """Write each arm's events and totals, added up over the studies."""
     whole = replace(counts, cells=np.vstack([counts.cells, counts.cells.sum(axis=0)]))
     return [column[-1] for column in arms(whole)]
+
+
+def source(analysis: Analysis, method: Method) -> str:
+    """Name the method of a fit, and that of its intervals unless it is the default."""
+    name = _style.source(analysis)
+    return name if method.name == read_method().name else f"{name}, {method.adjective}"
 
 
 def pvalue(value: float, at_most: bool = False) -> str:
