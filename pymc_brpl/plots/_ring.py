@@ -79,8 +79,8 @@ def arrange(names: list[str], radii: Array) -> Ring:
     return Ring(centres, anchors, alignments, leaders, low, high)
 
 
-def places_on_lines(ends: Array, widths: Array) -> Array | None:
-    """Find a place for each line's number, clear of the other lines; or None, if one has none."""
+def places_on_lines(ends: Array, radii: Array, widths: Array) -> Array | None:
+    """Find a place for each line's number, clear of all else; or None, if one has none."""
     starts, spans = ends[:, 0], ends[:, 1] - ends[:, 0]
     shares = 0.5 + np.outer(np.arange(16) / 50, [-1, 1]).ravel()  # the middle first
     places = np.empty((0, 2))
@@ -89,9 +89,12 @@ def places_on_lines(ends: Array, widths: Array) -> Array | None:
         offsets = tried[:, None] - starts
         along = (np.sum(offsets * spans, axis=2) / np.sum(spans**2, axis=1)).clip(0, 1)
         distances = np.linalg.norm(offsets - along[..., None] * spans, axis=2) - widths / 2
-        is_clear = np.all(np.delete(distances, at, axis=1) > _NUMBER_RADIUS, axis=1)
+        to_circles = np.linalg.norm(tried[:, None] - ends[at], axis=2) - radii[at]
+        room = np.column_stack([np.delete(distances, at, axis=1), to_circles]).min(axis=1)
+        is_clear = room > _NUMBER_RADIUS
         is_clear &= np.all(np.abs(tried[:, None] - places).max(axis=2) > 2 * _NUMBER_RADIUS, axis=1)
         if not is_clear.any():
             return None
-        places = np.vstack([places, tried[is_clear.argmax()]])
+        best = np.where(is_clear, room.clip(max=3 * _NUMBER_RADIUS), 0).argmax()
+        places = np.vstack([places, tried[best]])
     return places

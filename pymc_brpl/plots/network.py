@@ -97,7 +97,9 @@ def plot_network(net: Network, *, ax: Axes | None = None) -> Axes:
     pen.lines(ring.leaders, 0.6, "leaders", linestyles=":")
     for name, place, align in zip(names, ring.anchors, ring.alignments, strict=True):
         pen.write(name, place, align, gid="name")
-    places = _ring.places_on_lines(ring.centres[pairs], widths) if is_numbered else None
+    places = (
+        _ring.places_on_lines(ring.centres[pairs], radii[pairs], widths) if is_numbered else None
+    )
     if places is not None:
         box = {"boxstyle": "round,pad=0.18", "facecolor": "white", "edgecolor": GUIDE, "lw": 0.4}
         for count, place in zip(counts, places, strict=True):
@@ -130,7 +132,8 @@ class _Pen:
             self.ax.figure.figure.set_layout_engine("none")
             self.ax.set_position((0, 0, 1, 1))
         else:
-            self._scale = min(1.0, *(ax.bbox.size * 72 / ax.figure.dpi / (high - low)))
+            room = np.array([ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi
+            self._scale = min(1.0, *(room / (high - low)))
         self.ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         self.ax.set_axis_off()
 
