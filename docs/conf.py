@@ -25,7 +25,8 @@ smartquotes = False  # "median" in a sentence is code that a reader may copy
 
 # The menu starts with these pages. Any others follow, in alphabetical order.
 FIRST = (
-    "guide counts multilevel own-models examples reference interface method validation performance"
+    "guide counts networks multilevel own-models examples reference interface method validation "
+    "performance"
 )
 PAGES = sorted(page for page in DOCS.iterdir() if page.suffix in (".md", ".rst"))
 
