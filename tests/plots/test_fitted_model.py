@@ -81,7 +81,7 @@ def test_a_meta_regression_prints_its_coefficients_and_ends_its_axis_at_the_last
     ("effect", "variance", "scale", "title"),
     [
         ([0.2, 3.0], [0.02, 0.03], "ratio", "Ratio (log scale)"),
-        ([-6, -9.5, -5, -11], [0.1, 1, 0.05, 2], "proportion", "Proportion"),
+        ([-6, -9.5, -5, -11], [0.1, 1, 0.05, 2], "proportion", "Proportion (logit scale)"),
     ],
 )
 def test_a_column_has_one_number_of_decimals_and_no_exponent(effect, variance, scale, title):
