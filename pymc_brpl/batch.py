@@ -13,11 +13,11 @@ from scipy import special
 
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._distributions import critical_value
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._input.outcomes import read_outcomes
 from pymc_brpl._input.request import NO_EFFECT
 from pymc_brpl._input.validation import to_variance, variance_or_se
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.columns import incomplete_rows, study_labels
 

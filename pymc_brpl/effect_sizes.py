@@ -62,10 +62,10 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Missing
-from pymc_brpl._distributions import critical_value
 from pymc_brpl._input import dependence
 from pymc_brpl._input.events import usage
 from pymc_brpl._input.published import Rows, read_counts, read_means, read_rates
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._studies.counts import KINDS
 
 __all__ = [

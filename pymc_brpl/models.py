@@ -21,7 +21,7 @@ from pymc_brpl._pymc_model.marks import POTENTIAL, Potentials, penalties_in
 from pymc_brpl._pymc_model.misreadings import warn_of_unpaired_arms
 from pymc_brpl._pymc_model.model import Reading, read_model
 from pymc_brpl._pymc_model.potential import build_penalty
-from pymc_brpl._pymc_model.priors import refuse_entangled
+from pymc_brpl._pymc_model.priors import require_gaussian_effects
 from pymc_brpl._pymc_model.writing import write_model
 from pymc_brpl._pytensor.compiling import building
 from pymc_brpl._studies.studies import Studies
@@ -50,7 +50,7 @@ def _builder(reading: Reading) -> tuple[Callable[..., Any], Callable[..., bool]]
 def potentials_of(reading: Reading) -> Potentials:
     """Tell a model's penalty from its other Potentials, and refuse those on random effects."""
     potentials = marks.sort_potentials(reading, _builder(reading)[1])
-    refuse_entangled(reading, potentials)
+    require_gaussian_effects(reading, potentials)
     return potentials
 
 

@@ -13,7 +13,7 @@ from pytensor.compile import Mode, get_default_mode
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.graph import element_names
 from pymc_brpl._pymc_model.writing import variable_name
 from pymc_brpl._sampling import containers, tails
@@ -89,7 +89,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     """
     analysis: Any = analysis_of(fit)
     _checks.penalty(penalty)
-    _check_keywords(kwargs)
+    _require_known_keywords(kwargs)
     _require_jit(kwargs)
     analysis.studies.require_estimable("A posterior under flat priors")
     excess = tails.excess(analysis, penalty)
@@ -134,7 +134,7 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     return idata
 
 
-def _check_keywords(kwargs: dict[str, Any]) -> None:
+def _require_known_keywords(kwargs: dict[str, Any]) -> None:
     """Refuse a misspelt keyword, which PyMC may ignore. Pass on every keyword that it takes."""
     takers = pm.sample, pm.init_nuts, *(each.__init__ for each in pm.NUTS.__mro__)
     taken = {name for taker in takers for name in inspect.signature(taker).parameters}
@@ -188,7 +188,7 @@ def draws_of(fit: Fit, idata: Any) -> dict[str, Array]:
     elif "beta" in posterior and posterior["beta"].shape[2:] == (len(coefficients),):
         drawn = {name: found.get(f"beta[{name}]") for name in coefficients}
         drawn |= {each.name: found.get(variable_name(each.name)) for each in analysis.parameters}
-        if analysis.studies.is_simple and "tau2" in found:
+        if analysis.studies.has_one_variance and "tau2" in found:
             drawn[analysis.scale.name] = analysis.scale.own(found["tau2"])
     is_whole = drawn and all(each is not None for each in drawn.values())
     if not (is_whole and _has_same_data(fit, idata)):

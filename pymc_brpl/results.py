@@ -14,7 +14,7 @@ import pymc as pm
 from pymc_brpl import _checks, _progress
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.model import read_model
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._pymc_model.variables import Variables
@@ -26,8 +26,9 @@ from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.nulls import read_null
 from pymc_brpl._storage import format1, formats, graphs
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import HypothesisTest, _curves, _derived, _tables
-from pymc_brpl.inference._functions import read_quantities
+from pymc_brpl.inference import HypothesisTest, _curves, _tables
+from pymc_brpl.inference._derived import quantities as derived
+from pymc_brpl.inference._derived.functions import read_quantities
 from pymc_brpl.inference._methods import IntervalMethod, read_method
 from pymc_brpl.inference._rows import asymmetry, subgroups
 from pymc_brpl.inference._rows import prediction as predictions
@@ -879,8 +880,8 @@ class Fit:
         named = quantities.values() if isinstance(quantities, Mapping) else [""]
         variables = self._own_variables if any(isinstance(each, str) for each in named) else None
         expressions, labels = read_quantities(quantities, self._studies, variables)
-        nulls = _derived.read_nulls(null, labels)
-        table = _derived.table(analysis, expressions, labels, nulls, how)
+        nulls = derived.read_nulls(null, labels)
+        table = derived.table(analysis, expressions, labels, nulls, how)
         links.warn_of_null(nulls, link)
         return links.of_quantities(table, expressions, self._studies, link)
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Seed
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl.inference import _tables

@@ -9,7 +9,8 @@ import pymc as pm
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests import brute, cases, dense
+from tests import cases
+from tests.references import brute, dense
 
 CUT = stats.chi2.ppf(0.95, 1)
 ROOM = 1e-3  # in a ratio statistic, which moves a limit by 0.013% of its distance

@@ -80,7 +80,9 @@ def test_the_guides_recipe_keeps_studies_that_have_one_name(monkeypatch):
     monkeypatch.setattr(brpl.datasets, "bcg", lambda: table)
     namespace = {}
     exec(guides_block("effect_sizes.log_risk_ratio("), namespace)
-    assert namespace["trials"]["effect"].tolist() == pytest.approx(table["log_rr"].tolist(), 1e-5)
+    assert namespace["trials"]["effect"].tolist() == pytest.approx(
+        table["log_rr"].tolist(), abs=1e-6
+    )
 
 
 def test_the_guides_summary_of_findings_has_the_right_numbers():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
+from tests.references import oracle
 
 
 @pytest.mark.parametrize("penalty", cases.PENALTIES)

@@ -15,10 +15,11 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 import pymc_brpl as brpl
-from tests import cases, dense
+from tests import cases
 from tests.pymc_model import spellings
 from tests.pymc_model.spellings import TABLE
 from tests.pymc_model.test_marginal import VARIANCES
+from tests.references import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()

@@ -5,7 +5,8 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import pymc_brpl as brpl
-from tests import cases, dense, oracle
+from tests import cases
+from tests.references import dense, oracle
 
 
 def evaluate(inputs, output):

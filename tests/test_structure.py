@@ -7,7 +7,7 @@ import pymc_brpl
 
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
-    "datasets _progress _checks _distributions _internals _numerics _tables _studies",
+    "datasets _progress _checks _internals _numerics _tables _studies",
     "_input effect_sizes",
     "penalties _algebra _pytensor _pymc_model",  # a model with its Potential
     "_search _counts models",  # the maximum and the profiles
@@ -35,9 +35,20 @@ def test_imports_follow_the_flow():
         assert {name[0] for name in imported(path)} <= set(ORDER[: position + 1]), path.name
 
 
-def test_the_optimisers_know_nothing_of_the_search():
-    for path in (PACKAGE / "_search" / "optimisers").glob("*.py"):
-        assert all(name[1] == "optimisers" for name in imported(path) if name[0] == "_search")
+def test_the_numerical_routines_know_nothing_of_meta_analysis():
+    paths = list((PACKAGE / "_numerics").rglob("*.py"))
+    assert {"trust_region", "newton", "polynomials"} <= {path.stem for path in paths}
+    for path in paths:
+        assert {name[0] for name in imported(path)} <= {"_checks", "_numerics"}, path.name
+
+
+def test_no_code_branches_on_a_methods_name():
+    names = {"calibrated", "robust", "wald", "bootstrap"}
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        for node in (node for node in nodes if isinstance(node, ast.Compare)):
+            constants = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
+            assert not constants & names, path.name
 
 
 def test_few_private_modules_lie_loose():

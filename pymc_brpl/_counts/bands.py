@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.penalised import CountObjective
+from pymc_brpl._numerics import polynomials
 from pymc_brpl._search.objective import Slice
 
 _DEGREES = 8, 16, 32  # each has the nodes of the one before it
@@ -89,4 +89,4 @@ class Band:
 
 def _trend_terms(angles: Array) -> Array:
     """Give polynomials in u, which is linear in the cosine of twice the angle."""
-    return chebyshev.chebvander(np.cos(2 * angles), _TREND_DEGREE)
+    return np.asarray(chebyshev.chebvander(np.cos(2 * angles), _TREND_DEGREE), float)

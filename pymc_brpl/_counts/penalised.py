@@ -11,12 +11,12 @@ import numpy as np
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._counts.penalty.nearby import Nearby
-from pymc_brpl._counts.penalty.newton import Tops
 from pymc_brpl._counts.penalty.surface import UNSETTLED, Surface, null_space
+from pymc_brpl._numerics.newton import Tops
+from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
-from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._studies.parameters import Parameter
 
 MIN_STATISTIC_RISE = 1e-4  # a smaller rise would be lost in the error of quadrature

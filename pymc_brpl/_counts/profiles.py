@@ -11,13 +11,13 @@ from pymc_brpl._checks import Array
 from pymc_brpl._counts.bands import Band
 from pymc_brpl._counts.penalised import CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
-from pymc_brpl._counts.searched import SearchedCounts
+from pymc_brpl._counts.priors import SearchedCounts
+from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._pymc_model.priors import WITHOUT, Priors
 from pymc_brpl._search.landscapes import Landscape, along_variance, within_bounds
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.one_variance.line import Axis, Line
-from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.profile import Profile, Restricted
 from pymc_brpl._studies.parameters import Parameter
 
@@ -84,7 +84,7 @@ class CountLine(Line):
             self.objective.curve.end_of_piece(float(self._axis.tau2(np.array(u + 1))))
         )
 
-    def _check_maximum(self, u: float, height: float) -> None:
+    def _require_maximum(self, u: float, height: float) -> None:
         """A profile that rises for ever still serves for tests: see `has_maximum`."""
         prior = self.objective.on_tau2
         near, nearer = prior(self._axis.unit * _NEAR_ZERO) if prior else (0.0, 0.0)

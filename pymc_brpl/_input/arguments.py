@@ -15,9 +15,9 @@ from pymc_brpl._input import events, random_effects
 from pymc_brpl._input.matrices import Covariance, is_matrix
 from pymc_brpl._input.request import Design, Request, read_request
 from pymc_brpl._input.validation import (
-    check_design,
-    check_names,
-    check_studies,
+    require_distinct_names,
+    require_valid_design,
+    require_valid_studies,
     to_variance,
     variance_or_se,
 )
@@ -76,7 +76,7 @@ def read_studies(
     if request.kind is None:
         kind, uncertainty = variance_or_se(variance, se)
     else:
-        events.refuse_extras(request.kind, variance, se, bool(request.written or correlation))
+        events.require_no_extras(request.kind, variance, se, bool(request.written or correlation))
         kind = "counts"
         uncertainty = None
     source = _Source.of(request, table, kind, uncertainty, labels)
@@ -101,7 +101,7 @@ def read_studies(
     (encoding, design, coefficients), *designs = designs
     for written, (_, loadings, titles) in zip(request.written, designs, strict=True):
         if titles:
-            check_design(loadings, tuple(f"{title} | {written.name}" for title in titles))
+            require_valid_design(loadings, tuple(f"{title} | {written.name}" for title in titles))
     terms, parameters = random_effects.build_terms(
         request.written, designs, cells.groupings, keep, correlation, tau2 is not None
     )
@@ -122,8 +122,8 @@ def read_studies(
         origin=replace(source.origin, kept=keep),
         counts=counts,
     )
-    check_names(coefficients, (parameter.name for parameter in parameters))
-    check_studies(studies)
+    require_distinct_names(coefficients, (parameter.name for parameter in parameters))
+    require_valid_studies(studies)
     return replace(studies, labels=names.rename("study"))
 
 

@@ -36,7 +36,7 @@ def covariance(
 ) -> pd.DataFrame:
     """Validate the arguments of `effect_sizes.covariance`, and give its matrix."""
     _checks.choice("missing", missing, ("raise", "drop"))
-    _check_choice(rho, outcome, time, phi, shared)
+    _require_one_structure(rho, outcome, time, phi, shared)
     table = None if data is None else columns.read_table(data)
     asked = {
         "variance": variance,
@@ -51,7 +51,7 @@ def covariance(
         if values is not None or role in ("variance", "cluster")
     }
     index = columns.index_with(given.values(), table)
-    _check_size(len(index))
+    _require_size(len(index))
     labels = columns.study_labels(index)
     numbers: dict[str, Array] = {
         r: columns.to_numbers(given[r], labels)
@@ -95,7 +95,7 @@ def _assemble(
     return matrix
 
 
-def _check_choice(rho: Any, outcome: Any, time: Any, phi: Any, shared: Any) -> None:
+def _require_one_structure(rho: Any, outcome: Any, time: Any, phi: Any, shared: Any) -> None:
     if (rho is None) == (shared is None):
         raise TypeError(
             "Give exactly one of rho, a correlation, and shared=, the variance of a common control "
@@ -122,7 +122,7 @@ def _check_choice(rho: Any, outcome: Any, time: Any, phi: Any, shared: Any) -> N
         raise TypeError("A matrix as rho needs outcome=, which says what each effect measures.")
 
 
-def _check_size(rows: int) -> None:
+def _require_size(rows: int) -> None:
     if not rows:
         _checks.enough_studies(0)
     if rows > MAX_ROWS:
@@ -192,7 +192,7 @@ def _by_control(title: str, shared: Array, variances: Array, labels: pd.Index) -
     wrong = np.isfinite(variances) & (
         (shared < 0) | (shared > variances * (1 + _RELATIVE_TOLERANCE))
     )
-    columns.refuse(wrong, title, "between 0 and the variance", shared, labels, mend)
+    columns.require_none(wrong, title, "between 0 and the variance", shared, labels, mend)
 
     def correlations(rows: np.ndarray) -> Array:
         if np.ptp(shared[rows]) > _RELATIVE_TOLERANCE * shared[rows].max():

@@ -16,7 +16,7 @@ from pymc_brpl._checks import Array
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl._tables.columns import refuse
+from pymc_brpl._tables.columns import require_none
 from pymc_brpl._tables.formula import Side
 
 WHOLE_NUMBER_TOLERANCE = 1e-6  # the rounding error that a spreadsheet may leave in a count
@@ -70,7 +70,7 @@ def read_arguments(left: Side, call: ast.Call, names: tuple[str, ...]) -> tuple[
     return left.stacking(texts), titles
 
 
-def refuse_extras(kind: str, variance: Any, se: Any, has_terms: bool) -> None:
+def require_no_extras(kind: str, variance: Any, se: Any, has_terms: bool) -> None:
     """Refuse the arguments of `fit` that counts have no use for."""
     if variance is not None or se is not None:
         raise TypeError(
@@ -94,7 +94,7 @@ def read_counts(
     cells = cells.copy()
     for j, (title, values) in enumerate(zip(titles, cells.T, strict=True)):
         is_time = is_timed and j % 2 == 1
-        refuse(
+        require_none(
             values < (0 if is_time else -WHOLE_NUMBER_TOLERANCE),
             title,
             "0 or more",
@@ -105,7 +105,7 @@ def read_counts(
         if is_time:
             most = _checks.MAX_MAGNITUDE
             outside = (values > most) | ((values > 0) & (values < 1 / most))
-            refuse(
+            require_none(
                 outside,
                 title,
                 f"between {1 / most:g} and {most:g}",
@@ -118,7 +118,7 @@ def read_counts(
             "Give counts as they were observed: no percentages, rates or corrections for zero "
             f"cells. For divided or deflated counts, fit {KINDS[kind].estimates}."
         )
-        refuse(
+        require_none(
             np.abs(values - values.round()) >= WHOLE_NUMBER_TOLERANCE,
             title,
             "a whole number",
@@ -127,7 +127,7 @@ def read_counts(
             mend,
         )
         rule = f"at most {_checks.MAX_COUNT:,}"
-        refuse(
+        require_none(
             values > _checks.MAX_COUNT,
             title,
             rule,
@@ -139,7 +139,7 @@ def read_counts(
     for j in range(0, len(titles), 2):
         events, total = cells[:, j : j + 2].T
         if is_timed:
-            refuse(
+            require_none(
                 (total == 0) & (events > 0),
                 titles[j + 1],
                 "positive where there are events",
@@ -148,11 +148,13 @@ def read_counts(
                 order,
             )
         else:
-            refuse(events > total, titles[j], f"at most {titles[j + 1]}", events, labels, order)
+            require_none(
+                events > total, titles[j], f"at most {titles[j + 1]}", events, labels, order
+            )
     return Counts(kind, cells)
 
 
-def check_counts(studies: Studies) -> None:
+def require_valid_counts(studies: Studies) -> None:
     """Require studies within the limits, whose informative ones determine every coefficient."""
     assert studies.counts is not None
     sizes = [

@@ -22,8 +22,8 @@ def read_outcomes(effect: Any, kind: str, uncertainty: Any) -> tuple[xr.DataArra
     """
     effect = _read_effects(effect)
     study = "study" if "study" in effect.dims else effect.dims[-1]
-    _check_effects(effect, study)
-    _refuse_covariance(effect, study, kind, uncertainty)
+    _require_valid_effects(effect, study)
+    _require_no_covariance(effect, study, kind, uncertainty)
     if isinstance(uncertainty, xr.DataArray):
         uncertainty = _as_labelled(kind, uncertainty)
     else:
@@ -46,7 +46,7 @@ def _read_effects(effect: Any) -> xr.DataArray:
     return xr.DataArray(effect, dims=[*(["outcome"] if effect.ndim == 2 else others), "study"])
 
 
-def _check_effects(effect: xr.DataArray, study: Any) -> None:
+def _require_valid_effects(effect: xr.DataArray, study: Any) -> None:
     _checks.size(studies=effect.sizes[study])
     if effect.chunks is None and effect.size > _checks.MAX_OUTCOMES * effect.sizes[study]:
         raise ValueError(
@@ -60,7 +60,7 @@ def _check_effects(effect: xr.DataArray, study: Any) -> None:
             )
 
 
-def _refuse_covariance(effect: xr.DataArray, study: Any, kind: str, given: Any) -> None:
+def _require_no_covariance(effect: xr.DataArray, study: Any, kind: str, given: Any) -> None:
     square = getattr(given, "shape", None) == (effect.sizes[study],) * 2 != effect.shape
     if square or sparse.issparse(given):
         raise ValueError(

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_brpl import _checks
 from pymc_brpl._input.matrices import Covariance, is_matrix
-from pymc_brpl._input.validation import check_design, check_names, to_variance
+from pymc_brpl._input.validation import require_distinct_names, require_valid_design, to_variance
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._tables.alignment import texts
 from pymc_brpl._tables.columns import (
@@ -162,7 +162,7 @@ def _validated(variance: Any, design: Any) -> tuple[Any, Any]:
         if variance.any():
             to_variance("variance", columns[""].title, variance, labels)
     if not isinstance(design, Variable):
-        check_names(names[:1])
+        require_distinct_names(names[:1])
         design = np.column_stack([numbers[name] for name in names])
-        check_design(design, names)
+        require_valid_design(design, names)
     return variance, design

@@ -16,8 +16,8 @@ from pymc_brpl._tables.columns import (
     index_with,
     read_column,
     read_table,
-    refuse,
     report_dropped,
+    require_none,
     study_labels,
     to_numbers,
 )
@@ -81,7 +81,7 @@ class Rows:
 
     def require(self, position: int, good: Mask, rule: str, mend: str) -> None:
         """Refuse the studies whose value in a column is not good."""
-        refuse(~good, self.titles[position], rule, self.values[position], self.labels, mend)
+        require_none(~good, self.titles[position], rule, self.values[position], self.labels, mend)
 
     def require_estimable(self, position: int, good: Mask, rule: str, mend: str) -> None:
         """Drop or refuse the studies whose value, though possible, leaves no effect to weight."""
@@ -154,7 +154,7 @@ def _is_corrected(events: Array, has_counts: bool) -> Mask:
     return halves & has_counts & (len(events) > 1)
 
 
-def _check_events(rows: Rows, sizes: Array, mistake: str) -> None:
+def _require_events(rows: Rows, sizes: Array, mistake: str) -> None:
     """Tell the counts in columns 0 and 2 from proportions, percentages or rates.
 
     Counts need not be whole. An arm that serves several comparisons is divided among them, which
@@ -209,7 +209,7 @@ def checked_cells(rows: Rows) -> Array:
         mend = "Give the arm's size, not its number of non-events."
         rows.require(position, others >= 0, f"at most {rows.titles[position + 1]}", mend)
         cells += [events, others]
-    _check_events(rows, np.array(rows.values[1::2]), "proportions or percentages")
+    _require_events(rows, np.array(rows.values[1::2]), "proportions or percentages")
     return np.array(cells)
 
 
@@ -217,11 +217,11 @@ def read_rates(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     """Read each arm's events and time at risk."""
     roles = "events_treated", "time_treated", "events_control", "time_control"
     rows = Rows(roles, given, data, missing, 2)
-    check_rates(rows)
+    require_valid_rates(rows)
     return rows
 
 
-def check_rates(rows: Rows) -> None:
+def require_valid_rates(rows: Rows) -> None:
     """Check the events and the time at risk of one arm or two."""
     for position in range(0, len(rows.titles), 2):
         rows.values[position] = _snap(rows.values[position])
@@ -232,21 +232,21 @@ def check_rates(rows: Rows) -> None:
         positive = rows.values[position + 1] > 0
         rows.require(position + 1, positive, "positive", "Give the arm's total time at risk.")
     # Any time may be a fraction, so it is no sign of a divided arm.
-    _check_events(rows, np.ones_like(rows.values[1::2]), "rates")
+    _require_events(rows, np.ones_like(rows.values[1::2]), "rates")
 
 
 def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     """Read each arm's mean, standard deviation and size."""
     roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
     rows = Rows(roles, given, data, missing, 2)
-    check_means(rows)
+    require_valid_means(rows)
     varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE
     mend = "With no spread in either arm, the study cannot be weighted."
     rows.require_estimable(1, varies, f"positive where {rows.titles[4]} is 0", mend)
     return rows
 
 
-def check_means(rows: Rows) -> None:
+def require_valid_means(rows: Rows) -> None:
     """Check the standard deviation and the size, which follow the mean, of one arm or two."""
     for position in range(1, len(rows.titles), 3):
         alone = np.isin(rows.values[position + 1], (0, 1))

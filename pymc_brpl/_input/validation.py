@@ -11,10 +11,10 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._input.events import check_counts
+from pymc_brpl._input.events import require_valid_counts
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl._tables.columns import refuse
+from pymc_brpl._tables.columns import require_none
 
 
 def variance_or_se(variance: Any, se: Any) -> tuple[str, Any]:
@@ -38,15 +38,15 @@ def to_variance(kind: str, title: str, values: Array, labels: pd.Index) -> Array
     )
     if (values < 0).any():
         mend = "Check that it is the right column, and not a code for missing values."
-    refuse(values <= 0, title, "positive", values, labels, mend)
+    require_none(values <= 0, title, "positive", values, labels, mend)
     most = _checks.MAX_MAGNITUDE ** (2 if kind == "variance" else 1)
     outside = (values > most) | (values < 1 / most)
     rule = f"between {1 / most:g} and {most:g}"
-    refuse(outside, title, rule, values, labels, "Change the units.")
+    require_none(outside, title, rule, values, labels, "Change the units.")
     return values if kind == "variance" else values**2
 
 
-def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> None:
+def require_distinct_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> None:
     """Require coefficients, each with a name that no other parameter has."""
     if not coefficients:
         raise ValueError("The model has no coefficients. Keep the intercept, or add a moderator.")
@@ -57,23 +57,23 @@ def check_names(coefficients: tuple[str, ...], others: Iterable[str] = ()) -> No
         )
 
 
-def check_studies(studies: Studies) -> None:
+def require_valid_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
     labels = studies.labels
     rank = len(studies.coefficients) - len(studies.redundant)
     _checks.enough_studies(len(labels), rank, bool(studies.parameters))
-    check_magnitudes(studies.effect_name, studies.effect, studies.variance, labels)
+    require_magnitudes(studies.effect_name, studies.effect, studies.variance, labels)
     names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
-    check_design(studies.independent_columns, tuple(names))
+    require_valid_design(studies.independent_columns, tuple(names))
     if studies.counts is not None:
-        check_counts(studies)
+        require_valid_counts(studies)
 
 
-def check_magnitudes(name: str, effect: Array, variance: Array, labels: pd.Index) -> None:
+def require_magnitudes(name: str, effect: Array, variance: Array, labels: pd.Index) -> None:
     """Require effects and variances that can be fitted together within double precision."""
     rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
     huge = np.abs(effect) > _checks.MAX_MAGNITUDE
-    refuse(huge, name, rule, effect, labels, "Change the units.")
+    require_none(huge, name, rule, effect, labels, "Change the units.")
     if variance.min() > 0:
         if variance.max() / _checks.MAX_VARIANCE_RATIO > variance.min():
             raise ValueError(
@@ -84,10 +84,10 @@ def check_magnitudes(name: str, effect: Array, variance: Array, labels: pd.Index
             )
         far = np.abs(effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
         rule = f"within {_checks.MAX_STANDARDISED:g} standard errors of 0"
-        refuse(far, name, rule, effect, labels, "Check the units.")
+        require_none(far, name, rule, effect, labels, "Check the units.")
 
 
-def check_design(design: Array, coefficients: tuple[str, ...]) -> None:
+def require_valid_design(design: Array, coefficients: tuple[str, ...]) -> None:
     """Require columns of a workable size, none a combination of the others."""
     for name, size in zip(coefficients, np.abs(design).max(axis=0), strict=True):
         if size == 0:

@@ -6,11 +6,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from pymc_brpl._kernel import lanes
 from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, merged, put, spread
 from pymc_brpl._kernel.workspace import COEFFICIENTS, NODES, PROFILE, Work
+from pymc_brpl._numerics import polynomials
 
 # What to maximise: a series itself; the profile with a coefficient held at a value; or how far a
 # coefficient can go in one direction while the profile stays above a floor.
@@ -22,7 +22,7 @@ _HUGE = 1e150  # large, but finite when squared
 # With a step and a cubic term below these, cubic interpolation is accurate enough.
 _MAX_CUBIC_STEP, _MAX_CUBIC_TERM = 0.004, 2e-6
 _LANE = np.arange(float(WIDTH))
-_TO_CHEBYSHEV = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(NODES, WIDTH - 1)).T)
+_TO_CHEBYSHEV = np.ascontiguousarray(polynomials.series(np.eye(WIDTH)).T)
 _BARYCENTRIC = (-1) ** _LANE * np.where(np.abs(NODES) == 1, 0.5, 1)
 # A panel's polynomial is valid a little past its ends, up to the next panel's nearest node.
 _PADDED_NODES = np.array([-2 - NODES[1], *NODES, 2 + NODES[1]])

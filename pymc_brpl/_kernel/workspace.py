@@ -9,13 +9,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from pymc_brpl._checks import Array
 from pymc_brpl._kernel.lanes import WIDTH, variable
+from pymc_brpl._numerics import polynomials
 
 PANELS = 160
-NODES = chebyshev.chebpts2(WIDTH)
+NODES = polynomials.nodes(WIDTH - 1)
 
 # The series in a panel: the profile, the profile under a joint null, then each coefficient's
 # estimate and variance.

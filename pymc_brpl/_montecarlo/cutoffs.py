@@ -10,9 +10,9 @@ from scipy import linalg, special
 
 from pymc_brpl import _kernel, _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
 from pymc_brpl._montecarlo import quasi
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
+from pymc_brpl._numerics.distributions import critical_value
 
 # A two-sided tail probability P is held as the normal score z, where P = 2Φ(-z).
 _SCORES = np.linspace(0, -special.ndtri(SMALLEST / 2), 116)

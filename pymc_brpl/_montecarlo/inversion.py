@@ -14,8 +14,8 @@ from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.cutoffs import Cutoffs
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
+from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._search.least_squares import LeastSquares
-from pymc_brpl._search.optimisers import interpolation
 
 _GRID_STEP = 0.05
 _MIN_POSITIVE_U = 1e-5  # at a smaller u, the statistics of estimates of 0 differ only by rounding

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import PENALTIES, Array, Penalty
-from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._montecarlo import recounts, refits
+from pymc_brpl._counts.analysis import CountAnalysis
+from pymc_brpl._montecarlo import count_refits, refits
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
@@ -72,7 +72,7 @@ class Setting:
         beta = analysis.profile.beta
         shifts = _DEFAULT_SHIFTS * analysis.se[: analysis.p]
         if isinstance(analysis, CountAnalysis):
-            analyse = functools.partial(recounts.at_estimates, analysis, shifts)
+            analyse = functools.partial(count_refits.at_estimates, analysis, shifts)
         elif studies.is_simple:
             return cls.of(studies, beta, float(natural[0]))
         else:

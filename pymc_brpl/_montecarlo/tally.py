@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import boundary_pvalue, critical_value
+from pymc_brpl._numerics.distributions import boundary_pvalue, critical_value
 
 NOMINAL = np.array([1, 2.5, 5, 10, 25, 50, 75, 90, 95, 97.5, 99]) / 100  # as in the paper's tables
 KEPT = 100_000  # replicates that are kept whole, for box plots and critical values

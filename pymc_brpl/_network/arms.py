@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._input.published import Rows, check_means, check_rates, checked_cells
+from pymc_brpl._input.published import Rows, checked_cells, require_valid_means, require_valid_rates
 from pymc_brpl._network.evidence import Study
 
 Contrasts = tuple[Array, Array]  # y and V
@@ -61,12 +61,12 @@ def _log_ratio_of_means(mean: Array, sd: Array, n: Array) -> Contrasts:
 
 
 def _rates(rows: Rows) -> Array:
-    check_rates(rows)
+    require_valid_rates(rows)
     return np.array(rows.values)
 
 
 def _means(rows: Rows) -> Array:
-    check_means(rows)
+    require_valid_means(rows)
     return np.array(rows.values)
 
 

@@ -17,9 +17,9 @@ from pymc_brpl._network.evidence import Evidence
 from pymc_brpl._network.fitted import FIX_TAU2, Fitted
 from pymc_brpl._network.likelihood import penalised
 from pymc_brpl._network.rotation import Rotated
+from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._report import heterogeneity as report
 from pymc_brpl._search.least_squares import in_chunks
-from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.inference._methods.base import Method, chi_squared_test
 

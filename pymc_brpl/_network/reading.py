@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_brpl import _checks
-from pymc_brpl._input.validation import check_magnitudes
+from pymc_brpl._input.validation import require_magnitudes
 from pymc_brpl._network import evidence as limits
 from pymc_brpl._network.arms import ESTIMATES, MEASURES, Arms
 from pymc_brpl._network.evidence import Evidence, Study, parts
@@ -31,12 +31,12 @@ def read_evidence(
     data = read_table(data)
     if len(data) == 0:
         _checks.enough_studies(0)
-    _refuse_size("The table has", len(data), "rows", limits.MAX_ROWS)
+    _require_at_most("The table has", len(data), "rows", limits.MAX_ROWS)
     data = data.set_axis([str(name) for name in data.columns], axis="columns")
     read = read_formula(formula, tuple(data.columns))
     uncertainty = _uncertainty(read, variance, se, baseline_se)
     table = read_rows(read, data, study, uncertainty, baseline_se, missing)
-    _check_size(table)
+    _require_size(table)
     if len(read.treatments) == 1:
         studies, notes = _from_arms(read, data, table, missing)
     else:
@@ -48,7 +48,7 @@ def read_evidence(
     evidence = evidence.without_unused()
     if lost := [name for name in table.order if name not in evidence.treatments]:
         notes.append(f"That leaves the network without {_checks.quoted(lost)}.")
-    _check_network(evidence)
+    _require_valid_network(evidence)
     return replace(evidence, notes=tuple(notes))
 
 
@@ -87,24 +87,24 @@ def _uncertainty(
     return given[0] if given else None
 
 
-def _refuse_size(owner: str, size: int, what: str, limit: int, mend: str = "") -> None:
+def _require_at_most(owner: str, size: int, what: str, limit: int, mend: str = "") -> None:
     if size > limit:
         mend = mend or "Fit a part of it."
         raise ValueError(f"{owner} {size:,} {what}, past a network's limit of {limit:,}. {mend}")
 
 
-def _check_size(table: Table) -> None:
+def _require_size(table: Table) -> None:
     _require_studies(len(table.study))
     mend = "Check that the formula names the column of treatments."
-    _refuse_size("The table has", len(table.order), "treatments", limits.MAX_TREATMENTS, mend)
+    _require_at_most("The table has", len(table.order), "treatments", limits.MAX_TREATMENTS, mend)
     studies = table.by_study()
-    _refuse_size("The table has", len(studies), "studies", limits.MAX_STUDIES)
+    _require_at_most("The table has", len(studies), "studies", limits.MAX_STUDIES)
     arms = {label: _count_arms(table, rows) for label, rows in studies.items()}
     largest = max(arms, key=arms.__getitem__)
     owner = f"There are, for {_checks.some_studies([largest])},"
     mend = "Check that study= names the column of the studies' labels."
-    _refuse_size(owner, arms[largest], "arms", limits.MAX_ARMS, mend)
-    _refuse_size("The table has", sum(arms.values()), "arms", limits.MAX_ALL_ARMS)
+    _require_at_most(owner, arms[largest], "arms", limits.MAX_ARMS, mend)
+    _require_at_most("The table has", sum(arms.values()), "arms", limits.MAX_ALL_ARMS)
 
 
 def _count_arms(table: Table, rows: np.ndarray) -> int:
@@ -167,7 +167,7 @@ def _from_arms(
     return studies, notes + arms.notes_on_cells(studies, rows)
 
 
-def _check_network(evidence: Evidence) -> None:
+def _require_valid_network(evidence: Evidence) -> None:
     """Require names that tables can show, numbers within the limits, and connected treatments."""
     for name in set(_RESERVED) & set(evidence.treatments):
         raise ValueError(f'A treatment is named "{name}", as a part of the results is. Rename it.')
@@ -177,7 +177,7 @@ def _check_network(evidence: Evidence) -> None:
             "compare. Check that the formula names the column of treatments."
         )
     slips.warn_of_totals(evidence.labels, None)
-    check_magnitudes(
+    require_magnitudes(
         evidence.effect_name,
         np.concatenate([study.effect for study in evidence.studies]),
         np.concatenate([study.covariance.diagonal() for study in evidence.studies]),

@@ -58,7 +58,7 @@ def pairings(graph: Graph, rows: Rows) -> Iterator[Arms]:
             yield Arms(pairs, held, has_row_effects, _cancel(mean, baselines, pairs))
 
 
-def refuse_dependence(graph: Graph, rows: Rows) -> None:
+def require_no_dependence(graph: Graph, rows: Rows) -> None:
     """Refuse rows that would be pairs of arms, but for a slope on their baselines."""
     if (mean := _even_rows(graph, rows)) is None:
         return

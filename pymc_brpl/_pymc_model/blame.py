@@ -36,7 +36,7 @@ def no_scale(name: str) -> ValueError:
     )
 
 
-def refuse_jitter(coordinates: Coordinates, observed: Observed) -> None:
+def require_no_jitter(coordinates: Coordinates, observed: Observed) -> None:
     """Refuse effects whose covariance matrix is a free one plus a known one."""
     graph = coordinates.graph
     for factor in ancestors(coordinates.roles.expand([observed.mean])):

@@ -99,7 +99,7 @@ def matches(reading: Reading, mark: Any, penalty: Penalty, built: bool) -> bool:
     (mark,) = reading.graph.lower([mark])
     if set(reading.graph.reads(mark)) - set(reading.roles.dispersions):
         return False
-    decades, room = _SIMPLE_TEST if studies.is_simple else _MULTILEVEL_TEST
+    decades, room = _SIMPLE_TEST if studies.has_one_variance else _MULTILEVEL_TEST
     points = probes(reading.structure, decades, np.random.default_rng(0))
     points = [to_own(studies.parameters, natural) for natural in points]
     try:

@@ -20,9 +20,9 @@ from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._input.matrices import Covariance
-from pymc_brpl._input.validation import check_studies, to_variance
-from pymc_brpl._pymc_model import blame, counted, covariance, scales
-from pymc_brpl._pymc_model.arms import pairings, refuse_dependence
+from pymc_brpl._input.validation import require_valid_studies, to_variance
+from pymc_brpl._pymc_model import blame, count_models, covariance, scales
+from pymc_brpl._pymc_model.arms import pairings, require_no_dependence
 from pymc_brpl._pymc_model.covariance import Structure
 from pymc_brpl._pymc_model.families import Lkj, standard_part
 from pymc_brpl._pymc_model.form import Coordinates, Form, is_contrast
@@ -30,7 +30,7 @@ from pymc_brpl._pymc_model.graph import Graph, evaluating, is_random
 from pymc_brpl._pymc_model.guard import fixed_variances
 from pymc_brpl._pymc_model.mean import read_mean
 from pymc_brpl._pymc_model.observed import Observed, random_data, read_observed, row_labels
-from pymc_brpl._pymc_model.predictors import is_counted, read_rows, refuse_other_links
+from pymc_brpl._pymc_model.predictors import is_counted, read_rows, require_no_other_links
 from pymc_brpl._pymc_model.roles import Roles, assign_roles
 from pymc_brpl._pymc_model.unseen import seen_elements, unseen_names
 from pymc_brpl._pytensor.compiling import Compiled
@@ -94,7 +94,7 @@ def _read_effects(graph: Graph) -> Reading:
     observed = read_observed(graph)
     roles = assign_roles(graph, observed)
     coordinates = Coordinates(graph, roles, {})
-    _refuse_ties(coordinates)
+    _require_no_ties(coordinates)
     form, effect = _form(coordinates, observed)
     _checks.size(studies=len(effect))
     labels = row_labels(graph, len(effect))
@@ -104,7 +104,7 @@ def _read_effects(graph: Graph) -> Reading:
         form, _ = _form(coordinates, observed)
     p, count, _ = coordinates.sizes
     _checks.size(parameters=count)
-    _refuse_saturation(roles, len(effect), p)
+    _require_unsaturated(roles, len(effect), p)
     _checks.size(coefficients=p)
 
     start = _start(coordinates)
@@ -114,7 +114,7 @@ def _read_effects(graph: Graph) -> Reading:
     )
     source = graph.observed[0].studies
     if source and source.counts:
-        counts, fixed = counted.built_counts(graph, effect, labels)
+        counts, fixed = count_models.built_counts(graph, effect, labels)
         if offset.any() or coordinates.sizes[2] or count != (fixed is None):
             raise _changed()
         structure = Structure(sparse.eye_array(len(effect)), (), (), set())
@@ -128,7 +128,7 @@ def _read_effects(graph: Graph) -> Reading:
         try:
             structure = _structure(coordinates, form, start, labels)
         except ValueError:
-            blame.refuse_jitter(coordinates, observed)
+            blame.require_no_jitter(coordinates, observed)
             raise
         _require_normal_logp(coordinates, form, structure, effect)
         beta = graph.model[
@@ -158,7 +158,7 @@ def _read_counts(graph: Graph) -> Reading:
     for pairs, held, has_row_effects, cancels in pairings(graph, rows):
         try:
             if not cancels:
-                raise counted.uncancelled(held)
+                raise count_models.uncancelled(held)
             return _read_arms(Graph(graph.model, held), pairs)
         except ValueError as error:
             if not has_row_effects:  # such rows are studies in clusters of two, and are no arms
@@ -167,39 +167,39 @@ def _read_counts(graph: Graph) -> Reading:
         return _read_arms(graph, None)
     except ValueError as error:
         errors.append(error)
-    refuse_dependence(graph, rows)
+    require_no_dependence(graph, rows)
     raise errors[0]
 
 
 def _read_arms(graph: Graph, pairs: np.ndarray | None) -> Reading:
     rows = read_rows(graph)
-    refuse_other_links(graph, rows)
-    coordinates = Coordinates(graph, assign_roles(graph, counted.as_observed(rows, pairs)), {})
-    _refuse_ties(coordinates)
-    counted.refuse_variances(coordinates)
+    require_no_other_links(graph, rows)
+    coordinates = Coordinates(graph, assign_roles(graph, count_models.as_observed(rows, pairs)), {})
+    _require_no_ties(coordinates)
+    count_models.require_one_variance(coordinates)
     start = _start(coordinates)
-    predictors = counted.Predictors(coordinates, rows, start)
+    predictors = count_models.Predictors(coordinates, rows, start)
     arms, labels = predictors.studies(pairs)
-    observed = counted.as_observed(rows, arms)
+    observed = count_models.as_observed(rows, arms)
     form, events = _form(coordinates, observed)
     if seen := seen_elements(coordinates, form, start, _ZERO_COLUMN):
         coordinates = Coordinates(graph, coordinates.roles, seen)
         form, _ = _form(coordinates, observed)
-        predictors = counted.Predictors(coordinates, rows, start)
-    _refuse_saturation(coordinates.roles, len(arms), coordinates.sizes[0])
-    offset, design = read_mean(coordinates, form, start, labels, counted.ROUNDING)
-    if pairs is not None and counted.is_reversed(design):
+        predictors = count_models.Predictors(coordinates, rows, start)
+    _require_unsaturated(coordinates.roles, len(arms), coordinates.sizes[0])
+    offset, design = read_mean(coordinates, form, start, labels, count_models.ROUNDING)
+    if pairs is not None and count_models.is_reversed(design):
         arms = arms[:, ::-1]
         offset = -offset
         design = -design
-        observed = counted.as_observed(rows, arms)
+        observed = count_models.as_observed(rows, arms)
         form, events = _form(coordinates, observed)
     if pairs is not None:
-        counted.refuse_arm_means(design, _names(coordinates))
+        count_models.require_no_arm_means(design, _names(coordinates))
     try:
         structure = _structure(coordinates, form, start, labels)
     except ValueError:  # the mends that it offers hold only for Gaussian data
-        raise counted.no_scale(coordinates) from None
+        raise count_models.no_scale(coordinates) from None
     counts = predictors.counts(arms, offset, labels)
 
     own = own_at(structure.parameters, 0.1)
@@ -251,7 +251,7 @@ def _finished(
     studies = _with_encoding(coordinates, source, studies)
     if len(set(studies.names)) < len(studies.names):
         raise ValueError("Two parameters have the same name. Make the model's coordinates unique.")
-    check_studies(studies)
+    require_valid_studies(studies)
     return Reading(*identified(studies), structure, coordinates, form, observed, offset)
 
 
@@ -278,7 +278,7 @@ def transforms(graph: Graph, node: Any) -> list[Any]:
     return chain[:1] if {each.name for each in chain} in ({"log"}, {"logodds"}) else chain
 
 
-def _refuse_ties(coordinates: Coordinates) -> None:
+def _require_no_ties(coordinates: Coordinates) -> None:
     plain = [each.node for each in coordinates.dispersions if not isinstance(each, Lkj)]
     for node in [*plain, *(n for n in coordinates.roles.coefficients if not is_contrast(n))]:
         for transform in transforms(coordinates.graph, node):
@@ -289,7 +289,7 @@ def _refuse_ties(coordinates: Coordinates) -> None:
                 )
 
 
-def _refuse_saturation(roles: Roles, rows: int, p: int) -> None:
+def _require_unsaturated(roles: Roles, rows: int, p: int) -> None:
     largest = max(roles.coefficients, key=lambda node: roles.centres[node].size)
     if p >= rows > 1 and roles.centres[largest].size >= rows:
         raise ValueError(

@@ -154,7 +154,7 @@ def _is_plain(reading: Reading) -> bool:
     seen = reading.coordinates.seen
     centres = reading.roles.centres
     return (
-        reading.studies.is_simple
+        reading.studies.has_one_variance
         and not reading.studies.redundant
         and all(len(seen[node]) + is_contrast(node) >= centres[node].size for node in seen)
         and all(part.ndim == 1 for part in reading.observed.noise)

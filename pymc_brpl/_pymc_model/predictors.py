@@ -64,7 +64,7 @@ def read_rows(graph: Graph) -> Rows:
     return Rows(events, sizes, predictor, unread)
 
 
-def refuse_other_links(graph: Graph, rows: Rows) -> None:
+def require_no_other_links(graph: Graph, rows: Rows) -> None:
     """Refuse free variables that reach a count in another way than through its link."""
     for node in graph.reads(rows.predictor):
         if node.family in _TRANSFORMED_NORMALS and node.value.ndim and graph.reads(*node.arguments):

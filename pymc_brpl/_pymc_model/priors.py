@@ -109,7 +109,7 @@ def prior_names(reading: Reading, potentials: Potentials) -> tuple[str, ...]:
     return (*(n.name for n in graph.free if n in involved), *(p.name for p in potentials.others))
 
 
-def refuse_entangled(reading: Reading, potentials: Potentials) -> None:
+def require_gaussian_effects(reading: Reading, potentials: Potentials) -> None:
     """Refuse Potentials under which the random effects are no longer Gaussian."""
     for potential, lowered in zip(
         potentials.others, reading.graph.lower(potentials.others), strict=True
@@ -149,7 +149,7 @@ def read_priors(reading: Reading, potentials: Potentials, names: tuple[str, ...]
         )
     if terms := [each for each in (first, second) if each is not None]:
         total = Compiled([coordinates.own, coordinates.beta], [pt.sum(terms)], batched=1)
-        _refuse_negative(reading, total, middle, centre)
+        _require_positive_scales(reading, total, middle, centre)
     return Priors(
         beta=coordinates.beta,
         own=coordinates.own,
@@ -211,7 +211,9 @@ def _rows_and_breaks(reading: Reading, node: Node) -> tuple[Array, Array]:
     return np.empty((0, len(centre))), np.array([lower, centre, upper])
 
 
-def _refuse_negative(reading: Reading, priors: Compiled, middle: Array, beta: Array) -> None:
+def _require_positive_scales(
+    reading: Reading, priors: Compiled, middle: Array, beta: Array
+) -> None:
     """Refuse priors that prefer the negative of a standard deviation, which is never searched."""
     for a, parameter in enumerate(reading.studies.parameters):
         if isinstance(parameter, Scale) and not parameter.logarithm and parameter.power % 2 == 0:

@@ -75,7 +75,7 @@ def assign_roles(graph: Graph, observed: Observed) -> Roles:
         centres,
         {node: node.value.type() for node in seen if node in effects},
     )
-    _refuse_misfits(graph, roles, in_mean)
+    _require_no_misfits(graph, roles, in_mean)
     return roles
 
 
@@ -232,7 +232,7 @@ def _not_gaussian(node: Node) -> ValueError:
     )
 
 
-def _refuse_misfits(graph: Graph, roles: Roles, in_mean: set[Node]) -> None:
+def _require_no_misfits(graph: Graph, roles: Roles, in_mean: set[Node]) -> None:
     for node in roles.coefficients:
         if graph.reads(*node.arguments):
             raise _not_gaussian(node)

@@ -44,7 +44,7 @@ def write_model(
             variances = [rv.name for rv in model.free_RVs if rv is not beta]
             value = guarded(value, model, [beta.name], variances)
         pm.Potential(POTENTIAL, value)
-    if studies.is_simple:
+    if studies.has_one_variance:
         # So that find_map can name coefficients and encode data. PyMC's copies of a model may
         # make beta anew, but keep the tag of its random generator.
         beta.owner.inputs[0].tag.brpl_studies = studies

@@ -64,7 +64,7 @@ class _AfterImport(MetaPathFinder):
         return spec
 
 
-def _check_data(op: NumpyOp, node: Any) -> None:
+def _require_valid_data(op: NumpyOp, node: Any) -> None:
     """Refuse bad data while compiling. Later, nutpie hides our error and JAX buries it."""
     data = node.inputs[op.count :] if node else []
     are_known = all(isinstance(each, SharedVariable | Constant) for each in graph_inputs(data))
@@ -81,7 +81,7 @@ def _register_numba() -> None:
     @_internals.numba_funcify.register(NumpyOp)
     def funcify(op: NumpyOp, node: Any, **_: Any) -> Any:
         # PyTensor's own fallback does the same, with a warning.
-        _check_data(op, node)
+        _require_valid_data(op, node)
         types = [numba.types.Array(numba.float64, each.ndim, "C") for each in node.outputs]
         several = len(types) > 1
         signature = numba.types.Tuple(types) if several else types[0]
@@ -130,7 +130,7 @@ def _register_jax() -> None:
 
     @_internals.jax_funcify.register(NumpyOp)
     def funcify(op: NumpyOp, node: Any = None, **_: Any) -> Any:
-        _check_data(op, node)
+        _require_valid_data(op, node)
 
         if isinstance(op, Tables):
             # JAX needs their shapes, so new data that change those raise an error.

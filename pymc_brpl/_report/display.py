@@ -66,7 +66,7 @@ def report(
     meaning = "" if has_one_arm else " (no effect, no heterogeneity)"
     notes = [f"95% profile intervals; likelihood-ratio p-values against 0{meaning}."]
     notes += analysis.notes()
-    notes += simple_notes(analysis) if studies.is_simple else _multilevel_notes(analysis)
+    notes += simple_notes(analysis) if studies.has_one_variance else _multilevel_notes(analysis)
     if studies.variance.max() > _SUSPICIOUS_VARIANCE_RATIO * studies.variance.min() > 0:
         precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
@@ -154,8 +154,8 @@ def simple_notes(analysis: Analysis) -> list[str]:
             "There is a single residual degree of freedom, so the data say almost nothing about "
             "tau2: penalised intervals are enormous, and unpenalised ones far too narrow."
         )
-    calibratable = not analysis.priors and np.all(studies.variance * studies.loading > 0)
-    if studies.residual_df <= _FEW_DF and calibratable:
+    is_known = studies.is_simple and np.all(studies.variance * studies.loading > 0)
+    if studies.residual_df <= _FEW_DF and is_known and not analysis.priors:
         notes.append(
             "With so few studies these χ² intervals can be too wide or too narrow. Report "
             'summary(method="calibrated") instead.'

@@ -8,15 +8,16 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import correlations, to_linear
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference import _monotone, _tables
-from pymc_brpl.inference._derived import Profiles
-from pymc_brpl.inference._expressions import ONE, product, total
-from pymc_brpl.inference._functions import natural_symbols
+from pymc_brpl.inference import _tables
+from pymc_brpl.inference._derived import monotone
+from pymc_brpl.inference._derived.expressions import ONE, product, total
+from pymc_brpl.inference._derived.functions import natural_symbols
+from pymc_brpl.inference._derived.quantities import Profiles
 from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.inference._methods.profile import unfound
 
@@ -57,7 +58,7 @@ def _scales(studies: Studies, natural: Array) -> dict[str, Array]:
     name = parameter.name if parameter.name.startswith("tau2[") else "tau2"
     scales = {name: tau2, name.replace("tau2", "tau", 1): np.sqrt(tau2)}
     if parameter.name not in scales:
-        return scales if studies.is_simple else {parameter.name: own} | scales
+        return scales if studies.has_one_variance else {parameter.name: own} | scales
     if np.allclose(scales[parameter.name], own, rtol=_ROUND_TRIP_TOLERANCE, atol=0, equal_nan=True):
         return scales
     return {parameter.name: own} | {f"{key}[effects]": value for key, value in scales.items()}
@@ -114,7 +115,7 @@ def _shares(analysis: Analysis, method: Method, typical: float) -> Rows:
             if method.searches:
                 pieces, _ = profiles.pieces(share)
             else:
-                ends = _monotone.columns(analysis, share, "I2", method, None)
+                ends = monotone.columns(analysis, share, "I2", method, None)
                 pieces = [(ends["lower"], ends["upper"])]
             row[:] = share(*estimates)[0], np.min(pieces), np.max(pieces)
     found = found.clip(0, 1)

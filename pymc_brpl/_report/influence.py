@@ -90,8 +90,12 @@ def leave_one_out(analysis: Analysis, method: Method, cluster: Any, link: Link) 
     for name, is_mean in zip(studies.coefficients, means, strict=True) if link.scale else ():
         cells = [(name, column) for column in ("estimate", "lower", "upper")]
         table[cells] = link.back(table[cells]) if is_mean else np.nan
-    if studies.residual_df == 2 and method.searches and analysis.penalty != "none":
-        _warn_of_enormous(analysis)
+    is_penalised = studies.is_simple and analysis.penalty != "none"
+    if is_penalised and studies.residual_df == 2 and method.searches:
+        _checks.warn(
+            "Each refit has a single residual degree of freedom, so its profile intervals are "
+            'enormous. Pass method="calibrated".'
+        )
     for kind, what in _FAILURE_MESSAGES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
             _checks.warn(
@@ -117,11 +121,3 @@ def _tabulate(
         _checks.warn(*method.cautions(stacked, named))
     index = pd.MultiIndex.from_product([names, columns])
     return pd.DataFrame(values.reshape(len(labels), -1), labels, index)
-
-
-def _warn_of_enormous(analysis: Analysis) -> None:
-    if analysis.studies.is_simple and analysis.studies.counts is None:
-        _checks.warn(
-            "Each refit has a single residual degree of freedom, so its profile intervals are "
-            'enormous. Pass method="calibrated".'
-        )

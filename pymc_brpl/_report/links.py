@@ -14,8 +14,8 @@ from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
-from pymc_brpl.inference._expressions import Call, Symbol
-from pymc_brpl.inference._structure import contrasts_in
+from pymc_brpl.inference._derived.expressions import Call, Symbol
+from pymc_brpl.inference._derived.structure import contrasts_in
 
 Original = Literal["ratio", "proportion", "correlation"] | None
 _CANCELLATION_TOLERANCE = 1e-8  # a sum this small, relative to its terms, is 0

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference._rows import clusters
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.variables import Variables
 from pymc_brpl._sampling import containers
 from pymc_brpl._sampling.count_effects import true_effects

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.likelihood.observations import Observations
+from pymc_brpl._numerics import polynomials
 
 _ORDERS_IN_U, _ORDERS_IN_MEAN = np.arange(9), np.arange(33)  # of the Chebyshev polynomials
 _TOLERANCE = 1e-5  # of each study's log P, as estimated from the last coefficients
@@ -49,7 +49,7 @@ class Patches:
         psi = np.maximum(np.exp(self._start + piece + (s + 1) / 2) - self._unit, 0)
         means = np.tile(middle + half * x[:, None], (len(s), 1))
         values = self._observations.marginal(means, psi.repeat(len(x))).value
-        by_s, by_x = (np.linalg.inv(chebyshev.chebvander(v, len(v) - 1)) for v in (s, x))
+        by_s, by_x = (polynomials.series(np.eye(len(v))) for v in (s, x))
         series = np.einsum("as,sxk,bx->akb", by_s, values.reshape(len(s), len(x), -1), by_x)
         if not max(np.abs(series[-1]).max(), np.abs(series[..., -2:]).max()) < _TOLERANCE:
             return None

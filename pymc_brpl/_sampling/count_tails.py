@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._counts.penalty.separation import separated
 from pymc_brpl._counts.penalty.surface import Surface
 

@@ -13,7 +13,7 @@ from scipy import interpolate
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._counts.penalty.firth import SHARES
 from pymc_brpl._counts.penalty.surface import Surface

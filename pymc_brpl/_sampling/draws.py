@@ -182,7 +182,7 @@ class EffectsOutput(Output):
         """The rows of the paper's model are `y`, whoever wrote it."""
         variables = self._variables
         return variables is not None and (
-            bool(variables.effects) or not self._analysis.studies.is_simple
+            bool(variables.effects) or not self._analysis.studies.has_one_variance
         )
 
     def data(self) -> dict[str, xr.Dataset]:

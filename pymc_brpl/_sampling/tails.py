@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._sampling import count_tails
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis

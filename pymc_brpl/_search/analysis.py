@@ -189,7 +189,8 @@ class Analysis(ABC):
     def require_meta_analysis(self, purpose: str, *, flat: bool = False) -> None:
         """Refuse a user's model for which `purpose` would give numbers of another model."""
         studies = self.studies
-        if studies.has_offset or not studies.variance.all() or np.any(studies.loading != 1):
+        has_errors = studies.counts is not None or studies.variance.all()
+        if studies.has_offset or not has_errors or np.any(studies.loading != 1):
             raise ValueError(
                 f"{purpose} needs a meta-analytic model: a known positive variance plus tau2 for "
                 "each study, and no fixed offset in the mean."
@@ -199,7 +200,7 @@ class Analysis(ABC):
 
     def require_simulable(self, purpose: str) -> None:
         """Refuse a fit whose replicates cannot be refitted. The kernel takes only meta-analyses."""
-        if self.studies.is_simple:
+        if self.studies.has_one_variance:
             self.require_meta_analysis(purpose)
         self.require_flat(purpose)
 

@@ -12,10 +12,10 @@ from pytensor.graph import ancestors
 from scipy import linalg
 
 from pymc_brpl._checks import Array
+from pymc_brpl._numerics.optimisers import active_set
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._search.objective import GaussianObjective, Slice
-from pymc_brpl._search.optimisers import active_set
 from pymc_brpl._studies.parameters import Parameter
 
 # Offsets about a prior's centre that detect a kink: across one, the slope changes as much over the
@@ -191,7 +191,7 @@ class Modes:
                 slope += likelihood(beta, usable[at])[1]
             return slope @ basis
 
-        self._refuse_hidden_bounds(base[which] + start @ basis.T, part.natural[which], basis)
+        self._require_no_hidden_bounds(base[which] + start @ basis.T, part.natural[which], basis)
         quadratic = (r.mT @ r)[which], least_squares[which]
         x, height = active_set.climb(value, gradient, *quadratic, start, self.breaks[:, free])
         best = height.reshape(starts, -1).argmax(axis=0) * len(usable) + np.arange(len(usable))
@@ -210,7 +210,7 @@ class Modes:
         starts = np.where(masks[:, None], self._centres[:, None, None, free], from_data)
         return starts.reshape(math.prod(starts.shape[:3]), len(free))
 
-    def _refuse_hidden_bounds(self, beta: Array, natural: Array, basis: Array) -> None:
+    def _require_no_hidden_bounds(self, beta: Array, natural: Array, basis: Array) -> None:
         """Refuse priors whose density is 0 at a start that lies within their declared bounds."""
         lower, _, upper = self.breaks
         fixed_outside = ((beta <= lower) | (beta >= upper)) & ~basis.any(axis=1)

@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._search.landscapes import Landscape
-from pymc_brpl._search.optimisers.secant import find_limits
 
 Function = Callable[[Array, Array], Array]  # of rows of coefficients and of natural values
 

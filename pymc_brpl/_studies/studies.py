@@ -96,7 +96,9 @@ class Studies:
     @property
     def variance_names(self) -> list[str]:
         """The variance parameters in messages and derived tables. The paper's one is tau2."""
-        return ["tau2"] if self.is_simple else [parameter.name for parameter in self.parameters]
+        return (
+            ["tau2"] if self.has_one_variance else [parameter.name for parameter in self.parameters]
+        )
 
     @property
     def fixed_variance(self) -> float:
@@ -119,16 +121,22 @@ class Studies:
         return self.covariance is None and not self.shared_terms
 
     @property
-    def is_simple(self) -> bool:
-        """Whether the variances are variance + loading * tau2, and all else is 0."""
-        alike = self.variance.all() or not self.variance.any()
+    def has_one_variance(self) -> bool:
+        """Whether the rows are independent, and share the only variance that is estimated."""
+        # A search along that variance cannot take known variances of which only some are 0.
+        alike = self.counts is not None or self.variance.all() or not self.variance.any()
         one_variance = len(self.terms) == 1 and self.fixed_tau2 is None
         return bool(one_variance and self.is_independent and alike)
 
     @property
+    def is_simple(self) -> bool:
+        """Whether this is the paper's model: effects whose variance is known + loading * tau2."""
+        return self.counts is None and self.has_one_variance
+
+    @property
     def loading(self) -> Array | float:
         """What multiplies tau2. Only a user's own simple model has other values than 1."""
-        if not self.is_simple:
+        if not self.has_one_variance:
             return 1.0
         squares = self.terms[0].values[:, 0] ** 2
         return squares if len(squares) > 1 else float(squares[0])

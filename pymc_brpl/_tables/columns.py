@@ -284,7 +284,9 @@ def _advice_on_text(cells: Iterable[Any]) -> str:
     return 'Replace each with its number, or with NaN and pass missing="drop".'
 
 
-def refuse(bad: Mask, title: str, rule: str, values: Array, labels: pd.Index, mend: str) -> None:
+def require_none(
+    bad: Mask, title: str, rule: str, values: Array, labels: pd.Index, mend: str
+) -> None:
     """Raise if any study breaks a rule, naming the column, the studies and the remedy."""
     if bad.any():
         shown = ", ".join(dict.fromkeys(f"{value:g}" for value in values[bad][:3]))

@@ -150,7 +150,7 @@ class Encoding:
             _checks.size(coefficients=len(plain.names))
             return plain.stack(self.moderators), plain.names
         side = self._side()
-        self._check_categories(side)
+        self._require_usable_categories(side)
         matrix, spec = side.evaluate(self.moderators)
         _checks.size(coefficients=matrix.shape[1])
         return matrix, tuple(side.as_typed(str(name)) for name in spec.column_names)
@@ -184,7 +184,7 @@ class Encoding:
                 return found[0]
         return []
 
-    def _check_categories(self, side: Side) -> None:
+    def _require_usable_categories(self, side: Side) -> None:
         """Refuse a lone category, which would vanish, and a matrix too wide to build."""
         levels = {}
         for factor in side.factors():

@@ -193,7 +193,7 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     context = {_internals.AVAILABLE_COLUMNS: [names.get(name, name) for name in columns]}
     with _explained(f'read the formula "{formula}"', whole):
         tokens = list(_internals.tokenize(text))
-    _refuse_arithmetic(formula, tokens)
+    _require_no_arithmetic(formula, tokens)
     with _explained(f'read the formula "{formula}"', whole):
         parsed = Formula.from_spec(text, context=context)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
@@ -207,7 +207,7 @@ def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Side, Side]:
     return Side(left, whole.aliases), Side(right, whole.aliases)
 
 
-def _refuse_arithmetic(formula: str, tokens: list[Any]) -> None:
+def _require_no_arithmetic(formula: str, tokens: list[Any]) -> None:
     """Refuse x**2, x - 1970 and a - b, which in a formula all mean just their first name."""
     words = [token.token for token in tokens]
     is_term = [token.kind.value in ("name", "python") for token in tokens]

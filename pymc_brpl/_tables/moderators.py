@@ -88,12 +88,12 @@ def clean_moderator(source: Column, labels: pd.Index, declared: bool = False) ->
     if all(isinstance(cell, numbers.Real | Decimal | np.bool_) for cell in cells):
         return cells.astype(float)
     if not declared:
-        _refuse_numbers_as_text(source.title, cells[~absent], labels[~absent])
+        _require_no_numbers_as_text(source.title, cells[~absent], labels[~absent])
     cells[~absent] = [str(cell) for cell in cells[~absent]]
     return pd.Categorical(cells)
 
 
-def _refuse_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) -> None:
+def _require_no_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) -> None:
     like = np.array([bool(_NUMBER_LIKE.fullmatch(tidy(str(cell)))) for cell in cells])
     # Distinct values count too, so that a column of numbers and many "NR" is caught.
     distinct = len(set(map(str, cells[like]))), len(set(map(str, cells[~like])))

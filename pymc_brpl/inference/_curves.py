@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import to_natural, within_reach
 from pymc_brpl._search.profile import UNREACHED

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import PENALTIES
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import NoEstimate
 from pymc_brpl.inference import _curves
@@ -75,7 +75,7 @@ def plot_profile(
         except NoEstimate:
             absent.append(METHOD_NAMES[penalty])
     top = 1.5 * z**2
-    points = 151 if analysis.studies.is_simple else 61
+    points = 151 if analysis.studies.has_one_variance else 61
     ranges = [_curves.profile_range(each, j, np.sqrt(top), points) for each in analyses]
     ranges = [values[np.isfinite(values)] for values in ranges]
     ax = _style.axes(ax, _style.room_for(name, 6.4))

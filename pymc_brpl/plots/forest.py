@@ -175,7 +175,7 @@ def plot_forest(
         _checks.flag("prediction", prediction)
     kind = prediction if isinstance(prediction, str) else "t" if prediction else None
     if isinstance(fit, Network):
-        _refuse_for_networks(
+        _require_none_for_networks(
             by=by, aggregate=aggregate, cluster=cluster, methods=methods, label=label, per=per
         )
         how = fit._fitted.method(method, level)
@@ -212,7 +212,7 @@ def plot_forest(
     return frame.draw(ax, sheet.rows, sheet.names, legend)
 
 
-def _refuse_for_networks(**arguments: Any) -> None:
+def _require_none_for_networks(**arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
             raise ValueError(

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis

@@ -16,7 +16,8 @@ from pymc_brpl._algebra.traces import Traces
 from pymc_brpl._algebra.updates import Update
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._studies import groups
-from tests import cases, dense
+from tests import cases
+from tests.references import dense
 
 TABLE = dense.clustered(np.random.default_rng(2), [5, 1, 7, 4, 30, 5, 2, 4])
 PAIRS = brpl.effect_sizes.covariance("vi", 3 * TABLE["a"] + TABLE["b"], 0.4, data=TABLE).to_numpy()

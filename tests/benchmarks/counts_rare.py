@@ -16,7 +16,7 @@ from scipy import optimize, special, stats
 
 import pymc_brpl as brpl
 from pymc_brpl.results import analysis_of
-from tests.counts.exact import CUT
+from tests.references.exact import CUT
 
 TAU2 = [0.0, 0.25, 1.0]
 EXPECTED = np.arange(20, 161) / 20

@@ -16,7 +16,8 @@ from pymc_brpl import _kernel
 from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.reference import Reference
 from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
-from tests import cases, oracle
+from tests import cases
+from tests.references import oracle
 
 VARIANCES = {
     "equal": np.ones,

@@ -1,4 +1,4 @@
-"""Hold seeded calls of `Fit.derived` against the brute force of tests/quantities.py.
+"""Hold seeded calls of `Fit.derived` against the brute force of tests/references/quantities.py.
 
 Each quantity is tested at its value of no effect, and inside, at and beyond its limits, in turn by
 each of its spellings. A wrong number, a NaN or an error counts as a fault.
@@ -8,8 +8,8 @@ import argparse
 
 import pandas as pd
 
-from tests import quantities
 from tests.benchmarks import measure
+from tests.references import quantities
 
 ANALYSES = {"mean": 30, "line": 24, "curve": 24, "prior": 6, "levels": 15, "outcomes": 15}
 

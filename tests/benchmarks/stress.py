@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
+from tests.references import oracle
 
 DESIGNS, OUTCOMES = 5_000, 20
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_brpl as brpl
 from pymc_brpl.results import analysis_of
-from tests.counts import exact
+from tests.references import exact
 
 PENALTIES = ["median", "median", "median", "mean", "none"]
 # The brute force's own errors: in a statistic, and relatively in a standard error.

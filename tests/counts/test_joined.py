@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import pymc_brpl as brpl
-from tests.counts import checks, exact
+from tests.counts import checks
 from tests.counts.reviews import Review
+from tests.references import exact
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*zero cell")
 NO_EVENTS = Review("proportion", np.array([[0, 100]] * 10))

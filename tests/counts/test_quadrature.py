@@ -10,7 +10,7 @@ from pymc_brpl._counts.likelihood.fixed_nodes import FixedNodes
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.counts import Counts
-from tests.counts import exact
+from tests.references import exact
 
 STUDIES = [
     ("proportion", [0, 50]),

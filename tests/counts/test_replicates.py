@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pymc_brpl._counts.likelihood.observations import Observations
-from pymc_brpl._montecarlo import recounts, replicates
+from pymc_brpl._montecarlo import count_refits, replicates
 from pymc_brpl._search.nulls import read_null
 from pymc_brpl._studies.counts import Counts
 from pymc_brpl.results import analysis_of
@@ -49,5 +49,5 @@ def test_replicates_take_the_smaller_statistic_as_the_data_do():
     assert_allclose(fit.test(null, method="bootstrap", n=2, random_seed=1).statistic, common)
     (block,) = replicates.blocks(np.random.SeedSequence(1), 9, 10)
     held = read_null(analysis, null, "two-sided")
-    ((ratios, *_),) = recounts.under_null(analysis, held, np.zeros(1), block)
+    ((ratios, *_),) = count_refits.under_null(analysis, held, np.zeros(1), block)
     assert np.isclose(ratios, common).any()  # 71% of the replicates have no events either

@@ -13,8 +13,9 @@ from scipy import optimize, special, stats
 
 import pymc_brpl as brpl
 from pymc_brpl.results import analysis_of
-from tests.counts import checks, exact
+from tests.counts import checks
 from tests.counts.reviews import KINDS, Review, draw, review
+from tests.references import exact
 
 CELLS = ["events_treated", "n_treated", "events_control", "n_control"]
 ODDS = f"odds_ratio({', '.join(CELLS)})"

@@ -5,7 +5,7 @@ tests/data this file has been copied:
 
     PYTENSOR_FLAGS=traceback__limit=0 python -m tests.data.format2
 
-tests/report/test_released.py puts the same questions to today's code.
+tests/storage/test_released.py puts the same questions to today's code.
 """
 
 import pickle

@@ -4,7 +4,7 @@ Run once under each major version of PyMC, with a checkout of commit cbe4f39:
 
     PYTENSOR_FLAGS=traceback__limit=0 PYTHONPATH=<the checkout> python tests/data/released.py
 
-The flag keeps the machine's file paths out of the graphs. tests/report/test_released.py puts the
+The flag keeps the machine's file paths out of the graphs. tests/storage/test_released.py puts the
 same questions to today's code, so only public names are used here.
 """
 

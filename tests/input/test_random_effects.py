@@ -7,7 +7,8 @@ from pandas.testing import assert_series_equal
 from scipy import sparse
 
 import pymc_brpl as brpl
-from tests import cases, dense
+from tests import cases
+from tests.references import dense
 
 TABLE = dense.clustered(np.random.default_rng(4), [4, 3, 5, 4, 2, 5]).assign(one="all")
 TABLE.index = [f"r{i}" for i in range(len(TABLE))]

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
 from tests.cases import PENALTIES, assert_within
+from tests.references import oracle
 
 
 def assert_equals_fit(

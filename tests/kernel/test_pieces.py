@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
+from tests.references import oracle
 
 # Three very precise studies that agree, at growing distances from the others. Near tau2 = 0 they
 # decide the mean, and otherwise the others do.

@@ -8,7 +8,8 @@ from scipy import stats
 import pymc_brpl as brpl
 from pymc_brpl._montecarlo import refits, replicates
 from pymc_brpl._montecarlo.settings import Setting
-from tests import cases, dense
+from tests import cases
+from tests.references import dense
 
 BALANCED = dense.clustered(np.random.default_rng(0), [4] * 6, 0).assign(
     yi=lambda t: t["yi"] + t["a"] - 1.5

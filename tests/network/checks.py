@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests.network import dense, networks
+from tests.network import networks
+from tests.references import dense_network
 
 CUT = stats.chi2.isf(0.05, 1)
 
@@ -90,7 +91,7 @@ def check(seed, most=None):
     table = networks.seeded(seed)
     with networks.allowing("a cell below 5", "in separate pieces"):
         net = brpl.fit_network(networks.FORMULAS[measure], table, **options[seed % 5])
-        reference = dense.Network(measure, table, **options[seed % 5])
+        reference = dense_network.Network(measure, table, **options[seed % 5])
         check_comparisons(net, reference, most)
         check_heterogeneity(net, reference)
         check_inconsistency(net, reference, most)

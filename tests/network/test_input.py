@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import pymc_brpl as brpl
-from tests.network import dense, networks
+from tests.network import networks
 from tests.network.networks import FORMULAS, MEANS, ODDS, PAIRS, as_pairs, assert_same
+from tests.references import dense_network
 
 THREE_ARMS = "Cottraux et al. 1983"
 
@@ -95,7 +96,9 @@ def test_a_study_with_one_arm_is_left_out(smoking):
 def test_one_treatment_in_two_arms(arms):
     table = changed(arms, 2, "treatment", "B")
     net = brpl.fit_network(MEANS, table)
-    assert net.tau2 == pytest.approx(dense.Network("mean_difference", table).model.tau2, abs=1e-7)
+    assert net.tau2 == pytest.approx(
+        dense_network.Network("mean_difference", table).model.tau2, abs=1e-7
+    )
     assert net.comparisons().loc[("A", "B"), "studies"] == 3
     assert "5 studies, 3 treatments, 3 designs" in repr(net)
     assert 'two arms or more of "trial 0"' in repr(net)
@@ -104,7 +107,7 @@ def test_one_treatment_in_two_arms(arms):
 
 def test_a_study_of_one_treatment_tells_only_of_tau2(arms):
     table = changed(arms, 10, "treatment", "A")
-    net, right = brpl.fit_network(MEANS, table), dense.Network("mean_difference", table)
+    net, right = brpl.fit_network(MEANS, table), dense_network.Network("mean_difference", table)
     assert net.tau2 == pytest.approx(right.model.tau2, abs=1e-7)
     assert net.inconsistency().statistic == pytest.approx(right.inconsistency()[0], rel=1e-5)
 
@@ -240,7 +243,7 @@ def test_impossible_numbers(arms, measure, column, value, match):
 
 def test_arms_with_no_spread(arms):
     table = changed(arms, 0, "sd", 0.0)
-    right = dense.Network("mean_difference", table).model.tau2
+    right = dense_network.Network("mean_difference", table).model.tau2
     assert brpl.fit_network(MEANS, table).tau2 == pytest.approx(right, abs=1e-7)
     table = changed(arms, [0, 1], "sd", 0.0)
     refused('"trial 0". At most one arm', MEANS, table)

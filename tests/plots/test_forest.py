@@ -10,8 +10,8 @@ from scipy import special
 import pymc_brpl as brpl
 from pymc_brpl.plots._forest import wording
 from tests import cases
+from tests.inference.test_subgroups import difference
 from tests.plots.test_plots import AWKWARD, assert_legible, heavy_tailed, visible_text
-from tests.report.test_subgroups import difference
 
 
 def labels(ax, minor=False):

@@ -15,9 +15,10 @@ from pymc_brpl._report.links import read_link
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.plots._forest import wording
 from pymc_brpl.results import analysis_of
-from tests import cases, dense
+from tests import cases
 from tests.plots import drawn
 from tests.plots.test_plots import assert_legible
+from tests.references import dense
 
 MEAN = ["estimate", "lower", "upper"]
 Z = stats.norm.ppf(0.975)

@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from tests import dense
+from tests.references import dense
 
 # Rubin 1981, J Educ Stat 6:377; the effects are doubled here, to move the estimate off 0.
 SCHOOLS = pd.DataFrame(

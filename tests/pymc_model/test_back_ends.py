@@ -15,9 +15,9 @@ from pytensor.graph import vectorize_graph
 
 import pymc_brpl as brpl
 from pymc_brpl._pytensor.compiling import substitute
-from tests import dense
 from tests.pymc_model.bare import bare_penalty
 from tests.pymc_model.spellings import TABLE, VI, YI, A, K, X
+from tests.references import dense
 
 SLOPES = dense.described("yi ~ x + (x | a)", TABLE)
 INTERCEPTS = dense.Dense(

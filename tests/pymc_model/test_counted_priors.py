@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import pymc_brpl as brpl
-from tests.counts.exact import CUT, UNIT, Exact
 from tests.counts.reviews import review
 from tests.pymc_model.counted import TRIALS
+from tests.references.exact import CUT, UNIT, Exact
 
 # A prior in PyMC, and in SciPy. Those on the scale are on tau.
 ON_MEAN = [

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests import cases, dense
+from tests import cases
 from tests.pymc_model import spellings
 from tests.pymc_model.spellings import SE, TABLE, VI, YI, A, X, Y
+from tests.references import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 SEVERAL = [

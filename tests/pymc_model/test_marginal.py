@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
+from tests.references import oracle
 
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 LATITUDE = DESIGN[:, 1]

@@ -12,9 +12,10 @@ import pymc_brpl as brpl
 from pymc_brpl._pymc_model import potential as building
 from pymc_brpl._pytensor.callback import Callback
 from pymc_brpl._studies.collinearity import redundant_columns
-from tests import cases, dense
+from tests import cases
 from tests.pymc_model.bare import bare_penalty
 from tests.pymc_model.spellings import TABLE, VI, YI, A, K, X
+from tests.references import dense
 
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 ONES = np.ones(K)

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 import pymc_brpl as brpl
 from pymc_brpl._pymc_model.graph import as_tensor
 from pymc_brpl._pymc_model.model import read_model
-from tests import dense
 from tests.pymc_model import spellings
 from tests.pymc_model.spellings import SD, TABLE, VI, YI, A, K, X, mu, sd
+from tests.references import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
 KIN, SHARE = 0.7 ** np.abs(np.arange(8) - np.arange(8)[:, None]), np.linspace(0, 3, 8)

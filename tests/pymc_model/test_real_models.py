@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_brpl as brpl
-from tests import dense
 from tests.pymc_model.spellings import SD, TABLE, VI, YI, A, C, K, X
+from tests.references import dense
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The model has priors that are not flat"),

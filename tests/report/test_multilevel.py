@@ -12,8 +12,9 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests import cases, dense
+from tests import cases
 from tests.cases import PEERS
+from tests.references import dense
 
 TABLE = dense.clustered(np.random.default_rng(3), [6, 3, 7, 4, 6, 5, 3])
 PUBLISHED = [name for name in PEERS["metafor"] if name in cases.MULTILEVEL]

@@ -20,8 +20,8 @@ from pymc_brpl._sampling import tails
 from pymc_brpl._sampling.count_whitening import WhitenedCounts
 from pymc_brpl.results import analysis_of
 from tests import cases
-from tests.counts import exact
 from tests.counts.reviews import Review
+from tests.references import exact
 
 PYTHON = Mode("py", "fast_compile")
 CATHETERS = "odds_ratio(events_treated, n_treated, events_control, n_control) ~ 1"

@@ -12,9 +12,10 @@ from scipy import stats
 import pymc_brpl as brpl
 from pymc_brpl._sampling import tails
 from pymc_brpl._sampling.whitened import WhitenedEffects
-from tests import cases, dense
+from tests import cases
 from tests.pymc_model import spellings
 from tests.pymc_model.spellings import SE, TABLE, Y
+from tests.references import dense
 from tests.sampling.test_posterior import PROBABILITIES, marginal
 
 OPTIONS = {"random_seed": 0, "progressbar": False}

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
+from tests.references import oracle
 
 PROBABILITIES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 

@@ -20,7 +20,8 @@ import pymc_brpl as brpl
 from pymc_brpl._algebra import evaluation
 from pymc_brpl._search.several_variances import multistart, topography
 from pymc_brpl._search.several_variances.space import Space
-from tests import analyses, cases, dense
+from tests import analyses, cases
+from tests.references import dense
 
 TWO_CLUSTERS = pd.DataFrame({"y": [0, 0.2, 0.1, 1, 1.3, 0.9], "v": 0.05, "g": [0, 0, 0, 1, 1, 1]})
 GROWTH = [

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_brpl as brpl
-from tests import cases, dense, oracle
+from tests import cases
+from tests.references import dense, oracle
 
 EFFECT, VARIANCE, DESIGN = cases.bcg_arrays()
 CUT = stats.chi2.ppf(0.95, 1)

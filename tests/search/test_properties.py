@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
 from tests.cases import PENALTIES, assert_within
+from tests.references import oracle
 
 seeds = st.integers(0, 2**32)
 penalties = st.sampled_from(PENALTIES)

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests import cases, dense
+from tests import cases
 from tests.cases import MULTILEVEL, PEERS, PENALTIES, assert_within
+from tests.references import dense
 
 CUT = stats.chi2.ppf(0.95, 1)
 TABLE = dense.clustered(np.random.default_rng(3), [6, 3, 7, 4, 6, 5, 3])

@@ -20,9 +20,9 @@ from scipy import special
 
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.likelihood.exponential import Family
 from pymc_brpl._counts.likelihood.gamma import log_rising
+from pymc_brpl._numerics import polynomials
 
 _LINEAR_BEYOND_KNEE = 20.0  # this far past a knee, both functions are linear to within 2e-9
 _TERMS, _TERMS_BELOW_MEAN = 48, 20  # of a sum over y, and how many of them lie below the mean

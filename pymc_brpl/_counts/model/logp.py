@@ -16,7 +16,7 @@ from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.model.tabulated import Arrays, tabulate
 from pymc_brpl._numerics.differences import FORWARD_THIRD_ORDER, derivative
-from pymc_brpl._pymc_model.counted import validated
+from pymc_brpl._pymc_model.count_models import validated
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import Counts
 

@@ -7,8 +7,8 @@ import bisect
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl._counts.penalty.newton import Tops
 from pymc_brpl._counts.penalty.surface import Surface
+from pymc_brpl._numerics.newton import Tops
 
 _MAX_GAP = 0.5  # in u. The objective has no feature much narrower than 1
 _SAME_VALUE_DIGITS = 6  # local maxima whose values agree this far are followed only once
@@ -46,7 +46,7 @@ class Continuation:
         if len(rows := np.flatnonzero(np.isnan(found[:, 0]))):
             highest, each, every = self._surface.local_maxima(psi[rows])
             found[rows] = highest.point
-            for i, row in enumerate(rows):
+            for i, row in enumerate(rows.tolist()):
                 self._remember(u[row], every.take(np.flatnonzero(each == i)))
         return found
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.penalty.continuation import Continuation
 from pymc_brpl._counts.penalty.firth import SHARES
 from pymc_brpl._counts.penalty.surface import Surface
+from pymc_brpl._numerics import polynomials
 
 _DEGREE = 10
 # Pieces may be wider where ψ has left the studies' variances far behind.

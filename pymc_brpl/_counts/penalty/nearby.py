@@ -10,14 +10,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from pymc_brpl import _progress
 from pymc_brpl._checks import Array, Mask
-from pymc_brpl._counts.likelihood import polynomials
 from pymc_brpl._counts.penalty import firth
-from pymc_brpl._counts.penalty.newton import Tops
 from pymc_brpl._counts.penalty.surface import MULTISTART_THRESHOLD, Surface, null_space
+from pymc_brpl._numerics import polynomials
+from pymc_brpl._numerics.newton import Tops
 
 _RADIUS = 1.6  # of the tabulated region, relative to that which a quadratic would accept
 _DEGREES = 6, 12, 24  # that are tried in turn
@@ -79,7 +79,7 @@ class Nearby:
         )
         spans = np.where(spans > 0, spans, 1)  # a row of zeros has a constant mean
         scaled = whitened / spans[:, None]
-        log_p = np.polynomial.polynomial.polyint(slopes)
+        log_p = np.asarray(polynomial.polyint(slopes), float)
         return cls(surface, psi, centre, root, room, scaled, spans, log_p, weights, bool(is_alone))
 
     def reach(self, directions: Array, is_new: bool) -> Array:
@@ -151,7 +151,8 @@ class Nearby:
     def _has_rivals(self, points: Array, directions: Array, is_new: bool) -> Mask:
         """Mark the ends at which the full search would try other starts."""
         delta = points[:, :-1]
-        bends = _horner(np.polynomial.polynomial.polyder(self.log_p), delta @ self.scaled.T)[1]
+        slopes = np.asarray(polynomial.polyder(self.log_p), float)
+        bends = _horner(slopes, delta @ self.scaled.T)[1]
         weights = -bends / self.spans**2
         psi = np.full(len(points), self.psi)
         if is_new:
@@ -172,8 +173,7 @@ def _powers(values: Array, importance: Array, allowed: float, noise: float) -> A
     The error is the sum, over the studies, of each one's error times its importance. The
     values themselves may have an error of `noise`.
     """
-    degree = len(values) - 1
-    series = np.linalg.solve(chebyshev.chebvander(polynomials.nodes(degree), degree), values)
+    series = polynomials.series(values)
     tails = np.cumsum((np.abs(series) @ importance)[::-1])[::-1]
     if not tails[-2] < allowed + noise:
         return None

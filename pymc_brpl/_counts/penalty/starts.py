@@ -21,7 +21,8 @@ from scipy import linalg
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.likelihood.marginal import Marginal
 from pymc_brpl._counts.likelihood.observations import Observations
-from pymc_brpl._counts.penalty import firth, newton
+from pymc_brpl._counts.penalty import firth
+from pymc_brpl._numerics import newton
 
 _MOST_STUDIES = 30  # from which sets are formed
 _MOST_SETS = 3_000  # that are ranked by a bound on their maxima

@@ -16,11 +16,11 @@ from pymc_brpl._checks import Array, Mask, Penalty
 from pymc_brpl._counts.likelihood.fixed_nodes import FixedNodes
 from pymc_brpl._counts.likelihood.marginal import Marginal
 from pymc_brpl._counts.likelihood.observations import Observations
-from pymc_brpl._counts.penalty import newton
 from pymc_brpl._counts.penalty.expectations import Information
 from pymc_brpl._counts.penalty.firth import SHARES, LogDeterminant, LogWeights, gram, whitened
-from pymc_brpl._counts.penalty.newton import Height, Tops
 from pymc_brpl._counts.penalty.starts import Starts, anchors
+from pymc_brpl._numerics import newton
+from pymc_brpl._numerics.newton import Height, Tops
 from pymc_brpl._studies.studies import Studies
 
 _DECREMENT_TOLERANCE = 1e-7  # of the squared Newton decrement

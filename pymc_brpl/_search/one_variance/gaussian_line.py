@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
+from pymc_brpl._numerics.optimisers import interpolation
+from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._search.landscapes import (
     Landscape,
     Sections,
@@ -15,8 +17,6 @@ from pymc_brpl._search.landscapes import (
 )
 from pymc_brpl._search.objective import GaussianObjective, Slice
 from pymc_brpl._search.one_variance.line import Axis, Line
-from pymc_brpl._search.optimisers import interpolation
-from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._search.profile import GaussianProfile
 
 _RATIO_ERROR = 1e-8  # the error in the statistic, where coefficients with priors are searched
@@ -49,7 +49,7 @@ class GaussianLine(Line, GaussianProfile):
     def variance_unit(self, error: float) -> float:
         return self.squares.unit
 
-    def _check_maximum(self, u: float, height: float) -> None:
+    def _require_maximum(self, u: float, height: float) -> None:
         spikes = self.objective.spikes(np.array([self.squares.unit]), [not self._axis.has_zero])
         if not np.isfinite(height) or self._is_open(u) or spikes:
             raise self._no_maximum(self.objective.parameters[0].name)

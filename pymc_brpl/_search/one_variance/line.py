@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_brpl._checks import Array
+from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
-from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._search.profile import Profile, Restricted
 
 _GRID_STEP = 0.25
@@ -124,7 +124,7 @@ class Line(Profile):
         _, self._peaks, self._heights = interpolation.peaks(profile, grid, values, self.error)
         height = self._heights.max(initial=-np.inf)
         u = self._peaks[self._heights.argmax()] if len(self._peaks) else np.nan
-        self._check_maximum(u, height)
+        self._require_maximum(u, height)
         rounding = _RELATIVE_ROUNDING * (1 + abs(height)) + min(self.error, _BOUNDARY_ERROR)
         if grid[0] == self._ends[0] and values[0, 0] >= height - rounding:
             u = grid[0]  # no better than the boundary, to within rounding
@@ -134,7 +134,7 @@ class Line(Profile):
         self._peaks = np.append(self._peaks, u)
 
     @abstractmethod
-    def _check_maximum(self, u: float, height: float) -> None:
+    def _require_maximum(self, u: float, height: float) -> None:
         """Raise an error if the highest point that was found is not a finite maximum."""
 
     def _pieces(self, cut: float) -> Array:

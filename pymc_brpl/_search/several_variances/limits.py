@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._numerics.optimisers.secant import find_limits
+from pymc_brpl._numerics.optimisers.trust_region import EARLY_STOP_SHARE
 from pymc_brpl._search.objective import Slice
-from pymc_brpl._search.optimisers.secant import find_limits
-from pymc_brpl._search.optimisers.trust_region import EARLY_STOP_SHARE
 from pymc_brpl._search.profile import Profile
 from pymc_brpl._search.several_variances.charts import MAX_COORDINATE
 from pymc_brpl._search.several_variances.multistart import Multistart

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._numerics.optimisers import trust_region
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Slice
-from pymc_brpl._search.optimisers import trust_region
 from pymc_brpl._search.several_variances import topography
 from pymc_brpl._search.several_variances.charts import MAX_COORDINATE, Atlas
 from pymc_brpl._search.several_variances.derivatives import derivatives

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Seed
-from pymc_brpl._distributions import boundary_pvalue
+from pymc_brpl._numerics.distributions import boundary_pvalue
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null, direction
 from pymc_brpl.inference import HypothesisTest

@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_brpl import _checks, _kernel
 from pymc_brpl._checks import Array, Seed
-from pymc_brpl._counts.fitted import CountAnalysis
-from pymc_brpl._montecarlo import recounts, refits, replicates
+from pymc_brpl._counts.analysis import CountAnalysis
+from pymc_brpl._montecarlo import count_refits, refits, replicates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.nulls import Null, direction
@@ -76,7 +76,7 @@ def _test(analysis: Analysis, null: Null, side: int, n: int, random_seed: Seed) 
     observed = np.sqrt(statistic) * (side * direction(analysis, null) if side else 1)
     refit: Callable[..., Statistics] = _by_kernel if analysis.studies.is_simple else _by_search
     if isinstance(analysis, CountAnalysis):
-        refit = recounts.under_null
+        refit = count_refits.under_null
 
     def count(_: None, block: replicates.Block) -> int:
         total = 0

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term

@@ -12,9 +12,9 @@ from scipy import special
 
 from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
+from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._search.analysis import Analysis, NoEstimate
-from pymc_brpl._search.optimisers import interpolation
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.encoding import INTERCEPT
 from pymc_brpl.inference import HypothesisTest, _tables

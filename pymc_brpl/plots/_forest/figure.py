@@ -28,7 +28,7 @@ class Frame:
     def read(cls, link: Link, effect_name: str, xlim: Any, favours: Any) -> Frame:
         """Validate `xlim` and `favours`."""
         ends = None if xlim is None else _effect_axis.read_range("xlim", xlim, link)
-        _check_favours(favours, link, ends)
+        _require_valid_favours(favours, link, ends)
         return cls(link, _effect_axis.title(link, effect_name), ends, favours)
 
     def draw(
@@ -49,7 +49,7 @@ class Frame:
         return page.ax
 
 
-def _check_favours(favours: Any, link: Link, ends: tuple[float, float] | None) -> None:
+def _require_valid_favours(favours: Any, link: Link, ends: tuple[float, float] | None) -> None:
     if favours is None:
         return
     if not isinstance(favours, tuple | list) or [isinstance(s, str) for s in favours] != [True] * 2:

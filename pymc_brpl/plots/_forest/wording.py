@@ -169,7 +169,7 @@ def heterogeneity(analysis: Analysis) -> list[str]:
     studies = analysis.studies
     df = analysis.studies.residual_df
     # The paper's tau2 is given as a variance, whatever scale it is held on.
-    values = analysis.profile.natural if studies.is_simple else analysis.params[analysis.p :]
+    values = analysis.profile.natural if studies.has_one_variance else analysis.params[analysis.p :]
     named = dict(zip(studies.variance_names, values, strict=True))
     phrases = [f"{_greek(name)} = {_three_digits(value)}," for name, value in named.items()]
     if studies.fixed_tau2:

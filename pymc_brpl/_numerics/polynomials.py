@@ -23,11 +23,15 @@ def through(values: Array) -> Array:
     return np.asarray(np.linalg.solve(polynomial.polyvander(nodes(degree), degree), values), float)
 
 
+def series(values: Array) -> Array:
+    """Give the Chebyshev coefficients in the same way."""
+    degree = len(values) - 1
+    return np.asarray(np.linalg.solve(chebyshev.chebvander(nodes(degree), degree), values), float)
+
+
 def error(values: Array) -> Array:
     """Estimate the error between the nodes, by the last two Chebyshev coefficients."""
-    degree = len(values) - 1
-    series = np.linalg.solve(chebyshev.chebvander(nodes(degree), degree), values)
-    return np.abs(series[-2:]).sum(axis=0)
+    return np.abs(series(values)[-2:]).sum(axis=0)
 
 
 def horner(coefficients: Any, piece: Any, t: Any, derivatives: int = 0) -> list[Any]:

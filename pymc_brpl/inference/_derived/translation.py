@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 
 from pymc_brpl import _internals
 from pymc_brpl._pytensor.compiling import Compiled
-from pymc_brpl.inference import _transforms
-from pymc_brpl.inference._expressions import Call, Expression, Sum, call, product, total
-from pymc_brpl.inference._transforms import EXP, LOG
+from pymc_brpl.inference._derived import transforms
+from pymc_brpl.inference._derived.expressions import Call, Expression, Sum, call, product, total
+from pymc_brpl.inference._derived.transforms import EXP, LOG
 
 # Operators that only select, arrange or add the elements of their inputs.
 _LINEAR = (
@@ -34,7 +34,7 @@ _ARITHMETIC: dict[str, Callable[..., Expression]] = {
     "Log10": lambda x: total([(call(LOG, x), 1 / np.log(10))]),
     "Identity": lambda x: x,
     "Second": lambda x, y: y,
-    **{name: functools.partial(call, each) for name, each in _transforms.NAMED.items()},
+    **{name: functools.partial(call, each) for name, each in transforms.NAMED.items()},
 }
 
 
@@ -139,9 +139,9 @@ def _scalar(node: Any, *parts: Expression) -> Expression:
         return parts[1 if fixed[0] else 2]
     if name in ("Maximum", "Minimum") and len(fixed) == 1:
         ends = (fixed[0], np.inf) if name == "Maximum" else (-np.inf, fixed[0])
-        return call(_transforms.clipped(*ends), parts[0] if parts[0].positions else parts[1])
+        return call(transforms.clipped(*ends), parts[0] if parts[0].positions else parts[1])
     if name == "Clip" and len(fixed) == 2 and parts[0].positions:
-        return call(_transforms.clipped(*fixed), parts[0])
+        return call(transforms.clipped(*fixed), parts[0])
     function = _elementwise(node.op, *(variable.dtype for variable in node.inputs))
     return Sum(function(*fixed)) if len(fixed) == len(parts) else Call(function, *parts)
 

@@ -18,18 +18,19 @@ from scipy import special
 
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import boundary_pvalue, critical_value
+from pymc_brpl._numerics.distributions import boundary_pvalue, critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nonlinear import NonlinearProfile
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._search.region import Function
 from pymc_brpl._tables.columns import read_vector
-from pymc_brpl.inference import _monotone, _structure, _tables
-from pymc_brpl.inference._expressions import ONE, Expression, Symbol, total
+from pymc_brpl.inference import _tables
+from pymc_brpl.inference._derived import monotone, structure
+from pymc_brpl.inference._derived.expressions import ONE, Expression, Symbol, total
+from pymc_brpl.inference._derived.structure import Equations
+from pymc_brpl.inference._derived.transforms import Interval, holds
 from pymc_brpl.inference._methods.base import Method, chi_squared_pvalue
 from pymc_brpl.inference._methods.profile import restricted
-from pymc_brpl.inference._structure import Equations
-from pymc_brpl.inference._transforms import Interval, holds
 
 # A statistic within this relative distance of the cut-off agrees with either verdict.
 _AGREEMENT_TOLERANCE = 1e-3
@@ -87,7 +88,7 @@ def table(
     with np.errstate(all="ignore"):
         estimate = np.array([each.values(point)[each] if each else np.nan for each in quantities])
     _require_estimates(analysis, [*filter(None, quantities)], labels[given], estimate[given])
-    rows = [each and _structure.as_contrast(each, p) for each in quantities]
+    rows = [each and structure.as_contrast(each, p) for each in quantities]
     linear = np.array([row is not None for row in rows])
     if len(which := np.flatnonzero(linear)):
         shift = np.array([getattr(quantities[i], "constant", 0.0) for i in which])
@@ -102,9 +103,9 @@ def table(
             if method.searches:
                 results, notes = profiles.row(quantities[i], estimate[i], null[i])
                 row = dict(zip(["lower", "upper", "pvalue"], results, strict=True))
-                row["se"] = _monotone.delta_se(analysis, quantities[i])
+                row["se"] = monotone.delta_se(analysis, quantities[i])
             else:
-                row = _monotone.columns(analysis, quantities[i], labels[i], method, null[i])
+                row = monotone.columns(analysis, quantities[i], labels[i], method, null[i])
                 notes = {"impossible"} if "pvalue" not in row and null[i] == 0 else set()
         for name, value in ({"estimate": estimate[i], "pvalue": 0.0} | row).items():
             found.loc[i, name] = value
@@ -120,9 +121,7 @@ def table(
 def _require_estimates(
     analysis: Analysis, quantities: list[Expression], labels: pd.Index, estimate: Array
 ) -> None:
-    used = (
-        np.reshape(_structure.contrasts_in(e, analysis.p), (-1, analysis.p)) for e in quantities
-    )
+    used = (np.reshape(structure.contrasts_in(e, analysis.p), (-1, analysis.p)) for e in quantities)
     if not (known := np.array([analysis.is_estimable(rows).all() for rows in used])).all():
         analysis.studies.require_estimable(_checks.quoted(labels[~known]))
     if not (finite := np.isfinite(estimate)).all():
@@ -164,7 +163,7 @@ class _Side(NamedTuple):
 
 def _sides(search: NonlinearProfile, core: Expression) -> tuple[list[_Side], bool]:
     """Divide the accepted points at a core's breaks. Also say whether some have no value."""
-    if not (breaks := _structure.breaks(core)):
+    if not (breaks := structure.breaks(core)):
         has_value = ~np.isnan(search.region.values(core, search.region.accepted))
         return [_Side({})] if has_value.any() else [], False
     for each in breaks:  # add points on and past the break to those that the search keeps
@@ -244,7 +243,7 @@ class Profiles:
 
     def pieces(self, expression: Expression) -> tuple[list[Interval], set[str]]:
         """Give intervals whose union is the confidence set, and notes. NaN marks a failed limit."""
-        outer, core = _structure.peel(expression)
+        outer, core = structure.peel(expression)
         pieces, notes = self._of_core(core)
         if outer and np.isnan(pieces).any():
             return [(np.nan, np.nan)], notes
@@ -273,11 +272,11 @@ class Profiles:
         p = self._analysis.p
         root = self._profile.root
         rows: list[Array] = []
-        for row in _structure.contrasts_in(core, p):
+        for row in structure.contrasts_in(core, p):
             whitened = np.array([*rows, row]) @ root
             whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
-            is_new = np.linalg.matrix_rank(np.nan_to_num(whitened), _RANK_TOLERANCE) > len(rows)
-            rows += [row] * int(is_new)
+            if np.linalg.matrix_rank(np.nan_to_num(whitened), _RANK_TOLERANCE) > len(rows):
+                rows.append(row)
         parameters = tuple(j - p for j in core.positions if j >= p)
         return self._searches(tuple(map(tuple, rows)), parameters)
 
@@ -295,7 +294,7 @@ class Profiles:
         values = []
         natural = np.full(len(parameters), np.nan)
         for each, value in equations.items():
-            if (row := _structure.as_contrast(each, p)) is not None:
+            if (row := structure.as_contrast(each, p)) is not None:
                 rows.append(row)
                 values.append(value)
             elif isinstance(each, Symbol):
@@ -312,7 +311,7 @@ class Profiles:
 
     def _test(self, expression: Expression, null: float) -> _Test:
         """Test the best-fitting part of the null hypothesis. In a tie, prefer an interior part."""
-        parts = list(_structure.hypotheses(expression, null))
+        parts = list(structure.hypotheses(expression, null))
         # An infinite part shows a value that the estimate can have only by rounding.
         is_finite = all(np.isfinite([*each.values()]).all() for each in parts)
         if is_finite and self._estimate(expression) == null:
@@ -355,7 +354,7 @@ class Profiles:
         """Test that a core is infinite: its denominator is 0, and its numerator has that sign."""
         if (estimate := self._estimate(core)) == value:
             return _Test(0.0, 1.0)
-        top, bottom = _structure.fraction(core)
+        top, bottom = structure.fraction(core)
         test = self._test(bottom, 0.0)
         # An estimate that is infinite with the other sign has its denominator on the boundary.
         if not ((test.on_boundary or np.isinf(estimate)) and top.range[0] < 0 < top.range[1]):

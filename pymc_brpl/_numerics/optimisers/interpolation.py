@@ -11,19 +11,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
 from numpy.typing import NDArray
 
 from pymc_brpl._checks import Array, Mask
+from pymc_brpl._numerics import polynomials
 
 # Takes n points, and returns an (m, n) array of the values of m functions.
 Functions = Callable[[Array], Array]
 Rows = NDArray[np.intp]
 
 _DEGREE = 12
-_NODES = chebyshev.chebpts2(_DEGREE + 1)
-_TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, _DEGREE)).T
-_TO_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T[:, -2:]
+_NODES = polynomials.nodes(_DEGREE)
+_TO_POWERS = polynomials.through(np.eye(_DEGREE + 1)).T
+_TO_TAIL = polynomials.series(np.eye(_DEGREE + 1)).T[:, -2:]
 _POWERS = np.arange(_DEGREE + 1)
 _DERIVATIVE = np.diag(_POWERS[1:].astype(float), -1)
 _MAX_REFINEMENTS = 24

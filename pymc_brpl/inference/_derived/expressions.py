@@ -15,8 +15,8 @@ import numpy as np
 
 from pymc_brpl._checks import Array
 from pymc_brpl._numerics.differences import derivative
-from pymc_brpl.inference import _transforms
-from pymc_brpl.inference._transforms import ABS, EXP, LOG, Interval, Transform
+from pymc_brpl.inference._derived import transforms
+from pymc_brpl.inference._derived.transforms import ABS, EXP, LOG, Interval, Transform
 
 _DIFFERENCE_STEP = 1e-6  # relative, for functions without a known derivative
 
@@ -131,7 +131,7 @@ class Product(Expression):
     def __init__(self, factors: dict[Expression, float]) -> None:
         super().__init__(frozenset(factors.items()), factors)
         self.factors = factors
-        self.powers = [_transforms.power(p) for p in factors.values()]
+        self.powers = [transforms.power(p) for p in factors.values()]
 
     def bounds(self, *parts: Interval) -> Interval:
         ends = np.ones(1)
@@ -186,7 +186,7 @@ def total(weighted: Iterable[tuple[Expression, float]]) -> Expression:
     for each, weight in weighted:
         inner = {ONE: each.constant, **each.terms} if isinstance(each, Sum) else {each: 1.0}
         for term, own in inner.items():
-            terms[term] = _transforms.plus(terms.get(term, 0.0), weight * own)
+            terms[term] = transforms.plus(terms.get(term, 0.0), weight * own)
     constant = terms.pop(ONE, 0.0)
     terms = {term: weight for term, weight in terms.items() if weight}
     return next(iter(terms)) if not constant and [*terms.values()] == [1] else Sum(constant, terms)
@@ -217,7 +217,7 @@ def product(raised: Iterable[tuple[Expression, float]]) -> Expression:
         elif isinstance(each, Call) and each.function is EXP:
             exponents.append((each.parts[0], p))
         else:
-            factors[each] = _transforms.plus(factors.get(each, 0.0), p)
+            factors[each] = transforms.plus(factors.get(each, 0.0), p)
     if exponents:
         exponent = total(exponents)
         factors[Call(EXP, exponent)] = 1.0 * bool(exponent.positions)

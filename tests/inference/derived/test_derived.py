@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_brpl as brpl
-from tests import cases, dense
+from tests import cases
 from tests.benchmarks import prediction
 from tests.pymc_model import spellings
 from tests.pymc_model.spellings import TABLE
+from tests.references import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:The robust degrees of freedom|The model has priors")
 PINNED, CUT = json.loads((cases.DATA / "contrasts.json").read_text()), stats.chi2.ppf(0.95, 1)

@@ -155,7 +155,7 @@ class CountAnalysis(Analysis):
 
     def notes(self) -> list[str]:
         effect = KINDS[self.counts.kind].effect
-        given = ", given each study's total events" * self.counts.has_two_arms
+        given = ", given each study's total events" if self.counts.has_two_arms else ""
         notes = [f"Effects are {effect}s, from the exact likelihood of the counts{given}."]
         if not self.parameters and self.penalty != "none":
             notes.append(f"The {self.penalty} penalty applies to the coefficients.")

@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_brpl as brpl
-from pymc_brpl.inference import _derived
-from tests import cases, quantities
-from tests.quantities import phi
+from pymc_brpl.inference._derived.quantities import Profiles, _Test
+from tests import cases
+from tests.references import quantities
+from tests.references.quantities import phi
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has priors")
 PINNED = json.loads((cases.DATA / "derived.json").read_text())
@@ -201,7 +202,7 @@ def test_operators_that_are_not_read_are_still_searched():
 
 
 def test_a_test_that_disagrees_with_its_interval_is_nan(monkeypatch):
-    monkeypatch.setattr(_derived.Profiles, "_test", lambda *_: _derived._Test(9.0, 0.003))
+    monkeypatch.setattr(Profiles, "_test", lambda *_: _Test(9.0, 0.003))
     with pytest.warns(UserWarning, match='interval of "q" disagree'):
         found = row(cases.fit_bcg(), lambda a, b, t: pt.exp(a), 1)
     assert found.isna().tolist() == [False] * 4 + [True]

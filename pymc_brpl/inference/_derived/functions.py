@@ -16,9 +16,9 @@ from pymc_brpl._pytensor.compiling import building
 from pymc_brpl._studies.parameters import Parameter, Scale
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._tables.encoding import as_listed
-from pymc_brpl.inference._expressions import ONE, Expression, Symbol, call, product, total
-from pymc_brpl.inference._transforms import LOG, NAMED
-from pymc_brpl.inference._translation import translate
+from pymc_brpl.inference._derived.expressions import ONE, Expression, Symbol, call, product, total
+from pymc_brpl.inference._derived.transforms import LOG, NAMED
+from pymc_brpl.inference._derived.translation import translate
 
 
 class _Parameters(Mapping[str, Any]):

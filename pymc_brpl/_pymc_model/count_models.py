@@ -64,14 +64,14 @@ class Predictors:
             self._compiled = Compiled(coordinates.inputs, coordinates.freeze([rows.predictor]))
         self.offset = self.at(start)
         if (bad := ~np.isfinite(self.offset)).any():
-            self._refuse_transformed(bad)
+            self._require_untransformed(bad)
             raise ValueError(
                 f"The linear predictor of {self.name} is not finite for "
                 f"{_checks.some_studies(pd.Index(np.flatnonzero(bad), name='row'))}. Leave out "
                 "rows with a missing moderator, or without a positive exposure."
             )
 
-    def _refuse_transformed(self, bad: Mask) -> None:
+    def _require_untransformed(self, bad: Mask) -> None:
         """Refuse a coefficient inside a logarithm or a logit, which shows as an infinity at 0."""
         coordinates = self._coordinates
         roles = self._coordinates.roles
@@ -202,7 +202,7 @@ def validated(kind: str, cells: Array, labels: pd.Index, place: str = "") -> Cou
     return read_counts(kind, cells.astype(float), titles, labels, is_formula=False)
 
 
-def refuse_variances(coordinates: Coordinates) -> None:
+def require_one_variance(coordinates: Coordinates) -> None:
     """Refuse more than one variance parameter."""
     if coordinates.sizes[1] > 1:
         observed = _checks.quoted(node.name for node in coordinates.graph.observed)
@@ -235,7 +235,7 @@ def no_scale(coordinates: Coordinates) -> ValueError:
     )
 
 
-def refuse_arm_means(design: Array, names: tuple[str, ...]) -> None:
+def require_no_arm_means(design: Array, names: tuple[str, ...]) -> None:
     """Refuse a mean for each arm, which leaves it open which arm is the treated one."""
     tied = np.ptp(design, axis=0) <= ROUNDING * np.abs(design[0])
     if design[0, tied].min(initial=0) < 0 < design[0, tied].max(initial=0):

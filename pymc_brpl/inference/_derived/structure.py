@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_brpl._checks import Array
-from pymc_brpl.inference import _transforms
-from pymc_brpl.inference._expressions import (
+from pymc_brpl.inference._derived import transforms
+from pymc_brpl.inference._derived.expressions import (
     ONE,
     Call,
     Expression,
@@ -20,7 +20,7 @@ from pymc_brpl.inference._expressions import (
     product,
     total,
 )
-from pymc_brpl.inference._transforms import ABS, LOG, Transform
+from pymc_brpl.inference._derived.transforms import ABS, LOG, Transform
 
 Equations = dict[Expression, float]  # a hypothesis: that each expression has its value
 
@@ -65,13 +65,13 @@ def peel(expression: Expression) -> tuple[list[Transform], Expression]:
         outer, inner = expression.function, expression.parts[0]
     elif isinstance(expression, Sum) and len(expression.terms) == 1:
         ((inner, weight),) = expression.terms.items()
-        outer = _transforms.affine(weight, expression.constant)
+        outer = transforms.affine(weight, expression.constant)
     elif isinstance(expression, Sum) and expression.terms and expression.constant:
-        outer, inner = _transforms.affine(1.0, expression.constant), Sum(0.0, expression.terms)
+        outer, inner = transforms.affine(1.0, expression.constant), Sum(0.0, expression.terms)
     elif len(logs := logarithms(expression)) == len(expression.parts) > 1:
         outer, inner = LOG, product(logs.items())
     elif isinstance(expression, Product) and (p := _common_power(expression)) != 1:
-        outer = _transforms.power(p)
+        outer = transforms.power(p)
         inner = product((factor, own / p) for factor, own in expression.factors.items())
     else:
         return [], expression

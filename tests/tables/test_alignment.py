@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 import pymc_brpl as brpl
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl.inference._rows import clusters
-from tests import cases, dense
+from tests import cases
+from tests.references import dense
 
 SCHOOLS, SIZES = brpl.datasets.school_calendars(), brpl.effect_sizes
 TABLE = dense.clustered(np.random.default_rng(0), [3, 2, 4, 3])

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_brpl._checks import Array
 from pymc_brpl._counts.penalised import MIN_STATISTIC_RISE, CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
+from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.coefficients import Modes
 from pymc_brpl._search.objective import Slice
-from pymc_brpl._search.optimisers.secant import find_limits
 from pymc_brpl._studies.parameters import Parameter
 
 

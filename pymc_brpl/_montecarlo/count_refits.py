@@ -14,7 +14,7 @@ import numpy as np
 from pymc_brpl import _progress
 from pymc_brpl._checks import PENALTIES, Array, Penalty
 from pymc_brpl._counts import profiles
-from pymc_brpl._counts.fitted import CountAnalysis
+from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._counts.joined import with_common_effect
 from pymc_brpl._counts.penalty.separation import separated
 from pymc_brpl._counts.penalty.surface import Surface

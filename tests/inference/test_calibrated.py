@@ -17,9 +17,10 @@ from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.reference import Reference
 from pymc_brpl._montecarlo.tau2_tails import Tau2Tails
 from pymc_brpl.inference._methods.calibrated import calibrate
-from tests import cases, oracle
+from tests import cases
 from tests.cases import PENALTIES, assert_within
 from tests.plots.test_plots import assert_legible
+from tests.references import oracle
 
 EFFECT = np.array([0.1, 1.3, -0.4, 0.9, 2.0])
 VARIANCE = np.array([0.05, 0.02, 0.11, 0.05, 0.07])

@@ -4,8 +4,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_brpl as brpl
-from tests import cases, oracle
+from tests import cases
 from tests.cases import PENALTIES
+from tests.references import oracle
 
 
 @pytest.fixture(scope="module")

@@ -90,11 +90,9 @@ def climb(
             (going,) = np.nonzero(is_going)
             if not len(going):
                 break
-            here = Height(*(part.take(going, axis=0) for part in here))
-            rows, point, basis, radius, enough, steps, moves, least = (
-                part.take(going, axis=0)
-                for part in (rows, point, basis, radius, enough, steps, moves, least)
-            )
+            here = Height(*(part[going] for part in here))
+            rows, point, basis, radius = rows[going], point[going], basis[going], radius[going]
+            enough, steps, moves, least = enough[going], steps[going], moves[going], least[going]
         size = functools.reduce(np.maximum, np.abs(moves).T)
         there = height(point + steps, rows)
         rises = there.value > least

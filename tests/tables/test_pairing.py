@@ -14,7 +14,8 @@ import pymc_brpl as brpl
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._storage import fields
 from pymc_brpl.inference._rows import clusters
-from tests import cases, dense
+from tests import cases
+from tests.references import dense
 from tests.report.reported import ASSINK
 
 SCHOOLS, SIZES = brpl.datasets.school_calendars(), brpl.effect_sizes

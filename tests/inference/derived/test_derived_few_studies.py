@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import pymc_brpl as brpl
-from tests import quantities
-from tests.counts import checks, exact
+from tests.counts import checks
 from tests.counts.reviews import Review
-from tests.quantities import CUT, Quantity
-from tests.report.test_derived_structure import ENDLESS, LIMITS, endless_row, row
+from tests.inference.derived.test_derived_structure import ENDLESS, LIMITS, endless_row, row
+from tests.references import exact, quantities
+from tests.references.quantities import CUT, Quantity
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*zero cell")
 

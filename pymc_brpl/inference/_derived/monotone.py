@@ -15,11 +15,12 @@ import pandas as pd
 from scipy import optimize, special
 
 from pymc_brpl._checks import Array
-from pymc_brpl._distributions import critical_value
+from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
-from pymc_brpl.inference import _structure, _tables
-from pymc_brpl.inference._expressions import Expression
+from pymc_brpl.inference import _tables
+from pymc_brpl.inference._derived import structure
+from pymc_brpl.inference._derived.expressions import Expression
 from pymc_brpl.inference._methods.base import Method
 
 _POINTS = 2001
@@ -105,7 +106,7 @@ def _argument(analysis: Analysis, expression: Expression, label: Any, method: Me
     p = analysis.p
     positions = expression.positions
     if positions[-1] < p:
-        rows = np.array(_structure.contrasts_in(expression, p))
+        rows = np.array(structure.contrasts_in(expression, p))
         scaled = rows / np.abs(rows).max(axis=0).clip(np.finfo(float).tiny)
         if np.linalg.matrix_rank(scaled, _PARALLEL_TOLERANCE) == 1:
             return _contrast(analysis, expression, label, method, rows[0])
@@ -172,7 +173,7 @@ def _parameter(analysis: Analysis, expression: Expression, method: Method, a: in
 
 def _linearised(analysis: Analysis, expression: Expression, method: Method) -> _Argument:
     """Apply the delta method inside the outer transforms, so that f(x) agrees with x."""
-    outer, core = _structure.peel(expression)
+    outer, core = structure.peel(expression)
     estimate = core(analysis.profile.beta[None], analysis.profile.natural[None])[0]
     se = delta_se(analysis, core)
     return _Argument(
