@@ -26,17 +26,22 @@ def variable_name(parameter: str) -> str:
 
 
 def write_model(
-    studies: Studies, penalty: Penalty, likelihood: Likelihood | None = None, guard: bool = False
+    studies: Studies,
+    penalty: Penalty,
+    likelihood: Likelihood | None = None,
+    guard: bool = False,
+    rows: str = "study",
 ) -> pm.Model:
     """Write validated studies as a model that stands alone, even inside another's `with` block.
 
     `likelihood` adds the observed variable and returns the penalty. By default it is Gaussian.
-    A model that users get, and so may transform, needs `guard`.
+    A model that users get, and so may transform, needs `guard`. `rows` names the dimension of
+    Gaussian effects.
     """
-    coords = {"study": studies.labels.tolist(), "coef": list(studies.coefficients)}
+    coords = {rows: studies.labels.tolist(), "coef": list(studies.coefficients)}
     with building(), pm.Model(coords=coords, model=None) as model:
-        data = _effects(studies) if studies.counts is None else ()
-        design = pm.Data("design", studies.design.copy(), dims=("study", "coef"))
+        data = (rows, *_effects(studies, rows)) if studies.counts is None else ()
+        design = pm.Data("design", studies.design.copy(), dims=(rows, "coef"))
         beta = pm.Flat("beta", dims="coef")
         write: Likelihood = likelihood or (_simple if studies.is_simple else _multilevel)
         value = write(studies, penalty, *data, design, beta)
@@ -51,28 +56,40 @@ def write_model(
     return model
 
 
-def _effects(studies: Studies) -> tuple[Any, ...]:
-    effect = pm.Data("effect", studies.effect.copy(), dims="study")
+def _effects(studies: Studies, rows: str) -> tuple[Any, ...]:
+    effect = pm.Data("effect", studies.effect.copy(), dims=rows)
     if studies.covariance is None:
-        return effect, pm.Data("variance", studies.variance.copy(), dims="study")
+        return effect, pm.Data("variance", studies.variance.copy(), dims=rows)
     return effect, pt.constant(studies.variance)
 
 
 def _simple(
-    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
+    studies: Studies,
+    penalty: Penalty,
+    rows: str,
+    effect: Any,
+    variance: Any,
+    design: Any,
+    beta: Any,
 ) -> Any:
     tau2 = pm.HalfFlat("tau2")
     loading = 1.0
     if np.ndim(studies.loading):
-        loading = pm.Data("loading", studies.loading, dims="study")
+        loading = pm.Data("loading", studies.loading, dims=rows)
         tau2 = tau2 * loading
     total = variance + tau2
-    pm.Normal("y", pt.dot(design, beta), pt.sqrt(total), observed=effect, dims="study")
+    pm.Normal("y", pt.dot(design, beta), pt.sqrt(total), observed=effect, dims=rows)
     return penalties.independent(1 / total, design, penalty, loading)
 
 
 def _multilevel(
-    studies: Studies, penalty: Penalty, effect: Any, variance: Any, design: Any, beta: Any
+    studies: Studies,
+    penalty: Penalty,
+    rows: str,
+    effect: Any,
+    variance: Any,
+    design: Any,
+    beta: Any,
 ) -> Any:
     from pymc_brpl._pytensor import multilevel
 
@@ -83,5 +100,5 @@ def _multilevel(
     ]
     natural = pt.stack(variables) if variables else pt.zeros(0)
     rv = multilevel.multilevel_normal(studies, pt.dot(design, beta), variance, natural)
-    pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=("study",))
+    pm.modelcontext(None).register_rv(rv, "y", observed=effect, dims=(rows,))
     return multilevel.multilevel_penalty(studies, penalty, natural, variance, design)
