@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import pandas as pd
+import pymc as pm
 
 from pymc_brpl import _checks, _progress
 from pymc_brpl._checks import Missing, P, Penalty, R
@@ -14,6 +15,7 @@ from pymc_brpl._network import designs, display, league, refits, storage
 from pymc_brpl._network.arms import MEASURES
 from pymc_brpl._network.fitted import Fitted
 from pymc_brpl._network.formula import NOT_TAKEN
+from pymc_brpl._network.model import build_model
 from pymc_brpl._network.reading import read_evidence, read_reference
 from pymc_brpl._report import links
 from pymc_brpl._report.display import Report
@@ -276,6 +278,51 @@ class Network:
         0.472
         """
         return self._tau2
+
+    @property
+    def model(self) -> pm.Model:
+        """The penalised PyMC model of this network, for `find_map` or ``pm.sample``.
+
+        Each use of this property builds a new model, so keep it in a variable if you change it.
+
+        Returns
+        -------
+        pymc.Model
+            A model with flat priors, which has these variables:
+
+            - ``beta``: each other treatment minus the reference, on the dimension ``coef``.
+            - ``treatment_effect``: the same effects and a 0 for the reference, as a Deterministic
+              on the dimension ``treatment``.
+            - ``tau2``: the between-study variance, unless you fixed it.
+            - ``y``: the observed variable, on the dimension ``comparison``. It holds each later arm
+              of a study minus the first, in the order of `treatments`. The studies' true effects
+              are integrated out of it.
+            - ``brpl_penalty``: the Potential that holds the penalty.
+
+        See Also
+        --------
+        sample : Draw from the posterior, with a log-likelihood for each study.
+
+        Notes
+        -----
+        `find_map` gives the estimates and profile intervals of `summary`. But its `Fit` takes each
+        comparison as a row, so use the Network for heterogeneity, prediction and leaving out
+        studies. If tau2 is fixed and a study has more than two arms, tau2 is part of the model's
+        known covariance, and that `Fit` reports it as 0.
+
+        Examples
+        --------
+        >>> import pymc_brpl as brpl
+        >>> formula = "log_odds_ratio(events, n) ~ treatment"
+        >>> net = brpl.fit_network(formula, brpl.datasets.smoking(), reference="no contact")
+        >>> brpl.find_map(net.model).params.round(2)
+        group counselling         0.87
+        individual counselling    0.71
+        self-help                 0.40
+        tau2                      0.47
+        Name: estimate, dtype: float64
+        """
+        return build_model(self._fitted, self._reference)
 
     def _link(self, scale: Ratio) -> links.Link:
         measure = self._fitted.evidence.measure
