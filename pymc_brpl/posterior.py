@@ -16,18 +16,20 @@ from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.graph import element_names
 from pymc_brpl._pymc_model.writing import variable_name
-from pymc_brpl._sampling import containers, tails
+from pymc_brpl._sampling import containers, network_draws, tails
 from pymc_brpl._sampling.count_draws import CountsOutput, has_same_counts
 from pymc_brpl._sampling.count_whitening import WhitenedCounts
-from pymc_brpl._sampling.draws import EffectsOutput, zeros_like
+from pymc_brpl._sampling.draws import EffectsOutput, Output, zeros_like
 from pymc_brpl._sampling.whitened import WhitenedEffects
+from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Scale
+from pymc_brpl.network import Network
 from pymc_brpl.results import Fit, analysis_of, variables_of
 
 __all__ = ["compare_posterior", "sample"]
 
 
-def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
+def sample(fit: Fit | Network, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     """Draw from the posterior under flat priors on coefficients, variances and correlations.
 
     The No-U-Turn Sampler (NUTS) runs with the random effects integrated out. If the fit is of your
@@ -35,9 +37,9 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
 
     Parameters
     ----------
-    fit : Fit
-        The result of `fit` or `find_map`, which supplies the studies. Its penalty, and any priors
-        of its model, are not used.
+    fit : Fit or Network
+        The result of `fit`, `find_map` or `fit_network`, which supplies the studies. Its penalty,
+        and any priors of its model, are not used.
     penalty : {"none", "mean", "median"}, default "none"
         A penalty to include, which acts as a prior on the variance parameters. For counts, it is
         a prior on the coefficients too.
@@ -54,11 +56,13 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
             The coefficients ``beta``, with the dimension ``coef``, and each variance parameter.
             A model of your own gets its own variables and Deterministics, and also ``beta`` and
             ``tau2`` unless it uses those names. If it has counts in two arms, the baselines are
-            left out, with every variable that depends on them.
+            left out, with every variable that depends on them. A network also has
+            ``treatment_effect``, whose dimension ``treatment`` includes the reference, at 0.
         ``log_likelihood``
             Each row's log-likelihood given the other rows, with the random effects integrated out,
             as ``az.loo`` needs it. For counts, it leaves out the studies that carry no
-            information, such as a trial with no events.
+            information, such as a trial with no events. For a network, it has one value for each
+            study, which is the joint log-likelihood of that study's comparisons.
         ``observed_data``, ``constant_data``
             The data. For counts in two arms, ``y`` is the treated arm's events.
         ``posterior_predictive``
@@ -87,20 +91,25 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
     >>> idata.posterior["tau2"].shape
     (2, 200)
     """
-    analysis: Any = analysis_of(fit)
+    analysis: Any = analysis_behind(fit)
     _checks.penalty(penalty)
     _require_known_keywords(kwargs)
     _require_jit(kwargs)
     analysis.studies.require_estimable("A posterior under flat priors")
-    excess = tails.excess(analysis, penalty)
+    are_counts = isinstance(analysis, CountAnalysis)
+    output: Output
+    if isinstance(fit, Network):
+        excess = tails.network_excess(fit._fitted, penalty)
+        output = network_draws.NetworkOutput(fit._fitted, fit._reference)
+    else:
+        excess = tails.excess(analysis, penalty)
+        output = (CountsOutput if are_counts else EffectsOutput)(analysis, variables_of(fit))
     if analysis.priors:
         _checks.warn(
             f"sample uses flat priors, and leaves out {_checks.quoted(analysis.priors)}. To "
             "include them, call pm.sample on fit.model."
         )
     options: dict[str, Any] = {"chains": 4} | kwargs
-    are_counts = isinstance(analysis, CountAnalysis)
-    output = (CountsOutput if are_counts else EffectsOutput)(analysis, variables_of(fit))
     kept = list(options.pop("var_names", None) or output.names)
     for name in kept:
         _checks.choice("var_names", name, output.names)
@@ -132,6 +141,18 @@ def sample(fit: Fit, *, penalty: Penalty = "none", **kwargs: Any) -> Any:
             if with_prior:
                 containers.set_group(idata, "log_prior", zeros_like(posterior, output.flat))
     return idata
+
+
+def analysis_behind(fit: Fit | Network) -> Analysis:
+    """Give the analysis of a Fit, or that of a network's rotated rows, which must not be shown."""
+    if isinstance(fit, Network):
+        return fit._fitted.analysis
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            "fit must be the result of fit or find_map, or of fit_network, not "
+            f"{type(fit).__name__}."
+        )
+    return analysis_of(fit)
 
 
 def _require_known_keywords(kwargs: dict[str, Any]) -> None:
@@ -167,12 +188,14 @@ def _require_jit(kwargs: dict[str, Any]) -> None:
             )
 
 
-def draws_of(fit: Fit, idata: Any) -> dict[str, Array]:
+def draws_of(fit: Fit | Network, idata: Any) -> dict[Any, Array]:
     """Collect each parameter's draws, from `sample` or from pm.sample on the fit's model."""
-    analysis = analysis_of(fit)
+    analysis = analysis_behind(fit)
     posterior = containers.group(idata, "posterior")
     if posterior is None:
         raise TypeError(f"idata must be the result of sample, not {type(idata).__name__}.")
+    if isinstance(fit, Network):
+        return network_draws.collect(fit._fitted, fit._reference, idata)
     found: dict[str, Array] = {}
     for name, variable in posterior.items():
         axes = [variable[dim].to_numpy() for dim in variable.dims[2:]]
@@ -209,14 +232,21 @@ def _has_same_data(fit: Fit, idata: Any) -> bool:
     return np.array_equal(np.unique(values), np.unique(analysis.studies.effect))
 
 
+def profile_intervals(fit: Fit | Network, level: float) -> pd.DataFrame:
+    """Give each parameter's estimate and profile limits."""
+    if isinstance(fit, Network):
+        return fit.summary(level)[["estimate", "lower", "upper"]].copy()
+    return fit.params.to_frame().join(fit.confint(level))
+
+
 @_checks.keywords
-def compare_posterior(fit: Fit, idata: Any, level: float = 0.95) -> pd.DataFrame:
+def compare_posterior(fit: Fit | Network, idata: Any, level: float = 0.95) -> pd.DataFrame:
     """Set profile intervals beside equal-tailed credible intervals of the same level.
 
     Parameters
     ----------
-    fit : Fit
-        The result of `fit` or `find_map`.
+    fit : Fit or Network
+        The result of `fit`, `find_map` or `fit_network`.
     idata : arviz.InferenceData or xarray.DataTree
         The result of `sample` for the same fit, or of ``pm.sample`` on the fit's model.
     level : float, default 0.95
@@ -225,7 +255,7 @@ def compare_posterior(fit: Fit, idata: Any, level: float = 0.95) -> pd.DataFrame
     Returns
     -------
     pandas.DataFrame
-        A row for each parameter in `Fit.params`, with these columns:
+        A row for each parameter in `Fit.params` or in `Network.summary`, with these columns:
 
         ``estimate``
             The fit's estimate.
@@ -257,7 +287,7 @@ def compare_posterior(fit: Fit, idata: Any, level: float = 0.95) -> pd.DataFrame
     """
     draws = draws_of(fit, idata)
     tail = (1 - _checks.level(level)) / 2
-    table = fit.params.to_frame().join(fit.confint(level))
+    table = profile_intervals(fit, level)
     quantiles = [np.quantile(values, [0.5, tail, 1 - tail]) for values in draws.values()]
     table[["posterior_median", "posterior_lower", "posterior_upper"]] = np.array(quantiles)
     return table

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_brpl import _checks
 from pymc_brpl._checks import Array, Penalty
 from pymc_brpl._counts.analysis import CountAnalysis
+from pymc_brpl._network.fitted import Fitted
 from pymc_brpl._sampling import count_tails
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis
@@ -33,8 +34,38 @@ def excess(analysis: Analysis, penalty: Penalty) -> Array:
         find = _simple if studies.is_simple and np.all(studies.loading) else _measured
         powers, of_beta = find(analysis.gaussian("sample"), penalty)
         counted = f"{len(studies.effect)} studies"
+    _warn_of_moments(counted, studies.variance_names, powers, of_beta)
+    return powers
+
+
+def network_excess(fitted: Fitted, penalty: Penalty) -> Array:
+    """Do as `excess` does, in words that do not count the rotated rows."""
+    if fitted.fixed_tau2 is not None:
+        return np.empty(0)
+    evidence = fitted.evidence
+    df = evidence.residual_df
+    power, least = _power(df, len(evidence.treatments) - 1, penalty)
+    counted = (
+        f"{len(evidence.studies)} studies of {len(evidence.treatments)} treatments, which leave "
+        f"{df} residual degree{'s' if df > 1 else ''} of freedom,"
+    )
+    if power <= 0:
+        mend = "fix tau2 in fit_network"
+        if penalty != "none" and df >= _power(df, 0, "none")[1]:
+            mend = "leave out penalty="
+        raise ValueError(
+            f'With {counted} and with penalty="{penalty}", the flat-prior posterior is improper. '
+            f"It would take at least {least} residual degrees of freedom. The network's profile "
+            f"intervals remain valid; or {mend}; or give tau2 a proper prior, as a Potential in "
+            "Network.model, and call pm.sample."
+        )
+    _warn_of_moments(counted, ["tau2"], np.array([power]), power)
+    return np.array([power])
+
+
+def _warn_of_moments(counted: str, names: list[str], powers: Array, of_beta: float) -> None:
     needs = [("mean of beta", of_beta, 0.5), ("sd of beta", of_beta, 1)]
-    for name, power in zip(studies.variance_names, powers, strict=True):
+    for name, power in zip(names, powers, strict=True):
         needs += [(f"mean of {name}", power, 1), (f"sd of {name}", power, 2)]
     absent = [moment for moment, power, least in needs if power <= least + _ROUNDING]
     if absent:
@@ -44,17 +75,21 @@ def excess(analysis: Analysis, penalty: Penalty) -> Array:
             "columns for them, and their Monte Carlo errors, mean nothing. Use medians and "
             "quantiles, as compare_posterior does."
         )
-    return powers
+
+
+def _power(residual_df: int, p: int, penalty: Penalty) -> tuple[float, int]:
+    """Give tau2's power in the paper's model, and the least residual df that makes it positive."""
+    lost = {"none": 0, "mean": p, "median": p + 2 / 3}[penalty]
+    return (residual_df - lost) / 2 - 1, int(lost) + 3
 
 
 def _simple(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, float]:
     k, p = analysis.studies.design.shape
-    lost = {"none": p, "mean": 2 * p, "median": 2 * p + 2 / 3}[penalty]
-    power = (k - lost) / 2 - 1
+    power, least = _power(k - p, p, penalty)
     if power <= 0:
         raise ValueError(
             f'With {k} studies, {p} coefficient{"s" if p > 1 else ""} and penalty="{penalty}", the '
-            f"flat-prior posterior is improper. It would take at least {int(lost) + 3} studies. "
+            f"flat-prior posterior is improper. It would take at least {p + least} studies. "
             "The fit's profile intervals remain valid; or give tau2 a proper prior in your own "
             "model."
         )

@@ -12,7 +12,6 @@ _INSTEAD = {
     "plot_funnel": "To look for small-study effects in one comparison, pass its studies to fit.",
     "plot_bubble": "A network has no moderators.",
     "plot_profile": "Its summary and comparisons give the profile intervals.",
-    "plot_posterior": "For its posterior, pass the result of sample to the plots of ArviZ.",
 }
 
 

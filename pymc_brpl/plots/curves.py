@@ -13,9 +13,10 @@ from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import NoEstimate
 from pymc_brpl.inference import _curves
+from pymc_brpl.network import Network
 from pymc_brpl.plots import _results, _style
 from pymc_brpl.plots._style import ACCENT, GUIDE, INK
-from pymc_brpl.posterior import draws_of
+from pymc_brpl.posterior import analysis_behind, draws_of, profile_intervals
 from pymc_brpl.results import Fit
 
 
@@ -100,7 +101,7 @@ def plot_profile(
 
 @_checks.keywords
 def plot_posterior(
-    fit: Fit, idata: Any, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    fit: Fit | Network, idata: Any, name: Any = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Draw a histogram of posterior draws, above the credible and the profile intervals.
 
@@ -108,12 +109,13 @@ def plot_posterior(
 
     Parameters
     ----------
-    fit : Fit
-        The result of `fit` or `find_map`.
+    fit : Fit or Network
+        The result of `fit`, `find_map` or `fit_network`.
     idata : arviz.InferenceData or xarray.DataTree
         The result of `sample` for the same fit, or of ``pm.sample`` on the fit's model.
     name : str, optional
-        The name of the parameter, as in `Fit.params`. By default, it is the last coefficient.
+        The name of the parameter, as in `Fit.params` or in `Network.summary`. By default, it is
+        the last coefficient or treatment.
     level : float, default 0.95
         The level of both intervals, as a proportion.
     ax : matplotlib.axes.Axes, optional
@@ -138,13 +140,13 @@ def plot_posterior(
     >>> ax = brpl.plot_posterior(fit, idata, "tau2")
     >>> ax.figure.savefig("posterior.pdf")
     """
-    analysis = _results.analysis_of(fit, "plot_posterior")
-    name = analysis.names[analysis.p - 1] if name is None else name
-    j = analysis.position(name)
+    analysis = analysis_behind(fit)
+    j = _position(fit, name)
     tail = (1 - _checks.level(level)) / 2
-    draws = draws_of(fit, idata)[name]
+    name, draws = list(draws_of(fit, idata).items())[j]
+    name = f"{name} versus {fit.reference}" if isinstance(fit, Network) and j < analysis.p else name
     credible = np.quantile(draws, [0.5, tail, 1 - tail])
-    profile = np.array([analysis.params[j], *fit.confint(level).loc[name]])
+    profile = profile_intervals(fit, level).to_numpy()[j]
     shown = np.append(np.quantile(draws, [tail / 3, 1 - tail / 3]), profile[np.isfinite(profile)])
     whole = np.array([shown.min(), shown.max()])
 
@@ -168,3 +170,17 @@ def plot_posterior(
     ax.set(ylim=(-0.24 * share.max(), 1.05 * share.max()), ylabel="Share of draws")
     _style.legend(ax, columns=1)
     return ax
+
+
+def _position(fit: Fit | Network, name: Any) -> int:
+    """Find a parameter of a Fit, or a row of a network's summary. None is the last effect."""
+    analysis = analysis_behind(fit)
+    if not isinstance(fit, Network):
+        return analysis.position(analysis.names[analysis.p - 1] if name is None else name)
+    if name is None:
+        return analysis.p - 1
+    if str(name) == str(fit.reference):
+        raise ValueError(f'"{name}" is the reference, whose effect is 0. Name another treatment.')
+    names = [str(each) for each in fit._fitted.summary_names(fit._reference)]
+    _checks.choice("name", str(name), names)
+    return names.index(str(name))
