@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pymc_brpl.rivals import compare_methods
     from pymc_brpl.simulation import Simulation, simulate, simulate_grid
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 moved.register()
 

@@ -17,6 +17,7 @@ import pymc_brpl as brpl
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
+examples = runpy.run_path(str(ROOT / "docs" / "draw_figures.py"))["examples"]
 # The examples of these names compile a sampler or the kernel.
 COMPILES = re.compile("fit_many|simulat|sample|posterior")
 
@@ -53,11 +54,19 @@ def text(page):
 def test_code_runs(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for code, shown in BLOCK.findall(text(page)):
+    for (code, shown), (_, images) in zip(BLOCK.findall(text(page)), examples(page), strict=True):
         exec(code, namespace)
         printed = capsys.readouterr().out
         assert printed.split() == shown.split()
-    plt.close("all")
+        assert len(images) in (0, len(plt.get_fignums()))
+        plt.close("all")
+
+
+def test_every_figure_follows_the_example_that_draws_it():
+    shown = {page.stem: [path for _, paths in examples(page) for path in paths] for page in PAGES}
+    assert all(shown[name] for name in ("guide", "counts", "multilevel", "networks"))
+    drawn = [path for paths in shown.values() for path in paths]
+    assert sorted(drawn) == sorted((ROOT / "docs" / "figures").resolve().iterdir())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -112,11 +121,11 @@ def test_the_citation_has_this_version():
 
 
 def run_examples(name):
-    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
+    parsed = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, None)
     report = []
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
     with pd.option_context("display.width", 80, "display.max_columns", None):
-        results = runner.run(examples, out=report.append)
+        results = runner.run(parsed, out=report.append)
     plt.close("all")
     assert results.attempted, f"{name} has no example."
     assert not results.failed, "".join(report)

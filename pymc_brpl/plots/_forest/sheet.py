@@ -292,9 +292,7 @@ class Sheet:
         notes = [f"Method: {self.source}."] if is_renamed else []
         counts = self.analysis.studies.counts
         if counts is not None:
-            notes.append(
-                "Each study has its exact interval, which is more cautious than a diamond's."
-            )
+            notes.append("Each study has its exact interval.")
             if not counts.is_informative.all():
                 notes.append(f"{counts.left_out}.")
         if self._level_rows is not None and not self._adjusted_for():
