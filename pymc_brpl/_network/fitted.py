@@ -20,7 +20,6 @@ from pymc_brpl.inference._methods import read_method
 from pymc_brpl.inference._methods.base import Method
 from pymc_brpl.inference._rows import prediction as predictions
 
-METHODS = ("profile", "calibrated", "wald")
 FIX_TAU2 = "Pass tau2=0 to fit_network for the common-effect model, or fix tau2 at another value."
 _SEARCH_FLOATS = 1_000_000  # the contrasts searched at once, times the square of the treatments
 
@@ -63,14 +62,10 @@ class Fitted:
 
     def method(self, name: Any = "profile", level: Any = 0.95) -> Method:
         """Validate a method. Its own refusals would count the rotated rows as studies."""
-        _checks.choice("method", name, METHODS)
         method = read_method(name, level)
-        if method.needs_free_tau2 and self.fixed_tau2 is not None:
-            raise ValueError(
-                f"{method.title} allows for the error in the estimate of tau2, but tau2 is fixed "
-                'here. Use method="profile", which then needs no such allowance.'
-            )
-        if len(self.rotated.effect) > method.most_studies:
+        if method.takes_cluster:
+            raise ValueError(f'{method.title} is not for networks. Use method="profile".')
+        if self.fixed_tau2 is None and len(self.rotated.effect) > method.most_studies:
             raise ValueError(
                 f"{method.title} takes at most {method.most_studies:,} studies, where each arm "
                 "after a study's second counts as a further study. This network is larger, so "

@@ -93,15 +93,18 @@ def test_every_table_takes_level_method_and_scale(name):
     assert ratios[["se", "pvalue"]].equals(plain[["se", "pvalue"]])
 
 
+def test_calibration_changes_nothing_if_tau2_is_fixed():
+    net = published("diabetes", tau2=0)
+    np.testing.assert_array_equal(net.summary(method="calibrated"), net.summary())
+
+
 def test_options_that_do_not_suit(smoking):
-    with pytest.raises(ValueError, match='"profile", "calibrated", "wald"'):
+    with pytest.raises(ValueError, match="is not for networks"):
         smoking.summary(method="robust")
     with pytest.raises(ValueError, match='only other scale is "ratio"'):
         smoking.league(scale="proportion")
     with pytest.raises(ValueError, match="hedges_g is not one"):
         published("diabetes, standardised").summary(scale="ratio")
-    with pytest.raises(ValueError, match="tau2 is fixed"):
-        published("diabetes", tau2=0).summary(method="calibrated")
     with pytest.raises(ValueError, match=r"level=0\.95"):
         smoking.splits(95)
     large = brpl.fit_network(MEANS, arms_of(*["ABCDEFGHIJKLMNOP"] * 67))

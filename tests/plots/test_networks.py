@@ -201,7 +201,7 @@ def test_arguments_for_studies_are_refused_by_name(name):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "robust"}, "method cannot be"),
+        ({"method": "robust"}, "is not for networks"),
         ({"scale": "proportion"}, "only other scale"),
         ({"order": "weight"}, 'order must be "effect"'),
         ({"order": pd.Series([1, 2, 3])}, "has no value for"),

@@ -37,7 +37,6 @@ class Method(ABC):
     tests_jointly: ClassVar[bool] = True  # whether it can test several equations at once
     searches: ClassVar[bool] = False  # whether it profiles any function of the parameters
     linearises: ClassVar[bool] = False  # whether it takes any function by the delta method
-    needs_free_tau2: ClassVar[bool] = False  # whether it refuses a fixed tau2
     most_studies: ClassVar[float] = np.inf
     statistic_error: ClassVar[float] = 1e-7  # of `statistics`
     least_pvalue: ClassVar[float] = 0.0  # a smaller one is reported as this

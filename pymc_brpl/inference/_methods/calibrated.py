@@ -41,7 +41,6 @@ class Calibrated(Method):
     """
 
     tests_jointly = False
-    needs_free_tau2 = True
     most_studies = MAX_STUDIES
     statistic_error = 1e-4  # from interpolated quantiles
     least_pvalue = SMALLEST
