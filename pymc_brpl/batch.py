@@ -11,8 +11,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl import _kernel
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import warn
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._input.outcomes import read_outcomes
 from pymc_brpl._input.request import NO_EFFECT
@@ -27,7 +29,7 @@ _STATUS = np.array(_kernel.STATUS, dtype=object)
 _EFFECTS_PER_BLOCK = 250_000  # the most effects that a thread takes at a time
 
 
-@_checks.keywords
+@checks.keywords
 def fit_many(
     effect: Any,
     *,
@@ -99,9 +101,9 @@ def fit_many(
     >>> result["tau2"].to_numpy().round(3)
     array([0.106, 0.011])
     """
-    _checks.penalty(penalty)
-    _checks.flag("inference", inference)
-    cut = critical_value(_checks.level(level)) ** 2
+    checks.penalty(penalty)
+    checks.flag("inference", inference)
+    cut = critical_value(checks.level(level)) ** 2
     kind, uncertainty = variance_or_se(variance, se)
     effect, uncertainty = read_outcomes(effect, kind, uncertainty)
     *dims, study = effect.dims
@@ -146,7 +148,7 @@ def _shared_studies(
     if isinstance(moderators, xr.DataArray) and study in moderators.dims:
         moderators = moderators.transpose(study, ...)
     index = effect.get_index(study)
-    _checks.enough_studies(len(index), 1, variances=True)
+    checks.enough_studies(len(index), 1, variances=True)
     if uncertainty.ndim == 1 and uncertainty.chunks is None:
         values = uncertainty.to_numpy().astype(float)
         labels = study_labels(index)
@@ -231,7 +233,7 @@ def _warn_of_failures(codes: np.ndarray) -> None:
     counts = np.bincount(codes[codes != 0])
     if counts.any():
         reasons = "; ".join(f"{_STATUS[code]}: {n:,}" for code, n in enumerate(counts) if n)
-        _checks.warn(
+        warn(
             f"{counts.sum():,} of {codes.size:,} outcomes could not be fitted and are NaN "
             f'({reasons}). See "status".'
         )

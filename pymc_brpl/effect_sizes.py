@@ -60,8 +60,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Missing
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Missing
+from pymc_brpl._common.wording import some_studies, warn
 from pymc_brpl._input import dependence
 from pymc_brpl._input.events import usage
 from pymc_brpl._input.published import Rows, read_counts, read_means, read_rates
@@ -101,7 +102,7 @@ def _warn_if_sparse(cells: Array, kind: str, weights: Array | None = None) -> No
     share = 0 if weights is None or not weights.any() else weights[is_small].sum() / weights.sum()
     if len(is_small) > 1 and max(is_small.mean(), share) > 0.5:
         heavy = f", and take {share:.0%} of a common effect's weight" if share > 0.5 else ""
-        _checks.warn(
+        warn(
             f"{is_small.sum():,} of the {len(is_small):,} studies have a cell below {_SMALL_CELL}"
             f"{heavy}, so the normal approximation to these effects is biased. Fit the counts "
             f'themselves, with fit("{_FORMULAS[kind]} ~ 1", data).{_FURTHER_ADVICE.get(kind, "")}'
@@ -112,8 +113,8 @@ def _corrected(
     rows: Rows, cells: Array, kind: str, correction: float, double_zero: str = "keep"
 ) -> Array:
     """Deal with zeros in cells that are laid out arm by arm, with a column for each study."""
-    _checks.choice("double_zero", double_zero, ("keep", "drop"))
-    if _checks.number("correction", correction) < 0:
+    checks.choice("double_zero", double_zero, ("keep", "drop"))
+    if checks.number("correction", correction) < 0:
         raise ValueError(f"correction must be 0 or more, but is {correction}. Use 0 for none.")
     if double_zero == "drop":
         treated, control = np.split(cells == 0, 2)
@@ -147,7 +148,7 @@ def _tables(
     return rows, _corrected(rows, cells, kind, correction, double_zero)
 
 
-@_checks.keywords
+@checks.keywords
 def log_odds_ratio(
     events_treated: Any,
     n_treated: Any,
@@ -218,7 +219,7 @@ def log_odds_ratio(
         return rows.result(np.log(a * d / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d, _ZERO_ADVICE)
 
 
-@_checks.keywords
+@checks.keywords
 def log_risk_ratio(
     events_treated: Any,
     n_treated: Any,
@@ -291,7 +292,7 @@ def log_risk_ratio(
         )
 
 
-@_checks.keywords
+@checks.keywords
 def risk_difference(
     events_treated: Any,
     n_treated: Any,
@@ -353,7 +354,7 @@ def risk_difference(
     return rows.result(a / (a + b) - c / (c + d), _difference_variance(a, b, c, d), _ZERO_ADVICE)
 
 
-@_checks.keywords
+@checks.keywords
 def log_rate_ratio(
     events_treated: Any,
     time_treated: Any,
@@ -416,7 +417,7 @@ def log_rate_ratio(
         return rows.result(np.log(a / c) + np.log(t2) - np.log(t1), 1 / a + 1 / c, _ZERO_ADVICE)
 
 
-@_checks.keywords
+@checks.keywords
 def logit_proportion(
     events: Any,
     n: Any,
@@ -471,7 +472,7 @@ def logit_proportion(
         return rows.result(np.log(a / b), 1 / a + 1 / b, _ZERO_ADVICE)
 
 
-@_checks.keywords
+@checks.keywords
 def mean_difference(
     mean_treated: Any,
     sd_treated: Any,
@@ -528,7 +529,7 @@ def mean_difference(
     return rows.result(m1 - m2, s1**2 / n1 + s2**2 / n2)
 
 
-@_checks.keywords
+@checks.keywords
 def hedges_g(
     mean_treated: Any,
     sd_treated: Any,
@@ -594,7 +595,7 @@ def hedges_g(
     return rows.result(g, 1 / n1 + 1 / n2 + g**2 / (2 * (n1 + n2)))
 
 
-@_checks.keywords
+@checks.keywords
 def log_ratio_of_means(
     mean_treated: Any,
     sd_treated: Any,
@@ -658,7 +659,7 @@ def log_ratio_of_means(
         return rows.result(np.log(m1 / m2), (s1 / m1) ** 2 / n1 + (s2 / m2) ** 2 / n2, why)
 
 
-@_checks.keywords
+@checks.keywords
 def fisher_z(
     correlation: Any, n: Any, *, data: pd.DataFrame | None = None, missing: Missing = "raise"
 ) -> pd.DataFrame:
@@ -710,7 +711,7 @@ def fisher_z(
     return rows.result(np.arctanh(r), 1 / (size - 3))
 
 
-@_checks.keywords
+@checks.keywords
 def from_interval(
     estimate: Any,
     lower: Any,
@@ -769,8 +770,8 @@ def from_interval(
     0  -0.223     0.013
     1  -0.431     0.035
     """
-    _checks.flag("ratio", ratio)
-    level = _checks.level(level)
+    checks.flag("ratio", ratio)
+    level = checks.level(level)
     given = (estimate, lower, upper) if df is None else (estimate, lower, upper, df)
     rows = Rows(("estimate", "lower", "upper", "df")[: len(given)], given, data, missing)
     for position in range(3 if ratio else 0):
@@ -790,14 +791,14 @@ def from_interval(
     lopsided = np.abs(middle - (low + high) / 2) > (high - low) / 6
     if lopsided.any():
         where = " on the log scale" if ratio else ""
-        _checks.warn(
+        warn(
             f"One side of the interval is over twice the other{where} for "
-            f"{_checks.some_studies(rows.labels[lopsided])}. Check the numbers, and ratio={ratio}."
+            f"{some_studies(rows.labels[lopsided])}. Check the numbers, and ratio={ratio}."
         )
     return rows.result(middle, ((high - low) / (2 * z)) ** 2)
 
 
-@_checks.keywords
+@checks.keywords
 def covariance(
     variance: Any,
     cluster: Any,

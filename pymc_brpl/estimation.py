@@ -8,8 +8,10 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _progress
-from pymc_brpl._checks import Missing, Penalty
+from pymc_brpl import _progress
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Missing, Penalty
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._pymc_model.collinear import with_maximum
 from pymc_brpl._pymc_model.graph import current_model
@@ -25,7 +27,7 @@ from pymc_brpl.results import Fit, analyse
 __all__ = ["find_map", "fit"]
 
 
-@_checks.keywords
+@checks.keywords
 def fit(
     effect: Any,
     data: pd.DataFrame | None = None,
@@ -141,8 +143,8 @@ def fit(
     Intercept      0.25   0.10   0.50
     tau2           0.87   0.04   3.88
     """
-    _checks.penalty(penalty)
-    _checks.flag("progressbar", progressbar)
+    checks.penalty(penalty)
+    checks.flag("progressbar", progressbar)
     studies = read_studies(
         effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2
     )
@@ -150,11 +152,11 @@ def fit(
         studies, layout = settled(studies)
         analysis = analyse(studies, penalty, layout)
     for caution in analysis.cautions():
-        _checks.warn(caution)
+        warn(caution)
     return Fit(analysis, progressbar=progressbar)
 
 
-@_checks.keywords
+@checks.keywords
 def find_map(
     model: pm.Model | None = None, *, priors: bool = True, progressbar: bool = True
 ) -> Fit:
@@ -230,8 +232,8 @@ def find_map(
           estimate  lower  upper
     risk     0.029  0.016  0.048
     """
-    _checks.flag("progressbar", progressbar)
-    _checks.flag("priors", priors)
+    checks.flag("progressbar", progressbar)
+    checks.flag("priors", priors)
     model = current_model(model)
     with building():
         reading = read_model(model)
@@ -250,14 +252,12 @@ def find_map(
         analysis = analyse(reading.studies, potentials.penalty, reading.layout, logp, kept)
     warn_of_misreading(reading)
     for caution in analysis.cautions():
-        _checks.warn(caution)
+        warn(caution)
     if not analysis.estimable.all():
-        _checks.warn(not_estimable(analysis))
+        warn(not_estimable(analysis))
     if kept:
         warn_of_priors(kept)
     elif potentials.others:
-        others = _checks.quoted(potential.name for potential in potentials.others)
-        _checks.warn(
-            f"priors=False also leaves out the Potentials {others}, as if they were priors."
-        )
+        others = quoted(potential.name for potential in potentials.others)
+        warn(f"priors=False also leaves out the Potentials {others}, as if they were priors.")
     return Fit(analysis, logp, model, variables, ignored, progressbar)

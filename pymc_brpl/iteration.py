@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Missing, Penalty
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._search.least_squares import LeastSquares
 
@@ -50,7 +50,7 @@ class TwoStep:
     iterations: int
 
 
-@_checks.keywords
+@checks.keywords
 def two_step(
     effect: Any,
     data: pd.DataFrame | None = None,
@@ -114,7 +114,7 @@ def two_step(
     tau2         0.0986
     Name: estimate, dtype: float64
     """
-    _checks.penalty(penalty)
+    checks.penalty(penalty)
     studies = read_studies(effect, data, variance, se, moderators, intercept, labels, missing)
     if studies.counts is not None:
         raise studies.counts.refusal("two_step", "use fit")

@@ -9,10 +9,10 @@ import pandas as pd
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_brpl import _checks
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import Missing, Penalty
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Missing, Penalty
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._pymc_model import marks
 from pymc_brpl._pymc_model.graph import current_model
@@ -59,7 +59,7 @@ def settled(studies: Studies) -> tuple[Studies, Layout | None]:
     return identified(studies, optional_tau2=studies.fixed_tau2 is None)
 
 
-@_checks.keywords
+@checks.keywords
 def meta_regression(
     effect: Any,
     data: pd.DataFrame | None = None,
@@ -158,14 +158,14 @@ def meta_regression(
     >>> round(brpl.find_map(model).tau2, 3)
     0.099
     """
-    _checks.penalty(penalty)
+    checks.penalty(penalty)
     studies = read_studies(
         effect, data, variance, se, moderators, intercept, labels, missing, correlation, tau2
     )
     return build_model(settled(studies)[0], penalty)
 
 
-@_checks.keywords
+@checks.keywords
 def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -> TensorVariable:
     """Add a bias-reducing penalty to a PyMC model of your own.
 
@@ -233,7 +233,7 @@ def add_penalty(penalty: Penalty = "median", *, model: pm.Model | None = None) -
     >>> round(brpl.find_map(model, priors=False).tau2, 3)
     0.34
     """
-    _checks.penalty(penalty)
+    checks.penalty(penalty)
     model = current_model(model)
     if not isinstance(model, pm.Model):
         raise TypeError(

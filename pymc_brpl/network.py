@@ -9,8 +9,11 @@ from typing import Any, Literal
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _progress
-from pymc_brpl._checks import Missing, P, Penalty, R
+from pymc_brpl import _progress
+from pymc_brpl._common import checks
+from pymc_brpl._common.limits import MAX_MAGNITUDE
+from pymc_brpl._common.types import Missing, P, Penalty, R
+from pymc_brpl._common.wording import warn
 from pymc_brpl._network import designs, display, league, refits, storage
 from pymc_brpl._network.arms import MEASURES
 from pymc_brpl._network.fitted import Fitted
@@ -30,7 +33,7 @@ Ratio = Literal["ratio"] | None
 
 
 def _keywords(function: Callable[P, R]) -> Callable[P, R]:
-    return _checks.keywords(function, NOT_TAKEN)
+    return checks.keywords(function, NOT_TAKEN)
 
 
 @_keywords
@@ -165,10 +168,10 @@ def fit_network(
     diet         0.43  0.27  -0.10   0.97    0.11
     placebo      0.56  0.17   0.24   0.89    0.00
     """
-    _checks.penalty(penalty)
-    _checks.flag("progressbar", progressbar)
-    tau2 = None if tau2 is None else _checks.tau2(tau2)
-    if tau2 and tau2 > (most := _checks.MAX_MAGNITUDE**2):
+    checks.penalty(penalty)
+    checks.flag("progressbar", progressbar)
+    tau2 = None if tau2 is None else checks.tau2(tau2)
+    if tau2 and tau2 > (most := MAX_MAGNITUDE**2):
         raise ValueError(f"tau2 must be at most {most:g}, but is {tau2:g}. Change the units.")
     with _progress.job("fit_network", progressbar):
         evidence = read_evidence(formula, data, study, variance, se, baseline_se, missing)
@@ -380,7 +383,7 @@ class Network:
         """
         link = self._link(scale)
         table, cautions = self._fitted.summary(self._reference, self._fitted.method(method, level))
-        _checks.warn(*cautions)
+        warn(*cautions)
         effects = slice(len(self.treatments) - 1)
         table.iloc[effects] = links.of_means(table.iloc[effects], link)
         return table
@@ -437,7 +440,7 @@ class Network:
         no contact                  1.49   0.76   3.04        3
         """
         link = self._link(scale)
-        _checks.choice("prediction", prediction, predictions.KINDS)
+        checks.choice("prediction", prediction, predictions.KINDS)
         table = self._fitted.comparisons(self._fitted.method(method, level), prediction)
         return links.of_means(table, link)
 
@@ -527,7 +530,7 @@ class Network:
         self-help                  0.40     3
         no contact                 0.04     4
         """
-        _checks.choice("better", better, league.SIGNS)
+        checks.choice("better", better, league.SIGNS)
         table = self._fitted.comparisons(self._fitted.method(method))
         return league.ranking(table, self._fitted.evidence.treatments, better)
 

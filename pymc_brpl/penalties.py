@@ -13,8 +13,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import PENALTIES, Penalty
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import PENALTIES, Penalty
 from pymc_brpl._input.penalty_data import is_square, read_components, read_independent
 from pymc_brpl._studies.collinearity import COLLINEAR
 
@@ -102,7 +102,7 @@ def marked(value: Any, penalty: Penalty) -> TensorVariable:
     return value.copy(name=f"pymc_brpl {penalty} penalty").copy(name="log_penalty")
 
 
-@_checks.keywords
+@checks.keywords
 def log_penalty(
     tau2: Any, variance: Any, design: Any, penalty: Penalty = "median", *, components: Any = None
 ) -> TensorVariable:
@@ -169,7 +169,7 @@ def log_penalty(
     tau2    0.340
     Name: estimate, dtype: float64
     """
-    _checks.penalty(penalty)
+    checks.penalty(penalty)
     if components is None and not is_square(variance):
         tau2, variance, design = read_independent(tau2, variance, design)
         return independent(1 / (variance + tau2), design, penalty)

@@ -11,8 +11,9 @@ import pandas as pd
 import pymc as pm
 from pytensor.compile import Mode, get_default_mode
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.graph import element_names
 from pymc_brpl._pymc_model.writing import variable_name
@@ -92,7 +93,7 @@ def sample(fit: Fit | Network, *, penalty: Penalty = "none", **kwargs: Any) -> A
     (2, 200)
     """
     analysis: Any = analysis_behind(fit)
-    _checks.penalty(penalty)
+    checks.penalty(penalty)
     _require_known_keywords(kwargs)
     _require_jit(kwargs)
     analysis.studies.require_estimable("A posterior under flat priors")
@@ -105,14 +106,14 @@ def sample(fit: Fit | Network, *, penalty: Penalty = "none", **kwargs: Any) -> A
         excess = tails.excess(analysis, penalty)
         output = (CountsOutput if are_counts else EffectsOutput)(analysis, variables_of(fit))
     if analysis.priors:
-        _checks.warn(
-            f"sample uses flat priors, and leaves out {_checks.quoted(analysis.priors)}. To "
+        warn(
+            f"sample uses flat priors, and leaves out {quoted(analysis.priors)}. To "
             "include them, call pm.sample on fit.model."
         )
     options: dict[str, Any] = {"chains": 4} | kwargs
     kept = list(options.pop("var_names", None) or output.names)
     for name in kept:
-        _checks.choice("var_names", name, output.names)
+        checks.choice("var_names", name, output.names)
     if "step" not in options and "nuts" not in options:
         options.setdefault("target_accept", 0.9)
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
@@ -239,7 +240,7 @@ def profile_intervals(fit: Fit | Network, level: float) -> pd.DataFrame:
     return fit.params.to_frame().join(fit.confint(level))
 
 
-@_checks.keywords
+@checks.keywords
 def compare_posterior(fit: Fit | Network, idata: Any, level: float = 0.95) -> pd.DataFrame:
     """Set profile intervals beside equal-tailed credible intervals of the same level.
 
@@ -286,7 +287,7 @@ def compare_posterior(fit: Fit | Network, idata: Any, level: float = 0.95) -> pd
     [-0.7, -0.7]
     """
     draws = draws_of(fit, idata)
-    tail = (1 - _checks.level(level)) / 2
+    tail = (1 - checks.level(level)) / 2
     table = profile_intervals(fit, level)
     quantiles = [np.quantile(values, [0.5, tail, 1 - tail]) for values in draws.values()]
     table[["posterior_median", "posterior_lower", "posterior_upper"]] = np.array(quantiles)

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_brpl import _checks, _progress
+from pymc_brpl import _progress
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import Alternative, Array, P, Penalty, R, Seed
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Alternative, Array, P, Penalty, R, Seed
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.model import read_model
 from pymc_brpl._pymc_model.priors import Priors
@@ -50,11 +52,11 @@ def as_job(method: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[Any
     @functools.wraps(method)
     def run(fit: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
         shown = kwargs.get("progressbar", True)
-        _checks.flag("progressbar", shown)
+        checks.flag("progressbar", shown)
         with _progress.job(method.__name__, fit._progressbar and bool(shown)):
             return method(fit, *args, **kwargs)
 
-    return _checks.keywords(run)
+    return checks.keywords(run)
 
 
 class Fit:
@@ -260,7 +262,7 @@ class Fit:
         if self._studies.fixed_tau2 is not None:
             return self._studies.fixed_tau2
         if self._studies.tau2_position is None:
-            names = _checks.quoted(parameter.name for parameter in self._studies.parameters)
+            names = quoted(parameter.name for parameter in self._studies.parameters)
             raise _NoTau2(f"This model has no one tau2. See params, which has {names}.")
         return float(self._studies.tau2(self._natural))
 
@@ -407,7 +409,7 @@ class Fit:
         """
         link = links.read_link(self._studies, scale, ratio)
         table, cautions = _tables.parameters(self._analysis, read_method(method, level, cluster))
-        _checks.warn(*cautions)
+        warn(*cautions)
         return links.of_coefficients(table, self._studies, link)
 
     @as_job
@@ -492,9 +494,9 @@ class Fit:
         tau2       0.060  0.620
         """
         link = links.read_link(self._studies, scale)
-        how = read_method(method, level, cluster, side=_checks.side(alternative))
+        how = read_method(method, level, cluster, side=checks.side(alternative))
         table, cautions = _tables.parameters(self._analysis, how, tested=False)
-        _checks.warn(*cautions)
+        warn(*cautions)
         return links.of_coefficients(table[["lower", "upper"]].copy(), self._studies, link)
 
     @as_job
@@ -607,7 +609,7 @@ class Fit:
         """
         link = links.read_link(self._studies, scale)
         forward = functools.partial(links.null_of_coefficient, self._studies, link)
-        side = _checks.side(alternative)
+        side = checks.side(alternative)
         how = read_method(method, cluster=cluster, side=side, n=n, random_seed=random_seed)
         how.require(self._analysis)
         return how.test(self._analysis, read_null(self._analysis, null, alternative, forward))
@@ -1038,7 +1040,7 @@ class Fit:
         """
         link = links.read_link(self._studies, scale)
         how = read_method(method, level, cluster)
-        _checks.choice("prediction", prediction, predictions.KINDS)
+        checks.choice("prediction", prediction, predictions.KINDS)
         return links.of_means(predictions.predict(self._analysis, data, how, prediction), link)
 
     @as_job

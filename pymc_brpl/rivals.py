@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import special
 from scipy.optimize import brentq
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Seed
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Seed
+from pymc_brpl._common.wording import warn
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
@@ -23,7 +24,7 @@ __all__ = ["compare_methods"]
 _LIMIT_TOLERANCE, _ZERO_TOLERANCE = 1e-13, 1e-10
 
 
-@_checks.keywords
+@checks.keywords
 def compare_methods(
     fit: Fit, name: str, *, level: float = 0.95, random_seed: Seed = None
 ) -> pd.DataFrame:
@@ -112,8 +113,8 @@ def compare_methods(
         raise ValueError(
             f'compare_methods is for a coefficient. For "{name}", see Fit.heterogeneity.'
         )
-    level = _checks.level(level)
-    seed = _checks.seed(random_seed)
+    level = checks.level(level)
+    seed = checks.seed(random_seed)
     z = critical_value(level)
     ml = analysis.with_penalty("none")
     squares = analysis.profile.squares
@@ -123,7 +124,7 @@ def compare_methods(
     se = moment.se[j]
     corrected = HigherOrder(ml, j)
     if corrected.skovgaard_fails(z):
-        _checks.warn(
+        warn(
             "Skovgaard's correction breaks down on these studies, as it does where the likelihood "
             "is nearly flat in tau2. Do not rely on that row."
         )
@@ -185,7 +186,7 @@ def _resampled_errors(squares: LeastSquares, tau2: float, seed: np.random.SeedSe
 
 def _knapp_hartung(estimate: float, se: float, q: float, df: int, level: float) -> list[float]:
     if q < _ZERO_TOLERANCE**2:
-        _checks.warn(
+        warn(
             "The effects fit the model exactly, so the Knapp–Hartung standard error is 0 and its "
             "interval and p-value mean nothing."
         )

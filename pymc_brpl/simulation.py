@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _progress
-from pymc_brpl._checks import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
+from pymc_brpl import _progress
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import ALTERNATIVES, PENALTIES, Alternative, Array, Seed
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._input.arguments import read_studies
 from pymc_brpl._input.request import NO_EFFECT
 from pymc_brpl._montecarlo import replicates
@@ -157,7 +159,7 @@ class Simulation:
             columns |= {name: self._means[name], f"{name}_mcse": self._mcse(self._means[name])}
         return _table(columns, self._index())
 
-    @_checks.keywords
+    @checks.keywords
     def pvalues(self, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Tabulate the distribution of the p-value when each parameter is tested at its true value.
 
@@ -189,7 +191,7 @@ class Simulation:
         0.050       0.030  0.002
         0.100       0.076  0.003
         """
-        _checks.choice("alternative", alternative, ALTERNATIVES)
+        checks.choice("alternative", alternative, ALTERNATIVES)
         values = self._means[alternative]
         index = _product(penalty=PENALTIES, parameter=self._names, alpha=NOMINAL.round(3))
         return _table({"proportion": values, "mcse": self._mcse(values)}, index)
@@ -281,24 +283,24 @@ def _setting(
     keys = [key for key, _ in beta.items()] if isinstance(beta, Mapping | pd.Series) else [None]
     if all(isinstance(key, str) for key in keys):
         for key in keys:
-            _checks.choice("A name in beta", key, names)
+            checks.choice("A name in beta", key, names)
         beta = [beta[name] for name in names if name in beta]
     beta = read_vector("beta", beta)
     if len(beta) != len(names):
         raise ValueError(
-            f"beta has length {len(beta)}, but needs a value for each of {_checks.quoted(names)}."
+            f"beta has length {len(beta)}, but needs a value for each of {quoted(names)}."
         )
-    return Setting.of(studies, beta, _checks.tau2(tau2), shifts)
+    return Setting.of(studies, beta, checks.tau2(tau2), shifts)
 
 
 def _warn_of_infinite(bias: Array, names: tuple[str, ...]) -> None:
     lost = [
-        f'{_checks.quoted(np.array(names)[row])} under penalty="{penalty}"'
+        f'{quoted(np.array(names)[row])} under penalty="{penalty}"'
         for penalty, row in zip(PENALTIES, ~np.isfinite(bias), strict=True)
         if row.any()
     ]
     if lost:
-        _checks.warn(
+        warn(
             f"Some replicates have no finite estimate of {', or of '.join(lost)}, so that bias is "
             "infinite or NaN. The other columns count those estimates as infinite."
         )
@@ -313,10 +315,10 @@ def run(
     progressbar: bool = True,
 ) -> list[Simulation]:
     """Simulate each setting from the same seed."""
-    n = _checks.replicates(n, sum(setting.rows for setting in settings))
-    seed = _checks.seed(random_seed)
-    level = _checks.level(level)
-    _checks.flag("progressbar", progressbar)
+    n = checks.replicates(n, sum(setting.rows for setting in settings))
+    seed = checks.seed(random_seed)
+    level = checks.level(level)
+    checks.flag("progressbar", progressbar)
     jobs = ((s, block) for s in settings for block in replicates.blocks(seed, n, s.rows))
     simulations = []
     blocks = replicates.run(analyse, jobs, n * len(settings), client)
@@ -335,7 +337,7 @@ def run(
     return simulations
 
 
-@_checks.keywords
+@checks.keywords
 def simulate(
     *,
     beta: Any,
@@ -417,7 +419,7 @@ def simulate(
     return run([setting], n, random_seed, level, None, progressbar)[0]
 
 
-@_checks.keywords
+@checks.keywords
 def simulate_grid(
     settings: Mapping[Hashable, Mapping[str, Any]],
     *,
@@ -474,7 +476,7 @@ def simulate_grid(
     for key, arguments in settings.items():
         try:
             for name in arguments:
-                _checks.choice("An argument", name, known)
+                checks.choice("An argument", name, known)
             validated.append(_setting(**arguments))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In the setting {key!r}: {error}") from None

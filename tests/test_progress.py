@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pymc_brpl import _checks, _progress
+from pymc_brpl import _progress
+from pymc_brpl._common.wording import warn
 from pymc_brpl._search.several_variances import multistart
 from pymc_brpl.inference import _tables
 from tests import cases
@@ -128,7 +129,7 @@ def test_a_warning_leaves_no_bar_on_the_screen(total, capsys, monkeypatch):
     with _progress.job("summary") as job:
         job.count(total, "refits")
         job.tick(1)
-        _checks.warn("Careful")
+        warn("Careful")
         job.tick(1)
     text = capsys.readouterr().err
     assert text.count("summary") == 2

@@ -7,7 +7,7 @@ import pymc_brpl
 
 PACKAGE = Path(pymc_brpl.__file__).parent
 STAGES = [
-    "datasets _progress _checks _internals _numerics _tables _studies",
+    "datasets _progress _common _internals _numerics _tables _studies",
     "_input effect_sizes",
     "penalties _algebra _pytensor _pymc_model",  # a model with its Potential
     "_search _counts models",  # the maximum and the profiles
@@ -39,7 +39,7 @@ def test_the_numerical_routines_know_nothing_of_meta_analysis():
     paths = list((PACKAGE / "_numerics").rglob("*.py"))
     assert {"trust_region", "newton", "polynomials"} <= {path.stem for path in paths}
     for path in paths:
-        assert {name[0] for name in imported(path)} <= {"_checks", "_numerics"}, path.name
+        assert {name[0] for name in imported(path)} <= {"_common", "_numerics"}, path.name
 
 
 def test_no_code_branches_on_a_methods_name():

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_brpl._algebra import stacks
 from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.layout import Arrays
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 
 class Diagonal:

@@ -19,7 +19,7 @@ from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.rotation import rotated
 from pymc_brpl._algebra.scaling import Scaling
 from pymc_brpl._algebra.traces import Traces
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._input.validation import to_variance
 from pymc_brpl._numerics.differences import derivative
 from pymc_brpl._studies.parameters import variance_share

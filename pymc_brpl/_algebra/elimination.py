@@ -18,7 +18,7 @@ from pymc_brpl._algebra.bases import Blocks, Diagonal
 from pymc_brpl._algebra.layout import Arrays
 from pymc_brpl._algebra.stacks import combine, dots, invert, product
 from pymc_brpl._algebra.updates import Update
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 
 class Stage:

@@ -14,7 +14,7 @@ from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.elimination import Elimination, Weighted
 from pymc_brpl._algebra.layout import Arrays
 from pymc_brpl._algebra.traces import Traces
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl.penalties import adjustment
 
 _MAX_ROWS_FOR_EXACT_HESSIAN = 5_000  # from here on, log|G|'s Hessian costs more than it saves

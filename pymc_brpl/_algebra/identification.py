@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_brpl import _checks
 from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.traces import Traces
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._studies.parameters import correlated_sets
 from pymc_brpl._studies.studies import Studies
 
@@ -62,7 +62,7 @@ def identified(studies: Studies, optional_tau2: bool = False) -> tuple[Studies, 
     tied = _dependent(whole, whole.diagonal())
     if optional_tau2 and tied[-1]:
         if written := studies.terms[-1].written:
-            _checks.warn(
+            warn(
                 f"The term {written} is left out: it has one row in each level, and the other "
                 "terms already give every row a variance of its own."
             )
@@ -90,4 +90,4 @@ def _named(studies: Studies, layout: Layout, tied: Mask) -> str:
     for positions in correlated_sets(studies.parameters):
         if positions[0, 0] in layout.bases:  # the layout's basis mixes the set's parameters
             tied[positions] |= tied[positions].any()
-    return _checks.quoted(studies.parameters[a].name for a in np.flatnonzero(tied))
+    return quoted(studies.parameters[a].name for a in np.flatnonzero(tied))

@@ -13,7 +13,7 @@ from pymc_brpl._algebra import stacks
 from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.plan import Plan, Stage, plan
 from pymc_brpl._algebra.updates import Update
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.parameters import Parameter, to_linear
 from pymc_brpl._studies.studies import Studies

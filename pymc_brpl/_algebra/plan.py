@@ -16,8 +16,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import MAX_BLOCK, MAX_DENSE, block_too_large
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import some_studies
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl._studies.terms import Term
@@ -101,7 +102,7 @@ def plan(studies: Studies, for_sampling: bool = False) -> Plan:
     if not dense.updates:
         return dense
     raise ValueError(
-        f"The variance of {_checks.some_studies(studies.labels[[np.nanargmin(variance)]])} is "
+        f"The variance of {some_studies(studies.labels[[np.nanargmin(variance)]])} is "
         f"{weight:.2g} times smaller than the median. With clusters this large, the limit is "
         f"{_MAX_LIFT_RATIO:g} for up to {_MOST_LIFTED} such rows, and otherwise "
         f"{_NEED_DENSE_RATIO:g}. Check it for slips and units."
@@ -211,17 +212,17 @@ def _one_level_each(term: Term, joined: np.ndarray) -> bool:
 
 
 def _limit_message(each: Plan) -> str:
-    if each.block > _checks.MAX_BLOCK:
-        return _checks.block_too_large("The covariance", each.block)
-    if each.crossed > _checks.MAX_BLOCK:
+    if each.block > MAX_BLOCK:
+        return block_too_large("The covariance", each.block)
+    if each.crossed > MAX_BLOCK:
         return (
             f"The crossed and correlated terms have {each.crossed:,} effects besides those of the "
-            f"largest term, past the limit of {_checks.MAX_BLOCK:,} on a dense block. Remove a "
+            f"largest term, past the limit of {MAX_BLOCK:,} on a dense block. Remove a "
             "term, or merge its levels."
         )
-    if each.floats > _checks.MAX_DENSE:
+    if each.floats > MAX_DENSE:
         return (
             f"The rows and their dense blocks would take an array of {each.floats:.2g} numbers, "
-            f"past the limit of {_checks.MAX_DENSE:g}. Use fewer rows, slopes or crossed levels."
+            f"past the limit of {MAX_DENSE:g}. Use fewer rows, slopes or crossed levels."
         )
     return ""

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymc_brpl._algebra.elimination import Elimination
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 
 def solve(layout: Layout, theta: Array, values: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_brpl._algebra.plan import partition
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.studies import Studies
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._studies.parameters import Correlation, Parameter, correlations
 
 

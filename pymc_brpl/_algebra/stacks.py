@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
 from pymc_brpl._algebra.concurrency import ProcessLock
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 # The greatest variance inflation factor, AᵢᵢA⁻¹ᵢᵢ. Past it, fewer than four digits are right.
 _MOST_INFLATION = 1e12

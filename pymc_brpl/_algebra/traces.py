@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_brpl._algebra.elimination import Elimination, Stage
 from pymc_brpl._algebra.stacks import combine, dots, invert, product, semidefinite_factor
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 # Past this variance inflation factor, the gradient of log|H| is too inaccurate for the search.
 _ILL_CONDITIONED = 1e7

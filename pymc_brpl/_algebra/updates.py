@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_brpl._algebra.concurrency import cached_property
 from pymc_brpl._algebra.stacks import combine, product
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _FEW_CELLS = 4_000  # rows times groups, up to which a dense product sums groups fastest
 _MANY_ROWS = 2_000  # from this many rows, a Python call for each column costs little

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import quoted, some_studies
 from pymc_brpl._counts import profiles
 from pymc_brpl._counts.joined import Joined, is_sparse, with_common_effect
 from pymc_brpl._counts.likelihood import single
@@ -63,7 +63,7 @@ class CountAnalysis(Analysis):
             names = np.delete(studies.coefficients, studies.redundant)
             raise NoEstimate(
                 "The maximum-likelihood estimate of "
-                f"{_checks.quoted(names[diverges])} does not exist. It is "
+                f"{quoted(names[diverges])} does not exist. It is "
                 "infinite, because an arm or a category has no events, or nothing but events. Use "
                 'penalty="median".'
             )
@@ -162,11 +162,11 @@ class CountAnalysis(Analysis):
         if self.studies.baselines:
             notes.append(
                 "The baselines are therefore not estimated, and their priors are left out: "
-                f"{_checks.quoted(self.studies.baselines)}."
+                f"{quoted(self.studies.baselines)}."
             )
         if not self._used.all():
             lost = self.studies.labels[~self._used]
-            notes.append(f"{self.counts.left_out}: {_checks.some_studies(lost, 20)}.")
+            notes.append(f"{self.counts.left_out}: {some_studies(lost, 20)}.")
         return notes + self.cautions()
 
     @property

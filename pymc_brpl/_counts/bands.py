@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.penalised import CountObjective
 from pymc_brpl._numerics import polynomials
 from pymc_brpl._search.objective import Slice

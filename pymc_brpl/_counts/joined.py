@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts import profiles
 from pymc_brpl._counts.penalised import CountObjective
 from pymc_brpl._counts.penalty.surface import Surface

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._counts.penalty.nearby import Nearby
 from pymc_brpl._counts.penalty.surface import UNSETTLED, Surface, null_space

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.penalised import MIN_STATISTIC_RISE, CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._numerics.optimisers.secant import find_limits

@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import MAX_COUNT_TAU2
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.bands import Band
 from pymc_brpl._counts.penalised import CountObjective
 from pymc_brpl._counts.penalty.surface import Surface
@@ -45,7 +45,7 @@ class CountLine(Line):
 
     objective: CountObjective
     most_distance = 1e4
-    largest_variance = _checks.MAX_COUNT_TAU2
+    largest_variance = MAX_COUNT_TAU2
     block = 3.0
 
     def __init__(self, objective: CountObjective) -> None:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._input import events, random_effects
 from pymc_brpl._input.matrices import Covariance, is_matrix
 from pymc_brpl._input.request import Design, Request, read_request
@@ -60,10 +61,10 @@ def read_studies(
     tau2: Any = None,
 ) -> Studies:
     """Validate the arguments of `fit`. Pass missing=None where dropping rows is not offered."""
-    _checks.flag("intercept", intercept)
+    checks.flag("intercept", intercept)
     if missing is not None:
-        _checks.choice("missing", missing, ("raise", "drop"))
-    tau2 = None if tau2 is None else _checks.tau2(tau2)
+        checks.choice("missing", missing, ("raise", "drop"))
+    tau2 = None if tau2 is None else checks.tau2(tau2)
     if data is not None and not isinstance(effect, str) and not hasattr(data, "keys"):
         raise TypeError(
             "The second argument is data, a pandas DataFrame. Pass variances or standard errors "
@@ -71,7 +72,7 @@ def read_studies(
         )
     table = None if data is None else read_table(data)
     if table is not None and len(table) == 0:
-        _checks.enough_studies(0)
+        checks.enough_studies(0)
     request = read_request(effect, table, moderators, intercept)
     if request.kind is None:
         kind, uncertainty = variance_or_se(variance, se)
@@ -218,7 +219,7 @@ class _Cells(NamedTuple):
             if isinstance(values, pd.Categorical):
                 lost = sorted(set(values[dropped].dropna()) - set(values[keep]), key=str)
                 if lost:
-                    gone += f' That leaves "{name}" without {_checks.quoted(lost)}.'
+                    gone += f' That leaves "{name}" without {quoted(lost)}.'
         reason = "missing or infinite values"
         if np.any(self.uncertainties[dropped] == 0):
             reason += ", or a variance of 0"
@@ -243,7 +244,7 @@ def _evaluate(
     for policy in (missing, None):
         if keep.sum() <= has_variances:
             cells.report(source, keep)
-            _checks.enough_studies(int(keep.sum()), 1, has_variances)
+            checks.enough_studies(int(keep.sum()), 1, has_variances)
         frame = moderator_frame(cells.moderators, keep, request.declared)
         designs = request.designs(frame, intercept)
         effects = request.effect(cells.effects, keep)
@@ -293,7 +294,7 @@ def _warn_of_booleans(request: Request, encoding: Encoding, design: Array) -> No
         flipped = replace(encoding, moderators=moderators).design()[0]
         rest = flipped - design @ np.linalg.lstsq(design, flipped)[0]
         if np.any(np.abs(rest) > _SPAN_TOLERANCE * np.abs(flipped).max(axis=0)):
-            _checks.warn(
+            warn(
                 f'The boolean "{name}" enters the formula as 0 and 1, so its False rows get a '
                 f"coefficient of 0 where R would estimate one. Write C({name}) for both levels."
             )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import some_studies
 from pymc_brpl._input.matrices import read_correlation
 from pymc_brpl._input.validation import to_variance
 from pymc_brpl._tables import columns, slips
@@ -35,7 +36,7 @@ def covariance(
     missing: str,
 ) -> pd.DataFrame:
     """Validate the arguments of `effect_sizes.covariance`, and give its matrix."""
-    _checks.choice("missing", missing, ("raise", "drop"))
+    checks.choice("missing", missing, ("raise", "drop"))
     _require_one_structure(rho, outcome, time, phi, shared)
     table = None if data is None else columns.read_table(data)
     asked = {
@@ -124,7 +125,7 @@ def _require_one_structure(rho: Any, outcome: Any, time: Any, phi: Any, shared: 
 
 def _require_size(rows: int) -> None:
     if not rows:
-        _checks.enough_studies(0)
+        checks.enough_studies(0)
     if rows > MAX_ROWS:
         raise ValueError(
             f"There are {rows:,} effects, past the limit of {MAX_ROWS:,} for a dense covariance: "
@@ -152,7 +153,7 @@ def _complete(
 
 
 def _correlation(name: str, given: Any) -> float:
-    value = _checks.number(name, given)
+    value = checks.number(name, given)
     if abs(value) > 1:
         raise ValueError(
             f"{name} is a correlation and must lie between -1 and 1, but is {value:g}."
@@ -197,7 +198,7 @@ def _by_control(title: str, shared: Array, variances: Array, labels: pd.Index) -
     def correlations(rows: np.ndarray) -> Array:
         if np.ptp(shared[rows]) > _RELATIVE_TOLERANCE * shared[rows].max():
             raise ValueError(
-                f"{title} differs between {_checks.some_studies(labels[rows])}, which are in one "
+                f"{title} differs between {some_studies(labels[rows])}, which are in one "
                 "cluster. Rows with different control arms need different clusters; and a "
                 "correction for a zero cell must be the same in all of a cluster's rows."
             )

@@ -11,8 +11,15 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import (
+    MAX_COUNT,
+    MAX_COUNT_COEFFICIENTS,
+    MAX_COUNT_STUDIES,
+    MAX_COUNT_TAU2,
+    MAX_MAGNITUDE,
+)
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, some_studies, suggestion
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
@@ -36,7 +43,7 @@ def read_left(left: Side) -> tuple[str, Side, list[str]] | None:
     if (call := own_call(left, KINDS)) is None:
         return None
     if (kind := ast.unparse(call.func)) not in KINDS:
-        mend = _RISK_RATIO if "risk" in kind else _checks.suggestion(kind, KINDS)
+        mend = _RISK_RATIO if "risk" in kind else suggestion(kind, KINDS)
         raise ValueError(f'There is no kind of counts called "{kind}". {mend}')
     return kind, *read_arguments(left, call, KINDS[kind].arguments)
 
@@ -103,7 +110,7 @@ def read_counts(
             "Check for a code for missing values.",
         )
         if is_time:
-            most = _checks.MAX_MAGNITUDE
+            most = MAX_MAGNITUDE
             outside = (values > most) | ((values > 0) & (values < 1 / most))
             require_none(
                 outside,
@@ -126,9 +133,9 @@ def read_counts(
             labels,
             mend,
         )
-        rule = f"at most {_checks.MAX_COUNT:,}"
+        rule = f"at most {MAX_COUNT:,}"
         require_none(
-            values > _checks.MAX_COUNT,
+            values > MAX_COUNT,
             title,
             rule,
             values,
@@ -158,9 +165,9 @@ def require_valid_counts(studies: Studies) -> None:
     """Require studies within the limits, whose informative ones determine every coefficient."""
     assert studies.counts is not None
     sizes = [
-        (len(studies.labels), _checks.MAX_COUNT_STUDIES, "studies"),
-        (len(studies.coefficients), _checks.MAX_COUNT_COEFFICIENTS, "coefficients"),
-        (studies.fixed_variance, _checks.MAX_COUNT_TAU2, "as tau2"),
+        (len(studies.labels), MAX_COUNT_STUDIES, "studies"),
+        (len(studies.coefficients), MAX_COUNT_COEFFICIENTS, "coefficients"),
+        (studies.fixed_variance, MAX_COUNT_TAU2, "as tau2"),
     ]
     for size, limit, what in sizes:
         if size > limit:
@@ -176,7 +183,7 @@ def require_valid_counts(studies: Studies) -> None:
     if (lost := unidentified(studies.independent_columns[informative])).any():
         names = np.delete(studies.coefficients, studies.redundant)
         raise ValueError(
-            f"{_checks.quoted(names[lost])} cannot be estimated without "
-            f"{_checks.some_studies(studies.labels[~informative])}, and {cause}. Remove a "
+            f"{quoted(names[lost])} cannot be estimated without "
+            f"{some_studies(studies.labels[~informative])}, and {cause}. Remove a "
             "moderator, or merge categories."
         )

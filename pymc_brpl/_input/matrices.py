@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.limits import MAX_BLOCK, MAX_DENSE, block_too_large, require_size
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, some_studies, suggestion, warn
 from pymc_brpl._studies import groups
 from pymc_brpl._tables.alignment import Origin, texts
 from pymc_brpl._tables.columns import Column, as_array
@@ -47,7 +48,7 @@ class Covariance:
                 f"{kind} must be one column, with a value for each study, but has shape {shape}. "
                 "A covariance matrix is square, and goes in variance=."
             )
-        _checks.size(studies=shape[0])
+        require_size(studies=shape[0])
         if hasattr(values, "dims") and values.indexes:  # a labelled xarray.DataArray
             values = values.to_pandas()
         if not isinstance(values, pd.DataFrame):
@@ -67,7 +68,7 @@ class Covariance:
             aligned = Covariance(self.matrix[rows][:, rows], None)
         aligned._require_order(labels, table)
         if doubt:
-            _checks.warn(doubt)
+            warn(doubt)
         return aligned
 
     def incomplete(self, keep: Mask) -> Mask:
@@ -102,14 +103,14 @@ class Covariance:
         if all(rows.any() for rows in moved.values()):
             raise ValueError(
                 f"The diagonal of variance holds the {best} in another order: they differ for "
-                f"{_checks.some_studies(labels[moved[best]])}. {mend}."
+                f"{some_studies(labels[moved[best]])}. {mend}."
             )
 
     def kept(self, keep: Mask, labels: pd.Index) -> Any:
         """Validate the kept rows and columns, given a positive diagonal. Give None if diagonal."""
         matrix = self.matrix if keep.all() else self.matrix[keep][:, keep]
         root = np.sqrt(matrix.diagonal())
-        matrix = _symmetric("variance", matrix, root, lambda i: _checks.some_studies(labels[[i]]))
+        matrix = _symmetric("variance", matrix, root, lambda i: some_studies(labels[[i]]))
         if matrix.nnz == len(root):
             return None
         require_definite("variance", matrix, labels)
@@ -181,8 +182,8 @@ def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
     """Require a symmetric matrix with a positive diagonal to be positive definite."""
     codes = groups.linked(matrix)
     largest = int(np.bincount(codes).max())
-    if largest > _checks.MAX_BLOCK or largest * len(codes) > _checks.MAX_DENSE:
-        raise ValueError(_checks.block_too_large(title, largest))
+    if largest > MAX_BLOCK or largest * len(codes) > MAX_DENSE:
+        raise ValueError(block_too_large(title, largest))
     bins = groups.pack(codes)
     scale = sparse.diags_array(matrix.diagonal() ** -0.5)
     blocks = groups.blocks(scale @ matrix @ scale, bins)
@@ -195,7 +196,7 @@ def require_definite(title: str, matrix: Any, labels: pd.Index) -> None:
         rows = np.sort(bins[worst][np.abs(vectors[worst, :, 0]) > _NULL_VECTOR_ENTRY])
         raise ValueError(
             f"{title} is not positive definite in the rows of "
-            f"{_checks.some_studies(labels[rows], 6)}: their correlations are impossible together, "
+            f"{some_studies(labels[rows], 6)}: their correlations are impossible together, "
             "or one row is a combination of the others. Lower them, or remove the redundant row."
         ) from None
 
@@ -217,12 +218,11 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
         absent = [level for level, place in zip(levels, places, strict=True) if place < 0]
         noun = "levels" if len(absent) > 1 else "level"
         raise ValueError(
-            f"{title} lacks the {noun} {_checks.quoted(absent, 6)}. "
-            f"{_checks.suggestion(absent[0], known)}"
+            f"{title} lacks the {noun} {quoted(absent, 6)}. {suggestion(absent[0], known)}"
         )
-    if len(levels) > _checks.MAX_BLOCK:
+    if len(levels) > MAX_BLOCK:
         raise ValueError(
-            f"{title} has {len(levels):,} levels, past the limit of {_checks.MAX_BLOCK:,} on a "
+            f"{title} has {len(levels):,} levels, past the limit of {MAX_BLOCK:,} on a "
             "dense block. Fit fewer levels."
         )
     matrix = _numbers(title, given.iloc[places, places])
@@ -239,7 +239,7 @@ def read_correlation(name: str, given: Any, levels: tuple[Any, ...]) -> Any:
         weights = np.abs(np.linalg.eigh(matrix.toarray())[1][:, 0])
         raise ValueError(
             f"{title} is not positive semidefinite: its correlations are impossible together, "
-            f"above all those of {_checks.quoted(levels[i] for i in np.argsort(-weights)[:3])}. "
+            f"above all those of {quoted(levels[i] for i in np.argsort(-weights)[:3])}. "
             "If they were rounded, give more digits."
         ) from None
     return matrix
@@ -253,7 +253,7 @@ def _square(title: str, frame: pd.DataFrame) -> pd.DataFrame:
     if rows.has_duplicates or sorted(rows) != sorted(columns):
         raise ValueError(
             f"{title} must have the same labels on its rows and its columns, but has "
-            f"{_checks.quoted(rows, 3)} and {_checks.quoted(columns, 3)}. If it comes from a file, "
+            f"{quoted(rows, 3)} and {quoted(columns, 3)}. If it comes from a file, "
             "read it with index_col=0."
         )
     return frame.iloc[:, columns.get_indexer(rows)]

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_brpl import _checks
+from pymc_brpl._common.limits import MAX_OUTCOMES, require_size
 from pymc_brpl._tables.columns import Column, as_array, same_index, study_labels, to_numbers
 
 _RESERVED = ("coef", "beta", "se", "tau2", "status", "lower", "upper", "pvalue", "pieces")
@@ -47,10 +47,10 @@ def _read_effects(effect: Any) -> xr.DataArray:
 
 
 def _require_valid_effects(effect: xr.DataArray, study: Any) -> None:
-    _checks.size(studies=effect.sizes[study])
-    if effect.chunks is None and effect.size > _checks.MAX_OUTCOMES * effect.sizes[study]:
+    require_size(studies=effect.sizes[study])
+    if effect.chunks is None and effect.size > MAX_OUTCOMES * effect.sizes[study]:
         raise ValueError(
-            f"effect has shape {effect.shape}, past the limit of {_checks.MAX_OUTCOMES:,} outcomes "
+            f"effect has shape {effect.shape}, past the limit of {MAX_OUTCOMES:,} outcomes "
             "in memory. Use a Dask-backed array."
         )
     for name in _RESERVED:

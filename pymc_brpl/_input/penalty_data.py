@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy import sparse
 
-from pymc_brpl import _checks
+from pymc_brpl._common import checks
+from pymc_brpl._common.wording import warn
 from pymc_brpl._input.matrices import Covariance, is_matrix
 from pymc_brpl._input.validation import require_distinct_names, require_valid_design, to_variance
 from pymc_brpl._studies.collinearity import unidentified
@@ -37,7 +38,7 @@ def is_square(variance: Any) -> bool:
 def read_independent(tau2: Any, variance: Any, design: Any) -> tuple[Any, Any, Any]:
     """Give tensors: a scalar, a vector and a matrix."""
     if not isinstance(tau2, Variable):
-        tau2 = np.float64(_checks.tau2(tau2))
+        tau2 = np.float64(checks.tau2(tau2))
     tau2 = _tensor(tau2)
     variance, design = _rows(variance, design)
     if not all(tau2.broadcastable):
@@ -86,7 +87,7 @@ def _warn_of_indexes(variance: Any, design: Any, components: Any) -> None:
         first, expected = labelled[0]
         is_matrix_among = title != "variance" or is_square(variance)  # columns are refused later
         if is_matrix_among and len(index) == len(expected) and not index.equals(expected):
-            _checks.warn(
+            warn(
                 f"{title} was paired with {first} by position, but their indexes disagree. To "
                 "pair them by the index, put both in one order. Otherwise pass to_numpy()."
             )

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.limits import MAX_MAGNITUDE
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import nouns, some_studies, warn
 from pymc_brpl._input.events import WHOLE_NUMBER_TOLERANCE
 from pymc_brpl._tables.columns import (
     empty_rows,
@@ -43,7 +45,7 @@ class Rows:
         noun: str = "study",
     ) -> None:
         """With `arms`, the columns are those of so many arms, one arm after the other."""
-        _checks.choice("missing", missing, ("raise", "drop"))
+        checks.choice("missing", missing, ("raise", "drop"))
         self.missing = missing
         table = None if data is None else read_table(data)
         single = [np.isscalar(value) and not isinstance(value, str) for value in given]
@@ -54,7 +56,7 @@ class Rows:
         varying = [c for c, one in zip(columns, single, strict=True) if not one] or columns
         self.index = index_with(varying, table)
         if self.index.empty:
-            _checks.enough_studies(0)
+            checks.enough_studies(0)
         labels = study_labels(self.index).rename(noun)
         numbers = [
             np.broadcast_to(to_numbers(c, labels[: len(c.values)]), len(labels)) for c in columns
@@ -74,10 +76,8 @@ class Rows:
             kept = table[self.complete] if table is not None and is_its_table else None
             warn_of_shared_arms(self.labels, kept, np.hsplit(values, arms), _SHARED_ARM)
         for position, values in enumerate(self.values):
-            rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
-            self.require(
-                position, np.abs(values) <= _checks.MAX_MAGNITUDE, rule, "Change the units."
-            )
+            rule = f"at most {MAX_MAGNITUDE:g} in size"
+            self.require(position, np.abs(values) <= MAX_MAGNITUDE, rule, "Change the units.")
 
     def require(self, position: int, good: Mask, rule: str, mend: str) -> None:
         """Refuse the studies whose value in a column is not good."""
@@ -88,15 +88,15 @@ class Rows:
         if self.missing == "drop":
             self.leave_out(~good, f"being not estimable, as {self.titles[position]} is not {rule}")
         else:
-            drop = f'missing="drop" leaves such {_checks.nouns(self.labels)[1]} out.'
+            drop = f'missing="drop" leaves such {nouns(self.labels)[1]} out.'
             self.require(position, good, rule, f"{mend} {drop}")
 
     def doubt(self, position: int, odd: Mask, advice: str) -> None:
         """Warn of fractional counts, which come more often from a mistake than a divided arm."""
         if odd.any():
-            _checks.warn(
+            warn(
                 f"{self.titles[position]} is not a whole number, nor a half, third or quarter of "
-                f"one, for {_checks.some_studies(self.labels[odd])}. {advice}"
+                f"one, for {some_studies(self.labels[odd])}. {advice}"
             )
 
     def leave_out(self, unwanted: Mask, reason: str) -> None:
@@ -116,7 +116,7 @@ class Rows:
         if not defined.all() and self.missing != "drop":
             raise ValueError(
                 "The effect is undefined, or has no positive variance, for "
-                f"{_checks.some_studies(self.labels[~defined])}. {why}, or pass "
+                f"{some_studies(self.labels[~defined])}. {why}, or pass "
                 'missing="drop" to leave those studies out.'
             )
         self.leave_out(~defined, "an undefined effect or variance")
@@ -240,7 +240,7 @@ def read_means(given: tuple[Any, ...], data: Any, missing: str) -> Rows:
     roles = tuple(f"{name}_{arm}" for arm in ("treated", "control") for name in ("mean", "sd", "n"))
     rows = Rows(roles, given, data, missing, 2)
     require_valid_means(rows)
-    varies = np.maximum(rows.values[1], rows.values[4]) > 1 / _checks.MAX_MAGNITUDE
+    varies = np.maximum(rows.values[1], rows.values[4]) > 1 / MAX_MAGNITUDE
     mend = "With no spread in either arm, the study cannot be weighted."
     rows.require_estimable(1, varies, f"positive where {rows.titles[4]} is 0", mend)
     return rows

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.limits import require_size
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import suggestion, warn
 from pymc_brpl._input.matrices import read_correlation
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.parameters import Correlation, Parameter, Scale
@@ -162,13 +163,13 @@ def build_terms(
         sets = [range(len(columns))] if each.correlated else [[c] for c in range(len(columns))]
         for chosen in map(list, sets):
             names = tuple(columns[c] for c in chosen)
-            _checks.size(parameters=len(parameters) + len(names) * (len(names) + 1) // 2)
+            require_size(parameters=len(parameters) + len(names) * (len(names) + 1) // 2)
             positions = _add_parameters(parameters, names, each.name, columns == (INTERCEPT,))
             membership = indicator(codes, len(levels))
             parts = values[:, chosen], positions, membership, among, levels, names, encoding
             terms.append(Term(each.name, *parts))
     if len(as_tau2) > 1:
-        _checks.warn(
+        warn(
             f"The terms {' and '.join(as_tau2)} each have one row in every level, so they are all "
             "tau2, and no variance is shared. In a/b, the larger grouping comes first."
         )
@@ -189,7 +190,7 @@ def _known(correlation: Any, written: list[Written]) -> Mapping[str, Any]:
     names = dict.fromkeys(each.name for each in written)
     for name in correlation:
         if name not in names:
-            mend = _checks.suggestion(name, names) if names else f"Add (1 | {name}) to the formula."
+            mend = suggestion(name, names) if names else f"Add (1 | {name}) to the formula."
             raise ValueError(f'correlation names "{name}", which groups no random term. {mend}')
     return correlation
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._input import events, random_effects
 from pymc_brpl._input.random_effects import Written
 from pymc_brpl._tables.columns import Column, read_column

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common import checks
+from pymc_brpl._common.limits import MAX_MAGNITUDE, MAX_STANDARDISED, MAX_VARIANCE_RATIO
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, some_studies
 from pymc_brpl._input.events import require_valid_counts
 from pymc_brpl._studies.collinearity import unidentified
 from pymc_brpl._studies.studies import Studies
@@ -39,7 +41,7 @@ def to_variance(kind: str, title: str, values: Array, labels: pd.Index) -> Array
     if (values < 0).any():
         mend = "Check that it is the right column, and not a code for missing values."
     require_none(values <= 0, title, "positive", values, labels, mend)
-    most = _checks.MAX_MAGNITUDE ** (2 if kind == "variance" else 1)
+    most = MAX_MAGNITUDE ** (2 if kind == "variance" else 1)
     outside = (values > most) | (values < 1 / most)
     rule = f"between {1 / most:g} and {most:g}"
     require_none(outside, title, rule, values, labels, "Change the units.")
@@ -61,7 +63,7 @@ def require_valid_studies(studies: Studies) -> None:
     """Require finite studies that identify every parameter within double precision."""
     labels = studies.labels
     rank = len(studies.coefficients) - len(studies.redundant)
-    _checks.enough_studies(len(labels), rank, bool(studies.parameters))
+    checks.enough_studies(len(labels), rank, bool(studies.parameters))
     require_magnitudes(studies.effect_name, studies.effect, studies.variance, labels)
     names = np.delete(np.array(studies.coefficients, dtype=object), studies.redundant)
     require_valid_design(studies.independent_columns, tuple(names))
@@ -71,19 +73,19 @@ def require_valid_studies(studies: Studies) -> None:
 
 def require_magnitudes(name: str, effect: Array, variance: Array, labels: pd.Index) -> None:
     """Require effects and variances that can be fitted together within double precision."""
-    rule = f"at most {_checks.MAX_MAGNITUDE:g} in size"
-    huge = np.abs(effect) > _checks.MAX_MAGNITUDE
+    rule = f"at most {MAX_MAGNITUDE:g} in size"
+    huge = np.abs(effect) > MAX_MAGNITUDE
     require_none(huge, name, rule, effect, labels, "Change the units.")
     if variance.min() > 0:
-        if variance.max() / _checks.MAX_VARIANCE_RATIO > variance.min():
+        if variance.max() / MAX_VARIANCE_RATIO > variance.min():
             raise ValueError(
                 f"The variance is {variance.min():g} for "
-                f"{_checks.some_studies(labels[[variance.argmin()]])} and {variance.max():g} for "
-                f"{_checks.some_studies(labels[[variance.argmax()]])}, past the limit of "
-                f"{_checks.MAX_VARIANCE_RATIO:g} on their ratio. Check both for slips and units."
+                f"{some_studies(labels[[variance.argmin()]])} and {variance.max():g} for "
+                f"{some_studies(labels[[variance.argmax()]])}, past the limit of "
+                f"{MAX_VARIANCE_RATIO:g} on their ratio. Check both for slips and units."
             )
-        far = np.abs(effect) > _checks.MAX_STANDARDISED * np.sqrt(variance.min())
-        rule = f"within {_checks.MAX_STANDARDISED:g} standard errors of 0"
+        far = np.abs(effect) > MAX_STANDARDISED * np.sqrt(variance.min())
+        rule = f"within {MAX_STANDARDISED:g} standard errors of 0"
         require_none(far, name, rule, effect, labels, "Check the units.")
 
 
@@ -95,12 +97,12 @@ def require_valid_design(design: Array, coefficients: tuple[str, ...]) -> None:
                 f'The column of "{name}" is 0 for every study, so its coefficient cannot be '
                 "estimated. Remove the term, or merge categories that no study combines."
             )
-        if not 1 / _checks.MAX_MAGNITUDE < size < _checks.MAX_MAGNITUDE:
+        if not 1 / MAX_MAGNITUDE < size < MAX_MAGNITUDE:
             raise ValueError(f'The column of "{name}" reaches {size:g}. Change its units.')
     tied = unidentified(design)
     if tied.any():
         raise ValueError(
-            f"The moderators {_checks.quoted(np.array(coefficients)[tied])} are collinear: one "
+            f"The moderators {quoted(np.array(coefficients)[tied])} are collinear: one "
             "is a combination of the others, or constant, so their coefficients cannot be told "
             "apart. Remove one. For high powers of a large number such as a year, centre it first."
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._kernel import workspace
 from pymc_brpl._kernel.compiled import fit_rows
 from pymc_brpl._kernel.workspace import STATUS, Design

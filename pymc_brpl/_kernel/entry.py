@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._kernel.lanes import WIDTH, called, get, inlined, merged, total, variable
 from pymc_brpl._kernel.maxima import HELD, LIMIT, SERIES, interpolator, maximise
 from pymc_brpl._kernel.panel import fill

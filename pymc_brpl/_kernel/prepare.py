@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import MAX_MAGNITUDE, MAX_STANDARDISED, MAX_VARIANCE_RATIO
+from pymc_brpl._common.types import Array
 from pymc_brpl._kernel import workspace
 from pymc_brpl._kernel.lanes import called, inlined, merged, variable
 from pymc_brpl._kernel.workspace import Design, Work
@@ -13,10 +13,10 @@ from pymc_brpl._studies.collinearity import COLLINEAR
 
 # Up to this ratio of variances, the shared orthonormal basis loses at most four digits.
 _MAX_RATIO_FOR_SHARED_BASIS = 1e4
-_LARGEST = _checks.MAX_MAGNITUDE
+_LARGEST = MAX_MAGNITUDE
 _COLLINEAR = COLLINEAR
-_RATIO = _checks.MAX_VARIANCE_RATIO
-_STANDARDISED = _checks.MAX_STANDARDISED
+_RATIO = MAX_VARIANCE_RATIO
+_STANDARDISED = MAX_STANDARDISED
 
 
 @called

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._kernel.lanes import WIDTH, variable
 from pymc_brpl._numerics import polynomials
 

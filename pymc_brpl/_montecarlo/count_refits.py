@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl._common.types import PENALTIES, Array, Penalty
 from pymc_brpl._counts import profiles
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._counts.joined import with_common_effect

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._montecarlo import cutoffs
 from pymc_brpl._montecarlo.cutoffs import Cutoffs
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 BATCHES = 8  # each eighth of the draws is evenly spread by itself
 _BITS = 30

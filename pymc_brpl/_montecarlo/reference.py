@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl import _kernel
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 
 SMALLEST = 1e-8  # the least tail probability that is resolved
 _JITTER = 1e-3  # separates equal variances by far more than rounding does

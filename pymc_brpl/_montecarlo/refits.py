@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._montecarlo.replicates import Block
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.likelihood import Multilevel

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_brpl import _kernel, _progress
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _POLL_SECONDS = 0.2
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import PENALTIES, Array, Penalty
+from pymc_brpl import _kernel
+from pymc_brpl._common.limits import MAX_VARIANCE_RATIO
+from pymc_brpl._common.types import PENALTIES, Array, Penalty
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._montecarlo import count_refits, refits
 from pymc_brpl._montecarlo.replicates import Block
@@ -46,7 +47,7 @@ class Setting:
     @classmethod
     def of(cls, studies: Studies, beta: Array, tau2: float, shifts: Any = None) -> Setting:
         """Set up a simulation of simple studies."""
-        if tau2 > _checks.MAX_VARIANCE_RATIO * studies.variance.max():
+        if tau2 > MAX_VARIANCE_RATIO * studies.variance.max():
             raise ValueError(
                 f"tau2={tau2:g} dwarfs the variances past the limits. Check the units."
             )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.distributions import boundary_pvalue, critical_value
 
 NOMINAL = np.array([1, 2.5, 5, 10, 25, 50, 75, 90, 95, 97.5, 99]) / 100  # as in the paper's tables

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from pymc_brpl import _kernel, _progress
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._montecarlo import quasi
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import some_studies, warn
 from pymc_brpl._input.published import Rows, checked_cells, require_valid_means, require_valid_rates
 from pymc_brpl._network.evidence import Study
 
@@ -145,7 +145,7 @@ class Arms(NamedTuple):
         """Say which studies were corrected, and warn if those with a small cell dominate."""
         notes = []
         if zero := [label for label, own in columns.items() if self.has_cell_below(own, _ZERO)]:
-            corrected = _checks.some_studies(zero)
+            corrected = some_studies(zero)
             notes.append(f"For a zero cell, ½ was added to the cells of every arm of {corrected}.")
         is_small = np.array([self.has_cell_below(columns[s.label], _SMALL_CELL) for s in studies])
         weights = np.array([np.sum(1 / study.covariance.diagonal()) for study in studies])
@@ -158,5 +158,5 @@ class Arms(NamedTuple):
                 "Report the results as approximate, and check with leave_one_out whether they "
                 "rest on a study with few events."
             )
-            _checks.warn(notes[-1])
+            warn(notes[-1])
         return notes

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._network.evidence import Evidence
 from pymc_brpl._network.fitted import FIX_TAU2, Fitted
 from pymc_brpl._network.likelihood import penalised

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pymc_brpl import _checks
+from pymc_brpl._common.wording import some_studies
 from pymc_brpl._network import designs
 from pymc_brpl._network.fitted import Fitted
 from pymc_brpl._report import display
@@ -33,7 +33,7 @@ def report(fitted: Fitted, reference: int) -> display.Report:
         notes.append(f"tau2 is fixed at {tau2:g}.")
     if repeating := [each.label for each in evidence.studies if len(each.design) < len(each.arms)]:
         notes.append(
-            f"One treatment is in two arms or more of {_checks.some_studies(repeating, 20)}. They "
+            f"One treatment is in two arms or more of {some_studies(repeating, 20)}. They "
             "are fitted as separate arms, and each such study is counted once."
         )
     if len(evidence.treatments) > 2 and (why := designs.why_untestable(fitted)):

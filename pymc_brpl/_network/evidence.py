@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 MAX_STUDIES = 10_000
 MAX_TREATMENTS = 200

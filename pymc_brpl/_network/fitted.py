@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _progress
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl import _progress
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import warn
 from pymc_brpl._network.evidence import Evidence
 from pymc_brpl._network.likelihood import RotatedAnalysis
 from pymc_brpl._network.rotation import Rotated
@@ -95,7 +96,7 @@ class Fitted:
                 rows, pair_names(self.evidence, first, second), method
             )
         values, cautions = self._searched[key]
-        _checks.warn(*cautions)
+        warn(*cautions)
         table = pd.DataFrame(np.vstack([values, turned(values)]), columns=_tables.SUMMARY_COLUMNS)
         if prediction is not None:
             added = predictions.added_variance(self.analysis.studies, None)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import suggestion
 from pymc_brpl._input import events
 from pymc_brpl._network.arms import MEASURES
 from pymc_brpl._studies.counts import KINDS
@@ -110,5 +110,5 @@ def _read_measure(name: str) -> str:
             "the normal approximation."
         )
     if name not in MEASURES:
-        raise ValueError(f'There is no measure "{name}". {_checks.suggestion(name, MEASURES)}')
+        raise ValueError(f'There is no measure "{name}". {suggestion(name, MEASURES)}')
     return name

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import LeastSquares, in_chunks
 from pymc_brpl._search.likelihood import Simple

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._network.evidence import Evidence, Study
 from pymc_brpl._network.fitted import Fitted
 from pymc_brpl._pymc_model.writing import write_model

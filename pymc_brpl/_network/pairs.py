@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import some_studies, warn
 from pymc_brpl._network.evidence import Study
 
 # Pairs add up if none is farther from its fitted value than this many standard errors.
@@ -42,8 +42,8 @@ def read_pairs(pairs: Pairs, rows: dict[Any, np.ndarray], names: tuple[Any, ...]
         if len(positions) > len(study.effect) and not _adds_up(own, study, rounding):
             open_loops.append(label)
     if open_loops:
-        _checks.warn(
-            f"The pairs of {_checks.some_studies(open_loops, 20)} do not add up: A - B and B - C "
+        warn(
+            f"The pairs of {some_studies(open_loops, 20)} do not add up: A - B and B - C "
             "should make A - C. That usually means a wrong sign. Check that each effect is the "
             "first treatment minus the second. The nearest effects that add up were used."
         )
@@ -51,7 +51,7 @@ def read_pairs(pairs: Pairs, rows: dict[Any, np.ndarray], names: tuple[Any, ...]
 
 
 def _study(label: Any, pairs: Pairs, names: tuple[Any, ...]) -> Study:
-    name = _checks.some_studies([label])
+    name = some_studies([label])
     if len(same := pairs.first[pairs.first == pairs.second]):
         raise ValueError(
             f'A row of {name} compares "{names[same[0]]}" with itself. Give the two arms different '
@@ -111,7 +111,7 @@ def _from_baseline(label: Any, pairs: Pairs, baseline: int) -> Study:
     if np.ptp(errors) > _SAME_ERROR * errors.max():
         raise ValueError(
             f"baseline_se is both {errors.min():g} and {errors.max():g} for "
-            f"{_checks.some_studies([label])}. Give one value: the standard error of the arm that "
+            f"{some_studies([label])}. Give one value: the standard error of the arm that "
             "its rows share. If the rows are from separate trials, give each trial its own label."
         )
     is_forward = pairs.second == baseline

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
+from pymc_brpl._common import checks
+from pymc_brpl._common.wording import quoted, some_studies, suggestion, warn
 from pymc_brpl._input.validation import require_magnitudes
 from pymc_brpl._network import evidence as limits
 from pymc_brpl._network.arms import ESTIMATES, MEASURES, Arms
@@ -27,10 +28,10 @@ def read_evidence(
     formula: Any, data: Any, study: Any, variance: Any, se: Any, baseline_se: Any, missing: str
 ) -> Evidence:
     """Validate a table in any of the three layouts."""
-    _checks.choice("missing", missing, ("raise", "drop"))
+    checks.choice("missing", missing, ("raise", "drop"))
     data = read_table(data)
     if len(data) == 0:
-        _checks.enough_studies(0)
+        checks.enough_studies(0)
     _require_at_most("The table has", len(data), "rows", limits.MAX_ROWS)
     data = data.set_axis([str(name) for name in data.columns], axis="columns")
     read = read_formula(formula, tuple(data.columns))
@@ -47,7 +48,7 @@ def read_evidence(
     evidence = Evidence(tuple(table.order), tuple(studies), read.name, read.measure)
     evidence = evidence.without_unused()
     if lost := [name for name in table.order if name not in evidence.treatments]:
-        notes.append(f"That leaves the network without {_checks.quoted(lost)}.")
+        notes.append(f"That leaves the network without {quoted(lost)}.")
     _require_valid_network(evidence)
     return replace(evidence, notes=tuple(notes))
 
@@ -61,7 +62,7 @@ def read_reference(evidence: Evidence, reference: Any) -> int:
             return position
     raise ValueError(
         f"reference cannot be {reference!r}, which is not a treatment of this network. "
-        f"{_checks.suggestion(reference, evidence.treatments)}"
+        f"{suggestion(reference, evidence.treatments)}"
     )
 
 
@@ -101,7 +102,7 @@ def _require_size(table: Table) -> None:
     _require_at_most("The table has", len(studies), "studies", limits.MAX_STUDIES)
     arms = {label: _count_arms(table, rows) for label, rows in studies.items()}
     largest = max(arms, key=arms.__getitem__)
-    owner = f"There are, for {_checks.some_studies([largest])},"
+    owner = f"There are, for {some_studies([largest])},"
     mend = "Check that study= names the column of the studies' labels."
     _require_at_most(owner, arms[largest], "arms", limits.MAX_ARMS, mend)
     _require_at_most("The table has", sum(arms.values()), "arms", limits.MAX_ALL_ARMS)
@@ -132,7 +133,7 @@ def _places(table: Table) -> np.ndarray:
 def _dropped(labels: pd.Index) -> list[str]:
     if not len(labels):
         return []
-    return [f"Dropped for missing or unusable values: {_checks.some_studies(labels, 20)}."]
+    return [f"Dropped for missing or unusable values: {some_studies(labels, 20)}."]
 
 
 def _from_arms(
@@ -144,9 +145,9 @@ def _from_arms(
     notes = _dropped(table.dropped)
     rows = table.by_study()
     if alone := [label for label, each in rows.items() if len(each) == 1]:
-        notes.append(f"Left out for having only one arm: {_checks.some_studies(alone, 20)}.")
+        notes.append(f"Left out for having only one arm: {some_studies(alone, 20)}.")
         _require_studies(len(rows) - len(alone))
-        _checks.warn(f"{notes[-1]} One arm makes no comparison. Check the studies' labels.")
+        warn(f"{notes[-1]} One arm makes no comparison. Check the studies' labels.")
     rows = {label: each for label, each in rows.items() if len(each) > 1}
     (places,) = _places(table)
     studies = [arms.study(label, places[each], each) for label, each in rows.items()]
@@ -154,7 +155,7 @@ def _from_arms(
         if missing != "drop":
             raise ValueError(
                 "The effects are undefined, or their covariance matrix is not positive definite, "
-                f"for {_checks.some_studies(undefined)}. {measure.undefined}. "
+                f"for {some_studies(undefined)}. {measure.undefined}. "
                 'missing="drop" leaves such studies out.'
             )
         report_dropped(pd.Index(undefined), "an undefined effect or variance")
@@ -173,7 +174,7 @@ def _require_valid_network(evidence: Evidence) -> None:
         raise ValueError(f'A treatment is named "{name}", as a part of the results is. Rename it.')
     if len(evidence.treatments) < 2:
         raise ValueError(
-            f"The only treatment is {_checks.quoted(evidence.treatments)}, so there is nothing to "
+            f"The only treatment is {quoted(evidence.treatments)}, so there is nothing to "
             "compare. Check that the formula names the column of treatments."
         )
     slips.warn_of_totals(evidence.labels, None)
@@ -186,7 +187,7 @@ def _require_valid_network(evidence: Evidence) -> None:
     codes = parts(evidence.direct)
     if codes.any():
         listed = [
-            f"({code + 1}) {_checks.quoted(evidence.names(np.flatnonzero(codes == code)), 30)}"
+            f"({code + 1}) {quoted(evidence.names(np.flatnonzero(codes == code)), 30)}"
             for code in range(codes.max() + 1)
         ]
         raise ValueError(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _progress
+from pymc_brpl import _progress
+from pymc_brpl._common.wording import quoted, some_studies, warn
 from pymc_brpl._network.evidence import Evidence, parts, together
 from pymc_brpl._network.fitted import FIX_TAU2, Fitted, differences, pair_names, tabulate, versus
 from pymc_brpl._report import links
@@ -61,7 +62,7 @@ def splits(fitted: Fitted, method: Method, link: links.Link) -> pd.DataFrame:
         rows = np.array([indirect + omega, indirect, omega])
         what = f'the split of "{names[at]}", for '
         values[at], cautions = tabulate(analysis, rows, SOURCES, method, what)
-        _checks.warn(*cautions)
+        warn(*cautions)
     return _stacked(values, evidence.pairs(first, second), SOURCES, link, len(SOURCES))
 
 
@@ -91,7 +92,7 @@ def leave_one_out(fitted: Fitted, reference: int, method: Method, link: links.Li
         is_linked = codes == codes[reference]
         (kept,) = np.nonzero(is_linked)
         rest = fitted.rotated.take(fitted.rotated.study != study)
-        lost = _checks.quoted(evidence.names(np.flatnonzero(~is_linked)))
+        lost = quoted(evidence.names(np.flatnonzero(~is_linked)))
         status.append(f"disconnected from the reference: {lost}" if lost else "ok")
         if len(kept) < 2 or direct[~is_linked].any():  # the other studies are not one network
             continue
@@ -103,10 +104,10 @@ def leave_one_out(fitted: Fitted, reference: int, method: Method, link: links.Li
         what = f'the refit without "{label}", for '
         found = np.append(is_linked[others], np.ones(len(names) - len(others), dtype=bool))
         values[study, found], cautions = versus(analysis, evidence.names(kept), place, method, what)
-        _checks.warn(*cautions)
+        warn(*cautions)
     if len(flagged := labels[np.array(status) != "ok"]):
-        _checks.warn(
-            f"Without {_checks.some_studies(flagged)}, the network is disconnected or tau2 has no "
+        warn(
+            f"Without {some_studies(flagged)}, the network is disconnected or tau2 has no "
             'estimate. What cannot be estimated is NaN, and the column "status" says more.'
         )
     table = _stacked(values, labels, names, link, len(others))

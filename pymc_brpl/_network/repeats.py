@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
+from pymc_brpl._common.wording import quoted, some_studies, warn
 from pymc_brpl._network.table import Table
 from pymc_brpl._tables.columns import joint_codes
 
@@ -31,12 +31,12 @@ def warn_of_repeats(table: Table, rows: dict[Any, np.ndarray], others: pd.DataFr
         if len(set(zip(treatments[each], *table.values[:, each], strict=True))) < len(each):
             signs[label] = "two of its rows are the same"
         elif twice[1:] or is_control:
-            signs[label] = f"it repeats {_checks.quoted(twice)}"
+            signs[label] = f"it repeats {quoted(twice)}"
     if signs:
         first, sign = next(iter(signs.items()))
-        _checks.warn(
-            f"The arms of {_checks.some_studies(list(signs))} may be from two trials under one "
-            f"label, or be entered twice. For {_checks.some_studies([first])}, {sign}. All rows "
+        warn(
+            f"The arms of {some_studies(list(signs))} may be from two trials under one "
+            f"label, or be entered twice. For {some_studies([first])}, {sign}. All rows "
             "with one label were fitted as the arms of one trial. If that is wrong, give each "
             "trial its own label, and each arm one row."
         )

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import some_studies, suggestion
 from pymc_brpl._input.validation import to_variance
 from pymc_brpl._network.formula import Formula
 from pymc_brpl._tables import slips
@@ -92,7 +92,7 @@ def read_rows(
     present = ~(np.isnan(given).all(axis=0) & unnamed.any(axis=0))
     gaps |= {column.title: gap for column, gap in zip(columns, unnamed, strict=True)}
     if (unlabelled := present & pd.isna(study_names)).any() and missing != "drop":
-        rows = _checks.some_studies(study_labels(data.index)[unlabelled].rename("row"))
+        rows = some_studies(study_labels(data.index)[unlabelled].rename("row"))
         raise ValueError(
             f"{studies.title} is missing for {rows}. Give every row its study's label. If only the "
             "first row of each study has it, copy it down with ffill()."
@@ -134,7 +134,7 @@ def _study_column(study: Any, data: pd.DataFrame) -> Column:
         raise ValueError(
             f"study= must name the column of the studies' labels, so that the arms of a study are "
             f'analysed together, but there is no column "{study}". '
-            f"{_checks.suggestion(study, known)}"
+            f"{suggestion(study, known)}"
         )
     return _column("study", study, data)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 # In coordinates of order 1, this leaves errors near 1e-9 in a gradient and 1e-4 in a Hessian.
 _SPACING = 1e-4

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 
 def critical_value(level: float) -> float:

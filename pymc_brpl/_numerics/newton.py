@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _FIRST_RADIUS = 3.0  # in standard deviations of a true effect, or of a logit
 _MIN_RELATIVE_CURVATURE = 1e-15  # relative to the largest curvature

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 
 @functools.cache

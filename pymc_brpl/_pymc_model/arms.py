@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.families import is_gaussian
 from pymc_brpl._pymc_model.graph import Graph, Node
 from pymc_brpl._pymc_model.predictors import Rows

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph import ancestors
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.form import Coordinates, Form
 from pymc_brpl._pymc_model.graph import operation
 from pymc_brpl._pymc_model.observed import Observed
@@ -49,7 +49,7 @@ def require_no_jitter(coordinates: Coordinates, observed: Observed) -> None:
         if free and operation(matrix) == "Add" and not all(map(graph.reads, matrix.owner.inputs)):
             raise ValueError(
                 "The random effects' covariance is a matrix in "
-                f"{_checks.quoted(node.name for node in free)} plus a constant one, such as the "
+                f"{quoted(node.name for node in free)} plus a constant one, such as the "
                 "jitter of gp.Latent, and the method needs a variance times a known matrix. Fix "
                 "any length scale, compute the kernel's matrix K as numbers, add the jitter to K, "
                 'and write pm.MvNormal("f", 0, cov=sd**2 * K).'

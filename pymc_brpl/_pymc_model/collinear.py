@@ -13,8 +13,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.marks import Potentials
 from pymc_brpl._pymc_model.model import Reading, transforms
 from pymc_brpl._pymc_model.priors import WITHOUT, Priors
@@ -57,7 +57,7 @@ def with_maximum(priors: Priors, reading: Reading, potentials: Potentials) -> Pr
     if (doubtful := unresolved.any(axis=1) & ~_elements(reading, plain)).any():
         raise ValueError(
             "The mean depends only on combinations of "
-            f"{_checks.quoted(np.array(studies.coefficients)[doubtful])}, and their priors may not "
+            f"{quoted(np.array(studies.coefficients)[doubtful])}, and their priors may not "
             f"single out one maximum. Give them Normal priors, or {WITHOUT}"
         )
     others = _open(without_normal, unresolved.T).T
@@ -80,7 +80,7 @@ def _on_combinations(priors: Priors, studies: Studies) -> Priors:
     """Maximise Normal priors along the open directions, which the search for counts leaves out."""
     aliases = studies.aliases()
     if priors.on_coefficients is not None:
-        tied = _checks.quoted(np.array(studies.coefficients)[aliases.any(axis=1)])
+        tied = quoted(np.array(studies.coefficients)[aliases.any(axis=1)])
         raise ValueError(
             f"The counts depend only on combinations of {tied}, and then every coefficient needs "
             f"a Normal or flat prior, and no Potential. Set a reference level to 0, or {WITHOUT}"

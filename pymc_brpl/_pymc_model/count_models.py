@@ -10,8 +10,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from scipy import sparse, special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, some_studies
 from pymc_brpl._input.events import read_counts
 from pymc_brpl._pymc_model.families import is_gaussian
 from pymc_brpl._pymc_model.form import Coordinates, jacobian
@@ -57,7 +57,7 @@ class Predictors:
     def __init__(self, coordinates: Coordinates, rows: Rows, start: Array) -> None:
         self._coordinates = coordinates
         self._start = start
-        self.name = _checks.quoted(node.name for node in coordinates.graph.observed)
+        self.name = quoted(node.name for node in coordinates.graph.observed)
         self._is_timed = coordinates.graph.observed[0].family == "Poisson"
         with evaluating():
             self.events, self.sizes = Compiled([], coordinates.freeze(rows[:2]))()
@@ -67,7 +67,7 @@ class Predictors:
             self._require_untransformed(bad)
             raise ValueError(
                 f"The linear predictor of {self.name} is not finite for "
-                f"{_checks.some_studies(pd.Index(np.flatnonzero(bad), name='row'))}. Leave out "
+                f"{some_studies(pd.Index(np.flatnonzero(bad), name='row'))}. Leave out "
                 "rows with a missing moderator, or without a positive exposure."
             )
 
@@ -79,7 +79,7 @@ class Predictors:
         if np.isfinite(self.at(self._start, np.concatenate(centres))[bad]).all():
             moved = (n.name for n, c in zip(roles.coefficients, centres, strict=True) if c.any())
             raise ValueError(
-                f"The linear predictor of {self.name} is nonlinear in {_checks.quoted(moved)}. "
+                f"The linear predictor of {self.name} is nonlinear in {quoted(moved)}. "
                 "Put the prior on the pooled logit or log rate itself, and compute the pooled "
                 f"risk or rate from it in a pm.Deterministic. {_NO_PENALTY}"
             )
@@ -145,20 +145,20 @@ class Predictors:
         shared = [n for n, part in zip(effects, parts, strict=True) if reach[part].max() > 1]
         if correlated := [node.name for node in shared if node.family != "Normal"]:
             raise ValueError(
-                f"The random effects {_checks.quoted(correlated)} link the rows of {self.name}, "
+                f"The random effects {quoted(correlated)} link the rows of {self.name}, "
                 "and the penalty for counts is derived for independent studies. Give each study "
                 f"an effect of its own with pm.Normal. {_NO_PENALTY}"
             )
         if shared:
             raise ValueError(
                 f"Rows of {self.name} share the random effects "
-                f"{_checks.quoted(node.name for node in shared)}. The penalty for counts needs "
+                f"{quoted(node.name for node in shared)}. The penalty for counts needs "
                 "one independent effect for each row, or for each pair of arms that has a "
                 "baseline of its own. Sum the rows that have the same linear predictor, if that "
                 "leaves one for each effect. If they are two arms with a baseline, give their "
                 f"difference a random effect too. {_NO_PENALTY}"
             )
-        names = _checks.quoted(node.name for node in effects)
+        names = quoted(node.name for node in effects)
         if np.diff(loadings.indptr).max() > 1:
             raise ValueError(
                 f"A study in {self.name} has several random effects, from {names}, and the penalty "
@@ -205,10 +205,10 @@ def validated(kind: str, cells: Array, labels: pd.Index, place: str = "") -> Cou
 def require_one_variance(coordinates: Coordinates) -> None:
     """Refuse more than one variance parameter."""
     if coordinates.sizes[1] > 1:
-        observed = _checks.quoted(node.name for node in coordinates.graph.observed)
+        observed = quoted(node.name for node in coordinates.graph.observed)
         raise ValueError(
             f"The counts in {observed} depend on several variance parameters, in "
-            f"{_checks.quoted(node.name for node in coordinates.roles.dispersions)}, and the "
+            f"{quoted(node.name for node in coordinates.roles.dispersions)}, and the "
             "penalty for counts is derived for one. Give the studies' effects one scale. A second "
             "is allowed only for baselines, each of which is shared by exactly two arms and is "
             f"independent of the effects. {_SEPARATE} {_NO_PENALTY}"
@@ -219,7 +219,7 @@ def uncancelled(baselines: Iterable[str]) -> ValueError:
     """Say that variables which seemed to be baselines change the arms' difference somewhere."""
     return ValueError(
         "The difference between a study's two arms depends, at some values, on one or more of "
-        f"{_checks.quoted(baselines)}, as it does through a threshold or a clip. The penalty needs "
+        f"{quoted(baselines)}, as it does through a threshold or a clip. The penalty needs "
         "a difference that is linear in its coefficients, and that does not depend on the "
         f"baseline. Remove that term. {_NO_PENALTY}"
     )
@@ -227,7 +227,7 @@ def uncancelled(baselines: Iterable[str]) -> ValueError:
 
 def no_scale(coordinates: Coordinates) -> ValueError:
     """Say that the effects' variance is not a free variable on one of the usual scales."""
-    names = _checks.quoted(node.name for node in coordinates.roles.dispersions)
+    names = quoted(node.name for node in coordinates.roles.dispersions)
     return ValueError(
         f"{names} must be the effects' standard deviation, variance or precision, or the logarithm "
         "of one of those. The penalty for counts allows no softplus or lower limit, and nothing "
@@ -241,7 +241,7 @@ def require_no_arm_means(design: Array, names: tuple[str, ...]) -> None:
     if design[0, tied].min(initial=0) < 0 < design[0, tied].max(initial=0):
         raise ValueError(
             "Only the difference between a study's two arms is analysed, and in that difference "
-            f"{_checks.quoted(np.array(names)[tied])} are collinear. If each arm has a coefficient "
+            f"{quoted(np.array(names)[tied])} are collinear. If each arm has a coefficient "
             "of its own, put one coefficient in both arms and one for the difference in the "
             "treated arm: in Bambi, write arm in place of 0 + arm. Otherwise remove one of them."
         )

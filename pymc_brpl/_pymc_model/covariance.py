@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.form import Coordinates, Form
 from pymc_brpl._pymc_model.graph import element_names
 from pymc_brpl._pymc_model.scales import HUGE, TINY

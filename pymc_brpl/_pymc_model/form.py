@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_brpl._algebra.concurrency import cached_property
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.families import Dispersion, Lkj, filled, is_lkj
 from pymc_brpl._pymc_model.graph import Graph, Node, element_names, evaluating, frozen
 from pymc_brpl._pymc_model.observed import Observed, noise_matrix

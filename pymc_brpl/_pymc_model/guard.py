@@ -16,7 +16,8 @@ from pytensor.compile import SharedVariable, optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Op, ancestors, node_rewriter
 
-from pymc_brpl import _checks, _internals
+from pymc_brpl import _internals
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.graph import as_tensor, is_random
 from pymc_brpl._pymc_model.predictors import is_same, unwrapped
 from pymc_brpl._pytensor.callback import NumpyOp
@@ -95,7 +96,7 @@ class Guard(_Choice):
         if not kinds or (is_whole and kinds in ({"variance"}, {"variance", "coefficient"})):
             return 0
         raise ValueError(
-            f"The penalty no longer fits the model: {_checks.quoted(replaced)} changed after it "
+            f"The penalty no longer fits the model: {quoted(replaced)} changed after it "
             "was added, as by pm.do or pm.observe. Make the change first, on a model without a "
             "penalty, and then call add_penalty. For a model from meta_regression, change the "
             "formula instead."

@@ -9,9 +9,10 @@ import numpy as np
 from pytensor.compile import ViewOp
 from pytensor.graph import ancestors
 
-from pymc_brpl import _checks, _internals
+from pymc_brpl import _internals
 from pymc_brpl._algebra.densities import penalty_function
-from pymc_brpl._checks import Penalty
+from pymc_brpl._common.types import Penalty
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.covariance import probes
 from pymc_brpl._pymc_model.guard import Guard
 from pymc_brpl._pymc_model.model import Reading
@@ -52,7 +53,7 @@ def sort_potentials(reading: Reading, matches: Callable[..., bool]) -> Potential
     model = reading.graph.model
     found = penalties_in(model)
     if len(found) > 1:
-        names = _checks.quoted(potential.name for potential, _ in found)
+        names = quoted(potential.name for potential, _ in found)
         raise ValueError(f"The model has a penalty twice, in {names}. Keep one.")
     if not found:
         return Potentials("none", list(model.potentials), False)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.form import STEP, Coordinates, Form
 from pymc_brpl._pymc_model.roles import NONLINEAR
 from pymc_brpl._tables.columns import incomplete_rows
@@ -80,4 +80,4 @@ def _nonlinear(coordinates: Coordinates, form: Form, start: Array, beta: Array, 
                 bend = np.abs(np.diff(line, 2, axis=0))
                 if not np.all(bend <= _LINEARITY * np.abs(line).max(axis=0)):
                     names.append(node.name)
-    return _checks.quoted(dict.fromkeys(names)) or "its free variables together (or not finite)"
+    return quoted(dict.fromkeys(names)) or "its free variables together (or not finite)"

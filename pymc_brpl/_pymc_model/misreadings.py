@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import warn
 from pymc_brpl._pymc_model.model import Reading
 from pymc_brpl._pymc_model.predictors import is_counted
 
@@ -27,7 +27,7 @@ def _warn_of_lone_effects(reading: Reading) -> None:
         tied = term.positions[0, 0] in residual and term.codes is None
         if term.membership.shape[1] == 1 or tied:
             scale = reading.studies.parameters[term.positions[0, 0]].name
-            _checks.warn(
+            warn(
                 f'The scale of "{term.name}" depends on "{scale}", so it is integrated out as a '
                 "random effect: it keeps its distribution under priors=False, and is reported by "
                 "Fit.random_effects. If it is meant as a coefficient, give it a fixed scale."
@@ -45,7 +45,7 @@ def warn_of_unpaired_arms(reading: Reading) -> None:
     advice = ""
     if trials.sum(axis=1).max() > 2:
         advice = " That needs exactly two arms in each trial, so first merge or leave out arms."
-    _checks.warn(
+    warn(
         f'The {len(studies.labels)} rows of "{studies.effect_name}" look like the arms of '
         f"{len(trials)} trials, but each has a random effect of its own, so each was read as a "
         "study of one arm. The trials' baselines are then estimated as coefficients, and tau2 is "

@@ -15,10 +15,12 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pymc_brpl import _checks
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.limits import require_size
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, some_studies
 from pymc_brpl._input.matrices import Covariance
 from pymc_brpl._input.validation import require_valid_studies, to_variance
 from pymc_brpl._pymc_model import blame, count_models, covariance, scales
@@ -82,7 +84,7 @@ def read_model(model: Any) -> Reading:
     except ValueError:
         if fixed := fixed_variances(model):
             raise ValueError(
-                f"{_checks.quoted(fixed)} was fixed after the penalty was added, as by pm.do or "
+                f"{quoted(fixed)} was fixed after the penalty was added, as by pm.do or "
                 "pm.observe, so the model has no variance to estimate. For estimates at a fixed "
                 "between-study variance, give that variance to fit as tau2=."
             ) from None
@@ -96,16 +98,16 @@ def _read_effects(graph: Graph) -> Reading:
     coordinates = Coordinates(graph, roles, {})
     _require_no_ties(coordinates)
     form, effect = _form(coordinates, observed)
-    _checks.size(studies=len(effect))
+    require_size(studies=len(effect))
     labels = row_labels(graph, len(effect))
     incomplete_rows({"The observed value": ~np.isfinite(effect)}, labels, None)
     if seen := seen_elements(coordinates, form, _start(coordinates)):
         coordinates = Coordinates(graph, roles, seen)
         form, _ = _form(coordinates, observed)
     p, count, _ = coordinates.sizes
-    _checks.size(parameters=count)
+    require_size(parameters=count)
     _require_unsaturated(roles, len(effect), p)
-    _checks.size(coefficients=p)
+    require_size(coefficients=p)
 
     start = _start(coordinates)
     offset, design = read_mean(coordinates, form, start, labels)
@@ -297,7 +299,7 @@ def _require_unsaturated(roles: Roles, rows: int, p: int) -> None:
             "effect for each study, give it a Gaussian distribution with a free scale, as in "
             f'pm.Normal("{largest.name}", 0, tau).'
         )
-    _checks.enough_studies(rows, p, bool(roles.dispersions))
+    checks.enough_studies(rows, p, bool(roles.dispersions))
 
 
 def _start(coordinates: Coordinates) -> Array:
@@ -356,7 +358,7 @@ def _raw_rows(form: Form, structure: Structure, start: Array) -> Mask:
 
 def _invalid_variance(labels: pd.Index) -> ValueError:
     return ValueError(
-        f"The known variance is negative, missing or infinite for {_checks.some_studies(labels)}. "
+        f"The known variance is negative, missing or infinite for {some_studies(labels)}. "
         "Mend or remove those studies."
     )
 

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.graph import Graph, Node, evaluating, is_random
 from pymc_brpl._tables.columns import study_labels
 

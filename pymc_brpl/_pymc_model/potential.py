@@ -17,9 +17,10 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, vectorize_graph
 
-from pymc_brpl import _checks, _internals, penalties
+from pymc_brpl import _internals, penalties
 from pymc_brpl._algebra.densities import Function, penalty_function
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.form import is_contrast, slices
 from pymc_brpl._pymc_model.graph import Graph, Node, as_tensor, frozen, like
 from pymc_brpl._pymc_model.guard import observations
@@ -209,7 +210,7 @@ def _read_again(recipe: bytes, data: Sequence[Array]) -> tuple[Reading, list[int
     now = [node.name for node in reading.roles.dispersions]
     if added := [name for name in now if name not in before]:
         raise ValueError(
-            f"The variance now depends on {_checks.quoted(added)}, as it did not when the penalty "
+            f"The variance now depends on {quoted(added)}, as it did not when the penalty "
             "was added. Build the model again on these data."
         )
     return reading, [before.index(name) for name in now]

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_brpl import _checks
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.graph import Graph, Node, evaluating, operation
 from pymc_brpl._pymc_model.observed import observed_values
 
@@ -84,7 +84,7 @@ def require_no_other_links(graph: Graph, rows: Rows) -> None:
                 link = "logit"
                 inverse = "pm.math.invlogit(theta)"
             raise ValueError(
-                f'The {what} of "{node.name}" depends on {_checks.quoted(n.name for n in read)} in '
+                f'The {what} of "{node.name}" depends on {quoted(n.name for n in read)} in '
                 f"another way than through the {link} link, for which the penalty is derived, or "
                 f"through a form of that link that is not recognised. Write it as {inverse}, where "
                 "theta is linear in coefficients and pm.Normal effects; or keep it, and use "

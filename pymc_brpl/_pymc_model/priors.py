@@ -12,8 +12,9 @@ import pytensor
 import pytensor.tensor as pt
 from scipy import linalg
 
-from pymc_brpl import _checks, _internals
-from pymc_brpl._checks import Array
+from pymc_brpl import _internals
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._pymc_model.families import Dispersion, Lkj, is_gaussian, location_and_scale
 from pymc_brpl._pymc_model.form import is_contrast
 from pymc_brpl._pymc_model.graph import Node, centre_of, evaluating, is_random
@@ -312,8 +313,8 @@ def _component_centres(reading: Reading, centre: Array) -> Array:
 
 def warn_of_priors(names: tuple[str, ...]) -> None:
     """Say that the objective is not the paper's."""
-    _checks.warn(
+    warn(
         "The model has priors that are not flat, or Potentials other than the penalty for its "
-        f"likelihood: {_checks.quoted(names)}. They are honoured, so the estimates, intervals and "
+        f"likelihood: {quoted(names)}. They are honoured, so the estimates, intervals and "
         f"p-values are no longer the paper's. {WITHOUT}"
     )

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.families import is_gaussian, is_lkj, location_and_scale, non_centred
 from pymc_brpl._pymc_model.graph import Graph, Node, evaluating, frozen, is_random, sources
 from pymc_brpl._pymc_model.observed import Observed, random_data
@@ -220,7 +220,7 @@ def _require_scale(
 
 
 def _nonlinear(nodes: list[Node]) -> ValueError:
-    return ValueError(NONLINEAR.format(_checks.quoted(node.name for node in nodes)))
+    return ValueError(NONLINEAR.format(quoted(node.name for node in nodes)))
 
 
 def _not_gaussian(node: Node) -> ValueError:
@@ -253,7 +253,7 @@ def _require_no_misfits(graph: Graph, roles: Roles, in_mean: set[Node]) -> None:
         return
     cause = ""
     if roles.effects:
-        names = _checks.quoted(node.name for node in roles.effects)
+        names = quoted(node.name for node in roles.effects)
         cause = f"A free scale makes random effects of {names}; a coefficient's must be fixed. "
     for node in (node for node in roles.dispersions if node in in_mean and not roles.effects):
         cause = f'"{node.name}" cannot be in both the mean and the variance. '

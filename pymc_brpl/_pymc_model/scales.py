@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._pymc_model.blame import no_scale
 from pymc_brpl._pymc_model.families import Lkj
 from pymc_brpl._pymc_model.form import Coordinates, Form
@@ -109,7 +109,7 @@ def _require_complete(parameters: list[Parameter]) -> None:
     pairs = list(correlations(parameters).values())
     for positions in correlated_sets(parameters):
         if (positions < 0).any() or len(set(pairs)) < len(pairs):
-            names = _checks.quoted(parameters[a].name for a in positions.diagonal())
+            names = quoted(parameters[a].name for a in positions.diagonal())
             raise ValueError(
                 f"The effects with the scales {names} must have one free correlation for each "
                 "pair, as pm.LKJCholeskyCov gives them."

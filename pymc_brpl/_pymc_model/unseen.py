@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pytensor.graph import ancestors
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.families import is_lkj
 from pymc_brpl._pymc_model.form import STEP, Coordinates, Form, is_contrast
 from pymc_brpl._pymc_model.graph import Node

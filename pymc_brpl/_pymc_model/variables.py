@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.families import is_lkj
 from pymc_brpl._pymc_model.form import Form
 from pymc_brpl._pymc_model.graph import Graph, Node, evaluating, is_random

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_brpl import penalties
-from pymc_brpl._checks import Penalty
+from pymc_brpl._common.types import Penalty
 from pymc_brpl._pymc_model.guard import guarded
 from pymc_brpl._pymc_model.marks import POTENTIAL
 from pymc_brpl._pytensor.compiling import building

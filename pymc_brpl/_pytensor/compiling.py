@@ -21,7 +21,7 @@ from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter, vectorize_gr
 from pymc_brpl import _internals
 from pymc_brpl._algebra.concurrency import ProcessLock
 from pymc_brpl._algebra.stacks import semidefinite_factor
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _GRAPH_LOCK = ProcessLock()
 

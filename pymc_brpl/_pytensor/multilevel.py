@@ -15,7 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc import SymbolicRandomVariable
 
-from pymc_brpl import _checks, _internals
+from pymc_brpl import _internals
 from pymc_brpl._algebra.densities import (
     Function,
     density_function,
@@ -25,7 +25,8 @@ from pymc_brpl._algebra.densities import (
     with_variance,
 )
 from pymc_brpl._algebra.identification import identified
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._pytensor.callback import Callback
 from pymc_brpl._studies.collinearity import redundant_columns
 from pymc_brpl._studies.parameters import correlated_sets
@@ -45,7 +46,7 @@ def _penalty_on(studies: Studies, penalty: Penalty, variance: Array, design: Arr
         if not design.any():
             raise ValueError("The design is 0 throughout. Keep at least one column that is not.")
         rank = design.shape[1] - len(studies.redundant)
-        _checks.enough_studies(len(design), rank, bool(studies.parameters))
+        checks.enough_studies(len(design), rank, bool(studies.parameters))
         identified(studies)
     return penalty_function(studies, penalty)
 

@@ -18,7 +18,7 @@ from pytensor.graph import Constant, FunctionGraph, node_rewriter
 
 from pymc_brpl import _internals
 from pymc_brpl._algebra.concurrency import ProcessLock
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pytensor.compiling import InNumpy, batch, building, rewrites, substitute
 
 _REDUCTIONS = {"Sum": np.add, "All": np.logical_and}

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Penalty
+from pymc_brpl._common.types import Penalty
+from pymc_brpl._common.wording import quoted, some_studies
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import Correlation, correlations
@@ -68,7 +68,7 @@ def report(
     notes += analysis.notes()
     notes += simple_notes(analysis) if studies.has_one_variance else _multilevel_notes(analysis)
     if studies.variance.max() > _SUSPICIOUS_VARIANCE_RATIO * studies.variance.min() > 0:
-        precise = _checks.some_studies(studies.labels[[studies.variance.argmin()]])
+        precise = some_studies(studies.labels[[studies.variance.argmin()]])
         notes.append(
             f"The variances are more than seven orders of magnitude apart, so {precise} dominates "
             "when tau2 is small. The arithmetic is accurate; check the variances for slips."
@@ -76,21 +76,21 @@ def report(
     notes += cautions
     if priors:
         notes.append(
-            f"Priors or Potentials are included ({_checks.quoted(priors)}), so these are not the "
+            f"Priors or Potentials are included ({quoted(priors)}), so these are not the "
             "paper's intervals."
         )
     if ignored:
-        notes.append(f"The priors of {_checks.quoted(ignored)} are left out.")
+        notes.append(f"The priors of {quoted(ignored)} are left out.")
     if not analysis.estimable.all():
         notes.append(not_estimable(analysis))
     if studies.unseen:
         notes.append(
             f"Not estimated, since the likelihood does not depend on them: "
-            f"{_checks.quoted(studies.unseen)}. Fit.point has the centres of their priors."
+            f"{quoted(studies.unseen)}. Fit.point has the centres of their priors."
         )
     if studies.dropped:
         dropped = pd.Index(studies.dropped, name=studies.origin and studies.origin.noun)
-        notes.append(f"Dropped for missing values: {_checks.some_studies(dropped, 20)}.")
+        notes.append(f"Dropped for missing values: {some_studies(dropped, 20)}.")
     return Report(_title(studies, analysis.penalty), as_text(summary), notes)
 
 
@@ -105,7 +105,7 @@ def as_text(summary: pd.DataFrame) -> pd.DataFrame:
 
 def not_estimable(analysis: Analysis) -> str:
     """Say which coefficients are NaN."""
-    names = _checks.quoted(np.array(analysis.names)[~analysis.estimable])
+    names = quoted(np.array(analysis.names)[~analysis.estimable])
     priors = "" if analysis.studies.counts else ", and proper priors would tell them apart"
     return (
         f"NaN stands for {names}, which are not estimable: the mean depends only on combinations "
@@ -198,7 +198,7 @@ def _multilevel_notes(analysis: Analysis) -> list[str]:
         notes.append("The sampling errors have a known covariance.")
     edges = Null(studies.parameters, [], np.empty(0), natural).edges
     if edges.any():
-        names = _checks.quoted(studies.parameters[a].name for a in np.flatnonzero(edges))
+        names = quoted(studies.parameters[a].name for a in np.flatnonzero(edges))
         notes.append(
             f"On the boundary, with a variance of 0 or a correlation of ±1: {names}. The intervals "
             "still allow for other values."

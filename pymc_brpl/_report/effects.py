@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.form import jacobian
 from pymc_brpl._pymc_model.scales import TINY
 from pymc_brpl._pymc_model.variables import Variables

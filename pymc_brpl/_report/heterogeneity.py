@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import warn
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
@@ -120,7 +120,7 @@ def _shares(analysis: Analysis, method: Method, typical: float) -> Rows:
             row[:] = share(*estimates)[0], np.min(pieces), np.max(pieces)
     found = found.clip(0, 1)
     rows = dict(zip([*(f"I2[{name}]" for name in means), "I2"], 100 * found, strict=True))
-    _checks.warn(*unfound({"lower": found[:, 1], "upper": found[:, 2]}, list(rows)))
+    warn(*unfound({"lower": found[:, 1], "upper": found[:, 2]}, list(rows)))
     rows["H2"] = 1 / (1 - found[-1])
     return {name: [*values, np.nan, np.nan] for name, values in rows.items()}
 
@@ -132,7 +132,7 @@ def heterogeneity(analysis: Analysis, method: Method) -> pd.DataFrame:
     df = analysis.studies.residual_df
     if df < 1:
         raise ValueError("heterogeneity needs more informative studies than coefficients.")
-    _checks.warn(*analysis.cautions())
+    warn(*analysis.cautions())
     q, typical = analysis.homogeneity()
     rows = {"Q": [q, np.nan, np.nan, df, special.chdtrc(df, q)]}
     if len(analysis.parameters) < 2:

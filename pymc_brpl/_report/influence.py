@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks, _progress
+from pymc_brpl import _progress
+from pymc_brpl._common.wording import quoted, some_studies, warn
 from pymc_brpl._report import links, study_estimates
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis
@@ -35,9 +36,9 @@ def study_effects(analysis: Analysis) -> pd.DataFrame:
         others = studies.is_informative & (np.arange(len(is_alone)) != study)
         is_alone[study] = unidentified(studies.design[others]).any()
     if is_alone.any():
-        _checks.warn(
+        warn(
             "The standardised residual is NaN for "
-            f"{_checks.some_studies(studies.labels[is_alone])}: a study that alone "
+            f"{some_studies(studies.labels[is_alone])}: a study that alone "
             "determines a coefficient is fitted exactly."
         )
     columns = {
@@ -92,14 +93,14 @@ def leave_one_out(analysis: Analysis, method: Method, cluster: Any, link: Link) 
         table[cells] = link.back(table[cells]) if is_mean else np.nan
     is_penalised = studies.is_simple and analysis.penalty != "none"
     if is_penalised and studies.residual_df == 2 and method.searches:
-        _checks.warn(
+        warn(
             "Each refit has a single residual degree of freedom, so its profile intervals are "
             'enormous. Pass method="calibrated".'
         )
     for kind, what in _FAILURE_MESSAGES.items():
         if len(flagged := labels[[each.startswith(kind) for each in status]]):
-            _checks.warn(
-                f"Without {_checks.quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
+            warn(
+                f"Without {quoted(flagged, 3)}, {what}. Those rows are NaN, and the column "
                 '"status" says more.'
             )
     table["status", ""] = status
@@ -118,6 +119,6 @@ def _tabulate(
     if found:
         stacked = {name: np.concatenate([each[name] for each in found.values()]) for name in first}
         named = [f"{name} without {labels[code]}" for code in found for name in names]
-        _checks.warn(*method.cautions(stacked, named))
+        warn(*method.cautions(stacked, named))
     index = pd.MultiIndex.from_product([names, columns])
     return pd.DataFrame(values.reshape(len(labels), -1), labels, index)

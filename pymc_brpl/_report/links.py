@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._studies.counts import KINDS, Counts
 from pymc_brpl._studies.studies import Studies
 from pymc_brpl.inference._derived.expressions import Call, Symbol
@@ -58,13 +59,13 @@ _LINKS = {
 
 def read_link(studies: Studies, scale: Original, ratio: bool = False) -> Link:
     """Validate `scale`, and `ratio=True`, which is short for scale="ratio"."""
-    _checks.flag("ratio", ratio)
+    checks.flag("ratio", ratio)
     if scale is not None:
-        _checks.choice("scale", scale, _LINKS)
+        checks.choice("scale", scale, _LINKS)
         if studies.counts is not None and scale not in (scales := _scales(studies.counts)):
             raise ValueError(
                 f'scale="{scale}" is not for these counts, whose effects are '
-                f"{KINDS[studies.counts.kind].effect}s. The choices are {_checks.quoted(scales)}."
+                f"{KINDS[studies.counts.kind].effect}s. The choices are {quoted(scales)}."
             )
     if ratio and scale not in (None, "ratio"):
         raise ValueError(f'ratio=True means scale="ratio", but scale is "{scale}". Give only one.')
@@ -74,7 +75,7 @@ def read_link(studies: Studies, scale: Original, ratio: bool = False) -> Link:
 
 def read_per(studies: Studies, link: Link, per: Any) -> Link:
     """Validate `per`, and give the link to proportions or rates per so many."""
-    if (per := _checks.number("per", per)) <= 0:
+    if (per := checks.number("per", per)) <= 0:
         raise ValueError(f"per must be positive, as 100 or 1000 is, but is {per:g}.")
     kind = None if studies.counts is None else studies.counts.kind
     if link.scale is None and kind in ("proportion", "rate"):
@@ -166,7 +167,7 @@ def _are_differences(quantities: list[Any], studies: Studies) -> Mask:
 def warn_of_null(null: Array, link: Link) -> None:
     """Warn of a null that looks like the value of no effect on the original scale."""
     if (none := float(link.back(0.0))) and np.any(null == none):
-        _checks.warn(
+        warn(
             f'null={none:g} is a value of your function, before scale="{link.scale}" is applied, '
             f"so it tests a {link.scale} of {link.back(none):.3g}. To test a {link.scale} of "
             f"{none:g}, use null=0, which is the default."
@@ -174,8 +175,8 @@ def warn_of_null(null: Array, link: Link) -> None:
 
 
 def _warn_of_differences(names: Any, link: Link, instead: str) -> None:
-    _checks.warn(
-        f'With scale="{link.scale}", the estimate and limits are NaN for {_checks.quoted(names)}: '
+    warn(
+        f'With scale="{link.scale}", the estimate and limits are NaN for {quoted(names)}: '
         f"a variance, a slope or a difference in {link.effects} is no {link.scale}. Report it "
         f"without scale=, or use {instead}."
     )

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference._rows import clusters

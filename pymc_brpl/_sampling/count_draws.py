@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._pymc_model.variables import Variables
 from pymc_brpl._sampling import containers
@@ -32,8 +32,8 @@ class CountsOutput(Output):
     def __init__(self, analysis: CountAnalysis, variables: Variables | None) -> None:
         super().__init__(analysis, variables)
         if baselines := analysis.studies.baselines:
-            _checks.warn(
-                f"The draws leave out the baselines, in {_checks.quoted(baselines)}, so "
+            warn(
+                f"The draws leave out the baselines, in {quoted(baselines)}, so "
                 "pm.sample_posterior_predictive would take those from their priors. Use the "
                 "result's own group posterior_predictive. Its y is the treated arm's events, given "
                 "each study's total events."

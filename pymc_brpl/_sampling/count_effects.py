@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood.observations import Observations
 
 _HALVINGS = 60  # of a range of asinh θ, which is at most 700 long

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import quoted, some_studies
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._counts.penalty.separation import separated
 from pymc_brpl._counts.penalty.surface import Surface
@@ -34,7 +34,7 @@ def powers(analysis: CountAnalysis, penalty: Penalty, rounding: float) -> tuple[
     if (unbounded := separated(surface, studies.design[studies.is_informative])).any():
         raise ValueError(
             'With penalty="none", the flat-prior posterior is improper at any tau2: nothing bounds '
-            f"{_checks.quoted(np.array(studies.coefficients)[unbounded])}, because an arm or a "
+            f"{quoted(np.array(studies.coefficients)[unbounded])}, because an arm or a "
             f"category has no events, or nothing but events. {_uncounted(analysis)}Pass "
             'penalty="median" to sample, or write your own model with proper priors.'
         )
@@ -68,4 +68,4 @@ def _uncounted(analysis: CountAnalysis) -> str:
     subject = (
         "This has a zero cell, and does" if len(lost) == 1 else "These have a zero cell, and do"
     )
-    return f"{subject} not count: {_checks.some_studies(lost, 20)}. "
+    return f"{subject} not count: {some_studies(lost, 20)}. "

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import interpolate
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.limits import MAX_COUNT_TAU2
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._counts.penalty.firth import SHARES
@@ -63,7 +63,7 @@ class WhitenedCounts(Whitened):
         start = np.log(self._fixed + self._unit)
         count = 2
         if self._parameters:
-            last = min(self.natural(_LARGEST_T)[0].item(), _checks.MAX_COUNT_TAU2)
+            last = min(self.natural(_LARGEST_T)[0].item(), MAX_COUNT_TAU2)
             count = max(int(np.log1p(last / self._unit)) + 1, count)
         u = start + np.arange(count)
         psi = np.maximum(np.exp(u) - self._unit, 0)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_brpl import _checks
 from pymc_brpl._algebra.precision import solve
 from pymc_brpl._algebra.stacks import semidefinite_factor
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._pymc_model.variables import Variables
 from pymc_brpl._pymc_model.writing import variable_name
 from pymc_brpl._pytensor.compiling import Compiled
@@ -39,8 +39,8 @@ class Output(ABC):
         self.flat = [*self._added, *variables.flat]
         whole = [*variables.values, *variables.conditioned]
         if elements := [name for name in studies.unseen if name not in whole]:
-            _checks.warn(
-                f"The data say nothing of {_checks.quoted(elements)}. The draws hold each such "
+            warn(
+                f"The data say nothing of {quoted(elements)}. The draws hold each such "
                 "element at the centre of its prior, so do not interpret what depends on it."
             )
 

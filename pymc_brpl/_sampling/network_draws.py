@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._network import model
 from pymc_brpl._network.fitted import Fitted
 from pymc_brpl._sampling import containers

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._network.fitted import Fitted
 from pymc_brpl._sampling import count_tails
@@ -69,7 +69,7 @@ def _warn_of_moments(counted: str, names: list[str], powers: Array, of_beta: flo
         needs += [(f"mean of {name}", power, 1), (f"sd of {name}", power, 2)]
     absent = [moment for moment, power, least in needs if power <= least + _ROUNDING]
     if absent:
-        _checks.warn(
+        warn(
             f"With {counted} the posterior has such heavy tails that "
             f"these do not exist: {', '.join(absent)} (sd is the standard deviation). ArviZ's "
             "columns for them, and their Monte Carlo errors, mean nothing. Use medians and "
@@ -119,7 +119,7 @@ def _measured(analysis: GaussianAnalysis, penalty: Penalty) -> tuple[Array, floa
     powers = np.round((heights[0] - heights[1]) / np.log(10) - sets.sum(axis=1), 2)
     if not powers.min() > _ROUNDING:
         worst = sets[np.argmax(~(powers > _ROUNDING))]
-        names = _checks.quoted(studies.parameters[a].name for a in np.flatnonzero(worst))
+        names = quoted(studies.parameters[a].name for a in np.flatnonzero(worst))
         raise ValueError(
             f'With penalty="{penalty}", the flat-prior posterior is improper: there are too few '
             f"levels to bound {names}. The fit's profile intervals remain valid; or write your own "

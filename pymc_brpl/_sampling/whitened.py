@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._pytensor.callback import Callback
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.gaussian import GaussianAnalysis

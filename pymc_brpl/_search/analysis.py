@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask, Penalty
+from pymc_brpl._common.types import Array, Mask, Penalty
+from pymc_brpl._common.wording import quoted
 from pymc_brpl._search.profile import Profile, is_estimable
 from pymc_brpl._studies.parameters import Parameter, Scale, to_linear, to_own
 from pymc_brpl._studies.studies import Studies
@@ -210,7 +210,7 @@ class Analysis(ABC):
         if self.priors:
             mend = f"{instead}, or fit again with" if instead else "Fit again with"
             raise ValueError(
-                f"{purpose} needs flat priors, and would ignore {_checks.quoted(self.priors)}. "
+                f"{purpose} needs flat priors, and would ignore {quoted(self.priors)}. "
                 f"{mend} find_map(priors=False)."
             )
 

@@ -11,7 +11,7 @@ import numpy as np
 from pytensor.graph import ancestors
 from scipy import linalg
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.optimisers import active_set
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple

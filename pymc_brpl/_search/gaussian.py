@@ -11,7 +11,7 @@ import numpy as np
 from pymc_brpl._algebra.identification import identified
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import Precision
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search import leverage
 from pymc_brpl._search.analysis import Analysis, Diagnostics

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._search.objective import Objective, Slice
 
 if TYPE_CHECKING:

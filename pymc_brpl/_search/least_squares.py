@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._studies.studies import Studies
 
 HIGH_LEVERAGE = 1e-4  # with 1 - leverage below this, the subtraction loses four digits

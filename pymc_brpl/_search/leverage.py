@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._search.analysis import Diagnostics
 from pymc_brpl._search.least_squares import HIGH_LEVERAGE
 

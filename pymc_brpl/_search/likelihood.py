@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc_brpl._algebra.evaluation import Evaluation
 from pymc_brpl._algebra.layout import Layout
 from pymc_brpl._algebra.precision import solve
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._pymc_model.writing import write_model
 from pymc_brpl._pytensor.compiling import building, log_densities, substitute
 from pymc_brpl._pytensor.staging import Staged

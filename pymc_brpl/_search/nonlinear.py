@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._search.landscapes import Landscape
 from pymc_brpl._search.region import FEASIBILITY_TOLERANCE, Function, Points, Region
 

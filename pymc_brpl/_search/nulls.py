@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Alternative, Array
+from pymc_brpl._common import checks
+from pymc_brpl._common.limits import MAX_STANDARDISED
+from pymc_brpl._common.types import Alternative, Array
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.parameters import Correlation, Parameter, are_variances, correlations
 from pymc_brpl._tables.encoding import as_listed
@@ -86,9 +87,9 @@ def to_natural(analysis: Analysis, j: int, values: Array) -> Array:
 
 def within_reach(analysis: Analysis, j: int, values: Array) -> Array:
     """Refuse values of a coefficient so distant that their statistic would overflow."""
-    if np.any(np.abs(values - analysis.params[j]) > _checks.MAX_STANDARDISED * analysis.se[j]):
+    if np.any(np.abs(values - analysis.params[j]) > MAX_STANDARDISED * analysis.se[j]):
         raise ValueError(
-            f'A value given for "{analysis.names[j]}" is over {_checks.MAX_STANDARDISED:g} '
+            f'A value given for "{analysis.names[j]}" is over {MAX_STANDARDISED:g} '
             "standard errors from the estimate. Check its units."
         )
     return values
@@ -128,7 +129,7 @@ def read_null(
             f"or be a term's name, not {null!r}."
         )
     fixed = {
-        j: np.array(_checks.number(f'The null value of "{name}"', value, infinite=j >= p))
+        j: np.array(checks.number(f'The null value of "{name}"', value, infinite=j >= p))
         for name, value in null.items()
         for j in [analysis.position(name)]
     }

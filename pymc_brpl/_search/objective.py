@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._search.likelihood import Multilevel, Simple
 from pymc_brpl._studies.parameters import Parameter, Scale, to_linear

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._search.landscapes import Landscape, along_variance
 from pymc_brpl._search.least_squares import LeastSquares
 from pymc_brpl._search.nonlinear import NonlinearProfile

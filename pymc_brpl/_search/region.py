@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._search.landscapes import Landscape
 

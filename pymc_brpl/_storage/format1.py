@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._pymc_model.priors import Priors
 from pymc_brpl._pytensor.compiling import building, substitute
 from pymc_brpl._studies.studies import Studies

@@ -14,7 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 
 
 @dataclass(frozen=True)

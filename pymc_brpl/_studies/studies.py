@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import quoted, suggestion
 from pymc_brpl._studies.counts import Counts
 from pymc_brpl._studies.parameters import Parameter, Scale
 from pymc_brpl._studies.terms import Term, rows_own
@@ -162,7 +162,7 @@ class Studies:
     def require_estimable(self, purpose: str) -> None:
         """Refuse coefficients that the data alone cannot tell apart."""
         if self.redundant:
-            tied = _checks.quoted(np.array(self.coefficients)[self.aliases().any(axis=1)])
+            tied = quoted(np.array(self.coefficients)[self.aliases().any(axis=1)])
             raise ValueError(
                 f"{purpose} needs coefficients that the data alone tell apart, but the mean "
                 f"depends only on combinations of {tied}. Remove one, or set a reference level "
@@ -174,7 +174,7 @@ class Studies:
         for written in (term.written for term in self.terms if term.written):
             if name == f"tau2[{written.rpartition('| ')[2][:-1]}]":
                 return f'The term {written} has one row in each level, so its variance is "tau2".'
-        return _checks.suggestion(name, choices)
+        return suggestion(name, choices)
 
     def require_simple(self, purpose: str, instead: str) -> None:
         """Refuse what has a meaning only for independent studies with one variance parameter."""

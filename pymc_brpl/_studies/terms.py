@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._tables.encoding import INTERCEPT, Encoding
 
 

@@ -15,8 +15,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Mask
+from pymc_brpl._common.types import Mask
+from pymc_brpl._common.wording import warn
 from pymc_brpl._tables.columns import Column, joint_codes, rearranges
 
 _PAIRING_ADVICE = (
@@ -86,7 +86,7 @@ class Origin:
             )
         placed = Column(column.title, column.values.iloc[pairing.rows], True)
         if doubt := pairing.doubt or rearranges(placed, table):
-            _checks.warn(doubt)
+            warn(doubt)
         return placed
 
     def find(self, given: Labelled, labels: pd.Index | None, table: pd.DataFrame | None) -> Pairing:

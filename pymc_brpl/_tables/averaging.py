@@ -15,7 +15,7 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 from scipy import linalg
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._tables.encoding import Encoding, reproduces
 
 _MOST_ROWS = 100_000  # to encode at a time

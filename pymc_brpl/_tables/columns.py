@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.limits import require_size
+from pymc_brpl._common.types import Array, Mask
+from pymc_brpl._common.wording import nouns, quoted, some_studies, suggestion, warn
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 # Hyphens, dashes and minus signs of typeset tables; invisible marks that copying brings along.
@@ -48,7 +50,7 @@ def read_table(data: Any) -> pd.DataFrame:
             f"data must be a pandas DataFrame, not {_kind(data)}. "
             "Read a file with pandas first, or convert another kind of table with to_pandas()."
         )
-    _checks.size(studies=len(data))
+    require_size(studies=len(data))
     return data
 
 
@@ -75,7 +77,7 @@ def no_column(data: pd.DataFrame, name: Any) -> str:
         return "The table is empty."
     misread = data.shape[1] == 1 or "Unnamed: 1" in data.columns
     mend = " Where the file is read, check the separator (sep=) and any title rows (skiprows=)."
-    return _checks.suggestion(name, data.columns) + (mend if misread else "")
+    return suggestion(name, data.columns) + (mend if misread else "")
 
 
 def as_array(title: str, values: Any) -> np.ndarray:
@@ -105,7 +107,7 @@ def read_column(role: str, values: Any, data: pd.DataFrame | None = None) -> Col
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0:
-        _checks.size(studies=len(values))
+        require_size(studies=len(values))
     if isinstance(values, pd.Series):
         named = values.name is not None and f'"{values.name}"' not in role and values.name != role
         return Column(f'{role} (column "{values.name}")' if named else role, values, True)
@@ -151,7 +153,7 @@ def index_with(columns: Iterable[Column], table: pd.DataFrame | None) -> pd.Inde
         warn_of_rearranged(columns, table)
     elif plain := [column.title for column in columns if not column.indexed]:
         series = next(column.title for column in columns if column.indexed)
-        _checks.warn(
+        warn(
             f"{plain[0]} was paired by position with {series}, whose index is not the table's. "
             "Pairing it with the table's rows may give other values. Take all from one table."
         )
@@ -195,7 +197,7 @@ def warn_of_rearranged(columns: Iterable[Column], table: pd.DataFrame | None) ->
     """Warn of each Series that is the table's column of its name in another order."""
     for column in columns:
         if doubt := rearranges(column, table):
-            _checks.warn(doubt)
+            warn(doubt)
 
 
 def same_index(title: str, index: pd.Index, other_title: str, other: pd.Index) -> None:
@@ -266,13 +268,13 @@ def to_numbers(source: Column, labels: pd.Index) -> Array:
     if bad.any():
         raise ValueError(
             f"{source.title} must hold numbers, but has {_examples(cells[bad])} for "
-            f"{_checks.some_studies(labels[bad])}. {_advice_on_text(cells[bad])}"
+            f"{some_studies(labels[bad])}. {_advice_on_text(cells[bad])}"
         )
     return np.array(parsed, dtype=float)
 
 
 def _examples(cells: Iterable[Any]) -> str:
-    return _checks.quoted(dict.fromkeys(str(cell)[:40] for cell in cells), most=3)
+    return quoted(dict.fromkeys(str(cell)[:40] for cell in cells), most=3)
 
 
 def _advice_on_text(cells: Iterable[Any]) -> str:
@@ -290,7 +292,7 @@ def require_none(
     """Raise if any study breaks a rule, naming the column, the studies and the remedy."""
     if bad.any():
         shown = ", ".join(dict.fromkeys(f"{value:g}" for value in values[bad][:3]))
-        studies = _checks.some_studies(labels[bad])
+        studies = some_studies(labels[bad])
         raise ValueError(f"{title} must be {rule}, but is {shown} for {studies}. {mend}")
 
 
@@ -299,9 +301,9 @@ def incomplete_rows(gaps: Mapping[str, Any], labels: pd.Index, missing: str | No
     found = np.zeros(len(labels), dtype=bool)
     for title, gap in gaps.items():
         if gap.any() and missing != "drop":
-            drop = f'pass missing="drop" to leave those {_checks.nouns(labels)[1]} out'
+            drop = f'pass missing="drop" to leave those {nouns(labels)[1]} out'
             raise ValueError(
-                f"{title} is missing or infinite for {_checks.some_studies(labels[gap])}. "
+                f"{title} is missing or infinite for {some_studies(labels[gap])}. "
                 f"Supply the values, or {drop if missing else 'remove the rows'}."
             )
         found |= gap
@@ -313,7 +315,7 @@ def report_dropped(
 ) -> None:
     """Say which studies missing="drop" left out."""
     if len(labels):
-        _checks.warn(f"Dropped for {reason}: {_checks.some_studies(labels, 20)}.{more}")
+        warn(f"Dropped for {reason}: {some_studies(labels, 20)}.{more}")
 
 
 def read_vector(title: str, values: Any, *, infinite: bool = False) -> Array:
@@ -321,4 +323,4 @@ def read_vector(title: str, values: Any, *, infinite: bool = False) -> Array:
     cells = np.atleast_1d(as_array(title, values))
     if cells.ndim != 1 or cells.size == 0:
         raise ValueError(f"{title} must be a number or a list of numbers, not shape {cells.shape}.")
-    return np.array([_checks.number(title, cell, infinite=infinite) for cell in cells.tolist()])
+    return np.array([checks.number(title, cell, infinite=infinite) for cell in cells.tolist()])

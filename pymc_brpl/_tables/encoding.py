@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import require_size
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, suggestion
 from pymc_brpl._tables.columns import (
     as_array,
     blank,
@@ -147,12 +148,12 @@ class Encoding:
     def design(self) -> tuple[Array, tuple[str, ...]]:
         """Give the studies' design matrix and the names of its columns."""
         if plain := self._plain():
-            _checks.size(coefficients=len(plain.names))
+            require_size(coefficients=len(plain.names))
             return plain.stack(self.moderators), plain.names
         side = self._side()
         self._require_usable_categories(side)
         matrix, spec = side.evaluate(self.moderators)
-        _checks.size(coefficients=matrix.shape[1])
+        require_size(coefficients=matrix.shape[1])
         return matrix, tuple(side.as_typed(str(name)) for name in spec.column_names)
 
     def terms(self) -> dict[str, list[int]]:
@@ -201,7 +202,7 @@ class Encoding:
                     "has no effect to estimate. Remove it."
                 )
         widths = (math.prod(levels.get(f, 2) - 1 for f in term.factors) for term in side.terms)
-        _checks.size(coefficients=sum(widths))
+        require_size(coefficients=sum(widths))
 
     def encode(self, data: Any) -> tuple[Array, pd.Index]:
         """Give the design matrix of new rows, and their index."""
@@ -247,7 +248,7 @@ class Encoding:
             if cells.shape[1:] != (len(names),):
                 raise ValueError(
                     f"data must have one column for each of the {len(names)} moderators "
-                    f"({_checks.quoted(names)}), but has shape {cells.shape}."
+                    f"({quoted(names)}), but has shape {cells.shape}."
                 )
             data = pd.DataFrame(cells, columns=names)
         elif isinstance(data, list | tuple | np.ndarray | numbers.Real) and len(names):
@@ -267,7 +268,7 @@ class Encoding:
                 return np.ones(len(table))
             raise ValueError(
                 f'data has no column "{name}", which the model needs. It has '
-                f"{_checks.quoted(table.columns)}."
+                f"{quoted(table.columns)}."
             )
         source = read_column(moderator_title(name), name, table)
         if not isinstance(old.dtype, pd.CategoricalDtype):
@@ -280,6 +281,6 @@ class Encoding:
             first = cells[unseen].iloc[0]
             raise ValueError(
                 f'{source.title} has the category "{first}", which no fitted study has. '
-                f"{_checks.suggestion(first, old.cat.categories)}"
+                f"{suggestion(first, old.cat.categories)}"
             )
         return pd.Categorical(cells, dtype=old.dtype)

@@ -21,7 +21,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from pymc_brpl import _internals
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _WARNING_FILTERS_LOCK = threading.Lock()
 QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Mask
+from pymc_brpl._common.limits import require_size
+from pymc_brpl._common.types import Mask
+from pymc_brpl._common.wording import some_studies
 from pymc_brpl._tables.columns import Column, as_array, blank, read_column, tidy
 
 # Looser than a number: "0,31", "<5", "1 200", "12%" and "44*" were all meant as numbers.
@@ -50,9 +51,9 @@ def split_moderators(moderators: Any, data: pd.DataFrame | None = None) -> dict[
                 f"but has shape {matrix.shape}."
             )
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-        _checks.size(*matrix.shape)
+        require_size(*matrix.shape)
         pairs = [(moderator_name(position), values) for position, values in enumerate(matrix.T)]
-    _checks.size(coefficients=len(pairs))
+    require_size(coefficients=len(pairs))
     names = pd.Index([name for name, _ in pairs])
     if names.has_duplicates:
         raise ValueError(f'Two moderators are named "{names[names.duplicated()][0]}". Rename one.')
@@ -104,7 +105,7 @@ def _require_no_numbers_as_text(name: str, cells: np.ndarray, labels: pd.Index) 
         odd = np.array([not isinstance(cell, numbers.Real) for cell in cells])
     raise ValueError(
         f"{name} is mostly numbers but holds text, such as {cells[odd][0]!r} for "
-        f"{_checks.some_studies(labels[odd][:1])}, so it would be read as categories. Mend the "
+        f"{some_studies(labels[odd][:1])}, so it would be read as categories. Mend the "
         "text and convert it with pd.to_numeric. If categories are meant, use C() in the formula "
         'or astype("category").'
     )

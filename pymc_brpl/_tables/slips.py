@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, some_studies, warn
 from pymc_brpl._tables.columns import tidy
 
 _TOTAL = re.compile(r"\s*((sub|grand )?totals?|overall|pooled|summary)\s*(\(.*\))?[:\s]*", re.I)
@@ -47,8 +47,8 @@ def warn_of_totals(
         sign, mend = (
             (", whose counts it adds up", "") if summed else ("", ", or label it otherwise")
         )
-        _checks.warn(
-            f"{_checks.some_studies(labels[sorted(found | summed)])} looks like a summary of other "
+        warn(
+            f"{some_studies(labels[sorted(found | summed)])} looks like a summary of other "
             f"rows{sign}, but is treated as a study. Remove it{mend}."
         )
 
@@ -124,8 +124,8 @@ def warn_of_shared_arms(
         repeats = pd.DataFrame(arm).assign(study=studies).duplicated().to_numpy()
         shared |= dict.fromkeys(studies[repeats & ~_is_divided(arm)].tolist())
     if shared:
-        _checks.warn(
-            f"Several rows of {_checks.some_studies(list(shared))} have the same numbers in one "
+        warn(
+            f"Several rows of {some_studies(list(shared))} have the same numbers in one "
             f"arm. If that is one group of participants, they count more than once, and the "
             f"intervals are too short. {mend}"
         )
@@ -144,7 +144,7 @@ def warn_of_swap(kind: str, name: str, mend: str = "") -> None:
     if errors != variances and errors == (kind == "variance") and not words & _POWER_WORDS:
         other, what = ("se", "standard errors") if errors else ("variance", "variances")
         mend = mend or f'pass {other}="{name}"'
-        _checks.warn(
+        warn(
             f'The column "{name}" is given as {kind}=, but its name suggests {what}. If that is '
             f"what it holds, {mend}."
         )
@@ -158,8 +158,8 @@ def warn_of_twins(title: str, categories: Iterable[Any]) -> None:
         spellings[_INVISIBLE.sub("", text).casefold().strip(".,;*")].append(category)
     twins = [category for group in spellings.values() if group[1:] for category in group]
     if twins:
-        _checks.warn(
+        warn(
             f"{title} has categories that differ only in case, padding or a stray mark, and are "
-            f"fitted separately: {_checks.quoted(twins)}. To merge them, use "
+            f"fitted separately: {quoted(twins)}. To merge them, use "
             ".str.strip().str.lower()."
         )

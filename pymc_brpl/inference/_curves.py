@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import to_natural, within_reach
@@ -29,8 +29,8 @@ def profile(analysis: Analysis, name: str, values: Any) -> pd.Series:
     else:
         fits = analysis.profile.hold_each(np.eye(p)[j], within_reach(analysis, j, values))
     if len(lost := values[np.isnan(fits.ratio)]):
-        where = _checks.quoted(f"{value:g}" for value in lost)
-        _checks.warn(f'The statistic of "{name}" is NaN at {where}. {UNREACHED}')
+        where = quoted(f"{value:g}" for value in lost)
+        warn(f'The statistic of "{name}" is NaN at {where}. {UNREACHED}')
     return pd.Series(fits.ratio, index=pd.Index(values, name=name), name="statistic")
 
 

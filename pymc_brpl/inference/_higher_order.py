@@ -24,7 +24,7 @@ from scipy import special
 from scipy.linalg import null_space
 from scipy.optimize import brentq
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._search.least_squares import in_chunks
 

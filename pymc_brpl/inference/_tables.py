@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl.inference._methods.base import Columns, Method
 
@@ -49,7 +49,7 @@ def variances(analysis: Analysis, method: Method) -> Columns:
     if not names:
         return dict.fromkeys(SUMMARY_COLUMNS, np.empty(0))
     found = method.columns(analysis, np.empty((0, analysis.p)), names, np.empty(0), True)
-    _checks.warn(*method.cautions(found, names))
+    warn(*method.cautions(found, names))
     return found
 
 
@@ -64,7 +64,7 @@ def contrasts(
     """Give a summary's columns for rows @ beta. Without `null`, there are no p-values."""
     method.require(analysis)
     if not (known := analysis.is_estimable(rows)).all():
-        analysis.studies.require_estimable(f"The estimate of {what}{_checks.quoted(index[~known])}")
+        analysis.studies.require_estimable(f"The estimate of {what}{quoted(index[~known])}")
     estimate = rows @ analysis.profile.beta
     table = {"estimate": estimate, "se": analysis.contrast_se(rows)}
     table |= {"lower": estimate, "upper": estimate}
@@ -76,7 +76,7 @@ def contrasts(
     first = first[rows[first].any(axis=1)]  # a row of zeros is a constant
     tested = None if null is None else null[first]
     found = method.columns(analysis, rows[first], index[first], tested, False)
-    _checks.warn(*method.cautions(found, index[first], what))
+    warn(*method.cautions(found, index[first], what))
     found.pop("split", None)
     for name, values in found.items():
         by_kind = np.full(len(rows), np.nan)

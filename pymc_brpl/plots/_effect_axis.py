@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array
 from pymc_brpl._report.links import Link, Original, read_link
 from pymc_brpl._studies.studies import Studies
 
@@ -49,7 +49,7 @@ def read_range(name: str, given: Any, link: Link) -> tuple[float, float]:
     """Validate the ends of an axis on the original scale, and give them on that of the analysis."""
     if not isinstance(given, tuple | list | np.ndarray) or np.shape(given) != (2,):
         raise TypeError(f"{name} must be two numbers, as in (0.1, 0.9), but is {given!r:.40}.")
-    low, high = (_checks.number(f"Each end of {name}", end) for end in given)
+    low, high = (checks.number(f"Each end of {name}", end) for end in given)
     if low >= high:
         raise ValueError(f"{name} must give the lower end first, but is ({low:g}, {high:g}).")
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
 from pymc_brpl._search.analysis import Analysis
@@ -46,7 +46,7 @@ class _Series:
     band: Array  # the estimate and the limits at each
 
 
-@_checks.keywords
+@checks.keywords
 def plot_bubble(
     fit: Fit,
     moderator: str | None = None,
@@ -188,7 +188,7 @@ def _read_moderators(encoding: Encoding, moderator: Any, by: Any) -> tuple[str, 
             )
     if moderator is None:
         moderator = next((name for name in table if name != by), by)
-    _checks.choice("moderator", moderator, list(table.columns))
+    checks.choice("moderator", moderator, list(table.columns))
     if moderator == by:
         raise ValueError(f'"{by}" is on the axis, so by= needs another moderator. Leave it out.')
     if by is None and moderator not in categories:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import PENALTIES
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import PENALTIES
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl._search.analysis import NoEstimate
@@ -20,7 +20,7 @@ from pymc_brpl.posterior import analysis_behind, draws_of, profile_intervals
 from pymc_brpl.results import Fit
 
 
-@_checks.keywords
+@checks.keywords
 def plot_profile(
     fit: Fit, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -66,7 +66,7 @@ def plot_profile(
     analysis = _results.analysis_of(fit, "plot_profile")
     name = analysis.names[analysis.p - 1] if name is None else name
     j = analysis.position(name)
-    z = critical_value(_checks.level(level))
+    z = critical_value(checks.level(level))
     alone = bool(analysis.priors) or not analysis.parameters
     analyses = []
     absent = []
@@ -99,7 +99,7 @@ def plot_profile(
     return ax
 
 
-@_checks.keywords
+@checks.keywords
 def plot_posterior(
     fit: Fit | Network, idata: Any, name: Any = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -142,7 +142,7 @@ def plot_posterior(
     """
     analysis = analysis_behind(fit)
     j = _position(fit, name)
-    tail = (1 - _checks.level(level)) / 2
+    tail = (1 - checks.level(level)) / 2
     name, draws = list(draws_of(fit, idata).items())[j]
     name = f"{name} versus {fit.reference}" if isinstance(fit, Network) and j < analysis.p else name
     credible = np.quantile(draws, [0.5, tail, 1 - tail])
@@ -182,5 +182,5 @@ def _position(fit: Fit | Network, name: Any) -> int:
     if str(name) == str(fit.reference):
         raise ValueError(f'"{name}" is the reference, whose effect is 0. Name another treatment.')
     names = [str(each) for each in fit._fitted.summary_names(fit._reference)]
-    _checks.choice("name", str(name), names)
+    checks.choice("name", str(name), names)
     return names.index(str(name))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
+from pymc_brpl._common import checks
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Original, read_per
 from pymc_brpl.inference._methods import IntervalMethod, read_method
@@ -29,7 +29,7 @@ _NOT_FOR_NETWORKS = {
 }
 
 
-@_checks.keywords
+@checks.keywords
 def plot_forest(
     fit: Fit | Network,
     *,
@@ -170,9 +170,9 @@ def plot_forest(
     >>> ax.figure.savefig("forest.pdf")
     """
     if isinstance(prediction, str):
-        _checks.choice("prediction", prediction, KINDS)
+        checks.choice("prediction", prediction, KINDS)
     else:
-        _checks.flag("prediction", prediction)
+        checks.flag("prediction", prediction)
     kind = prediction if isinstance(prediction, str) else "t" if prediction else None
     if isinstance(fit, Network):
         _require_none_for_networks(

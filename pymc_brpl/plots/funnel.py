@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._report import study_estimates
 from pymc_brpl._report.links import Link, Original
@@ -22,7 +22,7 @@ _SIDES = np.array([[-1], [1]])
 _PVALUE_BANDS = (0.1, 0.05, "#BDBDBD"), (0.05, 0.01, "#E3E3E3")
 
 
-@_checks.keywords
+@checks.keywords
 def plot_funnel(
     fit: Fit,
     *,
@@ -88,9 +88,9 @@ def plot_funnel(
     """
     analysis = _results.analysis_of(fit, "plot_funnel")
     analysis.require_meta_analysis("plot_funnel")
-    _checks.flag("contours", contours)
+    checks.flag("contours", contours)
     studies = analysis.studies
-    z = critical_value(_checks.level(level))
+    z = critical_value(checks.level(level))
     own = study_estimates.of_rows(analysis, level)
     link = _effect_axis.link_for(studies, own["estimate"], scale, ratio)
     pooled = bool(np.all(studies.design == 1))

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Circle
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array
 from pymc_brpl._network.evidence import Evidence
 from pymc_brpl.network import Network
 from pymc_brpl.plots import _results, _ring, _style
@@ -29,7 +29,7 @@ _LINE_TITLE = "Line width: studies of the pair"
 _LINE_COLOUR = "#666666"
 
 
-@_checks.keywords
+@checks.keywords
 def plot_network(net: Network, *, ax: Axes | None = None) -> Axes:
     """Draw a network's treatments as circles, and its direct comparisons as lines between them.
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib import cbook
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import PENALTIES
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import PENALTIES
 from pymc_brpl._report.display import METHOD_NAMES
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._style import GUIDE, INK, LITERAL, PENALTY_STYLES
@@ -18,7 +18,7 @@ from pymc_brpl.simulation import Simulation
 _INFINITY_MULTIPLE = 1e4
 
 
-@_checks.keywords
+@checks.keywords
 def plot_simulation(
     simulation: Simulation,
     name: str | None = None,
@@ -65,11 +65,11 @@ def plot_simulation(
         raise TypeError(
             f"simulation must be the result of simulate, not {type(simulation).__name__}."
         )
-    _checks.choice("kind", kind, ("estimates", "pvalues", "power"))
+    checks.choice("kind", kind, ("estimates", "pvalues", "power"))
     names = list(simulation.truth.index)
     coefficients = list(simulation.power().index.unique("parameter"))
     name = (names if kind == "estimates" else coefficients)[-1] if name is None else name
-    _checks.choice("name", name, coefficients if kind == "power" else names)
+    checks.choice("name", name, coefficients if kind == "power" else names)
     if kind == "estimates":
         return _boxes(simulation, name, ax)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from matplotlib.axes import Axes
 
-from pymc_brpl import _checks
+from pymc_brpl._common import checks
 from pymc_brpl.network import Network, NetworkMethod, Ratio
 from pymc_brpl.plots import _results
 from pymc_brpl.plots._forest import treatments
@@ -12,7 +12,7 @@ from pymc_brpl.plots._forest.figure import Frame
 from pymc_brpl.results import job_of
 
 
-@_checks.keywords
+@checks.keywords
 def plot_splits(
     net: Network,
     *,

@@ -93,7 +93,9 @@ def test_an_upgrade_gets_a_new_kernel(installed):
     assert "is compiling" not in notice
     edit(installed / "_kernel" / "panel.py", "+ 2 * j, estimate)", "+ 2 * j, estimate + 1.0)")
     assert run(FIT, installed.parent)[0].startswith("ok 2.50")
-    edit(installed / "_checks.py", "MAX_VARIANCE_RATIO = 1e20", "MAX_VARIANCE_RATIO = 1e2")
+    edit(
+        installed / "_common" / "limits.py", "MAX_VARIANCE_RATIO = 1e20", "MAX_VARIANCE_RATIO = 1e2"
+    )
     assert "past the numerical limits" in run(FIT, installed.parent)[0]
 
 

@@ -16,7 +16,7 @@ from pytensor.compile import Mode
 from pytensor.graph import ancestors, rewrite_graph
 
 import pymc_brpl as brpl
-from pymc_brpl._checks import MAX_COUNT_TAU2
+from pymc_brpl._common.limits import MAX_COUNT_TAU2
 from pymc_brpl._counts.model import own_penalty
 from pymc_brpl._counts.model.tabulated import tabulate
 from pymc_brpl._counts.penalty.curve import Curve

@@ -13,7 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood.gamma import log_rising, stirling_error
 
 _LARGEST_EXPONENT = 300.0  # its square does not overflow

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._counts.likelihood.marginal import FINE, Marginal, integrate
 from pymc_brpl._counts.likelihood.observations import Observations
 

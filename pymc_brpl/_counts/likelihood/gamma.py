@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _SERIES_FROM = 16.0  # from here on, three terms of Stirling's series leave an error below 3e-12
 

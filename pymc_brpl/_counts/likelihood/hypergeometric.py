@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood.exponential import Family
 from pymc_brpl._counts.likelihood.gamma import log_rising
 from pymc_brpl._numerics import polynomials

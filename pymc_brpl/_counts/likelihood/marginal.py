@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood.exponential import Family
 
 _PROBE_STEPS = 7.0  # after this many narrow steps, a tangent bounds the rest of the integrand

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood import hypergeometric
 from pymc_brpl._counts.likelihood.exponential import Binomial, Family, Poisson
 from pymc_brpl._counts.likelihood.marginal import Marginal, integrate

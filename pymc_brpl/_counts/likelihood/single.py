@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood.observations import Observations
 
 _ZERO_CELL_DISTANCE = 40.0  # this far out, the likelihood of a zero cell has reached its bound

@@ -15,7 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_brpl import _internals
-from pymc_brpl._checks import Penalty
+from pymc_brpl._common.types import Penalty
 from pymc_brpl._counts.model import logp
 from pymc_brpl._counts.model.tabulated import following, log_penalty
 from pymc_brpl._pymc_model.guard import observations

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.model.tabulated import Arrays, tabulate
 from pymc_brpl._numerics.differences import FORWARD_THIRD_ORDER, derivative

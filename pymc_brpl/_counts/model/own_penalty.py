@@ -10,8 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
+from pymc_brpl._common.wording import warn
 from pymc_brpl._counts.model.tabulated import Arrays, following, last_slope, log_penalty, tabulate
 from pymc_brpl._counts.penalty.curve import Curve
 from pymc_brpl._counts.penalty.firth import SHARES
@@ -125,7 +125,7 @@ def _warn_of_rise(reading: Reading, penalty: Penalty, arrays: Arrays) -> None:
     whole = int(studies.counts.has_all_cells.sum())
     p = len(arrays.basis)
     if studies.parameters and last_slope(arrays) - SHARES[penalty] * p - whole / 2 > _LEAST_SLOPE:
-        _checks.warn(
+        warn(
             f"With {whole} of the {len(studies.labels)} studies free of zero cells, the penalised "
             "likelihood rises without bound as the effects' variance grows. So only the prior of "
             f'"{studies.parameters[0].name}" keeps pm.sample from drifting away. Put a prior with '

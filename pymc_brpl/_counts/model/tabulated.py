@@ -17,8 +17,8 @@ from numpy.polynomial import Polynomial
 from pytensor.gradient import disconnected_grad
 from scipy import linalg, special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.limits import MAX_COUNT_TAU2
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._counts.likelihood.hypergeometric import Hypergeometric
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty.curve import Curve
@@ -110,10 +110,10 @@ def _shifted(coefficients: Array) -> Array:
 
 def _curve(curve: Curve) -> tuple[float, Array, Array]:
     """Give the unit, the edges and the pieces. Past the largest tau2, the curve is straight."""
-    last = np.log1p(_checks.MAX_COUNT_TAU2 / curve.unit)
+    last = np.log1p(MAX_COUNT_TAU2 / curve.unit)
     table = curve.table(last)
-    value, slope, _ = curve.derivatives(_checks.MAX_COUNT_TAU2)
-    slope *= (_checks.MAX_COUNT_TAU2 + curve.unit) * (_CURVE_END - last) / 2
+    value, slope, _ = curve.derivatives(MAX_COUNT_TAU2)
+    slope *= (MAX_COUNT_TAU2 + curve.unit) * (_CURVE_END - last) / 2
     kept = table.edges[:-1] < last
     line = np.zeros(len(table.penalty))
     line[:2] = value + slope, slope

@@ -6,7 +6,7 @@ import bisect
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._numerics.newton import Tops
 

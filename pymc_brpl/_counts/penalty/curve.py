@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.limits import MAX_COUNT_TAU2
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._counts.penalty.continuation import Continuation
 from pymc_brpl._counts.penalty.firth import SHARES
 from pymc_brpl._counts.penalty.surface import Surface
@@ -73,7 +73,7 @@ class Curve:
     def derivatives(self, psi: float) -> tuple[float, float, float]:
         """Give the curve and two derivatives in ψ. Past the largest tau2, it is straight in u."""
         total = psi + self.unit
-        u, last = np.log1p(np.array([psi, _checks.MAX_COUNT_TAU2]) / self.unit)
+        u, last = np.log1p(np.array([psi, MAX_COUNT_TAU2]) / self.unit)
         table = self.table(min(u, last))
         piece, t = table.place(min(u, last))
         half = (table.edges[piece + 1] - table.edges[piece]) / 2

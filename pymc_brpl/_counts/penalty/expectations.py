@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from pymc_brpl._checks import Array, Penalty
+from pymc_brpl._common.types import Array, Penalty
 from pymc_brpl._counts.likelihood.exponential import Family
 from pymc_brpl._counts.likelihood.marginal import COARSE, integrate
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from pymc_brpl import _progress
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._counts.penalty import firth
 from pymc_brpl._counts.penalty.surface import MULTISTART_THRESHOLD, Surface, null_space
 from pymc_brpl._numerics import polynomials

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from pymc_brpl._checks import Mask
+from pymc_brpl._common.types import Mask
 from pymc_brpl._counts.penalty.surface import Surface
 from pymc_brpl._studies.collinearity import unidentified
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._counts.likelihood.marginal import Marginal
 from pymc_brpl._counts.likelihood.observations import Observations
 from pymc_brpl._counts.penalty import firth

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask, Penalty
+from pymc_brpl._common.types import Array, Mask, Penalty
 from pymc_brpl._counts.likelihood.fixed_nodes import FixedNodes
 from pymc_brpl._counts.likelihood.marginal import Marginal
 from pymc_brpl._counts.likelihood.observations import Observations

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.differences import hessian_from_gradient
 
 # Takes points (n, d) and the indices of the problems that they belong to.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 
 _MAX_ITERATIONS = 200
 # A gap is the distance of the statistic's square root from its cut-off, relative to that cut-off.

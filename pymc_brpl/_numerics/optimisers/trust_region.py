@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.differences import scalar_gradient_and_hessian
 
 # Takes points and the indices of their climbs, and gives `bordered` Hessians.

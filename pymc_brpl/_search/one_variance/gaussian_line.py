@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import MAX_STANDARDISED
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._search.landscapes import (
@@ -27,7 +27,7 @@ class GaussianLine(Line, GaussianProfile):
     """The profile of the paper's model."""
 
     objective: GaussianObjective
-    most_variance = _checks.MAX_STANDARDISED**2
+    most_variance = MAX_STANDARDISED**2
     most_distance = 1e100
 
     def __init__(self, objective: GaussianObjective) -> None:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._search.likelihood import Multilevel
 from pymc_brpl._search.objective import GaussianObjective
 from pymc_brpl._studies.parameters import are_variances, correlated_sets, correlations

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.differences import scalar_gradient_and_hessian
 from pymc_brpl._search.objective import Slice
 from pymc_brpl._search.several_variances.regions import Regions

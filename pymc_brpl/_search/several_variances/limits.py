@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.optimisers.secant import find_limits
 from pymc_brpl._numerics.optimisers.trust_region import EARLY_STOP_SHARE
 from pymc_brpl._search.objective import Slice

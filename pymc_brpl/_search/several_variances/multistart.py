@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.optimisers import trust_region
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Slice

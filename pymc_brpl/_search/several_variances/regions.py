@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_brpl._algebra.stacks import semidefinite_factor
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._numerics.differences import gradient_and_hessian
 from pymc_brpl._search.several_variances.charts import (
     COSINE_ROUNDING,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.landscapes import Landscape, sections_of, within_bounds
 from pymc_brpl._search.objective import GaussianObjective, Slice

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_brpl._checks import Array, Mask
+from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import GaussianObjective, Slice
 from pymc_brpl._search.several_variances.regions import Regions

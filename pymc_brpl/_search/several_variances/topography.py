@@ -11,7 +11,7 @@ import functools
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._search.several_variances.regions import Regions
 
 _MOST_POINTS = (1, 24, 196, 343, 512)  # by the number of free axes

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.differences import derivative
 from pymc_brpl.inference._derived import transforms
 from pymc_brpl.inference._derived.transforms import ABS, EXP, LOG, Interval, Transform

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_brpl import _checks
+from pymc_brpl._common.wording import quoted, suggestion, warn
 from pymc_brpl._pymc_model.graph import as_tensor, element_names, frozen, is_random, sources
 from pymc_brpl._pymc_model.variables import Variables
 from pymc_brpl._pytensor.compiling import building
@@ -29,7 +29,7 @@ class _Parameters(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if (listed := as_listed(name, self._values)) not in self._values:
-            mend = _checks.suggestion(name, self._values)
+            mend = suggestion(name, self._values)
             raise _Unknown(f'There is no parameter "{name}". {mend}')
         return self._values[listed]
 
@@ -129,13 +129,13 @@ def _with_data(
     if any(needed):
         lost = [label for label, names in zip(labels, needed, strict=True) if names]
         message = (
-            f"{_checks.quoted(lost)} is not estimable: it depends on "
-            f"{_checks.quoted(dict.fromkeys(name for names in needed for name in names))}, which "
+            f"{quoted(lost)} is not estimable: it depends on "
+            f"{quoted(dict.fromkeys(name for names in needed for name in names))}, which "
             "the likelihood never sees, as with a level that no row has."
         )
         if all(needed):
             raise ValueError(f"{message} Use only the parameters in Fit.params.")
-        _checks.warn(f"{message} Its row is NaN.")
+        warn(f"{message} Its row is NaN.")
     return [None if names else each for each, names in zip(elements, needed, strict=True)]
 
 
@@ -176,7 +176,7 @@ def _named(name: str, parameters: _Parameters, variables: Variables | None) -> A
         if name in parameters:
             return parameters[name]
         choices = dict.fromkeys([*values, *parameters])
-        raise ValueError(f'There is no Deterministic "{name}". {_checks.suggestion(name, choices)}')
+        raise ValueError(f'There is no Deterministic "{name}". {suggestion(name, choices)}')
     assert variables is not None
     read = set(sources([values[name]]))
     if variables.form.inputs[2] in read:

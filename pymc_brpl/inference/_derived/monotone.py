@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import in_pieces, quoted, warn
 from pymc_brpl._numerics.distributions import boundary_pvalue, critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nonlinear import NonlinearProfile
@@ -43,7 +43,7 @@ _RANK_TOLERANCE = 1e-10  # for deciding whether a contrast is independent of the
 _NOTES = {
     "endless": "{} has an infinite limit, because the data allow a denominator of 0, the "
     "logarithm of 0, or a variance of any size.",
-    "split": _checks.in_pieces("{}"),
+    "split": in_pieces("{}"),
     "edge": "The interval of {} ends where the function does, because the data allow a negative "
     "number under a root or log.",
     "impossible": "The p-value of {} is 0, since it is tested against 0, which it cannot be. Give "
@@ -64,8 +64,8 @@ def read_nulls(null: Any, labels: pd.Index) -> Array:
             return values[null.index.get_indexer(labels)]
         if is_named:
             raise ValueError(
-                f"null is a Series with the labels {_checks.quoted(null.index)}, but it needs each "
-                f"of {_checks.quoted(labels)} once. To match by position, pass null.to_numpy()."
+                f"null is a Series with the labels {quoted(null.index)}, but it needs each "
+                f"of {quoted(labels)} once. To match by position, pass null.to_numpy()."
             )
     if len(values) not in (1, len(labels)):
         raise ValueError(
@@ -112,9 +112,7 @@ def table(
         for note in notes:
             noted[note].append(labels[i])
     if noted:
-        _checks.warn(
-            " ".join(_NOTES[n].format(_checks.quoted(noted[n])) for n in _NOTES if n in noted)
-        )
+        warn(" ".join(_NOTES[n].format(quoted(noted[n])) for n in _NOTES if n in noted))
     return found.set_axis(labels)
 
 
@@ -123,14 +121,12 @@ def _require_estimates(
 ) -> None:
     used = (np.reshape(structure.contrasts_in(e, analysis.p), (-1, analysis.p)) for e in quantities)
     if not (known := np.array([analysis.is_estimable(rows).all() for rows in used])).all():
-        analysis.studies.require_estimable(_checks.quoted(labels[~known]))
+        analysis.studies.require_estimable(quoted(labels[~known]))
     if not (finite := np.isfinite(estimate)).all():
         if not analysis.estimates_variances:
-            raise ValueError(
-                f"{_checks.quoted(labels[~finite])} has no estimate, because tau2 has none."
-            )
+            raise ValueError(f"{quoted(labels[~finite])} has no estimate, because tau2 has none.")
         raise ValueError(
-            f"{_checks.quoted(labels[~finite])} is not finite at the estimates, so it has no "
+            f"{quoted(labels[~finite])} is not finite at the estimates, so it has no "
             "estimate. A variance of 0 in a denominator or a logarithm does this; see Fit.params."
         )
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl.inference._derived import transforms
 from pymc_brpl.inference._derived.expressions import (
     ONE,

@@ -6,7 +6,7 @@ import functools
 import pkgutil
 from typing import Any, Literal
 
-from pymc_brpl import _checks
+from pymc_brpl._common import checks
 from pymc_brpl.inference._methods.base import Method
 
 IntervalMethod = Literal["profile", "wald", "calibrated", "robust"]  # for type checkers only
@@ -26,11 +26,11 @@ def read_method(
     name: Any = "profile", level: Any = 0.95, cluster: Any = None, **more: Any
 ) -> Method:
     """Validate the arguments that choose a call's method. `more` has the other fields of Method."""
-    _checks.choice("method", name, METHODS)
+    checks.choice("method", name, METHODS)
     kind = _load(METHODS[name])
     if cluster is not None and not kind.takes_cluster:
         raise ValueError(
             f'cluster= is for method="robust", and method="{name}" would ignore it. Pass '
             'method="robust", or give the clusters a random term in the formula.'
         )
-    return kind(name, _checks.level(level), cluster, **more)
+    return kind(name, checks.level(level), cluster, **more)

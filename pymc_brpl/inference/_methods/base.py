@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array, Seed
+from pymc_brpl._common.types import Array, Seed
+from pymc_brpl._common.wording import in_pieces, quoted
 from pymc_brpl._numerics.distributions import boundary_pvalue
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null, direction
@@ -78,7 +78,7 @@ class Method(ABC):
     def cautions(self, found: Columns, names: Any, what: str = "") -> list[str]:
         """Say what the user must be told of some columns, whose rows have these names."""
         split = [names[i] for i in np.flatnonzero(found.get("split", []))]
-        return [_checks.in_pieces(what + _checks.quoted(split))] if split else []
+        return [in_pieces(what + quoted(split))] if split else []
 
     @property
     def adjective(self) -> str:

@@ -7,8 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pymc_brpl import _checks, _kernel
-from pymc_brpl._checks import Array, Seed
+from pymc_brpl import _kernel
+from pymc_brpl._common import checks
+from pymc_brpl._common.types import Array, Seed
 from pymc_brpl._counts.analysis import CountAnalysis
 from pymc_brpl._montecarlo import count_refits, refits, replicates
 from pymc_brpl._search.analysis import Analysis
@@ -65,8 +66,8 @@ def _test(analysis: Analysis, null: Null, side: int, n: int, random_seed: Seed) 
     """Compare the observed statistic with those of effects drawn from the fit under the null."""
     analysis.require_simulable("The bootstrap")
     k = len(analysis.studies.effect)
-    n = _checks.replicates(n, k)
-    seed = _checks.seed(random_seed)
+    n = checks.replicates(n, k)
+    seed = checks.seed(random_seed)
     statistic, natural = restricted(analysis, null)
     if not np.isfinite(statistic):
         raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._montecarlo.inversion import Calibration
 from pymc_brpl._montecarlo.reference import SMALLEST, Reference
 from pymc_brpl._search.analysis import Analysis

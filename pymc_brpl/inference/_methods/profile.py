@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._search.profile import UNREACHED
@@ -56,7 +56,7 @@ class LikelihoodRatio(Method):
     def test(self, analysis: Analysis, null: Null) -> HypothesisTest:
         statistic = restricted(analysis, null)[0]
         if np.isnan(statistic):
-            _checks.warn(f"The test's statistic and p-value are NaN. {UNREACHED}")
+            warn(f"The test's statistic and p-value are NaN. {UNREACHED}")
         pvalue = chi_squared_pvalue(analysis, null, statistic, self.side)
         return HypothesisTest(statistic, null.df, pvalue)
 
@@ -72,7 +72,7 @@ def unfound(found: Columns, names: Any, what: str = "") -> list[str]:
     """Say which limits and p-values a search could not find, if any."""
     kinds = {"lower": "lower limit", "upper": "upper limit", "pvalue": "p-value"}
     gaps = [
-        f"the {kind} of {what}{_checks.quoted(names[i] for i in lost)}"
+        f"the {kind} of {what}{quoted(names[i] for i in lost)}"
         for column, kind in kinds.items()
         if column in found and len(lost := np.flatnonzero(np.isnan(found[column])))
     ]

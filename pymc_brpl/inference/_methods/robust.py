@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.limits import MAX_BLOCK
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl.inference import HypothesisTest
@@ -17,7 +18,7 @@ from pymc_brpl.inference._methods.sandwich import Sandwich
 from pymc_brpl.inference._rows import clusters
 
 FEW_DF = 4
-_MOST_WORK = 4 * _checks.MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
+_MOST_WORK = 4 * MAX_BLOCK**3  # the sum of the cubes of the clusters' sizes
 _MIN_SE_RATIO = 1e-8  # a robust standard error below this share of the model's counts as 0
 
 
@@ -74,7 +75,7 @@ def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
     if np.sum(sizes.astype(float) ** 3) > _MOST_WORK:
         raise ValueError(
             f'The clusters of "{labels.name}" have up to {sizes.max():,} rows, and method="robust" '
-            f"takes no more work than four of {_checks.MAX_BLOCK:,}. Use smaller clusters, or "
+            f"takes no more work than four of {MAX_BLOCK:,}. Use smaller clusters, or "
             'method="profile".'
         )
     return Sandwich(analysis, grouping)
@@ -85,7 +86,7 @@ def _too_few(names: Any, df: Array, what: str = "") -> list[str]:
         return []
     return [
         f"The robust degrees of freedom are below {FEW_DF} for {what}"
-        f"{_checks.quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the p-value and "
+        f"{quoted(np.array(names)[few])} (down to {df[few].min():.3g}), so the p-value and "
         "the interval are not reliable: too few clusters carry the information. Report "
         'method="profile" beside them.'
     ]
@@ -96,7 +97,7 @@ def _why_no_robust_se(sandwich: Sandwich, contrasts: Array) -> str:
         return 'the clusters agree exactly, so their residuals show no error. Use method="profile".'
     return (
         "one cluster alone determines part of the estimate "
-        f"({lone.name} {_checks.quoted(lone, 3)}), so the residuals cannot show its error. Merge "
+        f"({lone.name} {quoted(lone, 3)}), so the residuals cannot show its error. Merge "
         'rare categories, take a common one as the reference, or use method="profile".'
     )
 
@@ -110,9 +111,7 @@ def _errors(analysis: Analysis, rows: Array, names: Any, cluster: Any) -> tuple[
     no_se = sandwich.has_no_residual(contrasts) | (factor < _MIN_SE_RATIO)
     if no_se.any():
         why = _why_no_robust_se(sandwich, contrasts[no_se])
-        _checks.warn(
-            f"The robust results are NaN for {_checks.quoted(np.array(names)[no_se])}: {why}"
-        )
+        warn(f"The robust results are NaN for {quoted(np.array(names)[no_se])}: {why}")
     df = np.full(len(rows), np.nan)
     df[~no_se] = [sandwich.df(row[None]) for row in contrasts[~no_se]]
     return np.where(no_se, np.nan, factor * se), df
@@ -131,14 +130,14 @@ def _hotelling(
     enough = len(sandwich.scores) > q
     if enough and (sandwich.has_no_residual(basis.T).any() or lengths.min() < _MIN_SE_RATIO):
         why = _why_no_robust_se(sandwich, basis.T)
-        raise ValueError(f"There is no robust test of {_checks.quoted(names)}: {why}")
+        raise ValueError(f"There is no robust test of {quoted(names)}: {why}")
     df = sandwich.df(basis.T) - q + 1 if enough else 0.0
     if df <= 0:
         raise ValueError(
-            f"There are too few clusters for a robust test of {_checks.quoted(names)} at once: it "
+            f"There are too few clusters for a robust test of {quoted(names)} at once: it "
             'has no degrees of freedom left. Test fewer coefficients, or use method="profile".'
         )
-    _checks.warn(*_too_few([", ".join(names)], np.array([df])))
+    warn(*_too_few([", ".join(names)], np.array([df])))
     statistic = float(np.sum((directions @ gap / lengths) ** 2) * df / (df + q - 1) / q)
     if not side:
         return HypothesisTest(statistic, q, float(special.fdtrc(q, df, statistic)), 0.0, df)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._search.gaussian import GaussianAnalysis
 from pymc_brpl._studies import groups
 from pymc_brpl._studies.terms import indicator

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import to_own

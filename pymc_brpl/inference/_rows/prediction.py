@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import suggestion, warn
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies.studies import Studies
@@ -45,7 +45,7 @@ def require_category(encoding: Encoding, by: Any, mend: str) -> None:
     """Refuse a `by` that names no categorical moderator."""
     names = categories(encoding)
     if not isinstance(by, str) or by not in names:
-        mend = f"{_checks.suggestion(by, names)} {mend}" if names else f"This fit has none. {mend}"
+        mend = f"{suggestion(by, names)} {mend}" if names else f"This fit has none. {mend}"
         raise ValueError(f"by must name a categorical moderator of the fit, not {by!r:.40}. {mend}")
 
 
@@ -72,7 +72,7 @@ def means(analysis: Analysis, by: Any, versus: Any, method: Method) -> pd.DataFr
     rows, index = level_rows(analysis.studies, by)
     if versus is not None:
         if not pd.api.types.is_hashable(versus) or versus not in index.tolist():
-            raise ValueError(f'"{by}" has no level "{versus}". {_checks.suggestion(versus, index)}')
+            raise ValueError(f'"{by}" has no level "{versus}". {suggestion(versus, index)}')
         others = np.arange(len(index)) != index.tolist().index(versus)
         rows = rows[others] - rows[~others]
         index = index[others]
@@ -150,5 +150,5 @@ def limits(
         found = analysis.profile.prediction_limits(contrasts, extra, critical_value(level) ** 2)
         lower, upper = found[which.ravel()].T
         ends = {"lower": lower, "upper": upper}
-        _checks.warn(*unfound(ends, mean.index, "the prediction at "))
+        warn(*unfound(ends, mean.index, "the prediction at "))
     return np.column_stack([np.minimum(lower, mean["lower"]), np.maximum(upper, mean["upper"])])

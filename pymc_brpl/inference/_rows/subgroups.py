@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl import _checks, _progress
-from pymc_brpl._checks import Array
+from pymc_brpl import _progress
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import warn
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._search.analysis import Analysis, NoEstimate
@@ -75,9 +76,7 @@ class Subgroup:
         method = self.method
         index = pd.Index([self.label])
         if method.takes_cluster and (self.analysis is None or np.ptp(method.cluster) == 0):
-            _checks.warn(
-                f'The {method.name} results are NaN for "{self.label}", which has one cluster.'
-            )
+            warn(f'The {method.name} results are NaN for "{self.label}", which has one cluster.')
             return pd.Series([self.estimate, *[np.nan] * 3], _MEAN)
         if self.analysis is None:
             half = critical_value(method.level) * self._lone_se
@@ -148,7 +147,7 @@ def table(analysis: Analysis, by: Any, method: Method) -> pd.DataFrame:
     grouping, subgroups = divide(analysis, by, method, "subgroups")
     studies = analysis.studies
     if moderators_vary(studies, grouping.codes):
-        _checks.warn(
+        warn(
             "subgroups pools each subgroup without the fit's moderators, which vary within them, "
             "so the estimates are not adjusted. For adjusted ones, put the subgroup in the formula "
             "and use predict; for these without a warning, fit no moderators."

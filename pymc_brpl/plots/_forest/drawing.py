@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._report.links import Link
 from pymc_brpl.plots import _effect_axis, _style
 from pymc_brpl.plots._forest.sheet import Row

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._report import study_estimates
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._studies import groups
@@ -120,8 +120,8 @@ def _warn_of_mixing(studies: Studies, codes: np.ndarray) -> None:
         if not groups.is_nested(codes, pd.factorize(encoding.moderators[name])[0])
     }
     if mixed:
-        _checks.warn(
-            f"aggregate= averages effects that differ in {_checks.quoted(mixed)}, so a line may "
+        warn(
+            f"aggregate= averages effects that differ in {quoted(mixed)}, so a line may "
             f'mix different outcomes. Add by="{next(iter(mixed))}" to keep them apart.'
         )
 

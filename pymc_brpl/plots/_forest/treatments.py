@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_brpl import _checks
+from pymc_brpl._common import checks
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._network import refits
 from pymc_brpl._network.fitted import differences
 from pymc_brpl._report import links
@@ -41,7 +42,7 @@ _BY_TREATMENT = (
 
 def link_for(net: Network, scale: Any, ratio: bool = False) -> Link:
     """Read the scale, and give it the title of the network's measure."""
-    _checks.flag("ratio", ratio)
+    checks.flag("ratio", ratio)
     net._link("ratio" if ratio and scale is None else scale)
     analysis = net._fitted.analysis
     link = _effect_axis.link_for(analysis.studies, analysis.profile.beta, scale, ratio)
@@ -71,7 +72,7 @@ def against_reference(
         key = _by_treatment("order", order, names, '"effect", or ')
 
     table, cautions = fitted.summary(net._reference, method)
-    _checks.warn(*cautions)
+    warn(*cautions)
     table = table.iloc[: len(names)]
     values = table[_MEAN].to_numpy()
     write = wording.writer(values, values, link)
@@ -119,7 +120,7 @@ def _by_treatment(role: str, given: Any, names: list[Any], other: str = "") -> p
         raise ValueError(f"{role} names a treatment twice. Give one value for each.")
     if absent := [name for name in names if name not in found]:
         raise ValueError(
-            f"{role} has no value for {_checks.quoted(absent)}. Index it by the treatments' names."
+            f"{role} has no value for {quoted(absent)}. Index it by the treatments' names."
         )
     return pd.Series([found[name] for name in names])
 

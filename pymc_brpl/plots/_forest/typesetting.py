@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl.plots import _style
 from pymc_brpl.plots._forest.sheet import Row
 from pymc_brpl.plots._style import INK, LITERAL

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_brpl._checks import Array
+from pymc_brpl._common.types import Array
 from pymc_brpl._report import heterogeneity as measures
 from pymc_brpl._report.links import Link
 from pymc_brpl._search.analysis import Analysis

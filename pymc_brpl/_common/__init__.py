@@ -1,0 +1,1 @@
+"""What every layer uses: types, limits, checks of single arguments, and wording."""
