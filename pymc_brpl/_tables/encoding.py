@@ -38,8 +38,8 @@ _ENCODING_TOLERANCE = 1e-9  # relative; two encodings of a row that differ by le
 _CATEGORY = re.compile(r"\bC\(\s*(`[^`]*`|\w+)\s*(?:,[^:]*)?\)")
 
 
-def _as_name(quoted: re.Match[str]) -> str:
-    return quoted[1] if quoted[1].isidentifier() else repr(quoted[1])
+def _as_name(match: re.Match[str]) -> str:
+    return match[1] if match[1].isidentifier() else repr(match[1])
 
 
 def _standard_code(code: str) -> str:
