@@ -745,7 +745,8 @@ def from_interval(
         The degrees of freedom, if the intervals came from Student's t, as those of means usually
         do. Give one number, a column's name or values. For a difference between the means of two
         arms, it is the number of participants minus 2. Without it, the variance of a trial with
-        eight participants in each arm is 20% too large.
+        eight participants in each arm is 20% too large. For a normal interval among the others,
+        give a large number, such as 1e6.
     data : pandas.DataFrame, optional
         The table in which column names are looked up. Plain arrays take its index.
     missing : {"raise", "drop"}, default "raise"

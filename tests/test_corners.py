@@ -230,3 +230,8 @@ def test_blocks_of_a_matrix_have_their_studies_labels():
     matrix = brpl.effect_sizes.covariance("v", list("aabcc"), 0.5, data=table)
     index = brpl.fit("y ~ 1", table, variance=matrix).leave_one_out().index
     assert index.tolist() == ["Study 1; Study 2", "Study 3", "Study 4; Study 5"]
+
+
+def test_one_trial_that_only_the_exact_test_accepts_draws_a_warning():
+    with pytest.warns(UserWarning, match=r"exact 95% interval of the odds ratio is 0 to 1\.51"):
+        brpl.fit(ODDS, {"a": [0], "n": [116], "c": [4], "m": [117]}, tau2=0)

@@ -136,8 +136,8 @@ def enough_studies(studies: int, coefficients: int = 0, variances: bool = False)
         raise ValueError("There are no studies: the table is empty. Check any filter on its rows.")
     if studies == 1 and coefficients <= 1 and variances:
         raise ValueError(
-            "There is only one study, and estimating tau2 needs at least 2 studies. For that "
-            "study's own estimate and interval, call fit with tau2=0."
+            "There is only one study, and estimating tau2 needs at least 2 studies. For an "
+            "estimate and an interval from that study alone, call fit with tau2=0."
         )
     if studies < (needed := coefficients + variances):
         are = "is only one study" if studies == 1 else f"are {studies} studies"

@@ -27,6 +27,7 @@ from pymc_brpl._studies.studies import Studies
 # The information on tau2 counts as 0 if it is less than this share of the part that the
 # coefficients explain, since that is the error of quadrature.
 _INFORMATION_TOLERANCE = 1e-8
+_USUAL_TAIL = 0.025
 _HETEROGENEITY_LEVEL = 0.05  # the p-value of Q below which a common effect is not suggested
 
 
@@ -134,7 +135,27 @@ class CountAnalysis(Analysis):
             "counts are symmetric in the moderators. One of them is shown. Report the intervals, "
             "and not the estimates."
         )
-        return self._cautions_of_tau2() + ([tie] if self._is_tied else [])
+        cautions = self._cautions_of_tau2() + self._cautions_of_one_trial()
+        return [*cautions, tie] if self._is_tied else cautions
+
+    @property
+    def _is_one_study(self) -> bool:
+        return self._used.sum() == 1 and self.studies.fixed_tau2 == 0
+
+    def _cautions_of_one_trial(self) -> list[str]:
+        """With one trial, readers will compare the result with an exact test."""
+        if not (self._is_one_study and self.counts.has_two_arms) or self.priors:
+            return []
+        lower, upper = np.ravel(exact_limits(self.counts.take(self._used), _USUAL_TAIL))
+        (statistic,) = self.profile.hold_each(self.studies.design[self._used][0], np.zeros(1)).ratio
+        if not (lower < 0 < upper and statistic > special.ndtri(_USUAL_TAIL) ** 2):
+            return []
+        ratio = KINDS[self.counts.kind].exponential
+        return [
+            "The likelihood-ratio test of this one trial is significant at the 5% level, but its "
+            f"exact test is not: the exact 95% interval of the {ratio} "
+            f"is {np.exp(lower):.3g} to {np.exp(upper):.3g}. Report that interval too."
+        ]
 
     def _cautions_of_tau2(self) -> list[str]:
         if not self.estimates_variances:
@@ -159,6 +180,10 @@ class CountAnalysis(Analysis):
         notes = [f"Effects are {effect}s, from the exact likelihood of the counts{given}."]
         if not self.parameters and self.penalty != "none":
             notes.append(f"The {self.penalty} penalty applies to the coefficients.")
+        if self._is_one_study:
+            notes.append(
+                "plot_forest also shows the study's exact interval, which is more cautious."
+            )
         if self.studies.baselines:
             notes.append(
                 "The baselines are therefore not estimated, and their priors are left out: "

@@ -91,7 +91,7 @@ def read_studies(
 
     names = source.names[keep]
     table = _kept_table(table, keep)
-    _warn_of_mistakes(request, names, table, frame, designs, effects)
+    _warn_of_mistakes(request, source.origin, names, table, frame, designs, effects)
     counts = None
     variances = cells.uncertainties[keep]
     if source.uncertainty is not None:
@@ -265,6 +265,7 @@ def _kept_table(table: pd.DataFrame | None, keep: Mask) -> pd.DataFrame | None:
 
 def _warn_of_mistakes(
     request: Request,
+    origin: Origin,
     names: pd.Index,
     table: pd.DataFrame | None,
     moderators: pd.DataFrame,
@@ -275,7 +276,8 @@ def _warn_of_mistakes(
     slips.warn_of_totals_in(table, names, request.moderators, cells)
     if cells is not None:
         mend = "Merge the study's rows into one, by adding up the arms that differ."
-        slips.warn_of_shared_arms(names, table, np.hsplit(cells, cells.shape[1] // 2), mend)
+        labels = None if origin.is_numbered else names
+        slips.warn_of_shared_arms(labels, table, np.hsplit(cells, cells.shape[1] // 2), mend)
     for name, column in moderators.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             slips.warn_of_twins(moderator_title(name), column.cat.categories)

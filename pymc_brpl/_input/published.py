@@ -28,7 +28,7 @@ from pymc_brpl._tables.slips import warn_of_shared_arms, warn_of_totals
 _CHECK_ORDER = "Check the order of the arguments."
 _SHARED_ARM = (
     "Merge the study's rows into one, by combining the arms that differ. Or allow for the shared "
-    "arm with effect_sizes.covariance, and ignore this warning."
+    "arm with effect_sizes.covariance."
 )
 
 
@@ -72,9 +72,11 @@ class Rows:
         values = np.transpose(self.values)
         warn_of_totals(self.labels, values, by_label=False, all_add_up=len(roles) == 2 * arms)
         if arms and noun == "study":
-            is_its_table = table is not None and table.index.equals(self.index)
-            kept = table[self.complete] if table is not None and is_its_table else None
-            warn_of_shared_arms(self.labels, kept, np.hsplit(values, arms), _SHARED_ARM)
+            if table is None or not table.index.equals(self.index):
+                table = pd.DataFrame(index=self.index)
+            is_numbered = self.index.name is None and self.index.dtype.kind in "iu"
+            named = None if is_numbered else self.labels
+            warn_of_shared_arms(named, table[self.complete], np.hsplit(values, arms), _SHARED_ARM)
         for position, values in enumerate(self.values):
             rule = f"at most {MAX_MAGNITUDE:g} in size"
             self.require(position, np.abs(values) <= MAX_MAGNITUDE, rule, "Change the units.")

@@ -18,7 +18,7 @@ from pymc_brpl._tables.columns import tidy
 
 _TOTAL = re.compile(r"\s*((sub|grand )?totals?|overall|pooled|summary)\s*(\(.*\))?[:\s]*", re.I)
 _STUDY_COLUMN = re.compile(
-    r"(study|trial|author)[ _.]?(id|name|label|lab|year)?|studlab|slab", re.I
+    r"(stud(y|ies)|trial|(first[ _.]?)?author)s?[ _.]?(id|name|label|lab|year)?|studlab|slab", re.I
 )
 # White space, control characters, a terminal's colour codes and HTML tags.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\s\x00-\x1f]")
@@ -26,6 +26,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[\d²]+")
 _SE_WORDS = {"se", "sei", "sem", "stderr", "stde", "sterr", "err", "error", "errors", "sd", "sigma"}
 _VARIANCE_WORDS = {"v", "vi", "var", "vari", "variance", "variances"}
 _POWER_WORDS = {"2", "²", "sq", "sqr", "square", "squared", "sqrt", "root"}
+_SIMILAR_SIZE, _SIMILAR_ODDS = 0.9, 5
 _LARGEST_COUNT = 1e12  # sums of smaller ones are exact
 _MOST_SUMMED = 10_000  # a published table is far shorter
 
@@ -36,7 +37,7 @@ def warn_of_totals(
     """Warn of a published table's pooled rows, which would count studies twice.
 
     They show by their labels, or by holding the sums of other rows in `counts`, a matrix. With
-    `all_add_up`, its columns are known to be events and sizes, so a total is a sum in all of them.
+    `all_add_up`, its columns are known to be events and sizes, so a total is a sum in nearly all.
     """
     named = by_label and labels.dtype.kind in "OU"
     found = {row for row, label in enumerate(labels) if _TOTAL.fullmatch(label)} if named else set()
@@ -96,29 +97,40 @@ def _sums(counts: Array, all_add_up: bool) -> set[int]:
         )
     matched = np.array(candidates) == counts
     found = set()
-    # Two arms are of nearly one size, so their sizes often agree by the same chance.
-    least = counts.shape[1] if all_add_up else counts.shape[1] // 2 + 1
-    for candidate, row in np.argwhere(matched.sum(axis=2) >= least):
+    for candidate, row in np.argwhere(matched.sum(axis=2) > 1):
+        is_of_all = candidate == 0  # and not of a run, of which there are many
+        if all_add_up and np.sum(~matched[candidate, row]) > is_of_all:
+            continue
         # A count n agrees by chance about once in n times, and a round count far more often.
-        agreeing = {int(count) for count in counts[row, matched[candidate, row]] if count}
+        agreeing = sorted({int(count) for count in counts[row, matched[candidate, row]] if count})
         odds = [float(str(count).rstrip("0")) for count in agreeing]
+        # Two arms are often of nearly one size, and then their sizes agree by the same chance.
+        if not is_of_all and len(odds) > 1 and agreeing[-2] > _SIMILAR_SIZE * agreeing[-1]:
+            odds[-2] = min(odds[-2], _SIMILAR_ODDS)
         if len(odds) > 1 and np.prod(odds) > 200 * k * counts.shape[1]:
             found.add(int(row))
     return found
 
 
 def warn_of_shared_arms(
-    labels: pd.Index, table: pd.DataFrame | None, arms: Sequence[Array], mend: str
+    labels: pd.Index | None, table: pd.DataFrame | None, arms: Sequence[Array], mend: str
 ) -> None:
     """Warn of a study with the same arm in several rows, whose participants then count twice.
 
-    Each arm is a matrix with a row for each study. Studies show by the labels, or by a column of
-    the table that is named for them. An arm with a fractional count has been divided already.
+    Each arm is a matrix with a row for each study. Studies show by any labels that the user chose,
+    or by a column or an index of the table that is named for them. An arm with a fractional count
+    has been divided already.
     """
-    names = [labels.to_numpy()] if labels.has_duplicates else []
-    for name, column in () if table is None else table.items():
-        if _STUDY_COLUMN.fullmatch(str(name)) and not column.isna().any():
-            names.append(column.astype(str).to_numpy())
+    columns: list[tuple[Any, Any]] = [] if labels is None else [("study", labels)]
+    if table is not None:
+        index = table.index
+        columns += [(name, index.get_level_values(i)) for i, name in enumerate(index.names)]
+        columns += table.items()
+    names = [
+        np.asarray(column.astype(str), dtype=object)
+        for name, column in columns
+        if _STUDY_COLUMN.fullmatch(str(name)) and not column.is_unique and not column.hasnans
+    ]
     shared: dict[Any, None] = {}
     for studies, arm in itertools.product(names, arms):
         repeats = pd.DataFrame(arm).assign(study=studies).duplicated().to_numpy()
@@ -127,7 +139,7 @@ def warn_of_shared_arms(
         warn(
             f"Several rows of {some_studies(list(shared))} have the same numbers in one "
             f"arm. If that is one group of participants, they count more than once, and the "
-            f"intervals are too short. {mend}"
+            f"intervals are too short. {mend} If you have divided the arm already, ignore this."
         )
 
 

@@ -147,7 +147,6 @@ def test_the_boundary_is_exact():
     assert summary.loc["tau2", ["estimate", "lower", "pvalue"]].tolist() == [0, 0, 1]
 
 
-@pytest.mark.filterwarnings("ignore:Several rows of study 7")  # some arms are equal by chance
 @pytest.mark.parametrize("seed", [8, 21, 30, 43])
 def test_order_index_units_and_sides_change_nothing(seed):
     case = review(seed)

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -326,3 +327,24 @@ def test_a_new_method_needs_one_class_and_one_row(monkeypatch):
         assert name in ("test", "plot_forest") or row["upper"] == pytest.approx(upper)
     tau2 = fit.heterogeneity(LEVEL, method="doubled").loc["tau2", "upper"]
     assert tau2 == pytest.approx(fit.tau2 + 2 * stats.norm.isf(0.05) * fit.se["tau2"])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("function", [abs, lambda x: x**2, lambda x: x**2 / (x**2 + 4)])
+def test_a_function_that_touches_its_null_has_the_coefficients_test(function, method):
+    fit = brpl.fit([0.3, 0.5, 0.1, 0.45], variance=[0.02, 0.04, 0.03, 0.05])
+    found = fit.derived({"": lambda p: function(p["Intercept"])}, 0.8, method=method)
+    assert found["pvalue"].item() == pytest.approx(
+        fit.test("Intercept", method=method).pvalue, 1e-4
+    )
+
+
+def test_wald_has_no_test_of_a_variance_whose_zero_is_infinite():
+    table = review(0)
+    with pm.Model():
+        sd = pt.sqrt(table["v"].to_numpy() + pt.exp(pm.Flat("log_tau2")))
+        pm.Normal("y", pm.Flat("mu"), sd, observed=table["y"])
+        brpl.add_penalty()
+        fit = brpl.find_map()
+    with pytest.warns(UserWarning, match='NaN for "log_tau2"'):
+        assert fit.summary(method="wald")["pvalue"].isna().tolist() == [False, True]

@@ -135,7 +135,13 @@ TWICE = 'rows of "Ames" have the same numbers in one arm.*Merge'
 @pytest.mark.filterwarnings("ignore:.*have a cell below 5")
 @pytest.mark.parametrize("arms", ["a, n1, c, n2", "c, n2, a, n1"])
 @pytest.mark.parametrize(
-    "table", [SHARED, SHARED.reset_index(names="Study")], ids=["index", "column"]
+    "table",
+    [
+        SHARED,
+        SHARED.reset_index(names="Authors"),
+        SHARED.rename_axis("study").set_index(pd.Index(range(4), name="dose"), append=True),
+    ],
+    ids=["index", "column", "level"],
 )
 def test_an_arm_that_counts_twice_is_named(arms, table):
     for kind in "odds_ratio", "rate_ratio":
@@ -152,7 +158,7 @@ def test_merged_or_divided_arms_and_other_studies_pass():
     formula = "odds_ratio(a, n1, c, n2) ~ 1"
     merged = SHARED[1:].assign(a=[5, 3, 5], n1=[79, 120, 80])
     assert brpl.fit(formula, merged).test("Intercept").pvalue == pytest.approx(0.090, abs=5e-4)
-    assert len(brpl.fit(formula, SHARED.reset_index(drop=True), tau2=0).study_effects()) == 4
+    assert len(brpl.fit(formula, SHARED.set_axis([0, 0, 1, 2]), tau2=0).study_effects()) == 4
     assert len(sizes(COUNTS.assign(c=22.5, n2=200).set_axis(SHARED.index))) == 4
 
 
@@ -175,3 +181,12 @@ def test_a_total_among_counts_is_named():
     table = pd.concat([COUNTS, COUNTS.sum().to_frame("Mortality").T])
     with pytest.warns(UserWarning, match='^"Mortality" looks like a summary'):
         brpl.fit("odds_ratio(a, n1, c, n2) ~ 1", table, tau2=0)
+
+
+def test_a_total_is_named_beside_other_whole_numbers_or_with_a_slip():
+    table = pd.DataFrame({"n1": [143, 211, 307, 661], "n2": [141, 213, 301, 655]})
+    table = table.assign(m1=[11, 12, 15, 13], s1=[3, 4, 5, 4], m2=[10, 9, 12, 11], s2=[3, 5, 4, 4])
+    with pytest.warns(UserWarning, match="study 3 looks like a summary"):
+        brpl.effect_sizes.mean_difference("m1", "s1", "n1", "m2", "s2", "n2", data=table)
+    with pytest.warns(UserWarning, match="study 3 looks like a summary"):
+        sizes(table.assign(a=[11, 20, 31, 62], c=[15, 22, 30, 68]))

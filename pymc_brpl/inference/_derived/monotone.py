@@ -26,6 +26,7 @@ from pymc_brpl.inference._methods.base import Method
 _POINTS = 2001
 _FARTHEST = 1e8  # in standard errors, of a value at which the function is evaluated
 _ROUNDING = 1e-12  # relative; a smaller step against the trend is no turn
+_TOUCH_TOLERANCE = 1e-6  # a least gap this small, relative to the gaps beside it, is 0
 _PARALLEL_TOLERANCE = 1e-10  # for deciding whether two contrasts are multiples of each other
 
 
@@ -99,6 +100,18 @@ def _preimages(argument: _Argument, null: float) -> list[float]:
         )
         if abs(gap(root)) <= np.abs(gaps[i : i + 2]).min():  # otherwise the sign changed at a pole
             found.append(root)
+    # A square or an absolute value may touch the null without crossing it.
+    before, here, after = np.abs([gaps[:-2], gaps[1:-1], gaps[2:]])
+    is_dip = (here <= np.minimum(before, after)) & (2 * here < np.maximum(before, after))
+    for i in np.flatnonzero(is_dip & (gaps[:-2] * gaps[2:] > 0)):
+        start, width = grid[i], grid[i + 2] - grid[i]
+        least = optimize.minimize_scalar(
+            lambda t, start=start, width=width: abs(gap(start + t * width)),
+            bounds=(0, 1),
+            options={"xatol": _ROUNDING},
+        )
+        if least.fun <= _TOUCH_TOLERANCE * max(before[i], after[i]):
+            found.append(start + least.x * width)
     return found
 
 

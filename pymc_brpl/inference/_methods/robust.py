@@ -62,8 +62,8 @@ def _sandwich(analysis: Analysis, cluster: Any) -> Sandwich:
     codes, labels = grouping = clusters.clusters(analysis.studies, cluster)
     if len(labels) < 2:
         raise ValueError(
-            'method="robust" compares clusters, but cluster= puts every row in one. Name a column '
-            "that divides the rows."
+            'method="robust" compares clusters, but this fit has every row in one. Use '
+            'method="profile", or give cluster= a column that divides the rows.'
         )
     if (cut := clusters.cut_by(analysis.studies, codes)) is not None:
         raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_brpl._common.types import Array
+from pymc_brpl._common.wording import quoted, warn
 from pymc_brpl._search.analysis import Analysis
 from pymc_brpl._search.nulls import Null
 from pymc_brpl._studies.parameters import to_own
@@ -51,6 +52,13 @@ class Wald(Method):
             analysis.studies.require_estimable(self.title)
         rows = np.append(null.positions, analysis.p + null.held).astype(int)
         values = np.append(null.values, to_own(analysis.parameters, null.natural)[null.held])
+        if np.isinf(values).any():
+            names = quoted(analysis.names[j] for j in rows[np.isinf(values)])
+            warn(
+                f"Wald's p-value is NaN for {names}, because the null value is infinite on that "
+                'parameter\'s scale. Use method="profile".'
+            )
+            return HypothesisTest(np.nan, null.df, np.nan)
         signs = np.array(
             [1] * analysis.p + [1 if a.increasing else -1 for a in analysis.parameters]
         )

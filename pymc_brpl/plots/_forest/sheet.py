@@ -247,9 +247,10 @@ class Sheet:
         """Give a row's label, and then any total counts of one section or of all the studies."""
         if (counts := self.analysis.studies.counts) is None:
             return [label]
-        if code is not None and self._sections is not None:
-            counts = counts.take(self._sections.codes == code)
-        return [label, *wording.totals(counts)]
+        rows = (
+            slice(None) if code is None or self._sections is None else self._sections.codes == code
+        )
+        return [label, *wording.totals(counts, rows)]
 
     def _add_pvalue(self, title: str, mean: pd.Series) -> None:
         if self.link.has_null:
@@ -317,6 +318,8 @@ class Sheet:
         is_mean = links.are_means(analysis.studies)[known]
         is_tested = ~is_mean | link.has_null
         unit = "ratios" if link.scale == "ratio" else link.effects
+        if link.scale == "ratio" and link.per != 1:
+            unit = f"rates per {link.per:,.10g} and their ratios"
         link = links.read_link(analysis.studies, "ratio") if link.scale == "ratio" else link
         link = link if link.keeps_differences else links.IDENTITY
         title = f"Coefficients, as {unit}" if self.link.scale else "Coefficients"

@@ -95,7 +95,7 @@ def lay_out(ax: Axes | None, rows: list[Row], names: int, label: str, extra: flo
     widths = _column_widths(rows)
     rows = [_joined(row, max(sum(widths) - _TICK_OVERHANG, _NOTE_WIDTH)) for row in rows]
     left = max(sum(widths), _width(rows, [row.cells[0] for row in rows]))
-    last = max(i for i, row in enumerate(rows) if row.values.size)
+    last = max(i for i, row in enumerate(rows) if row.values.size or row.kind == "total")
     beside_axis = rows[last + 1 : last + 3]
     left = max(left, _width(beside_axis, [row.cells[0] for row in beside_axis]) + _TICK_OVERHANG)
     widths[names - 1] += left - sum(widths)

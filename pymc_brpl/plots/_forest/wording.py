@@ -128,9 +128,9 @@ def arms(counts: Counts) -> list[list[str]]:
     return [[heading, *map("{}/{}".format, events, totals)] for heading, events, totals in parts]
 
 
-def totals(counts: Counts) -> list[str]:
-    """Write each arm's events and totals, added up over the studies."""
-    whole = replace(counts, cells=np.vstack([counts.cells, counts.cells.sum(axis=0)]))
+def totals(counts: Counts, rows: np.ndarray | slice) -> list[str]:
+    """Write each arm's events and totals, added up over some rows, with the columns' decimals."""
+    whole = replace(counts, cells=np.vstack([counts.cells, counts.cells[rows].sum(axis=0)]))
     return [column[-1] for column in arms(whole)]
 
 
