@@ -172,7 +172,13 @@ class Curve:
             left, right = u[changes.argmax(axis=0) + np.array([[0], [1]]), each]
         low, high = np.append(low, right), np.append(left, high)
         values, is_good = self._at_nodes(path, low, high, keeps_all=True)
-        # A polynomial that does not fit would overshoot, so a straight line takes its place.
+        # A polynomial that does not fit would overshoot, so a straight line takes its place. Such a
+        # piece may hold further steps of b, which the median of its slopes leaves out.
         shares = (1 + polynomials.nodes(_DEGREE)[:, None, None]) / 2
-        values[:, ~is_good] = (1 - shares) * values[0, ~is_good] + shares * values[-1, ~is_good]
+        rough = values[:, ~is_good]
+        rises = rough[-1] - rough[0]
+        rises[:, 1] = np.median(
+            np.diff(rough[..., 1], axis=0) / np.diff(shares[..., 0], axis=0), axis=0
+        )
+        values[:, ~is_good] = rough[0] + shares * rises
         return [(low[i], values[:, i]) for i in np.flatnonzero(low < high)]
