@@ -56,8 +56,8 @@ class Joined(Profile):
         return self.line.root
 
     @property
-    def centres(self) -> Array:
-        return np.array([self.beta, self.common.beta])
+    def parts(self) -> list[Profile]:
+        return [self.line, self.common]
 
     def hold(self, contrasts: Array, values: Array, fixed: Array | None = None) -> Restricted:
         ratio, natural = found = self.line.hold(contrasts, values, fixed)

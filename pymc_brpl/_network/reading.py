@@ -163,7 +163,10 @@ def _from_arms(
         for label in undefined:
             del rows[label]
     _require_studies(len(rows))
-    warn_of_repeats(table, rows, data.drop(columns=formula.numbers))
+    others = data.drop(columns=formula.numbers)
+    if isinstance(data.index, pd.MultiIndex):  # as wide_to_long leaves it
+        others = others.reset_index(allow_duplicates=True)
+    warn_of_repeats(table, rows, others)
     studies = [study for study in studies if study.label in rows]
     return studies, notes + arms.notes_on_cells(studies, rows)
 

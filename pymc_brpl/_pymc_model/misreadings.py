@@ -52,7 +52,7 @@ def warn_of_unpaired_arms(reading: Reading) -> None:
         "the variance of one arm's effect, which is half that of the difference between two arms. "
         "To analyse pairs of arms, give each trial one random effect, in its treated arm alone: "
         "baseline[trial] + treated * (mu + tau * z[trial]). In Bambi, write 0 + trial + treated + "
-        f"(0 + treated | trial).{advice}"
+        f"(0 + treated | trial).{advice} If the rows are separate studies, ignore this."
     )
 
 
@@ -81,9 +81,11 @@ def _trials(design: Array) -> Mask | None:
     fitted = design @ np.linalg.lstsq(design, trials.T * 1.0, rcond=_ROUNDING)[0]
     if sizes.max() > _MOST_ARMS or not np.allclose(fitted, trials.T, atol=1e-6):
         return None
-    if len(trials) <= _FEW_GROUPS:
-        design = design[:, [len(each) == 2 for each in levels]]
-        if len(trials) <= 2 < sizes.max():
-            return None
+    if len(trials) <= 2 < sizes.max():
+        return None
+    # Unless there are many pairs, a treatment must have a level that the trials share, as a control
+    # arm's dose of 0. Otherwise the column is more likely a moderator of single-arm studies.
+    if len(trials) <= _FEW_GROUPS or sizes.max() > 2:
+        design = design[:, [(each @ trials.T).mean(axis=1).max() > 0.5 for each in levels]]
     varies = [np.ptp(design[rows], axis=0).any() for rows in trials]
     return trials if np.mean(varies) > 0.5 else None

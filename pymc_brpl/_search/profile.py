@@ -75,9 +75,9 @@ class Profile(ABC):
         return self.best.beta
 
     @property
-    def centres(self) -> Array:
-        """Rows of coefficients whose statistic is 0: the estimates, and those of any joined fit."""
-        return self.beta[None]
+    def parts(self) -> list[Profile]:
+        """The profiles whose confidence sets this one unites. Usually that is itself alone."""
+        return [self]
 
     @property
     @abstractmethod

@@ -78,7 +78,9 @@ def set_up(ax: Axes, which: str, low: float, high: float, link: Link) -> None:
         set_scale("log")
         decades = (high - low) / np.log(10)
         if decades < 0.8:
-            axis.set_major_locator(ticker.MaxNLocator(5))
+            axis.set_major_locator(
+                ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+            )  # so that 1 is a tick
         else:
             steps = (1, 2, 5) if decades < 2.4 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))

@@ -142,11 +142,12 @@ def plot_funnel(
     low, high = np.sort(np.concatenate(shown))[[0, -1]]
     low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
     _effect_axis.set_up(ax, "x", low, high, link)
+    key: str | None = "Studies with a zero cell"
     for end, edge, arrow in (-np.inf, low, "<"), (np.inf, high, ">"):
         if len(errors := se[x == end]):
             at = place(np.full(len(errors), edge))
-            words = "Studies with a zero cell"
-            ax.plot(at, errors, arrow, color=INK, markersize=5, clip_on=False, label=words)
+            ax.plot(at, errors, arrow, color=INK, markersize=5, clip_on=False, label=key)
+            key = None
     where = "" if studies.counts is None else " at the fitted mean"
     ax.set(ylim=(grid[-1], -0.02 * grid[-1]), ylabel=_effect_axis.error_title(link, where))
     ax.set_xlabel(_style.wrapped(label), **LITERAL)

@@ -125,3 +125,15 @@ def test_a_model_of_ones_own_follows_the_rule_under_flat_priors():
     fit = brpl.find_map(model=model)
     for each in fit, pickle.loads(pickle.dumps(fit)):
         assert each.confint().loc["mu", "upper"] == pytest.approx(UPPER, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_one_sided_test_between_the_two_estimates_takes_the_larger_pvalue():
+    table = {"a": [30, *[0] * 7], "n": [100] * 8}
+    fit, common = (brpl.fit("proportion(a, n) ~ 1", table, tau2=tau2) for tau2 in (None, 0))
+    null = {"Intercept": -3.93}
+    assert fit.params["Intercept"] < -3.93 < common.params["Intercept"]
+    expected = common.test(null, alternative="less").pvalue
+    assert fit.test(null, alternative="less").pvalue == pytest.approx(expected)
+    limit = {"Intercept": fit.confint(alternative="less").loc["Intercept", "upper"]}
+    assert fit.test(limit, alternative="less").pvalue == pytest.approx(0.05, abs=1e-4)

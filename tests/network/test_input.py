@@ -319,3 +319,15 @@ def test_other_slips(arms):
 def test_limits_of_size(study, treatment, match):
     table = pd.DataFrame({"study": study, "treatment": treatment, "mean": 1.0, "se": 1.0})
     refused(f"{match}, past a network's limit", "mean ~ treatment", table, se="se")
+
+
+def test_two_trials_under_one_label_show_in_the_index_of_a_reshaped_table():
+    arms = brpl.datasets.diabetes()
+    arms = arms.set_index([pd.factorize(arms["study"])[0], arms.groupby("study").cumcount()])
+    arms = arms.rename_axis(["row", "arm"])
+    designs = arms.groupby("study")["treatment"].agg(frozenset)
+    first, second = next(
+        (a, b) for a in designs.index for b in designs.index if not designs[a] & designs[b]
+    )
+    with pytest.warns(UserWarning, match='two trials under one label.*"row" has several values'):
+        brpl.fit_network("mean_difference(mean, sd, n) ~ treatment", arms.replace({second: first}))

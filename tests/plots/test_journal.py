@@ -111,3 +111,14 @@ def test_zeros_and_ones_have_no_decimals(bcg):
     assert [t.get_text() for t in brpl.plot_bubble(fit, "late").get_xticklabels()] == ["0", "1"]
     legend = brpl.plot_bubble(fit, "latitude", by="late").get_legend()
     assert [text.get_text() for text in legend.get_texts()[:2]] == ["late: 0", "late: 1"]
+
+
+def test_an_enormous_pooled_interval_leaves_the_studies_readable():
+    with pytest.warns(UserWarning, match="zero cell"):
+        fit = brpl.fit(
+            "odds_ratio(a, n, c, n) ~ 1", {"a": [1, 0, 2], "c": [0, 1, 0], "n": [100] * 3}
+        )
+    ax = brpl.plot_forest(fit, scale="ratio")
+    printed = [line.printed for line in drawn.lines(ax)]
+    assert printed[1] == "0.00 [0.00, 39.00]"
+    assert printed[3].startswith(f"{np.exp(fit.params.iloc[0]):.2f} [<0.01, >")

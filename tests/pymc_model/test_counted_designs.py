@@ -110,7 +110,9 @@ def summing_to_zero(trial):
 @pytest.mark.parametrize("baselines", [each_its_own, centred_indicators, summing_to_zero])
 def test_an_effect_for_each_arm_is_warned_of(baselines):
     model = by_arm(np.arange(24) // 2, np.arange(24) % 2, baselines)
-    with pytest.warns(UserWarning, match=r"24 rows.*arms of 12 trials.*half.*\| trial\)\.$"):
+    with pytest.warns(
+        UserWarning, match=r"24 rows.*arms of 12 trials.*half.*\| trial\)\. If the rows"
+    ):
         warn_of_unpaired_arms(read_model(model))
 
 

@@ -58,6 +58,15 @@ class LikelihoodRatio(Method):
         if np.isnan(statistic):
             warn(f"The test's statistic and p-value are NaN. {UNREACHED}")
         pvalue = chi_squared_pvalue(analysis, null, statistic, self.side)
+        if self.side and null.positions and len(parts := analysis.profile.parts) > 1:
+            # The null may lie between their estimates, so each part has a sign of its own.
+            row = np.eye(analysis.p)[null.positions[0]]
+            roots = [
+                np.sign(row @ part.beta - null.values)
+                * np.sqrt(part.hold_each(row, null.values).ratio)
+                for part in parts
+            ]
+            pvalue = float(special.ndtr(-self.side * np.array(roots)).max())
         return HypothesisTest(statistic, null.df, pvalue)
 
     def test_zero(self, analysis: Analysis, rows: Array, names: list[str]) -> HypothesisTest:

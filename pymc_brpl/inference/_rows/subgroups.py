@@ -50,7 +50,9 @@ class Subgroup:
     @property
     def centres(self) -> Array:
         """The values of the mean at which the statistic is 0."""
-        return self.studies.effect if self.analysis is None else self.analysis.profile.centres[:, 0]
+        if self.analysis is None:
+            return self.studies.effect
+        return np.array([part.beta[0] for part in self.analysis.profile.parts])
 
     @property
     def status(self) -> str:

@@ -37,6 +37,9 @@ def writer(limits: Array, pooled: Array, link: Link) -> Writer:
     """
     shown = [_finite_rows(each, link) for each in (limits, pooled)]
     lengths = [np.median(np.ptp(each, axis=1)) for each in shown if len(each)]
+    # If every study has an infinite limit, an enormous pooled interval must not set the units.
+    if not len(shown[0]) and (ends := np.abs(link.back(limits[np.isfinite(limits)]))).any():
+        lengths.append(np.median(ends[ends > 0]))
     typical = float(min(lengths, default=1.0))
     # A rare event's proportion needs more decimals than its interval's length.
     if link.scale == "proportion":
