@@ -141,6 +141,21 @@ class Arms(NamedTuple):
         """Say whether any count of some arms is small."""
         return bool((self.values[: self.measure.cells, columns] < least).any())
 
+    def warn_of_signs(self, columns: dict[Any, np.ndarray]) -> None:
+        """Warn of ratios of negative means, for which a lower mean makes a higher ratio."""
+        if self.measure.contrasts is not _log_ratio_of_means:
+            return
+        if negative := [label for label, own in columns.items() if self.values[0, own[0]] < 0]:
+            meaning = (
+                "A ratio above 1 then stands for a lower mean, which reverses better= in ranking"
+            )
+            if len(negative) < len(columns):
+                meaning = "Ratios of negative and of positive means point in opposite directions"
+            warn(
+                f"The means are negative for {some_studies(negative)}. {meaning}. Use "
+                "mean_difference or hedges_g, or change the signs."
+            )
+
     def notes_on_cells(self, studies: list[Study], columns: dict[Any, np.ndarray]) -> list[str]:
         """Say which studies were corrected, and warn if those with a small cell dominate."""
         notes = []

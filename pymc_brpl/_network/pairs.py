@@ -33,19 +33,20 @@ class Pairs(NamedTuple):
 
 def read_pairs(pairs: Pairs, rows: dict[Any, np.ndarray], names: tuple[Any, ...]) -> list[Study]:
     """Give a study for each label, from its rows."""
-    rounding = _rounding(pairs.effect)
     studies = []
     open_loops = []
     for label, positions in rows.items():
         own = pairs.take(positions)
         studies.append(study := _study(label, own, names))
-        if len(positions) > len(study.effect) and not _adds_up(own, study, rounding):
+        if len(positions) > len(study.effect) and not _adds_up(own, study):
             open_loops.append(label)
     if open_loops:
         warn(
             f"The pairs of {some_studies(open_loops, 20)} do not add up: A - B and B - C "
             "should make A - C. That usually means a wrong sign. Check that each effect is the "
-            "first treatment minus the second. The nearest effects that add up were used."
+            "first treatment minus the second. Standardised differences also fail if each pair has "
+            "its own pooled SD: fit hedges_g(mean, sd, n) to the arms instead. The nearest effects "
+            "that add up were used."
         )
     return studies
 
@@ -87,6 +88,8 @@ def _study(label: Any, pairs: Pairs, names: tuple[Any, ...]) -> Study:
             f"The errors of {name} are impossible together: the covariance matrix of its "
             f"comparisons is not positive definite. {mend}"
         )
+    if baseline is not None and np.nanmean(pairs.baseline_se) ** 2 > pairs.variance.min():
+        warn(f"baseline_se is above the standard error of a row for {name}. {mend} Check both.")
     return study
 
 
@@ -102,7 +105,8 @@ def _baseline(pairs: Pairs) -> int | None:
     shared = set.intersection(*rows)
     if len(shared) == 2 and np.ptp(pairs.second) == 0:  # two arms have one treatment
         shared = {pairs.second[0]}
-    distinct = set(zip(map(frozenset, rows), np.abs(pairs.effect), strict=True))
+    forward = np.where(pairs.first > pairs.second, pairs.effect, -pairs.effect)
+    distinct = set(zip(map(frozenset, rows), forward, pairs.variance, strict=True))
     return int(shared.pop()) if len(shared) == 1 and len(distinct) == len(rows) else None
 
 
@@ -149,10 +153,10 @@ def _rounding(effects: Array) -> float:
     return 0.0
 
 
-def _adds_up(pairs: Pairs, study: Study, rounding: float) -> bool:
+def _adds_up(pairs: Pairs, study: Study) -> bool:
     values = np.append(0, study.effect)
     first, second = values[np.searchsorted(study.arms, [pairs.first, pairs.second])]
     # A residual is at most 2 (arms - 2) / arms times the greatest error of any pair.
-    by_rounding = max(1, 2 - 4 / len(values)) * rounding
+    by_rounding = max(1, 2 - 4 / len(values)) * _rounding(pairs.effect)
     allowed = np.maximum(by_rounding, _MISCLOSURE * np.sqrt(pairs.variance))
     return bool(np.all(np.abs(pairs.effect - first + second) <= allowed))

@@ -167,6 +167,7 @@ def _from_arms(
     if isinstance(data.index, pd.MultiIndex):  # as wide_to_long leaves it
         others = others.reset_index(allow_duplicates=True)
     warn_of_repeats(table, rows, others)
+    arms.warn_of_signs(rows)
     studies = [study for study in studies if study.label in rows]
     return studies, notes + arms.notes_on_cells(studies, rows)
 

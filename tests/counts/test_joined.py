@@ -96,6 +96,7 @@ def test_intervals_that_do_not_meet_are_called_pieces():
     assert common_statistic(upper, 5, 1160) == pytest.approx(exact.CUT, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_refits_follow_the_rule():
     table = pd.DataFrame({"y": 0, "n": [100] * 11 + [40] * 3, "group": [*"a" * 10, *"bbbb"]})
     fit = brpl.fit("proportion(y, n) ~ 1", table)

@@ -116,10 +116,9 @@ def test_the_pooled_effect(seed, kind, method):
     fit, longer = fit_of(kind, table[:-1]), fit_of(kind, table)
     for place, scale in enumerate(BACK):
         ways = askers(fit, longer, scale, method)
-        if place != seed % 2 and not is_refused(
-            kind, method, scale
-        ):  # each scale is cheap but these
-            del ways["leave_one_out"], ways["subgroups"]
+        # The costly ways take one scale for each fit, and so every scale for some fit.
+        if place != [3, 0, 1, 2, 1][seed] and not is_refused(kind, method, scale):
+            del ways["leave_one_out"], ways["subgroups"], ways["plot_forest"]
         found = answers_or_refusal(ways)
         assert (found is None) == is_refused(kind, method, scale)
         if found is None:

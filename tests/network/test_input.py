@@ -331,3 +331,29 @@ def test_two_trials_under_one_label_show_in_the_index_of_a_reshaped_table():
     )
     with pytest.warns(UserWarning, match='two trials under one label.*"row" has several values'):
         brpl.fit_network("mean_difference(mean, sd, n) ~ treatment", arms.replace({second: first}))
+
+
+@pytest.mark.parametrize(
+    ("signs", "meaning"), [([-1] * 4, "reverses better="), ([1, 1, -1, -1], "opposite")]
+)
+def test_ratios_of_negative_means_draw_a_warning(signs, meaning):
+    table = pd.DataFrame({"study": list("aabb"), "treatment": list("PAPA"), "sd": 1.0, "n": 30})
+    table["mean"] = np.multiply([4, 2, 5, 3], signs)
+    with pytest.warns(UserWarning, match=f"means are negative.*{meaning}"):
+        brpl.fit_network("log_ratio_of_means(mean, sd, n) ~ treatment", table)
+
+
+def test_rounding_is_judged_by_each_studys_own_decimals():
+    table = {"study": list("aaab"), "first": list("XYXX"), "second": list("PPYP"), "se": [0.2] * 4}
+    net = brpl.fit_network("y ~ first - second", table | {"y": [-1.2, -0.6, -0.5, -0.93]}, se="se")
+    assert net.treatments == ["P", "X", "Y"]
+
+
+def test_two_doses_with_opposite_effects_against_one_baseline():
+    table = {"study": ["a", "a"], "first": ["X", "X"], "second": ["P", "P"], "y": [-0.1, 0.1]}
+    options = {"se": [0.2, 0.25], "tau2": 0, "reference": "P"}
+    net = brpl.fit_network("y ~ first - second", table, baseline_se=[0.15] * 2, **options)
+    expected = np.average([-0.1, 0.1], weights=1 / (np.array([0.2, 0.25]) ** 2 - 0.15**2))
+    assert net.summary().loc["X", "estimate"] == pytest.approx(expected)
+    with pytest.warns(UserWarning, match='baseline_se is above .* for "a"'):
+        brpl.fit_network("y ~ first - second", table, baseline_se=[0.21] * 2, **options)

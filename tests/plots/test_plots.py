@@ -60,7 +60,10 @@ def draws_for(fit):
     return xr.DataTree.from_dict({"posterior": posterior})
 
 
-@pytest.mark.parametrize(("k", "moderated"), [(2, False), (3, True), (13, False), (100, True)])
+@pytest.mark.parametrize(
+    ("k", "moderated"),
+    [(2, False), (3, True), (13, False), pytest.param(100, True, marks=pytest.mark.slow)],
+)
 def test_nothing_overlaps_or_is_cut_off(k, moderated):
     fit = heavy_tailed(k, moderated)
     with cases.pieces_allowed():

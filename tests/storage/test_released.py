@@ -182,15 +182,17 @@ def test_a_fit_of_format_3_gives_its_numbers(third, name):
     assert_fit_opens(third, name, format3)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n == "slopes_model")) for n in format2.MODELS],
-)
+def with_slow_slopes(names):
+    slow = pytest.param("slopes_model", marks=pytest.mark.slow)
+    return [slow if name == "slopes_model" else name for name in names]
+
+
+@pytest.mark.parametrize("name", with_slow_slopes(format2.MODELS))
 def test_a_penalised_model_of_format_2_has_its_logp(second, name):
     assert_model_opens(second, name)
 
 
-@pytest.mark.parametrize("name", format3.MODELS)
+@pytest.mark.parametrize("name", with_slow_slopes(format3.MODELS))
 def test_a_penalised_model_of_format_3_has_its_logp(third, name):
     assert_model_opens(third, name)
 
