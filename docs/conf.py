@@ -58,7 +58,7 @@ html_show_sourcelink = False
 MARKDOWN = ["README", "tests/data/README", *(f"docs/{p.stem}" for p in PAGES if p.suffix == ".md")]
 html_sidebars = {page: [] for page in MARKDOWN}
 html_theme_options = {
-    "header_links_before_dropdown": 6,
+    "header_links_before_dropdown": 5,
     "navbar_align": "left",
     "secondary_sidebar_items": {page: ["page-toc"] for page in MARKDOWN},
 }

@@ -98,7 +98,7 @@ _FURTHER_ADVICE = {
 
 def _warn_if_sparse(cells: Array, kind: str, weights: Array | None = None) -> None:
     """Warn where most studies have a small cell, or those that have one take most of `weights`."""
-    is_small = (cells < _SMALL_CELL).any(axis=0)
+    is_small = cells.min(axis=0) < _SMALL_CELL
     share = 0 if weights is None or not weights.any() else weights[is_small].sum() / weights.sum()
     if len(is_small) > 1 and max(is_small.mean(), share) > 0.5:
         heavy = f", and take {share:.0%} of a common effect's weight" if share > 0.5 else ""

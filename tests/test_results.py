@@ -97,6 +97,7 @@ def test_pickle_and_copy(make):
         assert brpl.find_map(other.model).tau2 == pytest.approx(fit.tau2)
 
 
+@pytest.mark.slow
 def test_a_summary_imports_nothing_heavy_that_pymc_does_not():
     script = """
 import sys, pymc
@@ -111,6 +112,7 @@ print(sorted({"scipy.stats", "numba", "arviz", "matplotlib", "dask"} & set(sys.m
     assert result.stdout.strip() == "[]"
 
 
+@pytest.mark.slow
 def test_stored_numbers_open_without_any_private_name_of_pymcs():
     script = f"""
 import pickle, sys, formulaic, pymc

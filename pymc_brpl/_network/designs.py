@@ -37,7 +37,7 @@ class ByDesign:
         # Designs with equally many rows and treatments are solved as one stack.
         stacks = defaultdict(list)
         for design, rows in by_design.items():
-            columns = rotated.loadings[np.ix_(rows, np.array(design[1:], dtype=int))]
+            columns = rotated.loadings[rows][:, list(design[1:])]
             stacks[columns.shape].append((rows, np.column_stack([columns, rotated.effect[rows]])))
         self._stacks = [tuple(map(np.array, zip(*each, strict=True))) for each in stacks.values()]
 
@@ -82,7 +82,7 @@ def _q(fitted: Fitted, tau2: float) -> float:
     rotated = fitted.rotated
     columns = np.column_stack([rotated.loadings[:, 1:], rotated.effect])
     triangle = np.linalg.qr(columns / np.sqrt(rotated.variance + tau2)[:, None], mode="r")
-    return float(np.sum(triangle.diagonal()[columns.shape[1] - 1 :] ** 2))
+    return float(np.sum(np.diagonal(triangle)[columns.shape[1] - 1 :] ** 2))
 
 
 def why_untestable(fitted: Fitted) -> str | None:

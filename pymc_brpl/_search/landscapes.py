@@ -131,7 +131,7 @@ def along_variance(
     def centres(x: Array) -> Array:
         _, _, beta, roots = sections(x)
         moves = (at(x).beta - beta) @ contrasts.T
-        return np.linalg.solve(contrasts @ roots, moves[..., None])[..., 0]
+        return np.asarray(np.linalg.solve(contrasts @ roots, moves[..., None])[..., 0], float)
 
     def held(x: Array, beta: Array) -> Array:
         part = at(x, objective.quadratic_at if len(contrasts) else objective.at)

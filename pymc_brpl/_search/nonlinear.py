@@ -154,7 +154,7 @@ class NonlinearProfile:
 
     def _is_on_bound(self, z: Array) -> np.ndarray:
         """Mark the points at which the only variance is at its lower bound."""
-        return (z <= self._lower).any(axis=1) & (self._d == 1)
+        return np.asarray((z <= self._lower).any(axis=1)) & (self._d == 1)
 
     def _peaks(self, z: Array, values: Array) -> Array:
         """Give the highest of the points that have no higher one nearby."""

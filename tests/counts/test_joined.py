@@ -75,6 +75,7 @@ def test_the_statistic_is_the_smaller_of_two_and_tau2_keeps_its_own(fit):
 @pytest.mark.parametrize(
     ("name", "penalty"), [*((name, "median") for name in CASES), ("no events", "mean")]
 )
+@pytest.mark.slow
 def test_every_kind_holds_the_common_effect(name, penalty):
     fit, common = (checks.fitted(CASES[name], penalty, tau2=tau2) for tau2 in (None, 0))
     found, inner = fit.summary()[:-1], common.summary()

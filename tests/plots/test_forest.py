@@ -130,7 +130,7 @@ def test_a_calibrated_difference_beyond_its_reach_is_a_bound():
     effect = np.add.outer([0, 500], [0, 0.1, -0.1, 0.05, 0.02]).ravel()
     fit = brpl.fit(effect, variance=np.full(10, 0.01))
     ax = brpl.plot_forest(fit, by=effect > 1, method="calibrated")
-    assert "χ² ≥" in labels(ax, minor=True)[2]
+    assert "Subgroup differences: χ² ≥" in " ".join(labels(ax, minor=True)).replace("\n", " ")
     assert_allclose(
         diamonds(ax)[:2], fit.subgroups(effect > 1, method="calibrated").iloc[:, 1:4].astype(float)
     )

@@ -227,6 +227,7 @@ def test_the_cache_of_scans_is_small():
 
 
 @pytest.mark.parametrize("name", ["year", "slopes", "eight rows"])
+@pytest.mark.slow
 def test_the_order_of_calls_makes_no_difference(name):
     def tests(fit):
         nulls = zip(fit.params.index[::-1], fit.params[::-1] / 2, strict=True)
@@ -249,6 +250,7 @@ def test_the_economies_for_large_tables_change_no_number(name, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(len(analyses.KINDS)))
+@pytest.mark.slow
 def test_intervals_agree_with_their_tests(seed):
     case = analyses.draw(seed)
     assert analyses.disagreements(case, case.fit()) == []

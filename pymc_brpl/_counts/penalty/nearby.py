@@ -164,7 +164,8 @@ class Nearby:
 
 def _variances(design: Array, weights: Array) -> Array:
     """Give x'(X'WX)⁻¹x for each study."""
-    return firth.quadratic_forms(design, np.linalg.inv(firth.gram(design, weights[None])))[0]
+    inverse = np.asarray(np.linalg.inv(firth.gram(design, weights[None])), float)
+    return firth.quadratic_forms(design, inverse)[0]
 
 
 def _powers(values: Array, importance: Array, allowed: float, noise: float) -> Array | None:
