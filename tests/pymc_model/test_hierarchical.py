@@ -37,6 +37,7 @@ def by_formula(formula):
 
 
 @pytest.mark.parametrize("name", spellings.ONE_VARIANCE)
+@pytest.mark.slow
 def test_eight_schools(name):
     fit, expected = fitted(spellings.ONE_VARIANCE[name]), brpl.fit(Y, se=SE)
     assert expected.tau2 > 0

@@ -101,6 +101,7 @@ class Probe:
 
 
 @pytest.mark.parametrize(("build", "described"), list(spelled()))
+@pytest.mark.slow
 def test_the_value_and_the_gradient(build, described):
     Probe(penalised(build)).check(described)
 
@@ -220,6 +221,7 @@ def rarer():
 
 
 @pytest.mark.parametrize(("build", "described"), list(rarer()))
+@pytest.mark.slow
 def test_rarer_spellings(build, described):
     Probe(penalised(build)).check(described)
 
