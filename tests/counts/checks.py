@@ -24,7 +24,7 @@ def fitted(review, penalty="median", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         # Tiny counts may add up to another row's by chance.
-        warnings.filterwarnings("ignore", ".*(zero cell|equally well)")
+        warnings.filterwarnings("ignore", ".*(zero cell|equally well|looks like a summary)")
         try:
             return brpl.fit(review.formula, review.table, penalty=penalty, **options)
         except ValueError as error:
