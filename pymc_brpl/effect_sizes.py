@@ -65,7 +65,7 @@ from pymc_brpl._common.types import Array, Missing
 from pymc_brpl._common.wording import some_studies, warn
 from pymc_brpl._input import dependence
 from pymc_brpl._input.events import usage
-from pymc_brpl._input.published import Rows, read_counts, read_means, read_rates
+from pymc_brpl._input.published import SMALL_CELL, Rows, read_counts, read_means, read_rates
 from pymc_brpl._numerics.distributions import critical_value
 from pymc_brpl._studies.counts import KINDS
 
@@ -86,7 +86,6 @@ __all__ = [
 DoubleZero = Literal["keep", "drop"]
 
 _ZERO_ADVICE = "A cell is 0: use a positive correction, such as 0.5"
-_SMALL_CELL = 5
 _FORMULAS = {kind: usage(kind) for kind in KINDS}
 _FORMULAS["risk_ratio"] = _FORMULAS["rate_ratio"].replace("time", "n")
 _FORMULAS["risk_difference"] = _FORMULAS["odds_ratio"]
@@ -98,12 +97,12 @@ _FURTHER_ADVICE = {
 
 def _warn_if_sparse(cells: Array, kind: str, weights: Array | None = None) -> None:
     """Warn where most studies have a small cell, or those that have one take most of `weights`."""
-    is_small = cells.min(axis=0) < _SMALL_CELL
+    is_small = cells.min(axis=0) < SMALL_CELL
     share = 0 if weights is None or not weights.any() else weights[is_small].sum() / weights.sum()
     if len(is_small) > 1 and max(is_small.mean(), share) > 0.5:
         heavy = f", and take {share:.0%} of a common effect's weight" if share > 0.5 else ""
         warn(
-            f"{is_small.sum():,} of the {len(is_small):,} studies have a cell below {_SMALL_CELL}"
+            f"{is_small.sum():,} of the {len(is_small):,} studies have a cell below {SMALL_CELL}"
             f"{heavy}, so the normal approximation to these effects is biased. Fit the counts "
             f'themselves, with fit("{_FORMULAS[kind]} ~ 1", data).{_FURTHER_ADVICE.get(kind, "")}'
         )

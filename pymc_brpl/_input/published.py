@@ -25,6 +25,7 @@ from pymc_brpl._tables.columns import (
 )
 from pymc_brpl._tables.slips import warn_of_shared_arms, warn_of_totals
 
+SMALL_CELL = 5  # with a smaller count, the normal approximation to an effect is biased
 _CHECK_ORDER = "Check the order of the arguments."
 _SHARED_ARM = (
     "Merge the study's rows into one, by combining the arms that differ. Or allow for the shared "

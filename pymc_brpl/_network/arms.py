@@ -11,11 +11,16 @@ from scipy import special
 
 from pymc_brpl._common.types import Array, Mask
 from pymc_brpl._common.wording import some_studies, warn
-from pymc_brpl._input.published import Rows, checked_cells, require_valid_means, require_valid_rates
+from pymc_brpl._input.published import (
+    SMALL_CELL,
+    Rows,
+    checked_cells,
+    require_valid_means,
+    require_valid_rates,
+)
 from pymc_brpl._network.evidence import Study
 
 Contrasts = tuple[Array, Array]  # y and V
-_SMALL_CELL = 5
 _ZERO = np.finfo(float).tiny  # only 0 is below this
 _CORRECTION = 0.5
 
@@ -162,14 +167,14 @@ class Arms(NamedTuple):
         if zero := [label for label, own in columns.items() if self.has_cell_below(own, _ZERO)]:
             corrected = some_studies(zero)
             notes.append(f"For a zero cell, ½ was added to the cells of every arm of {corrected}.")
-        is_small = np.array([self.has_cell_below(columns[s.label], _SMALL_CELL) for s in studies])
+        is_small = np.array([self.has_cell_below(columns[s.label], SMALL_CELL) for s in studies])
         weights = np.array([np.sum(1 / study.covariance.diagonal()) for study in studies])
         is_heavy = 2 * weights[is_small].sum() > weights.sum()  # as risk differences can be
         if len(studies) > 1 and (is_heavy or is_small.mean() > 0.5):
             heavy = ", and have most of the precision" if is_heavy else ""
             notes.append(
                 f"{is_small.sum():,} of the {len(studies):,} studies have a cell below "
-                f"{_SMALL_CELL}{heavy}, so the normal approximation to their effects is biased. "
+                f"{SMALL_CELL}{heavy}, so the normal approximation to their effects is biased. "
                 "Report the results as approximate, and check with leave_one_out whether they "
                 "rest on a study with few events."
             )

@@ -20,10 +20,9 @@ from pymc_brpl._network.rotation import Rotated
 from pymc_brpl._numerics.optimisers import interpolation
 from pymc_brpl._report import heterogeneity as report
 from pymc_brpl._search.least_squares import in_chunks
+from pymc_brpl._search.one_variance.line import GRID_STEP
 from pymc_brpl.inference import HypothesisTest
 from pymc_brpl.inference._methods.base import Method, chi_squared_test
-
-_GRID_STEP = 0.25  # in u, as in the search along tau2
 
 
 class ByDesign:
@@ -72,7 +71,7 @@ class ByDesign:
 
         # Above this value the profile only falls: see "The search" in docs/method.md.
         ceiling = 10 * variance.max() * (1 + self.q(0.0))
-        grid = np.arange(0, np.log1p(ceiling / unit) + _GRID_STEP, _GRID_STEP)
+        grid = np.arange(0, np.log1p(ceiling / unit) + GRID_STEP, GRID_STEP)
         (u,), _ = interpolation.maxima(profile, grid, profile(grid))
         return float(unit * np.expm1(u))
 

@@ -85,12 +85,12 @@ def leave_one_out(analysis: Analysis, method: Method, cluster: Any, link: Link) 
             method = replace(method, cluster=labels.to_numpy()[codes[others]])
         if not isinstance(rest, str):
             found[code] = _tables.of_parameters(rest, method)[0]
-    names = analysis.names if method.covers_variances else analysis.names[: analysis.p]
-    table = _tabulate(found, labels, names, method)
-    means = links.transformable(studies, link)
-    for name, is_mean in zip(studies.coefficients, means, strict=True) if link.scale else ():
-        cells = [(name, column) for column in ("estimate", "lower", "upper")]
-        table[cells] = link.back(table[cells]) if is_mean else np.nan
+    table = _tabulate(found, labels, method.covered(analysis), method)
+    if link.scale:
+        means = links.transformable(studies, link)
+        for name, is_mean in zip(studies.coefficients, means, strict=True):
+            cells = [(name, column) for column in ("estimate", "lower", "upper")]
+            table[cells] = link.back(table[cells]) if is_mean else np.nan
     is_penalised = studies.is_simple and analysis.penalty != "none"
     if is_penalised and studies.residual_df == 2 and method.searches:
         warn(

@@ -63,7 +63,7 @@ def warn_of_totals_in(
     """
     counts = []
     for name, column in () if table is None or len(table) > _MOST_SUMMED else table.items():
-        if column.dtype.kind in "iuf":
+        if column.dtype.kind in "iuf" and cells is None:
             is_nullable = not isinstance(column.dtype, np.dtype)
             counts.append(column.to_numpy(float, na_value=np.nan) if is_nullable else column.values)
         elif column.dtype.kind in "OU" and labels.dtype.kind not in "OU" and name not in fitted:

@@ -18,7 +18,7 @@ def of_parameters(
 ) -> tuple[Columns, list[str]]:
     """Give a summary's columns and row names, for the estimable parameters that a method covers."""
     method.require(analysis)
-    count = len(analysis.names) if method.covers_variances else analysis.p
+    count = len(method.covered(analysis))
     (known,) = np.nonzero(analysis.estimable[:count])
     names = [analysis.names[j] for j in known]
     rows = np.eye(analysis.p)[analysis.estimable[: analysis.p]]
@@ -35,9 +35,7 @@ def parameters(
     columns = [name for name in found if name != "split"]
     table = pd.DataFrame(np.transpose([found[name] for name in columns]), names, columns)
     if not analysis.estimable.all():
-        table = table.reindex(
-            analysis.names if method.covers_variances else analysis.names[: analysis.p]
-        )
+        table = table.reindex(method.covered(analysis))
     return table, method.cautions(found, names)
 
 

@@ -19,7 +19,7 @@ from pymc_brpl._search.least_squares import in_chunks
 from pymc_brpl._search.objective import Objective, Slice
 from pymc_brpl._search.profile import Profile, Restricted
 
-_GRID_STEP = 0.25
+GRID_STEP = 0.25
 _MAX_U = 320.0  # beyond this, squared weights underflow
 _RELATIVE_ROUNDING = 1e-14  # the rounding error of the objective
 _BOUNDARY_ERROR = 1e-8  # the greatest error of quadrature near tau2 = 0
@@ -80,7 +80,7 @@ class Line(Profile):
 
     def _block(self, low: float, high: float) -> tuple[Array, Slice]:
         if (low, high) not in self._blocks:
-            u = np.linspace(low, high, max(int(np.ceil((high - low) / _GRID_STEP)), 4) + 1)
+            u = np.linspace(low, high, max(int(np.ceil((high - low) / GRID_STEP)), 4) + 1)
             self._blocks[low, high] = u, self._slice(self._axis.tau2(u))
         return self._blocks[low, high]
 
@@ -208,7 +208,7 @@ class Line(Profile):
 
         A limit goes as a square root at the ends of the range, but is smooth in this angle.
         """
-        angles = np.linspace(0, np.pi / 2, 17 + int(1.6 * (high - low) / _GRID_STEP))
+        angles = np.linspace(0, np.pi / 2, 17 + int(1.6 * (high - low) / GRID_STEP))
         return angles, lambda angle: low + (high - low) * np.sin(angle) ** 2
 
     def _held_along(self, contrasts: Array, values: Array, part: Slice) -> Array:

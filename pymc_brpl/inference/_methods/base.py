@@ -44,6 +44,10 @@ class Method(ABC):
     def require(self, analysis: Analysis) -> None:  # noqa: B027
         """Refuse a fit that the method does not suit."""
 
+    def covered(self, analysis: Analysis) -> list[str]:
+        """Name the parameters of a fit that the method serves."""
+        return analysis.names if self.covers_variances else analysis.names[: analysis.p]
+
     def require_variances(self) -> None:
         """Refuse a question about variance parameters, unless the method covers them."""
         if not self.covers_variances:

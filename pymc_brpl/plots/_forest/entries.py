@@ -72,7 +72,7 @@ class Entries:
     @property
     def named_outer(self) -> Grouping | None:
         """The clusters, unless a column of their names would only repeat the lines' labels."""
-        return self.outer if _is_named(self.outer) else None
+        return _named(self.outer)
 
     def column(self, role: str, given: Any) -> pd.Series:
         """Give a value for each line: missing where its rows differ."""
@@ -102,12 +102,13 @@ def _labels(studies: Studies, outer: Grouping | None) -> list[str] | None:
     is_numbered = clusters.is_numbered(studies)
     if is_numbered and outer is not None:
         return None
-    taken = _is_named(outer) and outer is not None and str(outer.labels.name).casefold() == "study"
+    named = _named(outer)
+    taken = named is not None and str(named.labels.name).casefold() == "study"
     return ["Row" if is_numbered or taken else "Study", *map(str, studies.labels)]
 
 
-def _is_named(outer: Grouping | None) -> bool:
-    return outer is not None and not isinstance(outer, clusters.Blocks)
+def _named(outer: Grouping | None) -> Grouping | None:
+    return None if isinstance(outer, clusters.Blocks) else outer
 
 
 def _warn_of_mixing(studies: Studies, codes: np.ndarray) -> None:
